@@ -1,0 +1,93 @@
+"""The working precision, and the way out of a JAX trace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Anything that converts to an array: JAX's own ArrayLike leaves out lists and pandas objects.
+Numeric = Any
+PyTree = Any
+Shape = tuple[int, ...]
+
+# Accelerators round the operands of a matrix product unless they are told not to.
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def as_float(value: Numeric) -> Array:
+    """The value as an array of JAX's current default floating type."""
+    return jnp.asarray(value if is_traced(value) else as_array(value), jnp.result_type(float))
+
+
+def as_array(value: Numeric) -> Any:
+    """JAX arrays as they are and anything else through NumPy, so that it stays concrete."""
+    if isinstance(value, jax.Array):
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def float_info() -> Any:
+    return jnp.finfo(jnp.result_type(float))
+
+
+def by_precision(single: Any, double: Any) -> Any:
+    """Choose a constant, such as a number of terms, for the current floating type."""
+    return double if float_info().bits == 64 else single
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextmanager
+def concretely() -> Iterator[None]:
+    """Compute now, even inside `jit`: shapes and checks cannot wait for run time."""
+    with jax.core.eval_context():
+        yield
+
+
+@contextmanager
+def concretely_in_float64() -> Iterator[None]:
+    with concretely(), jax.enable_x64(True):
+        yield
+
+
+def to_float64(tree: PyTree) -> PyTree:
+    """Concrete leaves as NumPy arrays, the floating ones in double precision."""
+
+    def widen(leaf: Numeric) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(widen, tree)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` on every leaf, with the condition's axes as the leading ones."""
+
+    def choose(first: Array, second: Array) -> Array:
+        trailing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), first, second)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def split_arrays(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """The leaves that can be arguments of a jitted function, and the way back to the tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    is_array = [isinstance(leaf, jax.Array) for leaf in leaves]
+
+    def rebuild(arrays: list[Any]) -> PyTree:
+        supply = iter(arrays)
+        return structure.unflatten([next(supply) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
+
+    return [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag], rebuild

@@ -1,0 +1,122 @@
+"""Errors that name the argument, the value and the cure. Traced values pass unchecked."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_levy._arrays import Numeric, as_array, is_traced
+
+
+class TruncationWarning(UserWarning):
+    """A truncation level was too low, or a buffer of fixed size ran out of room."""
+
+
+def first_offender(name: str, values: Numeric, bad: Numeric) -> str:
+    """For example ``y[3] = nan``."""
+    values, bad = np.broadcast_arrays(np.asarray(values), np.asarray(bad))
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    where = f"[{', '.join(map(str, index))}]" if index else ""
+    return f"{name}{where} = {values[index]}"
+
+
+def require(holds: Numeric, name: str, values: Numeric, cure: str) -> None:
+    """Raise unless `holds` is true everywhere."""
+    if not is_traced((holds, values)) and not np.all(holds):
+        raise ValueError(f"{first_offender(name, values, np.logical_not(holds))}: {cure}")
+
+
+def parameter(
+    name: str, value: Numeric, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> Any:
+    """A floating parameter in (low, high), or in [low, high) if `closed`."""
+    if is_traced(value):
+        return as_array(value) * 1.0
+    try:
+        values = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} = {value!r}: give a number or an array of numbers.") from None
+    inside = ((values >= low) if closed else (values > low)) & (values < high)
+    interval = f"{'[' if closed else '('}{low:g}, {high:g})"
+    require(inside, name, values, f"choose a {name} in {interval}.")
+    return values if values.ndim else float(values)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number that sets an array's size."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(
+            f"{name} = {value!r}: it sets an array's size, so give a Python integer of at least "
+            f"{minimum}."
+        )
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
+    if value not in options:
+        raise ValueError(f"{name} = {value!r}: choose one of {', '.join(map(repr, options))}.")
+    return value
+
+
+def finite_data(name: str, values: Numeric) -> Any:
+    """Observations that are numeric, finite and not empty."""
+    values = as_array(values)
+    if values.size == 0:
+        raise ValueError(f"{name} is empty (shape {values.shape}): give at least one observation.")
+    if not is_traced(values):
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"{name} has type {values.dtype}: convert it to numbers.")
+        cure = "the data must be finite. Remove or correct NaN and infinite values."
+        require(np.isfinite(np.asarray(values)), name, values, cure)
+    return values
+
+
+@jax.tree_util.register_pytree_node_class
+class Alarm:
+    """A flag computed under `jit` that warns when it comes back to Python raised.
+
+    JAX rebuilds a compiled function's result from its leaves, so the check runs there. The
+    compiled program needs no host callback.
+    """
+
+    def __init__(self, raised: Any, message: str) -> None:
+        self.raised = raised
+        self.message = message
+
+    def tree_flatten(self) -> tuple[tuple[Any], str]:
+        return (self.raised,), self.message
+
+    @classmethod
+    def tree_unflatten(cls, message: str, leaves: tuple[Any]) -> "Alarm":
+        (raised,) = leaves
+        if isinstance(raised, jax.Array) and not is_traced(raised):
+            shards = raised.addressable_shards
+            if any(np.any(np.asarray(shard.data)) for shard in shards):
+                warnings.warn(message, TruncationWarning, stacklevel=2)
+        return cls(raised, message)
+
+
+def covariance(name: str, matrix: Numeric, loc: Numeric) -> Any:
+    """A symmetric positive definite matrix that fits the vector `loc`."""
+    matrix = parameter(name, matrix, low=-math.inf)
+    shape, size = np.shape(matrix), np.shape(loc)[-1:]
+    if not size or shape[-2:] != size * 2:
+        raise ValueError(
+            f"{name} has shape {shape} and loc has shape {np.shape(loc)}: give a d by d matrix "
+            "and a vector of length d."
+        )
+    if not is_traced(matrix):
+        scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))) + 1e-300
+        scaled = matrix / scale[..., None] / scale[..., None, :]
+        symmetric = np.abs(scaled - np.swapaxes(scaled, -1, -2)) < 1e-4
+        require(symmetric, name, matrix, "make the matrix symmetric.")
+        smallest = np.linalg.eigvalsh(scaled)[..., 0]
+        cure = "make the matrix positive definite."
+        require(smallest > 0, f"the smallest scaled eigenvalue of {name}", smallest, cure)
+    return matrix

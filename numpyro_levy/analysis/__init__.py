@@ -1,0 +1,1 @@
+"""What users do with draws: densities, clusterings, curves, plots and reports."""

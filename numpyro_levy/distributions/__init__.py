@@ -1,0 +1,1 @@
+"""NumPyro distributions built on the measures and the samplers."""

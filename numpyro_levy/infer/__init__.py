@@ -1,0 +1,1 @@
+"""MCMC kernels, and the conditional updates that they are made of."""

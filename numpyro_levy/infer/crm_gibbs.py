@@ -1,0 +1,224 @@
+"""The Gibbs kernel for models built on completely random measures."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import identity, is_prng_key
+
+from numpyro_levy._arrays import PyTree, as_float, concretely, is_traced, split_arrays
+from numpyro_levy._checks import Alarm, choice, count
+from numpyro_levy.infer.mixture.sampler import MixtureSampler
+from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
+from numpyro_levy.infer.sampler import Options, Sampler, Setup
+
+SAMPLERS: tuple[type[Sampler], ...] = (MixtureSampler,)
+# A slice is first this many interquartile ranges of the prior wide.
+SLICE_WIDTH = 4.0
+
+
+class CRMGibbsState(NamedTuple):
+    z: dict[str, Array]
+    chain: PyTree
+    x: Array
+    iteration: Array
+    overflow: Array
+    alarm: Alarm
+    rng_key: Array
+
+    @property
+    def labels(self) -> Array:
+        """Each observation's index into the atoms of `z`."""
+        return self.chain.labels
+
+
+class CRMGibbs(MCMCKernel):
+    """Gibbs sampling for a mixture, a Poisson field or a latent feature model.
+
+    Continuous ``numpyro.sample`` sites that feed the measure, the base, the kernel or the data
+    are slice-sampled, with no tuning. For ``crm("g", …)`` the draws hold the sites that NUTS would
+    give, with more atoms, and ``g_num_clusters``. Ask for ``extra_fields=("labels",)`` to store
+    each observation's atom. The kernel is also a block of :class:`numpyro.infer.Gibbs`.
+    References: Favaro and Teh (2013), MCMC for normalized random measure mixture models; Arbel and
+    Prünster (2017), section 3.2; Jain and Neal (2004) for split-merge moves.
+
+    :param method: ``"collapsed"`` integrates the measure out and visits one observation at a time.
+        It needs a conjugate base and a generalised gamma measure. ``"conditional"`` draws the
+        measure and then all labels at once. Neither has a truncation error in the clustering.
+    :param max_clusters: room for clusters. A chain that runs out after warm-up gives a
+        :class:`TruncationWarning` and sets the extra field ``overflow``.
+    :param sweeps: sweeps per stored draw. By default small data sets get several.
+    :param split_merge: by default on, except for the collapsed method in one dimension. It needs
+        what the collapsed method needs.
+
+    >>> @nl.moment_match(tolerance=0.01)
+    ... def model(y):
+    ...     g = nl.crm("g", nl.GammaProcess(1.0), nl.NormalInverseGamma(20.0, 0.01, 2.0, 1.0))
+    ...     numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+    >>> mcmc = MCMC(nl.CRMGibbs(model), num_warmup=200, num_samples=500, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), nl.datasets.galaxies())
+    >>> round(float(mcmc.get_samples()["g_num_clusters"].mean()))
+    7
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "overflow")
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        method: str = "auto",
+        *,
+        max_clusters: int | None = None,
+        sweeps: int | None = None,
+        split_merge: bool | None = None,
+    ) -> None:
+        self._model = model
+        self._options = Options(
+            choice("method", method, ("auto", "collapsed", "conditional")),
+            None if max_clusters is None else count("max_clusters", max_clusters),
+            None if sweeps is None else count("sweeps", sweeps),
+            choice("split_merge", split_merge, (None, True, False)),
+        )
+        self._sampler: Any = None
+        self._layout: tuple = ()
+        self._widths: Any = None
+        self._num_warmup = 0
+        self._has_deterministic = False
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The method in use, which is known for "auto" once a run has started."""
+        return self._options.method if self._sampler is None else self._sampler.method
+
+    def _view(self, args: tuple, kwargs: dict[str, Any] | None) -> ModelView:
+        return ModelView(self._model, args, kwargs or {}, self._layout, self._widths)
+
+    def _plan(self, args: tuple, kwargs: dict[str, Any]) -> np.ndarray:
+        """Choose the sampler and its shapes, and return the hyperparameters' prior median."""
+        kwargs = dict(kwargs)
+        foreign = kwargs.pop(GIBBS_SITES_KWARG, {})
+        args, kwargs = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, (args, kwargs))
+        view, found = ModelView(self._model, args, kwargs), []
+        jax.eval_shape(lambda: found.append(view.from_prior(jax.random.key(0))))
+        kind, own = _choose_sampler(found[0], foreign)
+        latent = [name for name in latent_sample_sites(found[0].sites) if name not in own]
+        discrete = [name for name in latent if found[0].sites[name]["fn"].support.is_discrete]
+        if stuck := [name for name in discrete if name not in foreign]:
+            raise UnsupportedModel(
+                f"the latent sites {stuck} are discrete. Give them a block of numpyro.infer.Gibbs."
+            )
+        medians, spreads = view.prior_spread([name for name in latent if name not in discrete])
+        names = [name for name in medians if name not in foreign]
+        self._layout = tuple((name, medians[name].shape) for name in names)
+        self._widths = SLICE_WIDTH * _join([spreads[name] for name in names])
+        with concretely():
+            given = view.from_prior(jax.random.key(0)).sites if own or discrete else {}
+            values = {name: given[name]["value"] for name in (*own, *discrete)}
+            everything = view._replace(layout=tuple((name, x.shape) for name, x in medians.items()))
+            snapshot = everything.at(_join(list(medians.values())), values)
+            others = {name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites}
+            centre = _join([medians[name] for name in names])
+            self._sampler = kind(Setup(self._view(args, kwargs), centre, snapshot, others, self._options))
+        self._has_deterministic = any(site["type"] == "deterministic" for site in snapshot.sites.values())
+        return centre
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: dict[str, Array] | None,
+        model_args: tuple,
+        model_kwargs: dict[str, Any] | None,
+    ) -> CRMGibbsState:
+        centre = self._plan(model_args, model_kwargs or {})
+        self._num_warmup = num_warmup
+        arrays, rebuild = split_arrays((model_args, model_kwargs))
+        given = {name: init_params[name] for name, _ in self._layout if name in (init_params or {})}  # type: ignore[index]
+
+        def start(key: Array, given: dict[str, Array], arrays: list[Array]) -> CRMGibbsState:
+            view, x = self._view(*rebuild(arrays)), as_float(centre)
+            if self._layout:
+                jitter = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, minval=-0.5, maxval=0.5)
+                coordinates = view.split(x + jitter * self._widths / SLICE_WIDTH)
+                sites = view.from_prior(key, given).sites if given else {}
+                coordinates |= {n: biject_to(sites[n]["fn"].support).inv(v) for n, v in given.items()}
+                x = jnp.concatenate([jnp.ravel(part) for part in coordinates.values()])
+            chain = self._sampler.start(key, view, x)
+            calm = jnp.array(False)
+            alarm = Alarm(calm, self._sampler.overflow_message)
+            return CRMGibbsState(self._draws(chain, x, view), chain, x, jnp.int32(0), calm, alarm, key)
+
+        batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
+        return jax.jit(batched)(rng_key, given, arrays)
+
+    def _draws(self, chain: PyTree, x: Array, view: ModelView) -> dict[str, Array]:
+        hyperparameters = view.hyperparameters(view.at(x, self._sampler.values(chain))) if self._layout else {}
+        return hyperparameters | self._sampler.draws(chain)
+
+    def sample(self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> CRMGibbsState:
+        view = self._view(model_args, model_kwargs)
+
+        def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
+            # The state keeps one key, and each step derives its own.
+            key = jax.random.fold_in(state.rng_key, iteration + 2)
+            chain, x, overflow = self._sampler.step(key, state.chain, state.x, view, iteration)
+            raised = state.alarm.raised | (overflow & (iteration >= self._num_warmup))
+            alarm = Alarm(raised, state.alarm.message)
+            return CRMGibbsState(self._draws(chain, x, view), chain, x, iteration + 1, overflow, alarm, state.rng_key)
+
+        if is_prng_key(state.rng_key):
+            return step(state, state.iteration)
+        return jax.vmap(step, in_axes=(0, None))(state, state.iteration[0])
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[..., Any]:
+        if not self._has_deterministic:
+            return identity
+
+        def with_deterministic_sites(z: dict[str, Array]) -> dict[str, Array]:
+            model = handlers.substitute(self._model, data=z)
+            sites = handlers.trace(model).get_trace(*model_args, **(model_kwargs or {}))
+            return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"} | z
+
+        return jax.jit(with_deterministic_sites)
+
+    def get_constrain_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[..., Any]:
+        return identity
+
+    def refresh(self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> CRMGibbsState:
+        return state  # every step reads the model afresh
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "CRMGibbs":
+        kernel = copy.copy(self)
+        kernel._model = wrapper(self._model)
+        return kernel
+
+    def get_diagnostics_str(self, state: CRMGibbsState) -> str:
+        counts = (name for name in state.z if name.endswith(("_num_clusters", "_num_features")))
+        return ", ".join(f"{state.z[name]} {name.rsplit('_', 1)[1]}" for name in counts)
+
+
+def _join(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
+
+def _choose_sampler(snapshot: Snapshot, foreign: dict[str, Any]) -> tuple[type[Sampler], list[str]]:
+    for kind in SAMPLERS:
+        own = kind.own_sites(snapshot, set(foreign))
+        if own is not None:
+            return kind, own
+    raise UnsupportedModel(
+        "it observes no InfiniteMixture or PoissonField on a crm, and has no latent IndianBuffet."
+    )

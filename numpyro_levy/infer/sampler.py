@@ -1,0 +1,60 @@
+"""What `CRMGibbs` asks of the sampler for one kind of model."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from numpyro_levy._arrays import PyTree
+from numpyro_levy.infer.model_view import ModelView, Snapshot
+
+
+class Options(NamedTuple):
+    method: str
+    max_clusters: int | None
+    sweeps: int | None
+    split_merge: bool | None
+
+
+class Setup(NamedTuple):
+    """The model at typical, concrete values, from which a sampler settles its static shapes."""
+
+    view: ModelView
+    x: Any
+    snapshot: Snapshot
+    # The values of the sites that other blocks of a `Gibbs` kernel own.
+    others: dict[str, Any]
+    options: Options
+
+
+class Step(NamedTuple):
+    chain: PyTree
+    x: Array
+    overflow: Array
+
+
+class Sampler:
+    """A chain is the sampler's own state, and x holds the hyperparameters' real coordinates."""
+
+    method: str
+    overflow_message: str
+
+    def __init__(self, setup: Setup) -> None: ...
+
+    @staticmethod
+    def own_sites(snapshot: Snapshot, foreign: set[str]) -> list[str] | None:
+        """The latent sites that it updates itself, or None if the model is not of its kind."""
+        raise NotImplementedError
+
+    def start(self, key: Array, view: ModelView, x: Array) -> PyTree:
+        raise NotImplementedError
+
+    def step(self, key: Array, chain: PyTree, x: Array, view: ModelView, iteration: Array) -> Step:
+        raise NotImplementedError
+
+    def values(self, chain: PyTree) -> dict[str, Array]:
+        """The values of the model's own sites that `ModelView.at` needs."""
+        return {}
+
+    def draws(self, chain: PyTree) -> dict[str, Array]:
+        """What is stored of each draw, besides the hyperparameters."""
+        raise NotImplementedError

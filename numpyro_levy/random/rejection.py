@@ -1,0 +1,91 @@
+"""Vectorised rejection sampling that cannot hang."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_levy._arrays import Shape, float_info, select
+from numpyro_levy.special.elementary import exprel, log1prel
+from numpyro_levy.special.log_concave import Peak
+
+
+def open_uniform(key: Array, shape: Shape) -> Array:
+    """Uniform draws that are neither 0 nor 1."""
+    return jax.random.uniform(key, shape) + float_info().eps / 2
+
+
+def until_accepted(
+    key: Array, propose: Callable[[Array], tuple[Array, Array]], max_tries: int = 1000
+) -> Array:
+    """Each element's first accepted proposal, or NaN after `max_tries`.
+
+    `propose(key)` returns candidates and whether each is *rejected*, so that a comparison with
+    NaN accepts, and NaN parameters end the loop at once. The flags' axes lead the candidates'.
+    """
+    propose = jax.jit(propose)  # traced once for both uses
+    like, flags = jax.eval_shape(propose, key)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, waiting, tries = state
+        candidates, rejected = propose(jax.random.fold_in(key, tries))
+        return select(waiting & ~rejected, candidates, values), waiting & rejected, tries + 1
+
+    start = (jnp.full(like.shape, jnp.nan, like.dtype), jnp.ones(flags.shape, bool), jnp.int32(0))
+    return lax.while_loop(lambda state: state[1].any() & (state[2] < max_tries), attempt, start)[0]
+
+
+def truncated_exponential_quantile(share: Array, rate: Array, width: Array) -> Array:
+    """The quantile of the density proportional to e^(-rate x) on [0, width], for rate >= 0."""
+    steep = rate * width > 1
+    span = jnp.where(steep, 1.0, width)
+    gentle = share * span * exprel(-rate * span)
+    gentle = gentle * log1prel(jnp.where(steep, 0.0, -rate * gentle))
+    finite = jnp.isfinite(width) & steep
+    kept = jnp.where(finite, -jnp.expm1(-rate * jnp.where(finite, width, 1.0)), 1.0)
+    return jnp.where(steep, -jnp.log1p(-share * kept) / jnp.where(steep, rate, 1.0), gentle)
+
+
+def envelope_sampler(peak: Peak) -> Callable[[Array], tuple[Array, Array]]:
+    """A proposal for a log-concave density, which is accepted about two times in three.
+
+    The envelope is flat until the density has fallen by 1/e, and concavity puts the density
+    below the secant's exponential beyond that (Devroye 1986, section VII.2). The function returned
+    maps uniforms of shape (2, ...) to a candidate and its log acceptance probability.
+    """
+    room = jnp.stack([-peak.low, peak.high])
+    flat = jnp.minimum(peak.reach(1.0), room)
+    drop = jnp.maximum(-jnp.stack([peak.log_ratio(-flat[0]), peak.log_ratio(flat[1])]), 0.0)
+    rate = jnp.where(room > flat, drop / flat, 1.0)
+    tail = jnp.exp(-drop) * -jnp.expm1(-rate * (room - flat)) / rate
+    left_share = (flat + tail)[0] / (flat + tail).sum(0)
+    flat_share = flat / (flat + tail)
+
+    def propose(uniforms: Array) -> tuple[Array, Array]:
+        left = uniforms[0] < left_share
+
+        def side(pair: Array) -> Array:
+            return jnp.where(left, pair[0], pair[1])
+
+        piece = jnp.where(left, uniforms[0] / left_share, (1 - uniforms[0]) / (1 - left_share))
+        on_flat = piece <= side(flat_share)
+        beyond = truncated_exponential_quantile(uniforms[1], side(rate), side(room - flat))
+        distance = jnp.where(on_flat, uniforms[1] * side(flat), side(flat) + beyond)
+        offset = jnp.where(left, -distance, distance)
+        log_envelope = jnp.where(on_flat, 0.0, -side(drop) - side(rate) * beyond)
+        return offset, peak.log_ratio(offset) - log_envelope
+
+    return propose
+
+
+def sample_peak(key: Array, peak: Peak, shape: Shape) -> Array:
+    """Exact draws of the offset from the peak. `shape` ends in the peak's batch shape."""
+    envelope = envelope_sampler(peak)
+
+    def propose(key: Array) -> tuple[Array, Array]:
+        uniforms = open_uniform(key, (3, *shape))
+        offset, log_acceptance = envelope(uniforms[:2])
+        return offset, jnp.log(uniforms[2]) > log_acceptance
+
+    return until_accepted(key, propose)

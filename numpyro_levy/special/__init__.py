@@ -1,0 +1,1 @@
+"""Special functions, quadrature and the monotone root finder, all with derivatives."""

@@ -1,0 +1,88 @@
+"""Functions with a removable singularity or a cancellation, safe to differentiate."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from numpyro_levy._arrays import Numeric, as_float, by_precision
+
+
+def _series_near_zero(x: Array, coefficients: list[float]) -> tuple[Array, Array, Array]:
+    """Where x is small, the power series there, and x with a harmless stand-in there."""
+    small = jnp.abs(x) < by_precision(0.1, 0.01)
+    inner = jnp.where(small, x, 0.0)
+    series = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        series = series * inner + coefficient
+    return small, series, jnp.where(small, 1.0, x)
+
+
+def exprel(x: Numeric) -> Array:
+    """(e^x - 1) / x."""
+    small, series, x = _series_near_zero(as_float(x), [1 / math.factorial(k + 1) for k in range(7)])
+    return jnp.where(small, series, jnp.expm1(x) / x)
+
+
+def log_exprel(x: Numeric) -> Array:
+    """log((e^x - 1) / x), without overflow."""
+    positive = x > 0
+    return jnp.where(positive, x, 0.0) + jnp.log(exprel(jnp.where(positive, -x, x)))
+
+
+def exp_excess(x: Numeric) -> Array:
+    """e^x - 1 - x."""
+    x = as_float(x)
+    small, series, safe = _series_near_zero(x, [1 / math.factorial(k + 2) for k in range(7)])
+    return jnp.where(small, x * x * series, jnp.expm1(safe) - safe)
+
+
+def log1prel(x: Numeric) -> Array:
+    """log(1 + x) / x."""
+    small, series, x = _series_near_zero(as_float(x), [(-1) ** k / (k + 1) for k in range(8)])
+    return jnp.where(small, series, jnp.log1p(x) / x)
+
+
+def log1mexp(x: Numeric) -> Array:
+    """log(1 - e^x) for x <= 0."""
+    near = x > -0.7
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
+    )
+
+
+def log_hit_probability(log_x: Numeric) -> Array:
+    """log(1 - e^(-x)) from log x, for x far below or above the range of a float."""
+    log_x = jnp.minimum(log_x, 10.0)
+    return log_x + jnp.log(exprel(-jnp.exp(log_x)))
+
+
+def stirling_error(x: Numeric) -> Array:
+    """log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, which falls like 1 / (12 x)."""
+    x = as_float(x)
+    large = x > by_precision(4.0, 20.0)
+    inverse, small = 1 / jnp.where(large, x, 20.0), jnp.where(large, 1.0, x)
+    squared = inverse * inverse
+    series = inverse * (1 / 12 - squared * (1 / 360 - squared * (1 / 1260 - squared / 1680)))
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(large, series, direct)
+
+
+def log_rising(x: Numeric, step: Numeric) -> Array:
+    """log Γ(x + step) - log Γ(x), exact also where the two terms agree in all their digits."""
+    x, step = as_float(x), as_float(step)
+    return (
+        (x - 0.5) * jnp.log1p(step / x)
+        + step * (jnp.log(x + step) - 1)
+        + stirling_error(x + step)
+        - stirling_error(x)
+    )
+
+
+def log_beta(a: Numeric, b: Numeric) -> Array:
+    a, b = as_float(a), as_float(b)
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    return gammaln(small) - log_rising(large, small)

@@ -1,0 +1,54 @@
+"""The root of a decreasing function, element by element, differentiated implicitly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_levy._arrays import float_info
+
+MAX_STEPS = 100
+
+
+def decreasing_root(
+    function: Callable[[Array], Array],
+    guess: Array,
+    slope: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """Solve function(x) = 0 on the real line by Newton steps kept inside a bracket.
+
+    `function` acts element by element on arrays shaped like `guess`. `slope(x, value)` is its
+    derivative, where that is cheaper than forward differentiation. NaN ends the search at once.
+    """
+    eps = float(float_info().eps)
+
+    def solve(function: Callable[[Array], Array], guess: Array) -> Array:
+        def step(state: tuple) -> tuple:
+            x, low, high, done, steps = state
+            if slope is None:
+                value, derivative = jax.jvp(function, (x,), (jnp.ones_like(x),))
+            else:
+                value = function(x)
+                derivative = slope(x, value)
+            low, high = jnp.where(value > 0, x, low), jnp.where(value < 0, x, high)
+            # A flat stretch would throw Newton far away, so a step at most doubles |x|.
+            reach = 1 + jnp.abs(x)
+            newton = jnp.abs(value / derivative)
+            move = jnp.sign(value) * jnp.where(newton < reach, newton, reach)
+            # Convergence is quadratic, so a step this small leaves an error near eps.
+            close = ~(jnp.abs(move) > 0.3 * eps**0.5 + 32 * eps * jnp.abs(x))
+            inside = close | ((x + move > low) & (x + move < high))
+            moved = jnp.where(inside, x + move, (low + high) / 2)
+            return jnp.where(done, x, moved), low, high, done | close, steps + 1
+
+        infinite = jnp.full_like(guess, jnp.inf)
+        start = (guess, -infinite, infinite, jnp.zeros_like(guess, bool), 0)
+        return lax.while_loop(lambda s: ~s[3].all() & (s[4] < MAX_STEPS), step, start)[0]
+
+    return lax.custom_root(
+        function,
+        lax.stop_gradient(guess),
+        solve,
+        lambda linear, residual: residual / linear(jnp.ones_like(residual)),
+    )
