@@ -76,7 +76,9 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
     def choose(first: Array, second: Array) -> Array:
         trailing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), first, second)
+        return jnp.where(
+            jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), first, second
+        )
 
     return jax.tree.map(choose, if_true, if_false)
 
@@ -88,6 +90,8 @@ def split_arrays(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]
 
     def rebuild(arrays: list[Any]) -> PyTree:
         supply = iter(arrays)
-        return structure.unflatten([next(supply) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)])
+        return structure.unflatten(
+            [next(supply) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)]
+        )
 
     return [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag], rebuild

@@ -30,3 +30,18 @@ def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.lax.platform_dependent(*args, cpu=on_cpu, default=jitted)
 
     return dispatch
+
+
+def read(tree: Any, index: Any, axis: int = 0) -> Any:
+    """One slice of every leaf, without the gather and the wrap-around of `x[index]`."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False),
+        tree,
+    )
+
+
+def write(array: jax.Array, index: Any, value: jax.Array, axis: int = 0) -> jax.Array:
+    """The array with one slice replaced, without the scatter of `x.at[index].set`."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, value, index, axis, allow_negative_indices=False
+    )

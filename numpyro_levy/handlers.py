@@ -1,7 +1,6 @@
 """The `moment_match` handler."""
 
 import copy
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +11,6 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import init_to_sample
 from numpyro.primitives import Messenger
 
 from numpyro_levy._arrays import PyTree, concretely, is_traced, split_arrays, take
@@ -24,7 +22,7 @@ from numpyro_levy.distributions.observed_mixture import (
     is_mixture_site,
 )
 from numpyro_levy.measures import LevyMeasure
-from numpyro_levy.primitives import Outline, Request
+from numpyro_levy.primitives import Outline, Request, from_prior
 from numpyro_levy.truncation.levels import mixture_level, moment_level
 
 PRIOR_DRAWS = 20
@@ -109,7 +107,11 @@ class moment_match(Messenger):
         if msg["type"] == "crm" and msg["value"].matcher is None:
             msg["value"].matcher = self
             self._requests.append(msg["value"])
-        elif msg["type"] == "sample" and self._requests and innermost(msg["fn"]) is self._requests[-1].law:
+        elif (
+            msg["type"] == "sample"
+            and self._requests
+            and innermost(msg["fn"]) is self._requests[-1].law
+        ):
             self._requests[-1].prefix = msg["name"].removesuffix("_log_jumps")
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
@@ -139,11 +141,15 @@ class moment_match(Messenger):
                 # A deterministic site has no key, so the draw's own last digits seed the labels.
                 bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(g.log_jumps), jnp.uint32)
                 key = jax.random.key(bits.sum(dtype=jnp.uint32))
-                numpyro.deterministic(f"{prefix}_num_clusters", ObservedMixture(sites[0]).draw_num_clusters(key))
+                numpyro.deterministic(
+                    f"{prefix}_num_clusters", ObservedMixture(sites[0]).draw_num_clusters(key)
+                )
 
     def moment_level(self, request: Request, levy: LevyMeasure) -> int:
         """The level that the moments of this one measure need."""
-        return moment_level([levy], self.tolerance, request.keep, self.max_level, request.located, 1.0)
+        return moment_level(
+            [levy], self.tolerance, request.keep, self.max_level, request.located, 1.0
+        )
 
     def level(self, request: Request) -> int:
         """The level of the site, and so of a gradient sampler."""
@@ -158,9 +164,14 @@ class moment_match(Messenger):
                 "prior. If they are arguments under jit, give crm a truncation."
             )
         measures = survey.prior_measures or [levy]
-        level = moment_level(measures, self.tolerance, request.keep, self.max_level, request.located, PRIOR_COVERAGE)
+        level = moment_level(
+            measures, self.tolerance, request.keep, self.max_level, request.located, PRIOR_COVERAGE
+        )
         if survey.num_observations:
-            wanted = [mixture_level(m, survey.num_observations, self.tolerance, self.max_level) for m in measures]
+            wanted = [
+                mixture_level(m, survey.num_observations, self.tolerance, self.max_level)
+                for m in measures
+            ]
             needed = np.quantile(wanted, PRIOR_COVERAGE, method="inverted_cdf")
             if math.isfinite(needed):
                 level = max(level, int(needed))
@@ -214,27 +225,40 @@ def _describe(call: PyTree, by_value: bool) -> Any:
     return structure, tuple(map(describe, leaves))
 
 
-def _survey_model(model: Any, arrays: list[Any], rebuild: Callable[[list[Any]], Any]) -> list[_Survey]:
+def _survey_model(
+    model: Any, arrays: list[Any], rebuild: Callable[[list[Any]], Any]
+) -> list[_Survey]:
     sizes: list[int] = []
 
     def measures(key: Array, arrays: list[Any]) -> list[LevyMeasure | None]:
         args, kwargs = rebuild(arrays)
-        outline = Outline(handlers.substitute(model, substitute_fn=init_to_sample))
+        outline = Outline(from_prior(model, key))
         with handlers.block():
-            sites = handlers.trace(handlers.seed(outline, key)).get_trace(*args, **kwargs).values()
-        mixtures = [(innermost(s["fn"]).g, count_observations(s)) for s in sites if is_mixture_site(s)]
+            sites = handlers.trace(outline).get_trace(*args, **kwargs).values()
+        mixtures = [
+            (innermost(s["fn"]).g, count_observations(s)) for s in sites if is_mixture_site(s)
+        ]
         own = [request for request in outline.requests if request.matcher is None]
         sizes[:] = [sum(n for g, n in mixtures if g._name == r.name) for r in own]
         return [levy if is_traced(levy := r.typical_levy()) else None for r in own]
 
     # Traced arguments are replaced by NaN, which shows whether a measure depends on them.
-    known = [np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype) if is_traced(x) else x for x in arrays]
+    known = [
+        np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype) if is_traced(x) else x
+        for x in arrays
+    ]
     with concretely():
         keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
         traced = jax.jit(jax.vmap(measures, in_axes=(0, None))).trace(keys, known)
         latent = traced.out_info
-        draws = jax.device_get(traced.lower().compile()(keys, known)) if jax.tree.leaves(latent) else latent
-    usable = [d is not None and not any(np.isnan(x).any() for x in jax.tree.leaves(d)) for d in draws]
+        draws = (
+            jax.device_get(traced.lower().compile()(keys, known))
+            if jax.tree.leaves(latent)
+            else latent
+        )
+    usable = [
+        d is not None and not any(np.isnan(x).any() for x in jax.tree.leaves(d)) for d in draws
+    ]
     return [
         _Survey(size, [take(draw, i) for i in range(PRIOR_DRAWS)] if ok else None)
         for size, draw, ok in zip(sizes, draws, usable, strict=True)

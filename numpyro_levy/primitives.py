@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro import handlers
+from numpyro.distributions import Distribution, ImproperUniform
+from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger, apply_stack
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy._checks import choice, count, parameter
-from numpyro_levy.distributions.atoms import AtomLaw
+from numpyro_levy.distributions.atoms import AtomLaw, unwrap
 from numpyro_levy.distributions.exchangeable_jumps import ExchangeableJumps, log_dropped_means
 from numpyro_levy.distributions.ferguson_klass import require_measure
 from numpyro_levy.distributions.random_measure import RandomMeasure
@@ -54,7 +56,11 @@ class Request:
 
     def levy_at(self, atoms: PyTree) -> LevyMeasure:
         """The measure at each atom, as one batched measure."""
-        return jax.vmap(lambda atom: require_measure(self.levy(atom)))(atoms) if self.located else self.levy
+        return (
+            jax.vmap(lambda atom: require_measure(self.levy(atom)))(atoms)
+            if self.located
+            else self.levy
+        )
 
     def typical_levy(self) -> LevyMeasure:
         return self.levy_at(self.base.pool(LOCATIONS_FOR_LEVEL)) if self.located else self.levy
@@ -80,13 +86,27 @@ class Outline(Messenger):
         if msg["type"] == "crm":
             request = msg["value"]
             batch = () if request.located else request.levy.batch_shape
-            atoms = request.base.build(lambda _, part: np.ones((*batch, 1, *part.event_shape), np.float32))
+            atoms = request.base.build(
+                lambda _, part: np.ones((*batch, 1, *part.event_shape), np.float32)
+            )
             remainder = self.log_jump + np.zeros(batch, np.float32)
-            request.stand_in = RandomMeasure(request.name, request.base, atoms, remainder[..., None], remainder)
+            request.stand_in = RandomMeasure(
+                request.name, request.base, atoms, remainder[..., None], remainder
+            )
             self.requests.append(request)
         elif msg["type"] == "deterministic" and isinstance(msg["value"], Request):
             msg["value"].prefix, msg["value"].in_plate = msg["name"], bool(msg["cond_indep_stack"])
             msg["stop"] = True
+
+
+def from_prior(model: Callable[..., Any], key: Array) -> Callable[..., Any]:
+    """The model with its latent sites drawn, even those whose prior is improper."""
+
+    def draw(site: dict[str, Any]) -> Any:
+        improper = site["type"] == "sample" and isinstance(unwrap(site["fn"]), ImproperUniform)
+        return init_to_uniform(site) if improper and site["value"] is None else None
+
+    return handlers.substitute(handlers.seed(model, key), substitute_fn=draw)
 
 
 def crm(
@@ -125,13 +145,17 @@ def crm(
     """
     keep = choice("remainder", remainder, REMAINDERS) == "keep"
     if isinstance(levy, PitmanYorProcess):
-        levy = GeneralizedGammaProcess(numpyro.sample(f"{name}_mass", levy.mass_prior()), levy.discount)
+        levy = GeneralizedGammaProcess(
+            numpyro.sample(f"{name}_mass", levy.mass_prior()), levy.discount
+        )
     if not callable(levy):
         require_measure(levy)
     if (fixed_atoms is None) != (fixed_jumps is None):
         raise ValueError("Only one of fixed_atoms and fixed_jumps was given: give both or neither.")
     truncation = None if truncation is None else count("truncation", truncation)
-    request = Request(name, levy, AtomLaw(base), truncation, keep, drift is not None or fixed_atoms is not None)
+    request = Request(
+        name, levy, AtomLaw(base), truncation, keep, drift is not None or fixed_atoms is not None
+    )
     apply_stack({"type": "crm", "value": request})
     if request.stand_in is not None:
         # An empty site, through which the handlers reveal the name that a scope gives.
@@ -150,7 +174,9 @@ def crm(
 
 def _draw_atoms(request: Request, level: int) -> PyTree:
     return request.base.build(
-        lambda name, part: numpyro.sample(AtomLaw.site_name(request.name, name), part.expand((level,)).to_event(1))
+        lambda name, part: numpyro.sample(
+            AtomLaw.site_name(request.name, name), part.expand((level,)).to_event(1)
+        )
     )
 
 
@@ -162,7 +188,9 @@ def _draw_jumps(request: Request, law: ExchangeableJumps) -> tuple[Array, Array 
 
 
 def _draw_homogeneous(request: Request, level: int) -> RandomMeasure:
-    log_jumps, log_remainder = _draw_jumps(request, ExchangeableJumps(request.levy, level, request.keep))
+    log_jumps, log_remainder = _draw_jumps(
+        request, ExchangeableJumps(request.levy, level, request.keep)
+    )
     atoms = _draw_atoms(request, log_jumps.shape[-1])
     name, part = next(iter(request.base.parts.items()))
     shape = jnp.shape(AtomLaw.part_of(atoms, name))
@@ -190,7 +218,9 @@ def _draw_located(request: Request, level: int) -> RandomMeasure:
             "Use one crm for each group, or jax.vmap the seeded model."
         )
     levy, pooled = request.levy_at(atoms), request.levy_at(request.base.pool())
-    log_jumps, log_remainder = _draw_jumps(request, ExchangeableJumps(levy, shape[0], request.keep, pooled))
+    log_jumps, log_remainder = _draw_jumps(
+        request, ExchangeableJumps(levy, shape[0], request.keep, pooled)
+    )
     log_spread = None
     if request.keep:
         by_location = log_dropped_means(pooled, jnp.exp(levy.log_tail(log_jumps).max()))
@@ -200,10 +230,14 @@ def _draw_located(request: Request, level: int) -> RandomMeasure:
 
 def _add_drift(g: RandomMeasure, drift: Any) -> None:
     if not callable(drift) and g._log_spread is None:
-        g._log_remainder = jnp.logaddexp(g.log_remainder, jnp.log(parameter("drift", drift, closed=True)))
+        g._log_remainder = jnp.logaddexp(
+            g.log_remainder, jnp.log(parameter("drift", drift, closed=True))
+        )
         return
     if g.batch_shape:
-        raise ValueError("drift is a function and the crm is inside a plate: give a number instead.")
+        raise ValueError(
+            "drift is a function and the crm is inside a plate: give a number instead."
+        )
     pool, log_shares = g._pool()
     density = parameter("drift", jax.vmap(drift)(pool) if callable(drift) else drift, closed=True)
     masses = jnp.logaddexp(g.log_remainder + log_shares, jnp.log(density / len(log_shares)))
@@ -224,5 +258,7 @@ def _add_fixed_atoms(g: RandomMeasure, atoms: PyTree, jumps: Numeric) -> None:
         return jnp.concatenate([drawn, jnp.broadcast_to(fixed, shape)], axis)
 
     part_of = AtomLaw.part_of
-    g.atoms = g._base.build(lambda name, _: append(part_of(g.atoms, name), as_float(part_of(atoms, name))))
+    g.atoms = g._base.build(
+        lambda name, _: append(part_of(g.atoms, name), as_float(part_of(atoms, name)))
+    )
     g.log_jumps = append(g.log_jumps, log_jumps)

@@ -17,7 +17,9 @@ from numpyro_levy.distributions.observed_mixture import innermost
 def _at_points(mixture: InfiniteMixture, points: Array) -> Array:
     """Points with room for the mixture's batch axes after their own."""
     split = mixture.check_shape(points).ndim - mixture.event_dim
-    return points.reshape(points.shape[:split] + (1,) * len(mixture.batch_shape) + points.shape[split:])
+    return points.reshape(
+        points.shape[:split] + (1,) * len(mixture.batch_shape) + points.shape[split:]
+    )
 
 
 def _univariate(site: Site) -> InfiniteMixture:
@@ -31,7 +33,12 @@ def _univariate(site: Site) -> InfiniteMixture:
 
 
 def posterior_density(
-    model: Callable[..., Any], samples: Samples, grid: Numeric, *args: Any, site: str | None = None, **kwargs: Any
+    model: Callable[..., Any],
+    samples: Samples,
+    grid: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
 ) -> Array:
     """The mixture's density f(y) = ∫ kernel(y | atom) P(d atom) at each draw of P.
 
@@ -39,9 +46,8 @@ def posterior_density(
     model's. The result is draws by grid points, then any batch axes of the mixture. Its mean over
     the draws is the predictive density. `site` picks one of several mixtures.
 
-    >>> fit = nl.fit_mixture(nl.datasets.galaxies(), num_chains=1, num_samples=200)
-    >>> nl.posterior_density(fit.model, fit.samples, [0.0, 1.0], fit.standardized).shape
-    (200, 2)
+    >>> nl.posterior_density(galaxy_model, galaxy_samples, [10.0, 20.0], galaxy_data).shape
+    (400, 2)
     """
     grid = as_float(finite_data("grid", grid))
 
@@ -53,12 +59,16 @@ def posterior_density(
 
 
 def posterior_cdf(
-    model: Callable[..., Any], samples: Samples, grid: Numeric, *args: Any, site: str | None = None, **kwargs: Any
+    model: Callable[..., Any],
+    samples: Samples,
+    grid: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
 ) -> Array:
     """F(y) = ∫ P(Y <= y | atom) P(d atom), draws by grid points, as in :func:`posterior_density`.
 
-    >>> fit = nl.fit_mixture(nl.datasets.galaxies(), num_chains=1, num_samples=200)
-    >>> round(float(nl.posterior_cdf(fit.model, fit.samples, [1e3], fit.standardized).mean()), 2)
+    >>> round(float(nl.posterior_cdf(galaxy_model, galaxy_samples, [1e3], galaxy_data).mean()), 2)
     1.0
     """
     grid = as_float(finite_data("grid", grid))
@@ -70,13 +80,17 @@ def posterior_cdf(
 
 
 def posterior_quantiles(
-    model: Callable[..., Any], samples: Samples, levels: Numeric, *args: Any, site: str | None = None, **kwargs: Any
+    model: Callable[..., Any],
+    samples: Samples,
+    levels: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
 ) -> Array:
     """The smallest y with F(y) >= level, draws by levels, as in :func:`posterior_density`.
 
-    >>> fit = nl.fit_mixture(nl.datasets.galaxies(), num_chains=1, num_samples=200)
-    >>> nl.posterior_quantiles(fit.model, fit.samples, [0.1, 0.9], fit.standardized).shape
-    (200, 2)
+    >>> nl.posterior_quantiles(galaxy_model, galaxy_samples, [0.1, 0.9], galaxy_data).shape
+    (400, 2)
     """
     levels = as_float(parameter("levels", levels, high=1.0))
 
@@ -108,4 +122,6 @@ def credible_band(draws: Numeric, probability: float = 0.95) -> np.ndarray:
     tail = (1 - parameter("probability", probability, high=1.0)) / 2
     draws = np.asarray(draws)
     # Interpolating between infinite draws, such as a median that is never reached, gives NaN.
-    return np.quantile(draws, [tail, 1 - tail], axis=0, method="linear" if np.isfinite(draws).all() else "nearest")
+    return np.quantile(
+        draws, [tail, 1 - tail], axis=0, method="linear" if np.isfinite(draws).all() else "nearest"
+    )

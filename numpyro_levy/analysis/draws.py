@@ -18,10 +18,16 @@ Samples = dict[str, Array]
 BATCH_WORK = 2**22
 
 
-def sites_at(model: Callable[..., Any], draw: Samples, args: tuple, kwargs: dict[str, Any]) -> dict[str, Site]:
-    sites = handlers.trace(handlers.seed(handlers.substitute(model, data=draw), 0)).get_trace(*args, **kwargs)
+def sites_at(
+    model: Callable[..., Any], draw: Samples, args: tuple, kwargs: dict[str, Any]
+) -> dict[str, Site]:
+    sites = handlers.trace(handlers.seed(handlers.substitute(model, data=draw), 0)).get_trace(
+        *args, **kwargs
+    )
     for name, site in sites.items():
-        if site["type"] == "sample" and not (site["is_observed"] or name in draw or is_mixture_site(site)):
+        if site["type"] == "sample" and not (
+            site["is_observed"] or name in draw or is_mixture_site(site)
+        ):
             raise ValueError(
                 f'samples has the sites {sorted(draw)} but not "{name}". Pass mcmc.get_samples() '
                 "from a run of this model."
@@ -29,16 +35,22 @@ def sites_at(model: Callable[..., Any], draw: Samples, args: tuple, kwargs: dict
     return sites
 
 
-def pick_site(sites: dict[str, Site], name: str | None, is_wanted: Callable[[Site], bool], what: str) -> Site:
+def pick_site(
+    sites: dict[str, Site], name: str | None, is_wanted: Callable[[Site], bool], what: str
+) -> Site:
     found = [key for key, site in sites.items() if is_wanted(site)]
     if not found:
         raise ValueError(f"The model has no {what} site: pass the model that the draws came from.")
     if name not in found and (name is not None or len(found) > 1):
-        raise ValueError(f"site = {name!r}: the model's {what} sites are {found}. Name one of them.")
+        raise ValueError(
+            f"site = {name!r}: the model's {what} sites are {found}. Name one of them."
+        )
     return sites[name or found[0]]
 
 
-def map_draws(function: Callable[[Array, Samples], PyTree], samples: Samples, points: int, seed: int = 0) -> PyTree:
+def map_draws(
+    function: Callable[[Array, Samples], PyTree], samples: Samples, points: int, seed: int = 0
+) -> PyTree:
     """function(key, draw) for each draw, in batches that suit its number of points."""
     samples = {name: jnp.asarray(value) for name, value in samples.items()}
     lengths = {value.shape[:1] for value in samples.values()}
@@ -47,9 +59,13 @@ def map_draws(function: Callable[[Array, Samples], PyTree], samples: Samples, po
     ((size,),) = lengths
     atoms = max(int(np.prod(value.shape[1:])) for value in samples.values())
     limit = int(np.clip(BATCH_WORK // (max(points, 1) * atoms), 1, size))
-    batch = next(b for b in range(limit, 0, -1) if size % b == 0)  # a last, short batch would compile again
+    batch = next(
+        b for b in range(limit, 0, -1) if size % b == 0
+    )  # a last, short batch would compile again
     keys = jax.random.split(jax.random.key(seed), size)
-    return jax.jit(lambda *inputs: jax.lax.map(lambda pair: function(*pair), inputs, batch_size=batch))(keys, samples)
+    return jax.jit(
+        lambda *inputs: jax.lax.map(lambda pair: function(*pair), inputs, batch_size=batch)
+    )(keys, samples)
 
 
 def map_mixture(
@@ -65,6 +81,11 @@ def map_mixture(
     """function(key, the mixture's site) for each draw."""
 
     def at_draw(key: Array, draw: Samples) -> PyTree:
-        return function(key, pick_site(sites_at(model, draw, args, kwargs), site, is_mixture_site, "InfiniteMixture"))
+        return function(
+            key,
+            pick_site(
+                sites_at(model, draw, args, kwargs), site, is_mixture_site, "InfiniteMixture"
+            ),
+        )
 
     return map_draws(at_draw, samples, points, seed)

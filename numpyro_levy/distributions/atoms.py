@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro_levy._arrays import PyTree, Shape, as_float, concretely, is_traced
 from numpyro_levy.distributions.bases import ConjugateBase
 from numpyro_levy.measures.pytree import AttributeTree
+from numpyro_levy.random.bits import split
 
 # The remainder of a measure is spread over this many fixed points where no closed form exists.
 POOL_SIZE = 256
@@ -67,7 +68,7 @@ class AtomLaw(AttributeTree):
         return f"{prefix}_atoms_{name}" if name else f"{prefix}_atoms"
 
     def sample(self, key: Array, shape: Shape) -> PyTree:
-        keys = dict(zip(self.parts, jax.random.split(key, len(self.parts)), strict=True))
+        keys = dict(zip(self.parts, split(key, len(self.parts)), strict=True))
         return self.build(lambda name, part: part.sample(keys[name], shape))
 
     def log_prob(self, atoms: PyTree) -> Array:
@@ -83,7 +84,9 @@ class AtomLaw(AttributeTree):
 
             def points(name: str, part: Distribution) -> Array:
                 try:
-                    return unwrap(part).icdf(as_float(shares[name].reshape(size, *part.event_shape)))
+                    return unwrap(part).icdf(
+                        as_float(shares[name].reshape(size, *part.event_shape))
+                    )
                 except (NotImplementedError, ImportError):
                     return part.sample(jax.random.key(keys[name]), (size,))
 
@@ -91,7 +94,10 @@ class AtomLaw(AttributeTree):
 
     def unconstrain(self, atoms: PyTree) -> Array:
         """One row of real coordinates for each atom."""
-        blocks = [biject_to(part.support).inv(self.part_of(atoms, name)) for name, part in self.parts.items()]
+        blocks = [
+            biject_to(part.support).inv(self.part_of(atoms, name))
+            for name, part in self.parts.items()
+        ]
         return jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
 
     def constrain(self, rows: Array) -> tuple[PyTree, Array]:

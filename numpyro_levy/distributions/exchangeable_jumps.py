@@ -6,26 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
-from numpyro.distributions.util import validate_sample
 
-from numpyro_levy._arrays import Numeric, Shape, as_float, by_precision
-from numpyro_levy._checks import TruncationWarning, count
-from numpyro_levy.distributions.latent import Check, LatentDistribution
+from numpyro_levy._arrays import Shape
+from numpyro_levy._checks import TruncationWarning
+from numpyro_levy.distributions.ferguson_klass import sum_over_present
+from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.rejection import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.ferguson_klass import (
-    log_jumps_at,
-    log_largest_jumps,
     per_jump,
 )
-from numpyro_levy.special.quadrature import along_first_axis, gamma_rule
-
-from numpyro_levy.distributions.ferguson_klass import sum_over_present
 
 
 class ExchangeableJumps(LatentDistribution):
@@ -39,7 +33,7 @@ class ExchangeableJumps(LatentDistribution):
 
     value_constraint = constraints.independent(constraints.less_than_eq(math.inf), 1)
     pytree_data_fields = ("levy", "pooled_levy")
-    pytree_aux_fields = ("keep", "refusal", "caution")
+    pytree_aux_fields = ("keep", "refusal", "caution", "adopted")
 
     def __init__(
         self, levy: LevyMeasure, level: int, keep: bool, pooled_levy: LevyMeasure | None = None
@@ -47,6 +41,7 @@ class ExchangeableJumps(LatentDistribution):
         self.levy, self.pooled_levy, self.keep = levy, pooled_levy, keep
         # What is wrong with the level for a gradient sampler, the only kind that asks for log_prob.
         self.refusal = self.caution = ""
+        self.adopted = False
         super().__init__(levy.batch_shape if pooled_levy is None else (), (level + keep,))
 
     @property
@@ -57,6 +52,7 @@ class ExchangeableJumps(LatentDistribution):
         """Take the size of a value that a handler supplied, such as a Gibbs draw."""
         if value.shape[-1:] != self.event_shape:
             self._event_shape, self.refusal, self.caution = value.shape[-1:], "", ""
+            self.adopted = True
 
     def _each(self, method: Any, values: Array) -> Array:
         return per_jump(method, values, self.batch_shape)
@@ -77,7 +73,7 @@ class ExchangeableJumps(LatentDistribution):
         return value[..., :-1] if self.keep else value
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        last_key, share_key = jax.random.split(key)
+        last_key, share_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         last = jnp.exp(log_gamma(last_key, self.latent_size, (*shape, 1)))
         shares = open_uniform(share_key, (*shape, self.latent_size - 1))
@@ -93,7 +89,9 @@ class ExchangeableJumps(LatentDistribution):
     @jax.jit
     def _log_prob(self, value: Array) -> Array:
         log_jumps = self._jumps(value)
-        factors = sum_over_present(lambda x: self._each(self.levy.log_intensity, x), log_jumps, self.levy)
+        factors = sum_over_present(
+            lambda x: self._each(self.levy.log_intensity, x), log_jumps, self.levy
+        )
         if self.pooled_levy is None:
             log_last_arrival = self.levy.log_tail(log_jumps.min(-1))
         else:
@@ -103,7 +101,9 @@ class ExchangeableJumps(LatentDistribution):
     def from_latent(self, x: Array) -> Array:
         level = x.shape[-1]
         last = level * jnp.exp(x[..., -1:] / level**0.5)
-        return self._at_arrivals(jnp.concatenate([last * jax.nn.sigmoid(x[..., :-1]), last], axis=-1))
+        return self._at_arrivals(
+            jnp.concatenate([last * jax.nn.sigmoid(x[..., :-1]), last], axis=-1)
+        )
 
     def to_latent(self, value: Array) -> Array:
         log_arrivals = jnp.maximum(self._each(self.levy.log_tail, self._jumps(value)), -50.0)

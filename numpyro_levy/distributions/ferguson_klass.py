@@ -1,23 +1,17 @@
 """The law of the largest jumps of a completely random measure."""
 
 import math
-import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
-from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, by_precision
-from numpyro_levy._checks import TruncationWarning, count
+from numpyro_levy._checks import count
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.measures import LevyMeasure
-from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.rejection import open_uniform
 from numpyro_levy.random.ferguson_klass import (
     log_jumps_at,
     log_largest_jumps,
@@ -26,7 +20,9 @@ from numpyro_levy.random.ferguson_klass import (
 from numpyro_levy.special.quadrature import along_first_axis, gamma_rule
 
 _DECREASING = Check("decreasing", 1, lambda x: jnp.all(x[..., 1:] <= x[..., :-1], axis=-1))
-_DECREASING_POSITIVE = Check("decreasing_nonnegative", 1, lambda x: _DECREASING(x) & (x[..., -1] >= 0))
+_DECREASING_POSITIVE = Check(
+    "decreasing_nonnegative", 1, lambda x: _DECREASING(x) & (x[..., -1] >= 0)
+)
 
 
 def exp_above_floor(log_values: Array) -> Array:
@@ -44,7 +40,9 @@ def require_measure(levy: Any) -> LevyMeasure:
 def sum_over_present(function: Any, log_jumps: Array, levy: LevyMeasure) -> Array:
     """A finite measure runs out of jumps, and the absent ones have no factor in the density."""
     absent = log_jumps == -jnp.inf
-    stand_in = jnp.where(absent, jnp.log(jnp.minimum(levy.upper_bound, 2.0) / 2)[..., None], log_jumps)
+    stand_in = jnp.where(
+        absent, jnp.log(jnp.minimum(levy.upper_bound, 2.0) / 2)[..., None], log_jumps
+    )
     return jnp.where(absent, 0.0, function(stand_in)).sum(-1)
 
 
@@ -65,7 +63,12 @@ class FergusonKlass(LatentDistribution):
     pytree_aux_fields = ("log",)
 
     def __init__(
-        self, levy: LevyMeasure, truncation: int, *, log: bool = False, validate_args: bool | None = None
+        self,
+        levy: LevyMeasure,
+        truncation: int,
+        *,
+        log: bool = False,
+        validate_args: bool | None = None,
     ) -> None:
         self.levy, self.log = require_measure(levy), log
         event_shape = (count("truncation", truncation),)
@@ -87,7 +90,9 @@ class FergusonKlass(LatentDistribution):
         return value if self.log else jnp.where(value == 0, -jnp.inf, jnp.log(value + (value == 0)))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return self._from_logs(log_largest_jumps(key, self.levy, self.truncation, tuple(sample_shape)))
+        return self._from_logs(
+            log_largest_jumps(key, self.levy, self.truncation, tuple(sample_shape))
+        )
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
@@ -117,7 +122,9 @@ class FergusonKlass(LatentDistribution):
         if self.log:
             return jnp.moveaxis((weights * log_jumps**order).sum(0), 0, -1)
         # Under a power tail J ~ t^-power, jump k has the moments of order below k / power.
-        power = (self.levy.log_inverse_tail(1e-12) - self.levy.log_inverse_tail(1e-10)) / math.log(100)
+        power = (self.levy.log_inverse_tail(1e-12) - self.levy.log_inverse_tail(1e-10)) / math.log(
+            100
+        )
         infinite = jnp.isinf(self.levy.cumulant(order)) & (ranks <= order * power + 1e-3)
         moment = jnp.exp(jnp.log(weights) + order * log_jumps).sum(0)
         return jnp.moveaxis(jnp.where(infinite, jnp.inf, moment), 0, -1)
@@ -130,5 +137,3 @@ class FergusonKlass(LatentDistribution):
     def variance(self) -> Array:
         second = self._moment(2)
         return jnp.where(jnp.isinf(second), jnp.inf, second - self.mean**2)
-
-

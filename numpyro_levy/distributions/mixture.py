@@ -28,7 +28,9 @@ def require_random_measure(g: Any) -> RandomMeasure:
 
 def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:
     """log Σ_k weight_k term_k over the first axis."""
-    return jax.nn.logsumexp(log_weights.reshape((-1,) + (1,) * (log_terms.ndim - 1)) + log_terms, axis=0)
+    return jax.nn.logsumexp(
+        log_weights.reshape((-1,) + (1,) * (log_terms.ndim - 1)) + log_terms, axis=0
+    )
 
 
 class InfiniteMixture(Distribution):
@@ -66,8 +68,12 @@ class InfiniteMixture(Distribution):
                 raise TypeError(f"kernel returned {law!r}: it must return a NumPyro distribution.")
             support = law.support
             if is_traced(support):  # it moves with the atom, so the mixture's is unknown
-                widest = constraints.nonnegative_integer if support.is_discrete else constraints.real
-                support = constraints.independent(widest, law.event_dim) if law.event_dim else widest
+                widest = (
+                    constraints.nonnegative_integer if support.is_discrete else constraints.real
+                )
+                support = (
+                    constraints.independent(widest, law.event_dim) if law.event_dim else widest
+                )
             found.update(batch=law.batch_shape, event=law.event_shape, support=support)
 
         jax.eval_shape(inspect, g.atoms)
@@ -77,7 +83,9 @@ class InfiniteMixture(Distribution):
                 f"g has batch shape {g.batch_shape} and the kernel has batch shape {found['batch']}: "
                 "only one of them may be batched. Use to_event in the kernel, or one crm a group."
             )
-        super().__init__(g.batch_shape or found["batch"], found["event"], validate_args=validate_args)
+        super().__init__(
+            g.batch_shape or found["batch"], found["event"], validate_args=validate_args
+        )
 
     @property
     def is_conjugate(self) -> bool:
@@ -98,7 +106,9 @@ class InfiniteMixture(Distribution):
         pool, log_shares = self.g._pool()
         return log_weighted_sum(log_shares, self.over_atoms(log_evaluate, pool))
 
-    def _for_each_element(self, function: Callable[..., Array], shape: Shape, *values: Array) -> Array:
+    def _for_each_element(
+        self, function: Callable[..., Array], shape: Shape, *values: Array
+    ) -> Array:
         """Map a function of one unbatched mixture over `shape`, along which `values` lie."""
         size = math.prod(self.g.batch_shape)
         members = jnp.broadcast_to(jnp.arange(size).reshape(self.g.batch_shape), shape).reshape(-1)
@@ -110,24 +120,34 @@ class InfiniteMixture(Distribution):
 
             g = self.g
             parts = jax.tree.map(pick, (g.atoms, g.log_jumps, g._log_remainder))
-            return function(InfiniteMixture(RandomMeasure(g._name, g._base, *parts), self._kernel), *values)
+            return function(
+                InfiniteMixture(RandomMeasure(g._name, g._base, *parts), self._kernel), *values
+            )
 
         flat = (value.reshape(len(members), *value.shape[len(shape) :]) for value in values)
         result = jax.vmap(one)(members, *flat)
         return result.reshape(*shape, *result.shape[1:])
 
-    def _log_mean(self, log_evaluate: Callable[[Distribution, Array], Array], value: Numeric) -> Array:
+    def _log_mean(
+        self, log_evaluate: Callable[[Distribution, Array], Array], value: Numeric
+    ) -> Array:
         value = jnp.asarray(value)
         if self.g.batch_shape:
-            shape = jnp.broadcast_shapes(value.shape[: value.ndim - self.event_dim], self.batch_shape)
+            shape = jnp.broadcast_shapes(
+                value.shape[: value.ndim - self.event_dim], self.batch_shape
+            )
             value = jnp.broadcast_to(value, (*shape, *self.event_shape))
-            return self._for_each_element(lambda law, y: law._log_mean(log_evaluate, y), shape, value)
+            return self._for_each_element(
+                lambda law, y: law._log_mean(log_evaluate, y), shape, value
+            )
 
         def at_value(law: Distribution) -> Array:
             return log_evaluate(law, value)
 
         g = self.g.normalize()
-        log_mean = log_weighted_sum(jnp.maximum(g.log_jumps, LOG_ZERO), self.over_atoms(at_value, g.atoms))
+        log_mean = log_weighted_sum(
+            jnp.maximum(g.log_jumps, LOG_ZERO), self.over_atoms(at_value, g.atoms)
+        )
         if g._log_remainder is not None:
             log_mean = jnp.logaddexp(log_mean, g._log_remainder + self.log_over_base(at_value))
         return jnp.where(log_mean < LOG_ZERO / 2, -jnp.inf, log_mean)
@@ -148,7 +168,9 @@ class InfiniteMixture(Distribution):
         return value
 
     def cdf(self, value: Numeric) -> Array:
-        return jnp.exp(self._log_mean(lambda law, y: jnp.log(jnp.maximum(law.cdf(y), 1e-37)), as_float(value)))
+        return jnp.exp(
+            self._log_mean(lambda law, y: jnp.log(jnp.maximum(law.cdf(y), 1e-37)), as_float(value))
+        )
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape)
@@ -166,7 +188,11 @@ class InfiniteMixture(Distribution):
             else:
                 fresh = take(g._pool()[0], choose_rows(base_key, g._log_spread))
             atom = select(slot == len(g.log_jumps), fresh, take(g.atoms, slot))
-            return self.kernel(atom).sample(kernel_key).reshape(members, *self.event_shape)[index % members]
+            return (
+                self.kernel(atom)
+                .sample(kernel_key)
+                .reshape(members, *self.event_shape)[index % members]
+            )
 
         draws = jax.vmap(one)(keys.reshape(-1), jnp.arange(math.prod(shape)))
         return draws.reshape(*shape, *self.event_shape)

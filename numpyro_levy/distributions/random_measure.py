@@ -26,7 +26,9 @@ class _Measure(AttributeTree):
         low, high = as_float(low), as_float(high)
 
         def inside(atom: Array) -> Array:
-            return as_float(jnp.all((atom > low) & (atom <= high), axis=tuple(range(-atom.ndim, 0))))
+            return as_float(
+                jnp.all((atom > low) & (atom <= high), axis=tuple(range(-atom.ndim, 0)))
+            )
 
         return self.integrate(inside)
 
@@ -106,7 +108,11 @@ class RandomMeasure(_Measure):
     @property
     def log_remainder(self) -> Array:
         """The log mass that no listed atom holds: the kept remainder and the drift."""
-        return jnp.full(self.batch_shape, -jnp.inf) if self._log_remainder is None else self._log_remainder
+        return (
+            jnp.full(self.batch_shape, -jnp.inf)
+            if self._log_remainder is None
+            else self._log_remainder
+        )
 
     @property
     def remainder(self) -> Array:
@@ -124,7 +130,9 @@ class RandomMeasure(_Measure):
     def normalize(self) -> "RandomMeasure":
         """The random probability measure: a Dirichlet process, if the jumps are gamma."""
         scaled, log_total = copy.copy(self), self.log_total_mass
-        log_total = jnp.where(log_total == -jnp.inf, 0.0, log_total)  # a finite measure can be empty
+        log_total = jnp.where(
+            log_total == -jnp.inf, 0.0, log_total
+        )  # a finite measure can be empty
         scaled.log_jumps = self.log_jumps - log_total[..., None]
         if self._log_remainder is not None:
             scaled._log_remainder = self._log_remainder - log_total

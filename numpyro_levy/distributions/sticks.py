@@ -52,7 +52,9 @@ class _Weights(LatentDistribution):
     ) -> None:
         self.concentration, self.discount = pitman_yor_parameters(concentration, discount)
         batch_shape = jnp.broadcast_shapes(jnp.shape(self.concentration), jnp.shape(self.discount))
-        super().__init__(batch_shape, (count("truncation", truncation) + 1,), validate_args=validate_args)
+        super().__init__(
+            batch_shape, (count("truncation", truncation) + 1,), validate_args=validate_args
+        )
 
     @property
     def truncation(self) -> int:
@@ -110,7 +112,9 @@ class GEM(_Weights):
     def latent_log_prob(self, x: Array) -> Array:
         a, b = self._beta_parameters
         log_hazard = x - jnp.log(b)
-        return ((a - 1) * log_hit_probability(log_hazard) + log_hazard - jnp.exp(x) - log_beta(a, b)).sum(-1)
+        return (
+            (a - 1) * log_hit_probability(log_hazard) + log_hazard - jnp.exp(x) - log_beta(a, b)
+        ).sum(-1)
 
     @property
     def mean(self) -> Array:
@@ -121,7 +125,9 @@ class GEM(_Weights):
     def variance(self) -> Array:
         a, b = self._beta_parameters
         total = (a + b) * (a + b + 1)
-        return self._break(jnp.log(a * (a + 1) / total), jnp.log(b * (b + 1) / total)) - self.mean**2
+        return (
+            self._break(jnp.log(a * (a + 1) / total), jnp.log(b * (b + 1) / total)) - self.mean**2
+        )
 
 
 # The weights made from latent jumps, by identity. Only they have a known density.
@@ -172,7 +178,9 @@ class PoissonDirichlet(_Weights):
 
     @jax.jit
     def _weights_at(self, x: Array) -> Array:
-        mass = (self.concentration + self.discount) * jnp.exp(x[..., 0] / jnp.sqrt(self._mass_shape))
+        mass = (self.concentration + self.discount) * jnp.exp(
+            x[..., 0] / jnp.sqrt(self._mass_shape)
+        )
         levy = GeneralizedGammaProcess(mass, self.discount)
         log_jumps = log_jumps_at(levy, jnp.cumsum(jnp.exp(x[..., 3:]), axis=-1))
         log_mean, log_variance = (levy.log_dropped_cumulant(k, log_jumps[..., -1]) for k in (1, 2))
@@ -198,13 +206,17 @@ class PoissonDirichlet(_Weights):
         s, power = as_float(self.discount), as_float(self.concentration + self.discount)
         step = 0.1
         log_v = along_first_axis(np.arange(-30, 4.5, step), len(self.batch_shape))
-        tail, extra_above = (jnp.exp(log_upper_gamma(a, log_v) - gammaln(1 - s)) for a in (-s, 1 - s))
+        tail, extra_above = (
+            jnp.exp(log_upper_gamma(a, log_v) - gammaln(1 - s)) for a in (-s, 1 - s)
+        )
         # The number of other jumps above v is negative binomial.
         ranks = along_first_axis(np.arange(self.truncation), tail.ndim)
         log_ratios = jnp.log((power + ranks * s) * tail / ((ranks + 1) * (1 + s * tail)) + 1e-37)
         log_none = -power * tail * log1prel(s * tail)
         chances = jnp.exp(log_none + jnp.cumsum(log_ratios, 0) - log_ratios)
-        at_least = -jnp.expm1(log_none) - (jnp.cumsum(chances, 0) - chances[0]) + extra_above * chances
+        at_least = (
+            -jnp.expm1(log_none) - (jnp.cumsum(chances, 0) - chances[0]) + extra_above * chances
+        )
         means = step * (jnp.maximum(at_least, 0) * jnp.exp(log_v)).sum(1) / (self.concentration + 1)
         return jnp.moveaxis(jnp.concatenate([means, 1 - means.sum(0, keepdims=True)]), 0, -1)
 

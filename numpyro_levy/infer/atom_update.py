@@ -12,10 +12,16 @@ from numpyro_levy.random.slice import sweep_coordinates
 
 
 def slice_atoms(
-    key: Array, base: AtomLaw, atoms: PyTree, occupied: Array, log_likelihood: Callable[[PyTree], Array]
+    key: Array,
+    base: AtomLaw,
+    atoms: PyTree,
+    occupied: Array,
+    log_likelihood: Callable[[PyTree], Array],
 ) -> PyTree:
     """Slice-sample all occupied atoms at once. `log_likelihood` gives one value for each slot."""
-    low, high = jnp.quantile(base.unconstrain(base.pool(32)), jnp.array([0.25, 0.75]), axis=0, method="nearest")
+    low, high = jnp.quantile(
+        base.unconstrain(base.pool(32)), jnp.array([0.25, 0.75]), axis=0, method="nearest"
+    )
     widths = 2 * jnp.where((high > low) & jnp.isfinite(high - low), high - low, 1.0)
 
     def log_density(rows: Array) -> Array:
@@ -28,5 +34,7 @@ def slice_atoms(
 
 def refill_atoms(key: Array, base: AtomLaw, atoms: PyTree, occupied: Array) -> PyTree:
     """Fresh draws from the base for the empty slots."""
-    fresh = jax.tree.map(lambda new, old: new.astype(old.dtype), base.sample(key, occupied.shape), atoms)
+    fresh = jax.tree.map(
+        lambda new, old: new.astype(old.dtype), base.sample(key, occupied.shape), atoms
+    )
     return select(occupied, atoms, fresh)

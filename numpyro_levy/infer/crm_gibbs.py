@@ -19,6 +19,7 @@ from numpyro_levy._checks import Alarm, choice, count
 from numpyro_levy.infer.mixture.sampler import MixtureSampler
 from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Options, Sampler, Setup
+from numpyro_levy.random.bits import fold_in, open_uniform
 
 SAMPLERS: tuple[type[Sampler], ...] = (MixtureSampler,)
 # A slice is first this many interquartile ranges of the prior wide.
@@ -89,6 +90,7 @@ class CRMGibbs(MCMCKernel):
             choice("split_merge", split_merge, (None, True, False)),
         )
         self._sampler: Any = None
+        self._started: Any = None
         self._layout: tuple = ()
         self._widths: Any = None
         self._num_warmup = 0
@@ -110,7 +112,9 @@ class CRMGibbs(MCMCKernel):
         """Choose the sampler and its shapes, and return the hyperparameters' prior median."""
         kwargs = dict(kwargs)
         foreign = kwargs.pop(GIBBS_SITES_KWARG, {})
-        args, kwargs = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, (args, kwargs))
+        args, kwargs = jax.tree.map(
+            lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, (args, kwargs)
+        )
         view, found = ModelView(self._model, args, kwargs), []
         jax.eval_shape(lambda: found.append(view.from_prior(jax.random.key(0))))
         kind, own = _choose_sampler(found[0], foreign)
@@ -129,10 +133,16 @@ class CRMGibbs(MCMCKernel):
             values = {name: given[name]["value"] for name in (*own, *discrete)}
             everything = view._replace(layout=tuple((name, x.shape) for name, x in medians.items()))
             snapshot = everything.at(_join(list(medians.values())), values)
-            others = {name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites}
+            others = {
+                name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites
+            }
             centre = _join([medians[name] for name in names])
-            self._sampler = kind(Setup(self._view(args, kwargs), centre, snapshot, others, self._options))
-        self._has_deterministic = any(site["type"] == "deterministic" for site in snapshot.sites.values())
+            self._sampler = kind(
+                Setup(self._view(args, kwargs), centre, snapshot, others, self._options)
+            )
+        self._has_deterministic = any(
+            site["type"] == "deterministic" for site in snapshot.sites.values()
+        )
         return centre
 
     def init(
@@ -143,61 +153,92 @@ class CRMGibbs(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict[str, Any] | None,
     ) -> CRMGibbsState:
-        centre = self._plan(model_args, model_kwargs or {})
-        self._num_warmup = num_warmup
-        arrays, rebuild = split_arrays((model_args, model_kwargs))
-        given = {name: init_params[name] for name, _ in self._layout if name in (init_params or {})}  # type: ignore[index]
+        call, self._num_warmup = (model_args, model_kwargs or {}), num_warmup
+        # Sequential chains start one by one with the very same arguments.
+        if not (self._started and _same_objects(self._started[0], call)):
+            self._started = (call, self._starter(self._plan(*call), split_arrays(call)[1]))
+        start = self._started[1]
+        self._started = None if is_traced(call) else self._started
+        given = {
+            name: value for name, value in (init_params or {}).items() if name in dict(self._layout)
+        }
+        batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
+        return batched(rng_key, given, split_arrays(call)[0])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_started": None}
+
+    def _starter(
+        self, centre: np.ndarray, rebuild: Callable[..., Any]
+    ) -> Callable[..., CRMGibbsState]:
+        @jax.jit
         def start(key: Array, given: dict[str, Array], arrays: list[Array]) -> CRMGibbsState:
             view, x = self._view(*rebuild(arrays)), as_float(centre)
             if self._layout:
-                jitter = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, minval=-0.5, maxval=0.5)
+                jitter = open_uniform(fold_in(key, 1), x.shape) - 0.5
                 coordinates = view.split(x + jitter * self._widths / SLICE_WIDTH)
                 sites = view.from_prior(key, given).sites if given else {}
-                coordinates |= {n: biject_to(sites[n]["fn"].support).inv(v) for n, v in given.items()}
+                coordinates |= {
+                    n: biject_to(sites[n]["fn"].support).inv(v) for n, v in given.items()
+                }
                 x = jnp.concatenate([jnp.ravel(part) for part in coordinates.values()])
             chain = self._sampler.start(key, view, x)
             calm = jnp.array(False)
             alarm = Alarm(calm, self._sampler.overflow_message)
-            return CRMGibbsState(self._draws(chain, x, view), chain, x, jnp.int32(0), calm, alarm, key)
+            return CRMGibbsState(
+                self._draws(chain, x, view), chain, x, jnp.int32(0), calm, alarm, key
+            )
 
-        batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
-        return jax.jit(batched)(rng_key, given, arrays)
+        return start
 
     def _draws(self, chain: PyTree, x: Array, view: ModelView) -> dict[str, Array]:
-        hyperparameters = view.hyperparameters(view.at(x, self._sampler.values(chain))) if self._layout else {}
+        hyperparameters = (
+            view.hyperparameters(view.at(x, self._sampler.values(chain))) if self._layout else {}
+        )
         return hyperparameters | self._sampler.draws(chain)
 
-    def sample(self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> CRMGibbsState:
+    def sample(
+        self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> CRMGibbsState:
         view = self._view(model_args, model_kwargs)
 
         def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
             # The state keeps one key, and each step derives its own.
-            key = jax.random.fold_in(state.rng_key, iteration + 2)
+            key = fold_in(state.rng_key, iteration + 2)
             chain, x, overflow = self._sampler.step(key, state.chain, state.x, view, iteration)
             raised = state.alarm.raised | (overflow & (iteration >= self._num_warmup))
             alarm = Alarm(raised, state.alarm.message)
-            return CRMGibbsState(self._draws(chain, x, view), chain, x, iteration + 1, overflow, alarm, state.rng_key)
+            return CRMGibbsState(
+                self._draws(chain, x, view), chain, x, iteration + 1, overflow, alarm, state.rng_key
+            )
 
         if is_prng_key(state.rng_key):
             return step(state, state.iteration)
         return jax.vmap(step, in_axes=(0, None))(state, state.iteration[0])
 
-    def postprocess_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[..., Any]:
+    def postprocess_fn(
+        self, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> Callable[..., Any]:
         if not self._has_deterministic:
             return identity
 
         def with_deterministic_sites(z: dict[str, Array]) -> dict[str, Array]:
             model = handlers.substitute(self._model, data=z)
             sites = handlers.trace(model).get_trace(*model_args, **(model_kwargs or {}))
-            return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"} | z
+            return {
+                name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"
+            } | z
 
         return jax.jit(with_deterministic_sites)
 
-    def get_constrain_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[..., Any]:
+    def get_constrain_fn(
+        self, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> Callable[..., Any]:
         return identity
 
-    def refresh(self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> CRMGibbsState:
+    def refresh(
+        self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> CRMGibbsState:
         return state  # every step reads the model afresh
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "CRMGibbs":
@@ -208,6 +249,14 @@ class CRMGibbs(MCMCKernel):
     def get_diagnostics_str(self, state: CRMGibbsState) -> str:
         counts = (name for name in state.z if name.endswith(("_num_clusters", "_num_features")))
         return ", ".join(f"{state.z[name]} {name.rsplit('_', 1)[1]}" for name in counts)
+
+
+def _same_objects(first: PyTree, second: PyTree) -> bool:
+    (leaves, structure), (others, other_structure) = (
+        jax.tree.flatten(first),
+        jax.tree.flatten(second),
+    )
+    return structure == other_structure and all(a is b for a, b in zip(leaves, others, strict=True))
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:

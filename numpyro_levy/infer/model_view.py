@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer import init_to_sample
 from numpyro.ops.provenance import eval_provenance
 
 from numpyro_levy._arrays import PyTree, Shape, concretely, split_arrays
-from numpyro_levy.primitives import Outline, Request
+from numpyro_levy.primitives import Outline, Request, from_prior
 from numpyro_levy.random.slice import sweep_coordinates
 
 Site = dict[str, Any]
@@ -23,7 +22,9 @@ PRIOR_DRAWS = 64
 
 class UnsupportedModel(ValueError):
     def __init__(self, reason: str) -> None:
-        super().__init__(f"CRMGibbs cannot sample this model: {reason} NUTS takes any continuous model.")
+        super().__init__(
+            f"CRMGibbs cannot sample this model: {reason} NUTS takes any continuous model."
+        )
 
 
 def site_log_prob(site: Site) -> Array:
@@ -43,7 +44,9 @@ class Snapshot(NamedTuple):
 
     def log_density(self, without: Collection[str]) -> Array | float:
         """The log density of all sites but these, in the hyperparameters' real coordinates."""
-        return self.log_jacobian + sum(site_log_prob(s) for n, s in self.samples().items() if n not in without)
+        return self.log_jacobian + sum(
+            site_log_prob(s) for n, s in self.samples().items() if n not in without
+        )
 
 
 class ModelView(NamedTuple):
@@ -55,18 +58,16 @@ class ModelView(NamedTuple):
     layout: tuple[tuple[str, Shape], ...] = ()
     widths: Any = None
 
-    def _run(self, model: Callable[..., Any], log_jump: Any = 0.0) -> tuple[list[Request], dict[str, Site]]:
+    def _run(
+        self, model: Callable[..., Any], log_jump: Any = 0.0
+    ) -> tuple[list[Request], dict[str, Site]]:
         outline = Outline(model, log_jump)
         with handlers.block():
             return outline.requests, handlers.trace(outline).get_trace(*self.args, **self.kwargs)
 
     def from_prior(self, key: Array, values: dict[str, Array] | None = None) -> Snapshot:
         given = handlers.substitute(self.model, data=values or {})
-
-        def draw(site: Site) -> Any:
-            return init_to_sample(site) if site["value"] is None else None
-
-        return Snapshot(*self._run(handlers.substitute(handlers.seed(given, key), substitute_fn=draw)), 0.0)
+        return Snapshot(*self._run(from_prior(given, key)), 0.0)
 
     def split(self, x: Array) -> dict[str, Array]:
         ends = np.cumsum([math.prod(shape) for _, shape in self.layout])
@@ -89,13 +90,20 @@ class ModelView(NamedTuple):
             log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(point, value)))
             return value
 
-        return Snapshot(*self._run(handlers.substitute(self.model, substitute_fn=constrain), log_jump), sum(log_jacobians))
+        return Snapshot(
+            *self._run(handlers.substitute(self.model, substitute_fn=constrain), log_jump),
+            sum(log_jacobians),
+        )
 
     def hyperparameters(self, snapshot: Snapshot) -> dict[str, Array]:
         return {name: snapshot.sites[name]["value"] for name, _ in self.layout}
 
     def update(
-        self, key: Array, x: Array, log_target: Callable[[Snapshot], Array], values: dict[str, Array] | None = None
+        self,
+        key: Array,
+        x: Array,
+        log_target: Callable[[Snapshot], Array],
+        values: dict[str, Array] | None = None,
     ) -> Array:
         """Slice-sample each coordinate of the hyperparameters in turn."""
         if not self.layout:
@@ -111,9 +119,14 @@ class ModelView(NamedTuple):
             # Coordinates enter by site, or provenance would run through their common vector.
             view = _BySite(*self)
             results = outputs(view.at(inputs, inputs, inputs["the measure"]))  # type: ignore[arg-type]
-            return {name: [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)] for name, tree in results.items()}
+            return {
+                name: [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+                for name, tree in results.items()
+            }
 
-        found = eval_provenance(evaluate, **self.split(x), **values, **{"the measure": np.float32(0)})
+        found = eval_provenance(
+            evaluate, **self.split(x), **values, **{"the measure": np.float32(0)}
+        )
         return {name: set().union(*sources) for name, sources in found.items()}
 
     def prior_spread(self, names: list[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -124,12 +137,22 @@ class ModelView(NamedTuple):
 
         def draw(key: Array, arrays: list[Array]) -> dict[str, Array]:
             sites = ModelView(self.model, *rebuild(arrays)).from_prior(key).sites
-            return {name: biject_to(sites[name]["fn"].support).inv(sites[name]["value"]) for name in names}
+            return {
+                name: biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
+                for name in names
+            }
 
         with concretely():
             keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
             draws = jax.jit(jax.vmap(draw, in_axes=(0, None)))(keys, arrays)
-        quartiles = {n: np.quantile(np.nan_to_num(np.asarray(draws[n]), posinf=30, neginf=-30), [0.25, 0.5, 0.75], axis=0) for n in names}
+        quartiles = {
+            n: np.quantile(
+                np.nan_to_num(np.asarray(draws[n]), posinf=30, neginf=-30),
+                [0.25, 0.5, 0.75],
+                axis=0,
+            )
+            for n in names
+        }
         spreads = {name: np.where(q[2] > q[0], q[2] - q[0], 1.0) for name, q in quartiles.items()}
         return {name: q[1] for name, q in quartiles.items()}, spreads
 

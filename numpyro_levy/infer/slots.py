@@ -19,7 +19,7 @@ from numpyro_levy.infer.sampler import Sampler, Setup
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.primitives import Request
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.rejection import open_uniform
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
 
 # A cluster of this size among the inactive atoms shows that too few are active.
@@ -34,14 +34,14 @@ class Slots(NamedTuple):
     log_u: Array
 
 
-def slot_arrivals(key: Array, sizes: Array, limit: int | None) -> tuple[Array, Array]:
+def slot_arrivals(key: Array, sizes: Array, limit: int | Array) -> tuple[Array, Array]:
     """Poisson arrival times for the empty slots in order, and which slots are used at all.
 
-    With a `limit`, only that many empty slots get a jump. An occupied slot repeats a neighbour's.
+    Only the first `limit` empty slots get a jump. An occupied slot repeats a neighbour's.
     """
     empty = sizes == 0
     gaps = jnp.where(empty, -jnp.log(open_uniform(key, sizes.shape)), 0.0)
-    used = jnp.ones_like(empty) if limit is None else ~empty | (jnp.cumsum(empty) <= limit)
+    used = ~empty | (jnp.cumsum(empty) <= limit)
     arrivals = jnp.cumsum(gaps)
     return jnp.where(arrivals > 0, arrivals, 1.0), used
 
@@ -74,7 +74,9 @@ class SlotSampler(Sampler):
     def read_structure(self, setup: Setup, sites: list[dict[str, Any]]) -> Request:
         requests = setup.snapshot.requests
         if len(requests) != 1 or len(sites) != 1:
-            raise UnsupportedModel(f"it has {len(requests)} crm calls and {len(sites)} sites that observe them, not one of each.")
+            raise UnsupportedModel(
+                f"it has {len(requests)} crm calls and {len(sites)} sites that observe them, not one of each."
+            )
         (request,), (site,) = requests, sites
         if request.has_fixed_parts:
             raise UnsupportedModel(f'crm("{request.name}") has a drift or fixed atoms.')
@@ -86,7 +88,9 @@ class SlotSampler(Sampler):
         self.part_names = list(request.base.parts)
         return request
 
-    def dependencies(self, setup: Setup, likelihood: Callable[[Snapshot], PyTree]) -> dict[str, set[str]]:
+    def dependencies(
+        self, setup: Setup, likelihood: Callable[[Snapshot], PyTree]
+    ) -> dict[str, set[str]]:
         """What the measure's parameters and the likelihood depend on, once the rest is checked."""
         if len(setup.snapshot.samples()) == 1:
             return {"levy": set(), "likelihood": set()}
@@ -94,11 +98,17 @@ class SlotSampler(Sampler):
         def outputs(snapshot: Snapshot) -> dict[str, PyTree]:
             request = snapshot.requests[0]
             rest = snapshot.log_density([self.site_name])
-            return {"levy": request.typical_levy(), "rest": rest, "likelihood": likelihood(snapshot)}
+            return {
+                "levy": request.typical_levy(),
+                "rest": rest,
+                "likelihood": likelihood(snapshot),
+            }
 
         found = setup.view.dependencies(setup.x, outputs, setup.others)
         if "the measure" in found["rest"] | found["likelihood"]:
-            raise UnsupportedModel(f'a site or a parameter other than "{self.site_name}" depends on the drawn measure.')
+            raise UnsupportedModel(
+                f'a site or a parameter other than "{self.site_name}" depends on the drawn measure.'
+            )
         if foreign := sorted(found["levy"] & set(setup.others)):
             raise UnsupportedModel(
                 f"the Lévy measure depends on {foreign}, which another block samples. List these "
@@ -116,8 +126,13 @@ class SlotSampler(Sampler):
         return matcher.moment_level(request, tilted)
 
     def draws(self, chain: Slots) -> dict[str, Array]:
-        log_jumps = jnp.append(chain.log_jumps, chain.log_remainder) if self.keep else chain.log_jumps
-        atoms = {AtomLaw.site_name(self.prefix, n): AtomLaw.part_of(chain.atoms, n) for n in self.part_names}
+        log_jumps = (
+            jnp.append(chain.log_jumps, chain.log_remainder) if self.keep else chain.log_jumps
+        )
+        atoms = {
+            AtomLaw.site_name(self.prefix, n): AtomLaw.part_of(chain.atoms, n)
+            for n in self.part_names
+        }
         occupied = cluster_sizes(chain.labels, len(chain.log_jumps)) > 0
         return atoms | {
             f"{self.prefix}_log_jumps": log_jumps,
@@ -126,7 +141,9 @@ class SlotSampler(Sampler):
         }
 
     @staticmethod
-    def one_cluster(labels: Array, atoms: PyTree, num_slots: int, log_jump: Array | float, log_u: float) -> Slots:
+    def one_cluster(
+        labels: Array, atoms: PyTree, num_slots: int, log_jump: Array | float, log_u: float
+    ) -> Slots:
         """A start with all mass in the first slot."""
         log_jumps = log_jump - 30.0 * jnp.asarray(np.arange(num_slots) > 0, float)
         return Slots(labels, atoms, log_jumps, log_jumps[-1], jnp.asarray(log_u, float))

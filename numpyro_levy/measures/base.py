@@ -125,14 +125,18 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
     def laplace_exponent(self, u: Numeric) -> Array:
         """ψ(u) = ∫ (1 - e^(-uv)) ν(dv), so that the total mass T has E e^(-uT) = e^(-ψ(u))."""
         u = as_float(u)
-        value = self.laplace_exponent_at_log(jnp.log(jnp.where(u == 0, float_info().tiny ** 0.5, u)))
+        value = self.laplace_exponent_at_log(
+            jnp.log(jnp.where(u == 0, float_info().tiny ** 0.5, u))
+        )
         return jnp.where(u == 0, 0.0, value)
 
     def laplace_exponent_at_log(self, log_u: Numeric) -> Array:
         """ψ(e^log_u), also where u itself would overflow."""
         log_u = as_float(log_u)
         low = jax.lax.stop_gradient(jnp.minimum(-REACH, -log_u - 30))
-        integral = self._integral(lambda log_v: log_hit_probability(log_u + log_v), log_u.shape, low)
+        integral = self._integral(
+            lambda log_v: log_hit_probability(log_u + log_v), log_u.shape, low
+        )
         return jnp.exp(integral.total())
 
     def tilt(self, u: Numeric) -> "LevyMeasure":
@@ -189,7 +193,9 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         def log_integrand(x: Array) -> Array:
             return self._log_mass(sign * x) + log_weight(self._log_jump(sign * x))
 
-        return UpperIntegral(log_integrand, low, REACH, jnp.broadcast_shapes(shape, self.batch_shape))
+        return UpperIntegral(
+            log_integrand, low, REACH, jnp.broadcast_shapes(shape, self.batch_shape)
+        )
 
     def _tail_functions(self) -> tuple[Function, Function]:
         """The log tail at a coordinate, and a rough inverse of it."""

@@ -17,7 +17,9 @@ class AttributeTree:
     def _is_static(self, name: str, value: Any) -> bool:
         if name in self._static_names and isinstance(value, float):
             return True
-        return isinstance(value, int | str) or (callable(value) and jax.tree_util.all_leaves([value]))
+        return isinstance(value, int | str) or (
+            callable(value) and jax.tree_util.all_leaves([value])
+        )
 
     def _flatten(self) -> tuple[list[Any], tuple]:
         attributes = sorted(vars(self).items())

@@ -52,7 +52,9 @@ class StableBetaProcess(LevyMeasure):
         return jnp.where(outside, -jnp.inf, self._log_constant + shape)
 
     def cumulant(self, order: Numeric) -> Array:
-        ratio = log_rising(1 - self.discount, order - 1) - log_rising(1 + self.concentration, order - 1)
+        ratio = log_rising(1 - self.discount, order - 1) - log_rising(
+            1 + self.concentration, order - 1
+        )
         return self.mass * jnp.exp(ratio)
 
     def unseen_after(self, num_rows: Numeric) -> "StableBetaProcess":

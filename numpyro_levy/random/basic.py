@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info
-from numpyro_levy.random.rejection import open_uniform, until_accepted
+from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.rejection import until_accepted
 from numpyro_levy.special.elementary import exp_excess
 
 
@@ -16,15 +17,15 @@ def _log_gamma(key: Array, concentration: Array) -> Array:
     centre = concentration + 2 / 3
     spread = lax.rsqrt(9 * centre)
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        for_normal, for_test, for_power = open_uniform(key, (3, *concentration.shape))
-        normal = jax.scipy.special.erfinv(2 * for_normal - 1) * 2**0.5
+    def propose(uniforms: Array) -> tuple[Array, Array]:
+        for_normal, for_test, for_power = uniforms
+        normal = to_normal(for_normal)
         log_cube = 3 * jnp.log1p(spread * normal)
         log_acceptance = normal**2 / 2 - centre * exp_excess(log_cube)
         rejected = (spread * normal <= -1) | (jnp.log(for_test) > log_acceptance)
         return jnp.log(centre) + log_cube + jnp.log(for_power) / concentration, rejected
 
-    return until_accepted(key, propose)
+    return until_accepted(key, propose, (3, *concentration.shape))
 
 
 @_log_gamma.defjvp
@@ -42,12 +43,16 @@ def _log_gamma_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def log_gamma(key: Array, concentration: Numeric, shape: Shape | None = None) -> Array:
     """Logs of Gamma(concentration, 1) draws, all proposed at once."""
     concentration = as_float(concentration)
-    return _log_gamma(key, jnp.broadcast_to(concentration, concentration.shape if shape is None else shape))
+    return _log_gamma(
+        key, jnp.broadcast_to(concentration, concentration.shape if shape is None else shape)
+    )
 
 
 def log_beta_pair(key: Array, a: Numeric, b: Numeric, shape: Shape) -> tuple[Array, Array]:
     """log V and log(1 - V) for V ~ Beta(a, b)."""
-    first, second = log_gamma(key, jnp.stack([jnp.broadcast_to(as_float(x), shape) for x in (a, b)]))
+    first, second = log_gamma(
+        key, jnp.stack([jnp.broadcast_to(as_float(x), shape) for x in (a, b)])
+    )
     return jax.nn.log_sigmoid(first - second), jax.nn.log_sigmoid(second - first)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from numpyro_levy._arrays import Shape
 from numpyro_levy.measures import LevyMeasure
-from numpyro_levy.random.rejection import open_uniform
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.interpolation import evaluate_in_bulk
 
 

@@ -7,14 +7,13 @@ power below 1 / rate and an exponential above, so the constant is 1 at any mass.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Shape, as_float
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
-from numpyro_levy.random.rejection import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.tempered_stable import require_generalized_gamma
 from numpyro_levy.special.elementary import log1prel
 
@@ -29,14 +28,19 @@ def _skip_ahead(
 
     def attempt(state: tuple) -> tuple:
         arrival, log_jump, wanted, tries = state
-        gap, test = jnp.log(open_uniform(jax.random.fold_in(key, tries), (2, *arrival.shape)))
+        gap, test = jnp.log(open_uniform(key, (2, *arrival.shape), tries))
         t = (arrival - gap) / height
         excess = t - 1 / math.e
         candidate = jnp.where(excess < 0, jnp.log(-jnp.log(t)), -excess * log1prel(s * excess))
         rejected = test > jnp.where(excess < 0, -(1 + s) * candidate, -jnp.exp(candidate))
         active = wanted > 0
         log_jump = jnp.where(active, candidate - jnp.log(rate), log_jump)
-        return jnp.where(active, arrival - gap, arrival), log_jump, wanted - (active & ~rejected), tries + 1
+        return (
+            jnp.where(active, arrival - gap, arrival),
+            log_jump,
+            wanted - (active & ~rejected),
+            tries + 1,
+        )
 
     start = (arrival, jnp.zeros_like(arrival), jnp.broadcast_to(wanted, arrival.shape), 0)
     return lax.while_loop(lambda state: jnp.any(state[2] > 0), attempt, start)[:2]
@@ -46,7 +50,7 @@ def log_jumps_by_rejection(
     key: Array, levy: GeneralizedGammaProcess, num_jumps: int, shape: Shape
 ) -> Array:
     start = jnp.zeros((*shape, *levy.batch_shape))
-    keys = jax.random.split(key, num_jumps)
+    keys = split(key, num_jumps)
     log_jumps = lax.scan(lambda t, key: _skip_ahead(key, levy, t, jnp.int32(1)), start, keys)[1]
     return jnp.moveaxis(log_jumps, 0, -1)
 

@@ -12,6 +12,7 @@ from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced, select
 from numpyro_levy._checks import choice, count, finite_data, parameter, require
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import split
 from numpyro_levy.random.ferguson_klass import log_largest_jumps
 from numpyro_levy.random.jump_rejection import log_jumps_by_rejection
 from numpyro_levy.random.tempered_stable import log_total_below, require_generalized_gamma
@@ -23,7 +24,7 @@ METHODS = {"inversion": log_largest_jumps, "rejection": log_jumps_by_rejection}
 def _log_ranked(
     key: Array, levy: GeneralizedGammaProcess, num_jumps: int, shape: Shape, method: str
 ) -> tuple[Array, Array]:
-    jump_key, remainder_key = jax.random.split(key)
+    jump_key, remainder_key = split(key)
     log_jumps = METHODS[method](jump_key, levy, num_jumps, shape)  # type: ignore[operator]
     return log_jumps, log_total_below(remainder_key, levy, log_jumps[..., -1])
 
@@ -46,7 +47,9 @@ def ranked_jumps(
     levy = require_generalized_gamma(levy)
     if choice("method", method, tuple(METHODS)) == "rejection" and not is_traced(levy.rate):
         require(np.asarray(levy.rate) > 0, "rate", levy.rate, 'use method="inversion" at rate 0.')
-    log_jumps, log_remainder = _log_ranked(key, levy, count("num_jumps", num_jumps), tuple(shape), method)
+    log_jumps, log_remainder = _log_ranked(
+        key, levy, count("num_jumps", num_jumps), tuple(shape), method
+    )
     return jnp.exp(log_jumps), jnp.exp(log_remainder)
 
 
@@ -75,13 +78,15 @@ def poisson_dirichlet_weights(
     The first stick is a Gamma(1 - s) jump. The other jumps are a generalised gamma process whose
     mass is s · Gamma((θ + s) / s), which is θ at s = 0 (Pitman and Yor 1997, Proposition 21).
     """
-    mass_key, extra_key, jump_key = jax.random.split(key, 3)
+    mass_key, extra_key, jump_key = split(key, 3)
     concentration, discount = as_float(concentration), as_float(discount)
     s = jnp.maximum(discount, 1e-12)
     mass = s * jnp.exp(log_gamma(mass_key, (concentration + discount) / s, shape))
     levy = GeneralizedGammaProcess(jnp.maximum(mass, 1e-30), discount)
     log_jumps, log_remainder = _log_ranked(jump_key, levy, size, (), method)
-    return normalize_ranked(log_jumps, log_gamma(extra_key, 1 - discount, shape), log_remainder, size)
+    return normalize_ranked(
+        log_jumps, log_gamma(extra_key, 1 - discount, shape), log_remainder, size
+    )
 
 
 def dirichlet_process(
@@ -107,12 +112,16 @@ def dirichlet_process(
     ((10,), (11,))
     """
     concentration, size = parameter("concentration", concentration), count("num_atoms", num_atoms)
-    weight_key, base_key, origin_key, seen_key = jax.random.split(key, 4)
+    weight_key, base_key, origin_key, seen_key = split(key, 4)
     atoms, seen = sample_base(base_key, (*shape, size)), 0
     if observations is not None:
         observations = as_float(finite_data("observations", observations))
         seen = len(observations)
-        fresh = jax.random.bernoulli(origin_key, concentration / (concentration + seen), (*shape, size))
+        fresh = jax.random.bernoulli(
+            origin_key, concentration / (concentration + seen), (*shape, size)
+        )
         atoms = select(fresh, atoms, jax.random.choice(seen_key, observations, (*shape, size)))
     method = choice("method", method, tuple(METHODS))
-    return atoms, poisson_dirichlet_weights(weight_key, concentration + seen, 0.0, size, tuple(shape), method)
+    return atoms, poisson_dirichlet_weights(
+        weight_key, concentration + seen, 0.0, size, tuple(shape), method
+    )

@@ -6,30 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_levy._arrays import Shape, float_info, select
+from numpyro_levy._arrays import Shape, select
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.elementary import exprel, log1prel
 from numpyro_levy.special.log_concave import Peak
 
 
-def open_uniform(key: Array, shape: Shape) -> Array:
-    """Uniform draws that are neither 0 nor 1."""
-    return jax.random.uniform(key, shape) + float_info().eps / 2
-
-
 def until_accepted(
-    key: Array, propose: Callable[[Array], tuple[Array, Array]], max_tries: int = 1000
+    key: Array,
+    propose: Callable[[Array], tuple[Array, Array]],
+    uniforms_shape: Shape,
+    max_tries: int = 1000,
 ) -> Array:
     """Each element's first accepted proposal, or NaN after `max_tries`.
 
-    `propose(key)` returns candidates and whether each is *rejected*, so that a comparison with
+    `propose(uniforms)` returns candidates and whether each is *rejected*, so that a comparison with
     NaN accepts, and NaN parameters end the loop at once. The flags' axes lead the candidates'.
     """
     propose = jax.jit(propose)  # traced once for both uses
-    like, flags = jax.eval_shape(propose, key)
+    like, flags = jax.eval_shape(
+        propose, jax.ShapeDtypeStruct(uniforms_shape, jnp.result_type(float))
+    )
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, waiting, tries = state
-        candidates, rejected = propose(jax.random.fold_in(key, tries))
+        candidates, rejected = propose(open_uniform(key, uniforms_shape, tries))
         return select(waiting & ~rejected, candidates, values), waiting & rejected, tries + 1
 
     start = (jnp.full(like.shape, jnp.nan, like.dtype), jnp.ones(flags.shape, bool), jnp.int32(0))
@@ -83,9 +84,8 @@ def sample_peak(key: Array, peak: Peak, shape: Shape) -> Array:
     """Exact draws of the offset from the peak. `shape` ends in the peak's batch shape."""
     envelope = envelope_sampler(peak)
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        uniforms = open_uniform(key, (3, *shape))
+    def propose(uniforms: Array) -> tuple[Array, Array]:
         offset, log_acceptance = envelope(uniforms[:2])
         return offset, jnp.log(uniforms[2]) > log_acceptance
 
-    return until_accepted(key, propose)
+    return until_accepted(key, propose, (3, *shape))

@@ -10,7 +10,8 @@ from jax.scipy.special import erf, erfinv, gammaln
 from numpyro_levy._arrays import Numeric, Shape, as_float, by_precision
 from numpyro_levy._checks import parameter
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
-from numpyro_levy.random.rejection import envelope_sampler, open_uniform, until_accepted
+from numpyro_levy.random.bits import open_uniform, split
+from numpyro_levy.random.rejection import envelope_sampler, until_accepted
 from numpyro_levy.special.elementary import exp_excess, exprel, log1prel
 from numpyro_levy.special.log_concave import Peak
 from numpyro_levy.special.roots import decreasing_root
@@ -47,8 +48,7 @@ def _log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
     )
     sharpness = jnp.sqrt((strong_mass - s) * (1 - s) / 2)
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        uniforms = open_uniform(key, (4, *mass.shape))
+    def propose(uniforms: Array) -> tuple[Array, Array]:
         half_normal = erfinv(uniforms[0] * erf(math.pi * sharpness)) / sharpness
         angle = jnp.minimum(jnp.where(weak, math.pi * uniforms[0], half_normal), math.pi - 1e-6)
         exponent = jnp.maximum(_zolotarev_exponent(angle, s), 0.0)
@@ -58,9 +58,11 @@ def _log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
         log_acceptance -= exponent * exprel(log_zeta) * (strong_mass + s * penalty(mode + offset))
         stable = (jnp.log(mass / q) + log_zeta - jnp.log(-jnp.log(uniforms[1]))) / q
         log_total = jnp.log(mass) + log_zeta + jnp.where(weak, stable, mode + offset)
-        return log_total, jnp.log(uniforms[3]) > jnp.where(weak, -jnp.exp(log_total), log_acceptance)
+        return log_total, jnp.log(uniforms[3]) > jnp.where(
+            weak, -jnp.exp(log_total), log_acceptance
+        )
 
-    return until_accepted(key, propose)
+    return until_accepted(key, propose, (4, *mass.shape))
 
 
 def _untempered_part(key: Array, height: Array, s: Array, rate: Array, extra: Array) -> Array:
@@ -68,7 +70,7 @@ def _untempered_part(key: Array, height: Array, s: Array, rate: Array, extra: Ar
 
     Candidates come from height · v^(-1-s) min(1, extra v), two powers that meet at a knee.
     """
-    count_key, jump_key = jax.random.split(key)
+    count_key, jump_key = split(key)
     depth = jnp.log(jnp.maximum(extra, 1.0))
     above, below = depth * exprel(s * depth), extra * jnp.exp((s - 1) * depth) / (1 - s)
     expected = height * (above + below)
@@ -78,7 +80,7 @@ def _untempered_part(key: Array, height: Array, s: Array, rate: Array, extra: Ar
     position = jnp.arange(block).reshape((-1,) + (1,) * height.ndim)
 
     def add_block(index: Array, total: Array) -> Array:
-        place, test = open_uniform(jax.random.fold_in(jump_key, index), (2, block, *height.shape))
+        place, test = open_uniform(jump_key, (2, block, *height.shape), index)
         t = place * (above + below)
         log_small = jnp.log((1 - place) * (above + below) / below) / (1 - s) - depth
         v = jnp.exp(jnp.where(t < above, -t * log1prel(s * t), log_small))
@@ -106,7 +108,7 @@ def log_total_below(key: Array, levy: GeneralizedGammaProcess, log_cutoff: Array
     a finite rest, whose jumps are drawn one by one. The first is tempered until the chance that
     it has a jump above the cutoff is below the resolution of a uniform draw.
     """
-    whole_key, rest_key = jax.random.split(key)
+    whole_key, rest_key = split(key)
     mass, s, rate, cutoff = lax.stop_gradient(
         jnp.broadcast_arrays(*map(as_float, (levy.mass, levy.discount, levy.rate, log_cutoff)))
     )
@@ -115,7 +117,9 @@ def log_total_below(key: Array, levy: GeneralizedGammaProcess, log_cutoff: Array
     log_height = log_mass - gammaln(1 - s)
     tempering = jnp.maximum(by_precision(15.0, 34.0) + jnp.maximum(log_height, 0.0), rate)
     log_tempering = jnp.log(tempering)
-    whole = _log_unit_rate_total(whole_key, jnp.exp(log_mass + s * log_tempering), s) - log_tempering
+    whole = (
+        _log_unit_rate_total(whole_key, jnp.exp(log_mass + s * log_tempering), s) - log_tempering
+    )
     rest = _untempered_part(rest_key, jnp.exp(log_height), s, rate, tempering - rate)
     return _follow_moments(jnp.logaddexp(whole, jnp.log(rest)) + cutoff, levy, log_cutoff)
 

@@ -55,7 +55,9 @@ def _log_upper(a: Array, coefficients: Array, log_split: Array, log_v: Array, fa
         - jnp.exp(-a * depth - scale) * _higher_terms(a, coefficients, jnp.exp(-depth))
     )
     unit = a * log_split + scale
-    return jnp.where(below, unit + jnp.log(between + jnp.exp(jnp.where(below, far - unit, 0.0))), far)
+    return jnp.where(
+        below, unit + jnp.log(between + jnp.exp(jnp.where(below, far - unit, 0.0))), far
+    )
 
 
 def _log_lower(
@@ -95,7 +97,9 @@ def _beta_parts(a: Array, b: Array, logit: Array) -> tuple[Array, Array, Array, 
     fraction = _continued_fraction(
         lambda k: ((odd(k) * odds) * (even(k + 1) * odds), 1 + (even(k) + odd(k)) * odds)
     )
-    log_far = b * jax.nn.log_sigmoid(-far) + (a - 1) * jax.nn.log_sigmoid(far) - jnp.log(b * fraction)
+    log_far = (
+        b * jax.nn.log_sigmoid(-far) + (a - 1) * jax.nn.log_sigmoid(far) - jnp.log(b * fraction)
+    )
     return a, coefficients, log_split, log_v, log_far
 
 

@@ -40,9 +40,13 @@ class Peak(NamedTuple):
     def range(self) -> tuple[Array, Array]:
         """The part of [low, high] outside which f is negligible at working precision."""
         left, right = self.reach(by_precision(25.0, 45.0))
-        return jnp.where(self.low > -left, self.low, -left), jnp.where(self.high < right, self.high, right)
+        return jnp.where(self.low > -left, self.low, -left), jnp.where(
+            self.high < right, self.high, right
+        )
 
-    def integral(self, start: Array, end: Array, weight: Callable[[Array], Array] | None = None) -> Array:
+    def integral(
+        self, start: Array, end: Array, weight: Callable[[Array], Array] | None = None
+    ) -> Array:
         """The integral of weight · f / f(0) between two points on one side of the peak.
 
         The tanh-sinh rule crowds its nodes at both ends, where such a function can turn sharply.

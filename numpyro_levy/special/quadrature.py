@@ -56,7 +56,9 @@ class UpperIntegral:
         self.order = by_precision(8, 16)
         self.low = jnp.broadcast_to(as_float(low), batch_shape)
         self.width = (high - self.low) / self.PANELS
-        edges = self.low + self.width * along_first_axis(np.arange(self.PANELS + 1), len(batch_shape))
+        edges = self.low + self.width * along_first_axis(
+            np.arange(self.PANELS + 1), len(batch_shape)
+        )
         self.high = edges[-1]
         self.at_low, self.at_high = self.log_f(self.low), self.log_f(self.high)
         self.low_slope = (self.log_f(self.low + 4) - self.at_low) / 4
@@ -78,7 +80,9 @@ class UpperIntegral:
         inner = jnp.where(left, self.low, jnp.where(right, self.high, x))
         panel = jnp.clip(((inner - self.low) / self.width).astype(jnp.int32), 0, self.PANELS - 1)
         edge = self.low + self.width * (panel + 1)
-        value = jnp.logaddexp(log_integral(self.log_f, inner, edge, self.order), self._entry(panel + 1))
+        value = jnp.logaddexp(
+            log_integral(self.log_f, inner, edge, self.order), self._entry(panel + 1)
+        )
         depth = jnp.where(left, self.low - x, 1.0)
         extension = self.at_low + jnp.log(depth) + log_exprel(-self.low_slope * depth)
         value = jnp.where(left, jnp.logaddexp(value, extension), value)
@@ -106,4 +110,6 @@ class UpperIntegral:
         fraction = jnp.clip((upper - target) / jnp.maximum(upper - lower, 1e-30), 0, 1)
         excess = jnp.exp(jnp.minimum(target - self.at_low, 80)) * -jnp.expm1(self.table[0] - target)
         depth = excess * log1prel(jnp.maximum(-self.low_slope * excess, -0.999))
-        return jnp.where(target > self.table[0], self.low - depth, self.low + self.width * (panel + fraction))
+        return jnp.where(
+            target > self.table[0], self.low - depth, self.low + self.width * (panel + fraction)
+        )

@@ -1,8 +1,12 @@
 """Sums by cluster that keep their digits in float32."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from numpyro_levy._arrays import as_float
 
 # One running sum loses its digits after some thousand terms, so long ones are spread over lanes.
 TERMS_PER_LANE = 4096
@@ -23,7 +27,20 @@ def cluster_sizes(labels: Array, num_clusters: int) -> Array:
     return jax.ops.segment_sum(jnp.ones_like(labels), labels, num_clusters).astype(float)
 
 
-def cluster_means(values: Array, labels: Array, sizes: Array) -> Array:
-    """The mean of each cluster, and 0 for an empty one."""
-    divisor = jnp.maximum(sizes, 1).reshape((-1,) + (1,) * (values.ndim - 1))
-    return cluster_sums(values, labels, len(sizes)) / divisor
+class ClusterSummary(NamedTuple):
+    """Sufficient statistics. `scatter` sums squared deviations, or their outer products."""
+
+    sizes: Array
+    means: Array
+    scatter: Array
+
+
+def summarize(y: Array, labels: Array, num_clusters: int) -> ClusterSummary:
+    """Two passes, so that no sum of squares cancels."""
+    y, sizes = as_float(y), cluster_sizes(labels, num_clusters)
+    divisor = jnp.maximum(sizes, 1).reshape((-1,) + (1,) * (y.ndim - 1))
+    rough = cluster_sums(y, labels, num_clusters) / divisor
+    residual = y - rough[labels]
+    correction = cluster_sums(residual, labels, num_clusters) / divisor
+    squares = residual**2 if y.ndim == 1 else residual[:, :, None] * residual[:, None, :]
+    return ClusterSummary(sizes, rough + correction, cluster_sums(squares, labels, num_clusters))

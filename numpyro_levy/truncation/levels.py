@@ -37,17 +37,27 @@ def _remembered(function: object, measure: _ByValue, *args: object) -> float:
 
 
 def moment_level(
-    measures: list[LevyMeasure], tolerance: float, keep: bool, max_level: int, located: bool, coverage: float
+    measures: list[LevyMeasure],
+    tolerance: float,
+    keep: bool,
+    max_level: int,
+    located: bool,
+    coverage: float,
 ) -> int:
     """The level whose moment gap meets the tolerance for a share `coverage` of the measures."""
-    levels = [_remembered(matched_level, _ByValue(m), tolerance, keep, max_level, located) for m in measures]
+    levels = [
+        _remembered(matched_level, _ByValue(m), tolerance, keep, max_level, located)
+        for m in measures
+    ]
     level = np.quantile(levels, coverage, method="inverted_cdf")
     if not math.isfinite(level):
         raise too_many_jumps(measures[int(np.argmax(levels))], tolerance, keep, max_level)
     return int(level)
 
 
-def mixture_level(levy: LevyMeasure, num_observations: int, tolerance: float, max_level: int) -> float:
+def mixture_level(
+    levy: LevyMeasure, num_observations: int, tolerance: float, max_level: int
+) -> float:
     """The level that a gradient sampler needs for a mixture, or inf if that is past the limit."""
     limit = max(1, min(max_level, MAX_KERNEL_EVALUATIONS // num_observations))
     max_pairs = PAIRS_PER_TOLERANCE * tolerance

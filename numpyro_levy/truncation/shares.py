@@ -23,14 +23,18 @@ def _profile(levy: LevyMeasure) -> Array:
     """Log jump, log dropped mean and log dropped variance at every arrival."""
     arrivals = along_first_axis(ARRIVALS, len(levy.batch_shape))
     log_jumps = levy.log_inverse_tail(arrivals)
-    dropped = levy.log_dropped_cumulant(along_first_axis([1, 2], arrivals.ndim), log_jumps, arrivals)
+    dropped = levy.log_dropped_cumulant(
+        along_first_axis([1, 2], arrivals.ndim), log_jumps, arrivals
+    )
     return jnp.concatenate([log_jumps[None], dropped]).reshape(3, len(ARRIVALS), -1)
 
 
 class _Shares:
     """The quadrature for one measure."""
 
-    def __init__(self, log_jump: np.ndarray, log_mean: np.ndarray, log_variance: np.ndarray) -> None:
+    def __init__(
+        self, log_jump: np.ndarray, log_mean: np.ndarray, log_variance: np.ndarray
+    ) -> None:
         self.log_jump, self.log_mean, self.log_variance = log_jump, log_mean, log_variance
         smallest_total = log_jump[np.isfinite(log_jump) & (ARRIVALS < 25)].min()
         low, high = -np.logaddexp(log_jump[0], log_mean[0]) - 12, 4 - smallest_total
@@ -42,7 +46,9 @@ class _Shares:
     def _times_u(self, log_values: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(log_values[:, None] + self.log_u, 300))
 
-    def _mean(self, level: int, log_numerator: np.ndarray, log_known: np.ndarray, power: int) -> float:
+    def _mean(
+        self, level: int, log_numerator: np.ndarray, log_known: np.ndarray, power: int
+    ) -> float:
         log_weights = level * np.log(ARRIVALS) - ARRIVALS
         near = log_weights > log_weights.max() - 25
         weights = np.exp(log_weights[near] - log_weights.max())
@@ -76,7 +82,9 @@ def relative_error_index(levy: LevyMeasure, truncation: Numeric) -> np.ndarray:
     1.0
     """
     levels = np.asarray(truncation)
-    require((levels >= 1) & (levels <= 10**7), "truncation", levels, "choose a level from 1 to 10^7.")
+    require(
+        (levels >= 1) & (levels <= 10**7), "truncation", levels, "choose a level from 1 to 10^7."
+    )
     members = _shares(levy)
     values = [[member.last_jump(level) for member in members] for level in levels.ravel()]
     return np.reshape(values, levels.shape + levy.batch_shape)

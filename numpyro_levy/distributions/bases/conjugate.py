@@ -5,6 +5,8 @@ from typing import Protocol, Self
 from jax import Array
 from numpyro.distributions import Distribution
 
+from numpyro_levy.special.sums import ClusterSummary
+
 
 class Tracker(Protocol):
     """A cluster's predictive law as a named tuple, cheap to update one observation at a time."""
@@ -27,8 +29,8 @@ class ConjugateBase(Distribution):
         """The law of an observation with the atom integrated out."""
         raise NotImplementedError
 
-    def posterior(self, y: Array, labels: Array, sizes: Array) -> Self:
-        """The posterior of every cluster's atom, with batch shape ``sizes.shape``."""
+    def posterior(self, clusters: ClusterSummary) -> Self:
+        """The posterior of every cluster's atom, with batch shape ``clusters.sizes.shape``."""
         raise NotImplementedError
 
     def log_normalizer(self) -> Array:

@@ -20,7 +20,7 @@ from numpyro_levy._checks import count, parameter
 from numpyro_levy.distributions.bases.conjugate import ConjugateBase
 from numpyro_levy.random.basic import log_beta_pair, log_gamma
 from numpyro_levy.special.elementary import log_beta, log_rising, stirling_error
-from numpyro_levy.special.sums import cluster_sums
+from numpyro_levy.special.sums import ClusterSummary
 
 
 class _PoissonTracker(NamedTuple):
@@ -32,7 +32,9 @@ class _PoissonTracker(NamedTuple):
         return log_rising(a, y) - gammaln(y + 1.0) - a * jnp.log1p(1 / b) - y * jnp.log1p(b)
 
     def observe(self, y: Array, sign: int) -> "_PoissonTracker":
-        concentration = jnp.maximum(self.concentration + sign * y, float_info().eps * self.concentration)
+        concentration = jnp.maximum(
+            self.concentration + sign * y, float_info().eps * self.concentration
+        )
         return _PoissonTracker(concentration, self.rate + sign)
 
 
@@ -46,9 +48,13 @@ class GammaPoissonBase(Gamma, ConjugateBase):
     4.0
     """
 
-    def __init__(self, concentration: Numeric, rate: Numeric, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, concentration: Numeric, rate: Numeric, *, validate_args: bool | None = None
+    ) -> None:
         super().__init__(
-            parameter("concentration", concentration), parameter("rate", rate), validate_args=validate_args
+            parameter("concentration", concentration),
+            parameter("rate", rate),
+            validate_args=validate_args,
         )
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -61,16 +67,18 @@ class GammaPoissonBase(Gamma, ConjugateBase):
     def predictive(self) -> Distribution:
         return GammaPoisson(self.concentration, self.rate)
 
-    def posterior(self, y: Array, labels: Array, sizes: Array) -> "GammaPoissonBase":
-        totals = cluster_sums(as_float(y), labels, len(sizes))
-        return GammaPoissonBase(self.concentration + totals, self.rate + sizes)
+    def posterior(self, clusters: ClusterSummary) -> "GammaPoissonBase":
+        totals = jnp.round(clusters.sizes * clusters.means)
+        return GammaPoissonBase(self.concentration + totals, self.rate + clusters.sizes)
 
     def log_normalizer(self) -> Array:
         a = as_float(self.concentration)
         return a * jnp.log(a / self.rate) + stirling_error(a) - jnp.log(a) / 2
 
     def tracker(self) -> _PoissonTracker:
-        return _PoissonTracker(*jnp.broadcast_arrays(as_float(self.concentration), as_float(self.rate)))
+        return _PoissonTracker(
+            *jnp.broadcast_arrays(as_float(self.concentration), as_float(self.rate))
+        )
 
 
 class _BinomialTracker(NamedTuple):
@@ -86,7 +94,9 @@ class _BinomialTracker(NamedTuple):
     def observe(self, y: Array, sign: int) -> "_BinomialTracker":
         a, b, trials = self
         floor = float_info().eps * (a + b)
-        return _BinomialTracker(jnp.maximum(a + sign * y, floor), jnp.maximum(b + sign * (trials - y), floor), trials)
+        return _BinomialTracker(
+            jnp.maximum(a + sign * y, floor), jnp.maximum(b + sign * (trials - y), floor), trials
+        )
 
 
 class BetaBinomialBase(Beta, ConjugateBase):
@@ -128,10 +138,12 @@ class BetaBinomialBase(Beta, ConjugateBase):
     def predictive(self) -> Distribution:
         return BetaBinomial(self.concentration1, self.concentration0, self.total_count)
 
-    def posterior(self, y: Array, labels: Array, sizes: Array) -> "BetaBinomialBase":
-        successes = cluster_sums(as_float(y), labels, len(sizes))
-        failures = sizes * self.total_count - successes
-        return BetaBinomialBase(self.concentration1 + successes, self.concentration0 + failures, self.total_count)
+    def posterior(self, clusters: ClusterSummary) -> "BetaBinomialBase":
+        successes = jnp.round(clusters.sizes * clusters.means)
+        failures = jnp.maximum(clusters.sizes * self.total_count - successes, 0)
+        return BetaBinomialBase(
+            self.concentration1 + successes, self.concentration0 + failures, self.total_count
+        )
 
     def log_normalizer(self) -> Array:
         return log_beta(self.concentration1, self.concentration0)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -15,8 +14,9 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.distributions.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import open_uniform, split, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
-from numpyro_levy.special.sums import cluster_means, cluster_sums
+from numpyro_levy.special.sums import ClusterSummary
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -30,13 +30,24 @@ class _StudentTracker(NamedTuple):
     log_height: Array
 
     @classmethod
-    def of(cls, loc: Array, scale: Array, concentration: Array, rate: Array, ratio: Array) -> "_StudentTracker":
+    def of(
+        cls, loc: Array, scale: Array, concentration: Array, rate: Array, ratio: Array
+    ) -> "_StudentTracker":
         curvature = scale / (2 * rate * (scale + 1))
-        return cls(loc, scale, concentration, curvature, ratio, jnp.log(ratio * jnp.sqrt(curvature / math.pi)))
+        return cls(
+            loc,
+            scale,
+            concentration,
+            curvature,
+            ratio,
+            jnp.log(ratio * jnp.sqrt(curvature / math.pi)),
+        )
 
     def log_prob(self, y: Array) -> Array:
         # log is twice as fast as log1p, and a cluster small enough for this sampler needs no more.
-        return self.log_height - (self.concentration + 0.5) * jnp.log(1 + self.curvature * (y - self.loc) ** 2)
+        return self.log_height - (self.concentration + 0.5) * jnp.log(
+            1 + self.curvature * (y - self.loc) ** 2
+        )
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
         old, new, gap = self.precision_scale, self.precision_scale + sign, y - self.loc
@@ -64,7 +75,9 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         "rate": constraints.positive,
     }
     reparametrized_params = list(arg_constraints)
-    value_constraint = Check("real_and_positive", 1, lambda x: jnp.isfinite(x[..., 0]) & (x[..., 1] > 0))
+    value_constraint = Check(
+        "real_and_positive", 1, lambda x: jnp.isfinite(x[..., 0]) & (x[..., 1] > 0)
+    )
 
     def __init__(
         self,
@@ -84,14 +97,19 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
 
     def _atom(self, standard: Array, log_gamma_draw: Array) -> Array:
         # A vague prior draws variances past the largest float, and those explain no data anyway.
-        log_variance = jnp.minimum(jnp.log(self.rate) - log_gamma_draw, 0.7 * jnp.log(float_info().max))
+        log_variance = jnp.minimum(
+            jnp.log(self.rate) - log_gamma_draw, 0.7 * jnp.log(float_info().max)
+        )
         mean = self.loc + standard * jnp.exp(log_variance / 2) / jnp.sqrt(self.precision_scale)
         return jnp.stack(jnp.broadcast_arrays(mean, jnp.exp(log_variance)), axis=-1)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        mean_key, variance_key = jax.random.split(key)
+        mean_key, variance_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
-        return self._atom(jax.random.normal(mean_key, shape), log_gamma(variance_key, self.concentration, shape))
+        return self._atom(
+            to_normal(open_uniform(mean_key, shape)),
+            log_gamma(variance_key, self.concentration, shape),
+        )
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
@@ -114,7 +132,9 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         return a * log_draw - jnp.exp(log_draw) - gammaln(a) - x[..., 0] ** 2 / 2 - HALF_LOG_TWO_PI
 
     def _pair(self, first: Numeric, second: Numeric) -> Array:
-        return jnp.stack([jnp.broadcast_to(as_float(x), self.batch_shape) for x in (first, second)], -1)
+        return jnp.stack(
+            [jnp.broadcast_to(as_float(x), self.batch_shape) for x in (first, second)], -1
+        )
 
     @property
     def mean(self) -> Array:
@@ -133,18 +153,19 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         spread = self.rate * (1 + 1 / self.precision_scale) / self.concentration
         return StudentT(2 * self.concentration, self.loc, spread**0.5)
 
-    def posterior(self, y: Array, labels: Array, sizes: Array) -> "NormalInverseGamma":
-        centred = y - self.loc
-        means = cluster_means(centred, labels, sizes)
-        scatter = cluster_sums((centred - means[labels]) ** 2, labels, len(sizes))
+    def posterior(self, clusters: ClusterSummary) -> "NormalInverseGamma":
+        sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter
         scale = self.precision_scale + sizes
         rate = self.rate + (scatter + self.precision_scale * sizes / scale * means**2) / 2
-        return NormalInverseGamma(self.loc + sizes / scale * means, scale, self.concentration + sizes / 2, rate)
+        loc = self.loc + sizes / scale * means
+        return NormalInverseGamma(loc, scale, self.concentration + sizes / 2, rate)
 
     def log_normalizer(self) -> Array:
         # log Γ(a) - a log b by Stirling's formula, less a term linear in a that would swamp float32.
         a = as_float(self.concentration)
-        return a * jnp.log(a / self.rate) + stirling_error(a) - jnp.log(a * self.precision_scale) / 2
+        return (
+            a * jnp.log(a / self.rate) + stirling_error(a) - jnp.log(a * self.precision_scale) / 2
+        )
 
     def tracker(self) -> _StudentTracker:
         parts = jnp.broadcast_arrays(*map(as_float, self.get_args().values()))

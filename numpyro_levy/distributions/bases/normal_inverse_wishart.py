@@ -22,12 +22,15 @@ from numpyro_levy._checks import covariance, parameter, require
 from numpyro_levy.distributions.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import open_uniform, split, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
-from numpyro_levy.special.sums import cluster_means, cluster_sums
+from numpyro_levy.special.sums import ClusterSummary
 
 
 def _invert(lower: Array) -> Array:
-    return solve_triangular(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True)
+    return solve_triangular(
+        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True
+    )
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
@@ -58,7 +61,9 @@ class _StudentTracker(NamedTuple):
         projected = (white[:, None] * self.whitener).sum(0)
         whitener = self.whitener - weight / (root * (1 + root)) * white[:, None] * projected
         smaller = self.concentration + min(sign, 0)
-        gamma_change = log_rising((smaller + 1) / 2, 0.5) - log_rising((smaller + 1 - size) / 2, 0.5)
+        gamma_change = log_rising((smaller + 1) / 2, 0.5) - log_rising(
+            (smaller + 1 - size) / 2, 0.5
+        )
         shrink_change = size / 2 * jnp.log(new * (old + 1) / ((new + 1) * old))
         log_height = self.log_height + sign * gamma_change + shrink_change - jnp.log(root)
         loc = self.loc + sign * (y - self.loc) / new
@@ -86,7 +91,9 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         "scale_matrix": constraints.dependent,
     }
     reparametrized_params = list(arg_constraints)
-    value_constraint = Check("mean_and_cholesky", 2, lambda x: constraints.lower_cholesky(x[..., 1:, :]))
+    value_constraint = Check(
+        "mean_and_cholesky", 2, lambda x: constraints.lower_cholesky(x[..., 1:, :])
+    )
 
     def __init__(
         self,
@@ -106,7 +113,9 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
             cure = f"in {size} dimensions, choose a concentration above {size - 1}."
             require(self.concentration > size - 1, "concentration", self.concentration, cure)
         scalars = map(jnp.shape, (self.precision_scale, self.concentration))
-        batch_shape = jnp.broadcast_shapes(self.loc.shape[:-1], self.scale_matrix.shape[:-2], *scalars)
+        batch_shape = jnp.broadcast_shapes(
+            self.loc.shape[:-1], self.scale_matrix.shape[:-2], *scalars
+        )
         super().__init__(batch_shape, (size + 1, size), validate_args=validate_args)
 
     @property
@@ -133,9 +142,9 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         return jnp.concatenate([mean[..., None, :], tril], axis=-2)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        normal_key, gamma_key = jax.random.split(key)
+        normal_key, gamma_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
-        normals = jax.random.normal(normal_key, (*shape, *self.event_shape))
+        normals = to_normal(open_uniform(normal_key, (*shape, *self.event_shape)))
         log_gammas = log_gamma(gamma_key, self._half_freedoms, (*shape, self._size))
         return self._atom(normals[..., 0, :], log_gammas, normals[..., 1:, :])
 
@@ -149,12 +158,18 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         freedom = as_float(self.concentration)
         constant = (
             freedom * _log_diagonal(self._scale_tril).sum(-1)
-            + size * (jnp.log(self.precision_scale / (2 * math.pi)) - (freedom - 2) * math.log(2)) / 2
+            + size
+            * (jnp.log(self.precision_scale / (2 * math.pi)) - (freedom - 2) * math.log(2))
+            / 2
             - size * (size - 1) / 4 * math.log(math.pi)
             - gammaln(self._half_freedoms).sum(-1)
         )
         powers = freedom[..., None] + 2 + np.arange(size)
-        return constant - (powers * log_diagonal).sum(-1) - (trace + self.precision_scale * distance) / 2
+        return (
+            constant
+            - (powers * log_diagonal).sum(-1)
+            - (trace + self.precision_scale * distance) / 2
+        )
 
     @property
     def latent_size(self) -> int:
@@ -168,14 +183,20 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def from_latent(self, x: Array) -> Array:
         standard, log_gammas, below = self._split_latent(x)
         square = jnp.zeros((*x.shape[:-1], self._size, self._size))
-        return self._atom(standard, log_gammas, square.at[..., *np.tril_indices(self._size, -1)].set(below))
+        return self._atom(
+            standard, log_gammas, square.at[..., *np.tril_indices(self._size, -1)].set(below)
+        )
 
     def to_latent(self, value: Array) -> Array:
         inverse, half = _invert(value[..., 1:, :]), self._half_freedoms
-        standard = _apply(inverse, value[..., 0, :] - self.loc) * jnp.sqrt(self.precision_scale)[..., None]
+        standard = (
+            _apply(inverse, value[..., 0, :] - self.loc) * jnp.sqrt(self.precision_scale)[..., None]
+        )
         bartlett = jnp.matmul(inverse, self._scale_tril, precision=HIGHEST)
         diagonal = (2 * _log_diagonal(bartlett) - jnp.log(2 * half)) * jnp.sqrt(half)
-        return jnp.concatenate([standard, diagonal, bartlett[..., *np.tril_indices(self._size, -1)]], -1)
+        return jnp.concatenate(
+            [standard, diagonal, bartlett[..., *np.tril_indices(self._size, -1)]], -1
+        )
 
     def latent_log_prob(self, x: Array) -> Array:
         standard, log_gammas, below = self._split_latent(x)
@@ -190,16 +211,19 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def predictive(self) -> Distribution:
         freedom = as_float(self.concentration) - self._size + 1
         spread = jnp.sqrt((1 + 1 / self.precision_scale) / freedom)
-        return MultivariateStudentT(freedom, as_float(self.loc), spread[..., None, None] * self._scale_tril)
+        return MultivariateStudentT(
+            freedom, as_float(self.loc), spread[..., None, None] * self._scale_tril
+        )
 
-    def posterior(self, y: Array, labels: Array, sizes: Array) -> "NormalInverseWishart":
-        centred = y - self.loc
-        means = cluster_means(centred, labels, sizes)
-        residual = centred - means[labels]
-        scatter = cluster_sums(residual[:, :, None] * residual[:, None, :], labels, len(sizes))
+    def posterior(self, clusters: ClusterSummary) -> "NormalInverseWishart":
+        sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter
         scale = self.precision_scale + sizes
         shifted = (sizes / scale)[:, None] * means
-        matrix = self.scale_matrix + scatter + self.precision_scale * shifted[:, :, None] * means[:, None, :]
+        matrix = (
+            self.scale_matrix
+            + scatter
+            + self.precision_scale * shifted[:, :, None] * means[:, None, :]
+        )
         return NormalInverseWishart(self.loc + shifted, scale, self.concentration + sizes, matrix)
 
     def log_normalizer(self) -> Array:

@@ -3,34 +3,29 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from numpyro_levy._arrays import PyTree, select
-from numpyro_levy._native import native_loop
+from numpyro_levy._arrays import PyTree
+from numpyro_levy._native import native_loop, read, write
 from numpyro_levy.infer.mixture.weights import log_opening_weight, update_latent
 from numpyro_levy.measures import GeneralizedGammaProcess
-from numpyro_levy.random.rejection import open_uniform
+from numpyro_levy.random.bits import open_uniform
 
+# Clusters are scored this many at a time, and only up to the last block in use.
+BLOCK = 16
 # Weights are relative to the observation's own cluster or a new one. A rival that is better by
 # this many nats wins in any case.
 MAX_ADVANTAGE = 60.0
 
 
-def _get(tree: PyTree, index: Array) -> PyTree:
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False), tree)
-
-
-def _put(tree: PyTree, index: Array, value: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, v: lax.dynamic_update_index_in_dim(x, v, index, 0, allow_negative_indices=False), tree, value)
-
-
-def _search(weights: Array, target: Array) -> Array:
-    """The first index at which the running sum passes the target, or the length."""
+def _search(weights: Array, target: Array, end: Array) -> Array:
+    """The first index at which the running sum passes the target, or `end`."""
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] - _get(weights, state[0] + 1)
+        return state[0] + 1, state[1] - read(weights, state[0] + 1)
 
     start = (jnp.int32(0), target - weights[0])
-    return lax.while_loop(lambda state: (state[1] >= 0) & (state[0] < len(weights)), advance, start)[0]
+    return lax.while_loop(lambda state: (state[1] >= 0) & (state[0] < end), advance, start)[0]
 
 
 @native_loop
@@ -49,43 +44,80 @@ def collapsed_sweeps(
     `prior` and `clusters` are trackers. Each label takes Liu's (1996) Metropolised Gibbs step: it
     proposes any cluster but its own, which mixes faster than a plain draw at the same cost.
     """
-    num_slots, log_fresh = len(sizes), jax.vmap(prior.log_prob)(y)
-    slots = jnp.arange(num_slots, dtype=jnp.int32)
+    room, log_fresh = len(sizes), jax.vmap(prior.log_prob)(y)
+    # One column for each slot: its size, and then its tracker.
+    vacant, unpack = ravel_pytree((jnp.zeros(()), prior))
+
+    def pack(size: Array, tracker: PyTree) -> Array:
+        return ravel_pytree((size, tracker))[0]
+
+    padding = jnp.broadcast_to(vacant[:, None], (len(vacant), -room % BLOCK))
+    table = jnp.concatenate([jax.vmap(pack, out_axes=1)(sizes, clusters), padding], axis=1)
 
     def sweep(state: tuple, keys: Array) -> tuple[tuple, None]:
-        clusters, sizes, labels, log_u, overflow = state
-        log_u = update_latent(keys[0], levy, jnp.asarray(len(y), float), jnp.sum(sizes > 0), log_u)
+        table, labels, log_u, overflow = state
+        occupied = table[0] > 0
+        log_u = update_latent(keys[0], levy, jnp.asarray(len(y), float), occupied.sum(), log_u)
         log_new = log_fresh + log_opening_weight(levy, log_u)
         uniforms = open_uniform(keys[1], (len(y), 2))
 
         def visit(i: Array, state: tuple) -> tuple:
-            clusters, sizes, labels, overflow = state
-            point, old, log_opening, (pick, test) = _get((y, labels, log_new, uniforms), i)
-            others = _get(sizes, old) - 1
-            alone = others == 0
-            without = select(alone, prior, _get(clusters, old).observe(point, -1))
+            table, labels, blocks, overflow, weights = state
+            point, old, log_opening, (pick, test) = read((y, labels, log_new, uniforms), i)
+            size, tracker = unpack(read(table, old, 1))
+            alone, without = size == 1, tracker.observe(point, -1)
             log_own = jnp.where(alone, log_opening, without.log_prob(point))
             reference = jnp.maximum(log_own, log_opening)
-            own = jnp.exp(log_own - reference) * jnp.where(alone, 1.0, others - levy.discount)
+            own = jnp.exp(log_own - reference) * jnp.where(alone, 1.0, size - 1 - levy.discount)
             opening = jnp.where(alone, 0.0, jnp.exp(log_opening - reference))
-            fit = jnp.exp(jnp.minimum(clusters.log_prob(point) - reference, MAX_ADVANTAGE))
-            weights = jnp.where((sizes > 0) & (slots != old), (sizes - levy.discount) * fit, 0.0)
-            elsewhere = weights.sum() + opening
-            found = _search(weights, pick * elsewhere)
-            opens = found == num_slots
-            proposed = jnp.where(opens, opening, _get(weights, found))
+
+            def weight(column: Array, slot: Array) -> Array:
+                size, tracker = unpack(column)
+                fit = jnp.exp(jnp.minimum(tracker.log_prob(point) - reference, MAX_ADVANTAGE))
+                return jnp.where((size > 0) & (slot != old), (size - levy.discount) * fit, 0.0)
+
+            def score(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                first = block * BLOCK
+                columns = lax.dynamic_slice_in_dim(
+                    table, first, BLOCK, 1, allow_negative_indices=False
+                )
+                found = jax.vmap(weight, (1, 0))(
+                    columns, first + jnp.arange(BLOCK, dtype=first.dtype)
+                )
+                return write(state[0], block, found), state[1] + found
+
+            weights, lanes = lax.fori_loop(jnp.int32(0), blocks, score, (weights, jnp.zeros(BLOCK)))
+            elsewhere = lanes.sum() + opening
+            found = _search(weights.reshape(-1), pick * elsewhere, blocks * BLOCK)
+            opens = found == blocks * BLOCK
+            proposed = jnp.where(opens, opening, read(weights.reshape(-1), found))
             accepted = (proposed > 0) & (test * (elsewhere - proposed + own) < elsewhere)
 
-            def move(clusters: PyTree, sizes: Array, labels: Array, overflow: Array) -> tuple:
-                free = lax.while_loop(lambda k: opens & (k < num_slots) & (_get(sizes, k) > 0), lambda k: k + 1, jnp.int32(0))
-                new = jnp.where(opens, jnp.where(free < num_slots, free, old), found)
-                clusters, sizes = _put((clusters, sizes), old, (without, others))
-                joined = (_get(clusters, new).observe(point, 1), _get(sizes, new) + 1)
-                return *_put((clusters, sizes), new, joined), _put(labels, i, new), overflow | (free == num_slots)
+            def is_taken(slot: Array) -> Array:
+                return opens & accepted & (slot < room) & (read(table, slot, 1)[0] > 0)
 
-            return lax.cond(accepted, move, lambda *state: state, *state)
+            free = lax.while_loop(is_taken, lambda slot: slot + 1, jnp.int32(0))
+            moves = accepted & (free < room)
+            new = jnp.where(moves, jnp.where(opens, free, found), old)
 
-        clusters, sizes, labels, overflow = lax.fori_loop(0, len(y), visit, (clusters, sizes, labels, overflow))
-        return (clusters, sizes, labels, log_u, overflow), None
+            def move(_: Array, table: Array) -> Array:
+                joined_size, joined = unpack(read(table, new, 1))
+                table = write(table, new, pack(joined_size + 1, joined.observe(point, 1)), 1)
+                return write(table, old, jnp.where(alone, vacant, pack(size - 1, without)), 1)
 
-    return lax.scan(sweep, (clusters, sizes, labels, log_u, jnp.array(False)), keys)[0][2:]
+            # A loop that runs once or never updates in place, where `cond` would copy the table.
+            table = lax.fori_loop(0, moves.astype(jnp.int32), move, table)
+            blocks = jnp.maximum(blocks, new // BLOCK + 1)
+            return table, write(labels, i, new), blocks, overflow | (free == room), weights
+
+        start = (
+            table,
+            labels,
+            labels.max() // BLOCK + 1,
+            overflow,
+            jnp.zeros_like(table[0]).reshape(-1, BLOCK),
+        )
+        table, labels, _, overflow, _ = lax.fori_loop(0, len(y), visit, start)
+        return (table, labels, log_u, overflow), None
+
+    return lax.scan(sweep, (table, labels, log_u, jnp.array(False)), keys)[0][1:]

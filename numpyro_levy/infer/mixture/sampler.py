@@ -1,5 +1,7 @@
 """One Gibbs step for an infinite mixture, and the sizes of its buffers."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,21 +20,26 @@ from numpyro_levy.infer.sampler import Setup, Step
 from numpyro_levy.infer.slots import Slots, SlotSampler, reallocate
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import fold_in, split
 from numpyro_levy.special.quadrature import along_first_axis
-from numpyro_levy.special.sums import cluster_sizes, cluster_sums
+from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sums, summarize
 
 # Up to here the collapsed method gives more effective draws a second.
 MAX_COLLAPSED = 2000
 # From here on, a sweep's cost in the observations outweighs everything else.
 LARGE = 5000
-SPLIT_MERGE_PERIOD = 8  # on large data
+# On large data a split or a merge is tried at each early sweep, and then only now and again.
+EARLY_SWEEPS = 40
+SPLIT_MERGE_PERIOD = 8
 
 LOG_U_GRID = np.linspace(-30, 60, 181)
 
 
 def _typical_prior(levy: LevyMeasure, n: int) -> tuple[float, float]:
     """A typical log U and number of clusters: U is about n / T, and ψ(1 / T) is about 1."""
-    exponent = np.asarray(jax.jit(lambda m: m.laplace_exponent_at_log(along_first_axis(LOG_U_GRID, 0)))(levy))
+    exponent = np.asarray(
+        jax.jit(lambda m: m.laplace_exponent_at_log(along_first_axis(LOG_U_GRID, 0)))(levy)
+    )
     unit = int(np.argmax(exponent >= min(1.0, exponent[-1] / 2)))
     log_u = LOG_U_GRID[unit] + np.log(n)
     return float(min(log_u, 30.0)), float(np.interp(log_u, LOG_U_GRID, exponent))
@@ -58,27 +65,34 @@ class MixtureSampler(SlotSampler):
         n, is_tilted_gamma = len(data.y), isinstance(request.levy, GeneralizedGammaProcess)
         self.conjugate, self.is_block = data.is_conjugate, bool(setup.others)
         collapsible = self.conjugate and is_tilted_gamma
-        for option, wanted in (('method="collapsed"', options.method == "collapsed"), ("split_merge=True", options.split_merge)):
+        for option, wanted in (
+            ('method="collapsed"', options.method == "collapsed"),
+            ("split_merge=True", options.split_merge),
+        ):
             if wanted and not collapsible:
                 raise UnsupportedModel(
                     f"{option} needs a generalised gamma measure, and a conjugate base with its own "
                     'kernel and uncensored data. Use method="conditional" without split_merge.'
                 )
         if self.is_block and not is_tilted_gamma:
-            raise UnsupportedModel("as a block of Gibbs it needs a generalised gamma measure. Run it alone.")
+            raise UnsupportedModel(
+                "as a block of Gibbs it needs a generalised gamma measure. Run it alone."
+            )
         automatic = "collapsed" if collapsible and n <= MAX_COLLAPSED else "conditional"
         self.method = automatic if options.method == "auto" else options.method
         collapsed = self.method == "collapsed"
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
-        self.sweeps = options.sweeps or int(np.clip((700 if collapsed else 400) // n, 1, 8 if collapsed else 4))
+        self.sweeps = options.sweeps or int(
+            np.clip((700 if collapsed else 400) // n, 1, 8 if collapsed else 4)
+        )
 
         def likelihood(snapshot: Snapshot) -> PyTree:
             data = self._data(snapshot)
-            return data.log_kernel(data.mixture.g.atoms), data.mixture.g._base
+            return data.log_kernel(data.mixture.g.atoms)
 
         hyperparameters = {name for name, _ in setup.view.layout}
-        self.data_inform_hyperparameters = bool(self.dependencies(setup, likelihood)["likelihood"] & hyperparameters)
+        self.data_move = bool(self.dependencies(setup, likelihood)["likelihood"] & hyperparameters)
 
         # Sizes are settled at no more than 1,000 observations, so that draws do not grow with n.
         self.log_u, expected = _typical_prior(request.levy, min(n, 1000))
@@ -89,7 +103,7 @@ class MixtureSampler(SlotSampler):
         else:
             wanted = options.max_clusters or (64 if n < LARGE else 32)
             self.num_active = max(self.level, 16 if collapsed else max(16, min(wanted, n + 16)))
-            self.num_slots = self.room + self.num_active
+            self.num_slots = -(-(self.room + self.num_active) // 16) * 16  # whole vectors
         self.overflow_message = (
             f"CRMGibbs ran out of room for clusters (it has {self.room} in all"
             + ("" if collapsed else f", {self.num_active} of them movable at a time")
@@ -105,95 +119,155 @@ class MixtureSampler(SlotSampler):
         request, data = snapshot.requests[0], self._data(snapshot)
         labels = jnp.zeros_like(data.y, jnp.int32).reshape(len(data.y), -1)[:, 0]
         if self.conjugate:  # the first step draws the atoms
-            rows = request.base.parts[""].support.feasible_like(jnp.zeros(request.base.parts[""].event_shape))
+            rows = request.base.parts[""].support.feasible_like(
+                jnp.zeros(request.base.parts[""].event_shape)
+            )
             atoms = jnp.broadcast_to(as_float(rows), (self.num_slots, *rows.shape))
         else:
             atoms = jax.tree.map(as_float, request.base.sample(key, (self.num_slots,)))
             fit = jnp.maximum(data.log_kernel(atoms), -1e20).sum(1)
             atoms = take(atoms, jnp.roll(jnp.arange(self.num_slots), -jnp.argmax(fit)))
         if isinstance(request.levy, GeneralizedGammaProcess):
-            return self.one_cluster(labels, atoms, self.num_slots, 0.0, min(self.log_u, np.log(len(labels)) + 3))
+            return self.one_cluster(
+                labels, atoms, self.num_slots, 0.0, min(self.log_u, np.log(len(labels)) + 3)
+            )
         log_jump = request.levy.log_inverse_tail(jnp.minimum(request.levy.tail(0.0), 1.0) / 2)
-        return self.one_cluster(labels, atoms, self.num_slots, log_jump, np.log(len(labels)) - log_jump)
+        return self.one_cluster(
+            labels, atoms, self.num_slots, log_jump, np.log(len(labels)) - log_jump
+        )
 
     def step(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
         if self.is_block:
-            key, relabel_key = jax.random.split(key)
+            key, relabel_key = split(key)
             chain = self._relabel(relabel_key, chain, view.at(x))
         if self.method == "collapsed" or self.sweeps == 1:
             return self._sweep(key, chain, x, view, iteration)
 
         def repeat(index: Array, last: Step) -> Step:
-            step = self._sweep(jax.random.fold_in(key, index), last.chain, last.x, view, iteration)
+            step = self._sweep(fold_in(key, index), last.chain, last.x, view, iteration)
             return step._replace(overflow=step.overflow | last.overflow)
 
         return lax.fori_loop(0, self.sweeps, repeat, Step(chain, x, jnp.array(False)))
 
     def _sweep(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
-        keys = jax.random.split(key, 6 + 2 * self.sweeps)
+        keys = split(key, 6 + 2 * self.sweeps)
         snapshot = view.at(x)
-        levy, base, data = snapshot.requests[0].levy, snapshot.requests[0].base, self._data(snapshot)
+        levy, base, data = (
+            snapshot.requests[0].levy,
+            snapshot.requests[0].base,
+            self._data(snapshot),
+        )
         y, overflow = lax.optimization_barrier(jnp.asarray(data.y)), jnp.array(False)
         collapsed = self.method == "collapsed"
 
         if self.splits:
+
             def propose(labels: Array) -> Array:
                 room = self.room if collapsed else self.num_slots
                 return split_merge(keys[0], levy, base.conjugate, y, labels, chain.log_u, room)
 
-            due = len(y) < LARGE or iteration % SPLIT_MERGE_PERIOD == 0
-            chain = chain._replace(labels=lax.cond(due, propose, lambda labels: labels, chain.labels))
+            due = len(y) < LARGE or (iteration % SPLIT_MERGE_PERIOD == 0) | (
+                iteration < EARLY_SWEEPS
+            )
+            chain = chain._replace(
+                labels=lax.cond(due, propose, lambda labels: labels, chain.labels)
+            )
         if collapsed:
-            sizes, prior = cluster_sizes(chain.labels, self.room), base.conjugate
-            clusters = prior.posterior(y, chain.labels, sizes).tracker()
+            prior, summary = base.conjugate, summarize(y, chain.labels, self.room)
+            clusters = prior.posterior(summary).tracker()
             labels, log_u, overflow = collapsed_sweeps(
-                keys[6:].reshape(-1, 2), levy, prior.tracker(), clusters, sizes, chain.labels, as_float(y), chain.log_u
+                keys[6:].reshape(-1, 2),
+                levy,
+                prior.tracker(),
+                clusters,
+                summary.sizes,
+                chain.labels,
+                as_float(y),
+                chain.log_u,
             )
             chain = chain._replace(labels=labels, log_u=log_u)
         sizes = cluster_sizes(chain.labels, self.num_slots)
         if not collapsed:
             chain = update_latents(keys[1], levy, sizes, chain)
         if not self.conjugate:
-            def log_likelihood(atoms: PyTree) -> Array:
-                return cluster_sums(data.log_assigned(atoms, chain.labels), chain.labels, self.num_slots)
 
-            chain = chain._replace(atoms=slice_atoms(keys[6], base, chain.atoms, sizes > 0, log_likelihood))
+            def log_likelihood(atoms: PyTree) -> Array:
+                return cluster_sums(
+                    data.log_assigned(atoms, chain.labels), chain.labels, self.num_slots
+                )
+
+            chain = chain._replace(
+                atoms=slice_atoms(keys[6], base, chain.atoms, sizes > 0, log_likelihood)
+            )
+        summary = summarize(y, chain.labels, self.num_slots) if self.conjugate else None
         if view.layout:
-            x = view.update(keys[2], x, lambda snapshot: self._log_target(snapshot, sizes, chain))
+            x = view.update(
+                keys[2], x, lambda snapshot: self._log_target(snapshot, sizes, chain, summary)
+            )
             snapshot = view.at(x)
-            levy, base, data = snapshot.requests[0].levy, snapshot.requests[0].base, self._data(snapshot)
-            y = lax.optimization_barrier(jnp.asarray(data.y))
+            levy, base, data = (
+                snapshot.requests[0].levy,
+                snapshot.requests[0].base,
+                self._data(snapshot),
+            )
+            summary = self._current(summary, data, chain)
 
         if self.conjugate:
-            atoms = base.conjugate.posterior(y, chain.labels, sizes).sample(keys[3])
+            atoms = base.conjugate.posterior(summary).sample(keys[3])
         else:
             atoms = refill_atoms(keys[3], base, chain.atoms, sizes > 0)
-        chain = draw_jumps(keys[4], levy, sizes, chain._replace(atoms=atoms), None if self.keep else self.level)
+        chain = draw_jumps(
+            keys[4],
+            levy,
+            sizes,
+            chain._replace(atoms=atoms),
+            self.num_slots if self.keep else self.level,
+        )
         if not collapsed:
+
             def logits_of(slots: Array) -> Array:
                 return chain.log_jumps[slots, None] + data.log_kernel(take(atoms, slots))
 
-            labels, frozen = reallocate(keys[5], chain.labels, chain.log_jumps, self.num_active, logits_of)
-            chain, overflow = chain._replace(labels=labels), frozen | (jnp.sum(sizes > 0) > self.room)
+            labels, frozen = reallocate(
+                keys[5], chain.labels, chain.log_jumps, self.num_active, logits_of
+            )
+            chain, overflow = (
+                chain._replace(labels=labels),
+                frozen | (jnp.sum(sizes > 0) > self.room),
+            )
         return Step(chain, x, overflow)
 
-    def _log_target(self, snapshot: Snapshot, sizes: Array, chain: Slots) -> Array:
+    def _current(self, summary: ClusterSummary | None, data: ObservedMixture, chain: Slots) -> Any:
+        """The summary, computed again if the data are residuals that move with a hyperparameter."""
+        return (
+            summarize(data.y, chain.labels, self.num_slots)
+            if self.conjugate and self.data_move
+            else summary
+        )
+
+    def _log_target(
+        self, snapshot: Snapshot, sizes: Array, chain: Slots, summary: ClusterSummary | None
+    ) -> Array:
         """The hyperparameters' conditional density, with the empty slots integrated out."""
         request, data = snapshot.requests[0], self._data(snapshot)
-        total = snapshot.log_density([self.site_name]) + log_partition_density(request.levy, sizes, chain)
-        if not self.data_inform_hyperparameters:
-            return total
+        total = snapshot.log_density([self.site_name]) + log_partition_density(
+            request.levy, sizes, chain
+        )
         if self.conjugate:
             prior = request.base.conjugate
-            each = prior.posterior(jnp.asarray(data.y), chain.labels, sizes).log_normalizer() - prior.log_normalizer()
+            each = (
+                prior.posterior(self._current(summary, data, chain)).log_normalizer()
+                - prior.log_normalizer()
+            )
         else:
             each = request.base.log_prob(chain.atoms)
-            total += data.log_assigned(chain.atoms, chain.labels).sum()
+            if self.data_move:
+                total += data.log_assigned(chain.atoms, chain.labels).sum()
         return total + jnp.where(sizes > 0, each, 0.0).sum()
 
     def _relabel(self, key: Array, chain: Slots, snapshot: Snapshot) -> Slots:
         """Other blocks move with the labels summed out, so these must first be drawn afresh."""
-        label_key, atom_key = jax.random.split(key)
+        label_key, atom_key = split(key)
         data, size = self._data(snapshot), self.num_slots
         data.use_measure(chain.atoms, chain.log_jumps, chain.log_remainder if self.keep else None)
         labels, candidates = data.draw_labels(label_key), chain.atoms
@@ -202,8 +276,15 @@ class MixtureSampler(SlotSampler):
             brought = take(pool, choose_rows(atom_key, data.log_kernel(pool)))
             candidates = jax.tree.map(lambda *parts: jnp.concatenate(parts), candidates, brought)
         occupied = cluster_sizes(labels, size + len(labels)) > 0
-        atoms = take(candidates, jnp.nonzero(occupied, size=size)[0]) if not self.conjugate else candidates
-        return chain._replace(labels=jnp.minimum(jnp.cumsum(occupied, dtype=labels.dtype)[labels], self.room) - 1, atoms=atoms)
+        atoms = (
+            take(candidates, jnp.nonzero(occupied, size=size)[0])
+            if not self.conjugate
+            else candidates
+        )
+        return chain._replace(
+            labels=jnp.minimum(jnp.cumsum(occupied, dtype=labels.dtype)[labels], self.room) - 1,
+            atoms=atoms,
+        )
 
     def draws(self, chain: Slots) -> dict[str, Array]:
         return super().draws(chain) | {f"{self.prefix}_log_u": chain.log_u}

@@ -4,15 +4,16 @@ Given a latent U, the measure is its tilted prior plus one fixed jump for each c
 generalised gamma family the fixed jumps integrate out. For any other they stay in the chain.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import as_float
+from numpyro_levy._native import native_loop
 from numpyro_levy.infer.slots import Slots, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import fold_in, split
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.elementary import exp_excess, log_rising
 
@@ -20,10 +21,16 @@ from numpyro_levy.special.elementary import exp_excess, log_rising
 def log_latent_density(levy: GeneralizedGammaProcess, n: Array, k: Array, log_u: Array) -> Array:
     """The density of log U given k clusters among n observations, up to a factor free of U."""
     shrinkage = n * jnp.logaddexp(jnp.log(as_float(levy.rate)) - log_u, 0.0)
-    return k * levy.discount * levy.log_tilted_rate(log_u) - shrinkage - levy.laplace_exponent_at_log(log_u)
+    return (
+        k * levy.discount * levy.log_tilted_rate(log_u)
+        - shrinkage
+        - levy.laplace_exponent_at_log(log_u)
+    )
 
 
-def update_latent(key: Array, levy: GeneralizedGammaProcess, n: Array, k: Array, log_u: Array) -> Array:
+def update_latent(
+    key: Array, levy: GeneralizedGammaProcess, n: Array, k: Array, log_u: Array
+) -> Array:
     # Given few clusters, log U has a tail of length 1 / mass or 1 / discount.
     width = 4 + 4 / (levy.mass + k * levy.discount)
     return slice_step(key, lambda x: log_latent_density(levy, n, k, x), log_u, width)
@@ -46,7 +53,11 @@ def log_partition_density(levy: LevyMeasure, sizes: Array, chain: Slots) -> Arra
     if not isinstance(levy, GeneralizedGammaProcess):
         factors = _log_fixed_factors(levy, sizes, chain.log_jumps, chain.log_u)
         return factors.sum() - levy.laplace_exponent_at_log(chain.log_u)
-    each = jnp.log(levy.mass) + log_rising(jnp.maximum(sizes, 1), -levy.discount) - gammaln(1 - as_float(levy.discount))
+    each = (
+        jnp.log(levy.mass)
+        + log_rising(jnp.maximum(sizes, 1), -levy.discount)
+        - gammaln(1 - as_float(levy.discount))
+    )
     latent = log_latent_density(levy, sizes.sum(), jnp.sum(sizes > 0), chain.log_u)
     return jnp.where(sizes > 0, each, 0.0).sum() + latent
 
@@ -56,34 +67,57 @@ def update_latents(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots) ->
     n = sizes.sum()
     if isinstance(levy, GeneralizedGammaProcess):
         return chain._replace(log_u=update_latent(key, levy, n, jnp.sum(sizes > 0), chain.log_u))
-    jump_key, move_key = jax.random.split(key)
+    jump_key, move_key = split(key)
     widths = 10 / jnp.sqrt(jnp.maximum(sizes, 1))
-    log_jumps = slice_step(jump_key, lambda x: _log_fixed_factors(levy, sizes, x, chain.log_u), chain.log_jumps, widths)
+    log_jumps = slice_step(
+        jump_key, lambda x: _log_fixed_factors(levy, sizes, x, chain.log_u), chain.log_jumps, widths
+    )
 
     # U alone, and then U against the common scale of the jumps, to which it is tightly tied.
     def move(coupled: Array, chain: Slots) -> Slots:
         def shifted(step: Array) -> Slots:
-            return chain._replace(log_jumps=chain.log_jumps - coupled * step, log_u=chain.log_u + step)
+            return chain._replace(
+                log_jumps=chain.log_jumps - coupled * step, log_u=chain.log_u + step
+            )
 
         width = jnp.where(coupled, 6.0, 10 / jnp.sqrt(n))
-        key = jax.random.fold_in(move_key, coupled)
-        return shifted(slice_step(key, lambda x: log_partition_density(levy, sizes, shifted(x)), jnp.zeros(()), width))
+        key = fold_in(move_key, coupled)
+        return shifted(
+            slice_step(
+                key, lambda x: log_partition_density(levy, sizes, shifted(x)), jnp.zeros(()), width
+            )
+        )
 
     return lax.fori_loop(0, 2, move, chain._replace(log_jumps=log_jumps))
 
 
-def draw_jumps(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots, limit: int | None) -> Slots:
-    """Fixed jumps for the occupied slots, and the tilted measure's largest jumps for the others."""
-    fixed_key, arrival_key = jax.random.split(key)
-    if isinstance(levy, GeneralizedGammaProcess):
-        # In units of 1 / (rate + U) nothing overflows, however large U is.
-        log_unit = -levy.log_tilted_rate(chain.log_u)
-        tilted: LevyMeasure = GeneralizedGammaProcess(jnp.exp(log_opening_weight(levy, chain.log_u)), levy.discount)
-        fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount)
-    else:
-        log_unit, tilted, fixed = jnp.zeros(()), levy.tilt_at_log(chain.log_u), chain.log_jumps
-    arrivals, used = slot_arrivals(arrival_key, sizes, limit)
+def _fill_slots(
+    key: Array, tilted: LevyMeasure, sizes: Array, fixed: Array, limit: int | Array
+) -> tuple[Array, Array]:
+    arrivals, used = slot_arrivals(key, sizes, limit)
     fresh = tilted.log_inverse_tail(arrivals)
     log_jumps = jnp.where(sizes > 0, fixed, jnp.where(used, fresh, -jnp.inf))
-    log_remainder = tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
-    return chain._replace(log_jumps=log_jumps + log_unit, log_remainder=log_remainder + log_unit)
+    return log_jumps, tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
+
+
+@native_loop
+def _gamma_jumps(
+    key: Array, levy: GeneralizedGammaProcess, sizes: Array, log_u: Array, limit: Array
+) -> tuple[Array, Array]:
+    # In units of 1 / (rate + U) nothing overflows, however large U is.
+    fixed_key, arrival_key = split(key)
+    tilted = GeneralizedGammaProcess(jnp.exp(log_opening_weight(levy, log_u)), levy.discount)
+    fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount)
+    log_jumps, log_remainder = _fill_slots(arrival_key, tilted, sizes, fixed, limit)
+    return log_jumps - levy.log_tilted_rate(log_u), log_remainder - levy.log_tilted_rate(log_u)
+
+
+def draw_jumps(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots, limit: int) -> Slots:
+    """Fixed jumps for the occupied slots, and the tilted measure's largest jumps for the others."""
+    if isinstance(levy, GeneralizedGammaProcess):
+        log_jumps, log_remainder = _gamma_jumps(key, levy, sizes, chain.log_u, limit)
+    else:
+        log_jumps, log_remainder = _fill_slots(
+            key, levy.tilt_at_log(chain.log_u), sizes, chain.log_jumps, limit
+        )
+    return chain._replace(log_jumps=log_jumps, log_remainder=log_remainder)

@@ -1,0 +1,70 @@
+"""JAX's Threefry generator, unrolled.
+
+On the CPU, JAX lowers each use of a key to a loop that fuses with nothing. Unrolled, the same bits
+come several times faster and a Gibbs step compiles in far less time. `split` and `fold_in` give
+the keys that `jax.random` gives.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_levy._arrays import Numeric, Shape, float_info
+
+ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+@jax.jit
+def _threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon and others 2011)."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    x, y = jnp.broadcast_arrays(high + schedule[0], low + schedule[1])
+    for block in range(5):
+        for bits in ROTATIONS[4 * (block % 2) :][:4]:
+            x = lax.add(x, y)
+            turned = (
+                lax.shift_left(y, np.uint32(bits)),
+                lax.shift_right_logical(y, np.uint32(32 - bits)),
+            )
+            y = lax.bitwise_xor(x, lax.bitwise_or(*turned))
+        x = lax.add(x, schedule[(block + 1) % 3])
+        y = lax.add(y, lax.add(schedule[(block + 2) % 3], np.uint32(block + 1)))
+    return x, y
+
+
+def _words(key: Array) -> Array:
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def fold_in(key: Array, data: Numeric) -> Array:
+    """One new key for each integer in `data`."""
+    pair = _threefry(_words(key), np.uint32(0), jnp.asarray(data).astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(pair, axis=-1), impl="threefry2x32")
+
+
+def split(key: Array, count: int = 2) -> Array:
+    return fold_in(key, lax.iota(jnp.uint32, count))
+
+
+def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
+    """Uniform draws that are neither 0 nor 1. Different streams of one key are independent."""
+    size = math.prod(shape)
+    if size >= 2**32:
+        raise ValueError(f"shape = {shape} asks for {size} draws at once: draw fewer than 2^32.")
+    counters = lax.iota(jnp.uint32, size).reshape(shape)
+    # Stream 0 of the counters belongs to `fold_in`.
+    x, y = _threefry(_words(key), jnp.asarray(stream).astype(jnp.uint32) + 1, counters)
+    info = float_info()
+    if info.bits == 32:
+        whole = (x >> 9).astype(jnp.int32).astype(float)
+    else:
+        whole = (x >> 6).astype(jnp.int32) * 2.0**26 + (y >> 6).astype(jnp.int32)
+    return (whole + 0.5) * float(info.eps)
+
+
+def to_normal(uniform: Array) -> Array:
+    return lax.erf_inv(2 * uniform - 1) * 2**0.5

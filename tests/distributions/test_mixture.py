@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from scipy import integrate, stats
+
+import numpyro_levy as nl
+from numpyro_levy._arrays import take
+from numpyro_levy.special.sums import summarize
+from tests.helpers import KEY, assert_law, assert_mean
+
+SCALE = np.array([[2.0, 0.5], [0.5, 1.0]])
+BASES = {
+    "normal": (nl.NormalInverseGamma(1.0, 0.5, 3.0, 2.0), [0.3, 2.0, -1.0]),
+    "multivariate": (
+        nl.NormalInverseWishart(np.ones(2), 0.5, 6.0, SCALE),
+        [[0.3, 1.0], [2.0, 1.5], [1.0, 0.0]],
+    ),
+    "poisson": (nl.GammaPoissonBase(3.0, 1.0), [1, 4, 2]),
+    "binomial": (nl.BetaBinomialBase(2.0, 1.5, 7), [1, 4, 6]),
+}
+
+
+@pytest.mark.parametrize("name", BASES)
+def test_conjugate_formulas_against_importance_sampling(name, x64):
+    base, y = BASES[name][0], jnp.array(BASES[name][1], float)
+    atoms = base.sample(KEY, (100_000,))
+    likelihood = np.exp(jax.vmap(lambda atom: base.kernel(atom).log_prob(y))(atoms))
+    assert_mean(likelihood, np.exp(base.predictive().log_prob(y)))
+
+    def tracker(size):
+        return take(base.posterior(summarize(y[:size], jnp.zeros(size, int), 1)).tracker(), 0)
+
+    chain_rule = (
+        base.tracker().log_prob(y[0]) + tracker(1).log_prob(y[1]) + tracker(2).log_prob(y[2])
+    )
+    assert_mean(likelihood.prod(1), np.exp(chain_rule))
+    assert tracker(1).observe(y[1], 1).log_prob(y[2]) == pytest.approx(tracker(2).log_prob(y[2]))
+    assert tracker(3).observe(y[2], -1).log_prob(y[2]) == pytest.approx(tracker(2).log_prob(y[2]))
+    together, apart = (
+        base.posterior(summarize(y, labels, 3)).log_normalizer().sum()
+        for labels in (jnp.zeros(3, int), jnp.arange(3))
+    )
+    assert together - apart == pytest.approx(chain_rule - base.predictive().log_prob(y).sum())
+
+
+def test_base_densities_against_scipy(x64):
+    exact = stats.invgamma.logpdf(1.7, 3, scale=2) + stats.norm.logpdf(0.2, 1, (1.7 / 0.5) ** 0.5)
+    assert BASES["normal"][0].log_prob(jnp.array([0.2, 1.7])) == pytest.approx(exact)
+    atom = np.array([[0.2, 0.1], [1.2, 0.0], [-0.3, 0.7]])
+    covariance, jacobian = atom[1:] @ atom[1:].T, np.log(4 * 1.2**2 * 0.7)
+    exact = stats.invwishart.logpdf(covariance, 6, SCALE) + stats.multivariate_normal.logpdf(
+        atom[0], [1, 1], covariance / 0.5
+    )
+    assert BASES["multivariate"][0].log_prob(atom) == pytest.approx(exact + jacobian)
+
+
+@pytest.mark.parametrize(
+    "base, kernel",
+    [
+        (nl.NormalInverseGamma(0.0, 1.0, 4.0, 2.0), None),
+        (
+            {"loc": dist.Normal(), "scale": dist.Uniform(0.5, 1.0)},
+            lambda atom: dist.Laplace(**atom),
+        ),
+    ],
+)
+def test_draws_density_and_distribution_function_agree(base, kernel):
+    g = handlers.seed(nl.crm, 0)("g", nl.GeneralizedGammaProcess(2.0, 0.7), base, 3)
+    assert g.normalize().remainder > 0.2
+    mixture, grid = nl.InfiniteMixture(g, kernel), np.linspace(-25, 25, 4001)
+    cdf = integrate.cumulative_trapezoid(np.exp(mixture.log_prob(grid)), grid, initial=0)
+    np.testing.assert_allclose(cdf, mixture.cdf(grid), atol=2e-4)
+    assert_law(mixture.sample(KEY, (10_000,)), lambda y: np.interp(y, grid, cdf))
