@@ -1,7 +1,7 @@
 """The working precision, and the way out of a JAX trace."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -54,6 +54,11 @@ def concretely() -> Iterator[None]:
 def concretely_in_float64() -> Iterator[None]:
     with concretely(), jax.enable_x64(True):
         yield
+
+
+def concretely_if_possible(inputs: PyTree) -> AbstractContextManager:
+    """Compute once, now, what would otherwise be computed again at every step of a sampler."""
+    return nullcontext() if is_traced(inputs) else concretely()
 
 
 def to_float64(tree: PyTree) -> PyTree:

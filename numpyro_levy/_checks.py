@@ -120,3 +120,20 @@ def covariance(name: str, matrix: Numeric, loc: Numeric) -> Any:
         cure = "make the matrix positive definite."
         require(smallest > 0, f"the smallest scaled eigenvalue of {name}", smallest, cure)
     return matrix
+
+
+def bounds(
+    low: Numeric, high: Numeric, names: tuple[str, str] = ("low", "high")
+) -> tuple[Any, Any]:
+    """The ends of an interval or a box, which may be infinite."""
+    low, high = (as_array(end) * 1.0 for end in (low, high))
+    if not is_traced((low, high)):
+        cure = f"it must lie below {names[1]} = {high}. Correct or swap the two."
+        require(np.asarray(low) < np.asarray(high), names[0], low, cure)
+    return low, high
+
+
+def sound(raised: Any, message: str) -> None:
+    """Warn now if the flag is known. Under `jit` it is not, and the result must show the fault."""
+    if not is_traced(raised) and np.any(raised):
+        warnings.warn(message, TruncationWarning, stacklevel=3)

@@ -1,5 +1,7 @@
 """Comparisons whose tolerance is the Monte Carlo error, and the models that many tests share."""
 
+import re
+
 import jax
 import numpy as np
 import numpyro
@@ -60,3 +62,16 @@ def geweke(kernel, y, regenerate, record, steps):
     start = (kernel.init(KEY, 200, None, (y,), {}), jax.numpy.asarray(y))
     keys = jax.random.split(jax.random.key(1), steps + 200)
     return np.asarray(jax.jit(lambda start: jax.lax.scan(step, start, keys)[1])(start))[200:]
+
+
+def assert_agree(first, second):
+    """Two chains have the same means."""
+    second = np.asarray(second, float)
+    error = second.std(0) / np.sqrt(effective_sample_size(second[None]))
+    assert_mean(first, second.mean(0), chain=True, reference_error=error)
+
+
+def assert_lowers(function, *args):
+    """The function lowers for CUDA and TPU with no host callback and no float64."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert "callback" not in re.sub(r"(?m)^#loc.*", "", text) and not re.search(r"[<x]f64>", text)

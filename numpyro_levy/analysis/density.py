@@ -5,13 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from numpyro_levy._arrays import Numeric, as_float, by_precision
+from numpyro_levy._arrays import Numeric, as_float
 from numpyro_levy._checks import finite_data, parameter
 from numpyro_levy.analysis.draws import Samples, Site, map_mixture
 from numpyro_levy.distributions.mixture import InfiniteMixture
 from numpyro_levy.distributions.observed_mixture import innermost
+from numpyro_levy.special.roots import first_true
 
 
 def _at_points(mixture: InfiniteMixture, points: Array) -> Array:
@@ -98,16 +99,9 @@ def posterior_quantiles(
         mixture = _univariate(site)
         targets = _at_points(mixture, levels) + jnp.zeros(mixture.batch_shape)
 
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Halving on an asinh scale reaches any magnitude, and steps of F do no harm.
-            low, high = bracket
-            middle = jnp.sinh((jnp.arcsinh(low * 1e15) + jnp.arcsinh(high * 1e15)) / 2) / 1e15
-            middle = jnp.where(high - low < 0.1 * jnp.abs(high), (low + high) / 2, middle)
-            reached = mixture.cdf(middle) >= targets
-            return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
-
-        wide = jnp.full_like(targets, 1e18)
-        found = lax.fori_loop(0, by_precision(32, 60), halve, (-wide, wide))[1]
+        found = first_true(
+            lambda y: mixture.cdf(jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape
+        )
         return jnp.round(found) if mixture.support.is_discrete else found
 
     return map_mixture(quantiles, model, samples, levels.size, args, kwargs, site)

@@ -1,7 +1,5 @@
 """The law of one atom: a NumPyro distribution, or a dict of independent ones."""
 
-import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +11,11 @@ from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import PyTree, Shape, as_float, concretely, is_traced
+from numpyro_levy._arrays import PyTree, Shape, as_float, concretely_if_possible
 from numpyro_levy.distributions.bases import ConjugateBase
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.bits import split
+from numpyro_levy.special.quadrature import sobol_points
 
 # The remainder of a measure is spread over this many fixed points where no closed form exists.
 POOL_SIZE = 256
@@ -27,13 +26,6 @@ def unwrap(law: Distribution) -> Distribution:
     while isinstance(law, ExpandedDistribution | Independent):
         law = law.base_dist
     return law
-
-
-@functools.cache
-def _sobol(size: int, dimension: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import
-
-    return qmc.Sobol(dimension, scramble=False).random(size) + 0.5 / size
 
 
 class AtomLaw(AttributeTree):
@@ -76,9 +68,9 @@ class AtomLaw(AttributeTree):
 
     def pool(self, size: int = POOL_SIZE) -> PyTree:
         """Equally weighted points that stand for the law: Sobol points if it has a quantile function."""
-        with contextlib.nullcontext() if is_traced(self) else concretely():
+        with concretely_if_possible(self):
             sizes = [math.prod(part.event_shape) for part in self.parts.values()]
-            blocks = np.split(_sobol(size, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+            blocks = np.split(sobol_points(size, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
             shares = dict(zip(self.parts, blocks, strict=True))
             keys = dict(zip(self.parts, range(len(sizes)), strict=True))
 

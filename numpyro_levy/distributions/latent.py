@@ -35,6 +35,11 @@ class LatentDistribution(Distribution):
     def latent_log_prob(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def log_jacobian(self, x: Array, value: Array) -> Array:
+        # The ratio of the two densities is the Jacobian. Written this way, the sampler's target
+        # stays exact even where the value has underflowed.
+        return self.latent_log_prob(x) - self.log_prob(value)
+
 
 class LatentSupport(constraints.Constraint):
     def __init__(self, law: LatentDistribution) -> None:
@@ -75,9 +80,7 @@ class LatentTransform(Transform):
         return self.law.to_latent(y)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        # The ratio of the two densities is the Jacobian. Written this way, the sampler's target
-        # stays exact even where y has underflowed.
-        return self.law.latent_log_prob(x) - self.law.log_prob(y)
+        return self.law.log_jacobian(x, y)
 
     def forward_shape(self, shape: Shape) -> Shape:
         return (*shape[:-1], *self.law.event_shape)

@@ -1,6 +1,5 @@
 """The Gibbs kernel for models built on completely random measures."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,20 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
-from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import identity, is_prng_key
+from numpyro.util import is_prng_key
 
 from numpyro_levy._arrays import PyTree, as_float, concretely, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
+from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
+from numpyro_levy.infer.features.sampler import BuffetSampler, LinearGaussianSampler
+from numpyro_levy.infer.field import FieldSampler
 from numpyro_levy.infer.mixture.sampler import MixtureSampler
 from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Options, Sampler, Setup
 from numpyro_levy.random.bits import fold_in, open_uniform
 
-SAMPLERS: tuple[type[Sampler], ...] = (MixtureSampler,)
+SAMPLERS: tuple[type[Sampler], ...] = (
+    MixtureSampler,
+    FieldSampler,
+    LinearGaussianSampler,
+    BuffetSampler,
+)
 # A slice is first this many interquartile ranges of the prior wide.
 SLICE_WIDTH = 4.0
 
@@ -41,7 +46,7 @@ class CRMGibbsState(NamedTuple):
         return self.chain.labels
 
 
-class CRMGibbs(MCMCKernel):
+class CRMGibbs(BlockKernel):
     """Gibbs sampling for a mixture, a Poisson field or a latent feature model.
 
     Continuous ``numpyro.sample`` sites that feed the measure, the base, the kernel or the data
@@ -70,7 +75,6 @@ class CRMGibbs(MCMCKernel):
     7
     """
 
-    sample_field = "z"
     default_fields = ("z", "overflow")
 
     def __init__(
@@ -82,7 +86,7 @@ class CRMGibbs(MCMCKernel):
         sweeps: int | None = None,
         split_merge: bool | None = None,
     ) -> None:
-        self._model = model
+        super().__init__(model)
         self._options = Options(
             choice("method", method, ("auto", "collapsed", "conditional")),
             None if max_clusters is None else count("max_clusters", max_clusters),
@@ -94,11 +98,6 @@ class CRMGibbs(MCMCKernel):
         self._layout: tuple = ()
         self._widths: Any = None
         self._num_warmup = 0
-        self._has_deterministic = False
-
-    @property
-    def model(self) -> Callable[..., Any]:
-        return self._model
 
     @property
     def method(self) -> str:
@@ -129,17 +128,16 @@ class CRMGibbs(MCMCKernel):
         self._layout = tuple((name, medians[name].shape) for name in names)
         self._widths = SLICE_WIDTH * _join([spreads[name] for name in names])
         with concretely():
-            given = view.from_prior(jax.random.key(0)).sites if own or discrete else {}
-            values = {name: given[name]["value"] for name in (*own, *discrete)}
+            like = {name: found[0].sites[name]["value"] for name in (*own, *discrete)}
+            values = {name: np.zeros(value.shape, value.dtype) for name, value in like.items()}
             everything = view._replace(layout=tuple((name, x.shape) for name, x in medians.items()))
             snapshot = everything.at(_join(list(medians.values())), values)
             others = {
                 name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites
             }
             centre = _join([medians[name] for name in names])
-            self._sampler = kind(
-                Setup(self._view(args, kwargs), centre, snapshot, others, self._options)
-            )
+            setup = Setup(self._view(args, kwargs), centre, snapshot, others, self._options)
+            self._sampler = kind(setup, own)
         self._has_deterministic = any(
             site["type"] == "deterministic" for site in snapshot.sites.values()
         )
@@ -151,7 +149,7 @@ class CRMGibbs(MCMCKernel):
         num_warmup: int,
         init_params: dict[str, Array] | None,
         model_args: tuple,
-        model_kwargs: dict[str, Any] | None,
+        model_kwargs: Kwargs,
     ) -> CRMGibbsState:
         call, self._num_warmup = (model_args, model_kwargs or {}), num_warmup
         # Sequential chains start one by one with the very same arguments.
@@ -198,7 +196,7 @@ class CRMGibbs(MCMCKernel):
         return hyperparameters | self._sampler.draws(chain)
 
     def sample(
-        self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None
+        self, state: CRMGibbsState, model_args: tuple, model_kwargs: Kwargs
     ) -> CRMGibbsState:
         view = self._view(model_args, model_kwargs)
 
@@ -215,36 +213,6 @@ class CRMGibbs(MCMCKernel):
         if is_prng_key(state.rng_key):
             return step(state, state.iteration)
         return jax.vmap(step, in_axes=(0, None))(state, state.iteration[0])
-
-    def postprocess_fn(
-        self, model_args: tuple, model_kwargs: dict[str, Any] | None
-    ) -> Callable[..., Any]:
-        if not self._has_deterministic:
-            return identity
-
-        def with_deterministic_sites(z: dict[str, Array]) -> dict[str, Array]:
-            model = handlers.substitute(self._model, data=z)
-            sites = handlers.trace(model).get_trace(*model_args, **(model_kwargs or {}))
-            return {
-                name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"
-            } | z
-
-        return jax.jit(with_deterministic_sites)
-
-    def get_constrain_fn(
-        self, model_args: tuple, model_kwargs: dict[str, Any] | None
-    ) -> Callable[..., Any]:
-        return identity
-
-    def refresh(
-        self, state: CRMGibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None
-    ) -> CRMGibbsState:
-        return state  # every step reads the model afresh
-
-    def wrap_model(self, wrapper: Callable[..., Any]) -> "CRMGibbs":
-        kernel = copy.copy(self)
-        kernel._model = wrapper(self._model)
-        return kernel
 
     def get_diagnostics_str(self, state: CRMGibbsState) -> str:
         counts = (name for name in state.z if name.endswith(("_num_clusters", "_num_features")))

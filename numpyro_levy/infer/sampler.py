@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from numpyro_levy._arrays import PyTree
 from numpyro_levy.infer.model_view import ModelView, Snapshot
+from numpyro_levy.random.bits import fold_in
 
 
 class Options(NamedTuple):
@@ -36,9 +38,10 @@ class Sampler:
     """A chain is the sampler's own state, and x holds the hyperparameters' real coordinates."""
 
     method: str
+    sweeps: int
     overflow_message: str
 
-    def __init__(self, setup: Setup) -> None: ...
+    def __init__(self, setup: Setup, own: list[str]) -> None: ...
 
     @staticmethod
     def own_sites(snapshot: Snapshot, foreign: set[str]) -> list[str] | None:
@@ -48,8 +51,17 @@ class Sampler:
     def start(self, key: Array, view: ModelView, x: Array) -> PyTree:
         raise NotImplementedError
 
-    def step(self, key: Array, chain: PyTree, x: Array, view: ModelView, iteration: Array) -> Step:
+    def sweep(self, key: Array, chain: PyTree, x: Array, view: ModelView, iteration: Array) -> Step:
         raise NotImplementedError
+
+    def step(self, key: Array, chain: PyTree, x: Array, view: ModelView, iteration: Array) -> Step:
+        """The sweeps between two stored draws."""
+
+        def repeat(index: Array, last: Step) -> Step:
+            step = self.sweep(fold_in(key, index), last.chain, last.x, view, iteration)
+            return step._replace(overflow=step.overflow | last.overflow)
+
+        return lax.fori_loop(0, self.sweeps, repeat, Step(chain, x, jnp.array(False)))
 
     def values(self, chain: PyTree) -> dict[str, Array]:
         """The values of the model's own sites that `ModelView.at` needs."""

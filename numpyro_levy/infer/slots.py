@@ -70,6 +70,16 @@ class SlotSampler(Sampler):
     prefix: str
     keep: bool
     site_name: str
+    room: int
+    num_active: int
+
+    def describe_overflow(self, movable: bool) -> str:
+        active = f", {self.num_active} of them movable at a time" if movable else ""
+        return (
+            f"CRMGibbs ran out of room for clusters (it has {self.room} in all{active}), so the draws "
+            "are not from the posterior. Run again with a larger max_clusters, such as "
+            f"CRMGibbs(model, max_clusters={2 * self.room})."
+        )
 
     def read_structure(self, setup: Setup, sites: list[dict[str, Any]]) -> Request:
         requests = setup.snapshot.requests

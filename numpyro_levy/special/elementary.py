@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -86,3 +87,17 @@ def log_beta(a: Numeric, b: Numeric) -> Array:
     a, b = as_float(a), as_float(b)
     small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
     return gammaln(small) - log_rising(large, small)
+
+
+def digamma_step(x: Numeric, step: Numeric) -> Array:
+    """digamma(x + step) - digamma(x), without the cancellation of that difference."""
+    x = as_float(x)
+    return jax.jvp(lambda x: log_rising(x, step), (x,), (jnp.ones_like(x),))[1]
+
+
+def log_ratio(x: Array, reference: Array) -> Array:
+    """log(x / reference) for x >= 0, exact near 1, and with a finite derivative at 0 and inf."""
+    near, extreme = jnp.abs(x - reference) < reference / 2, (x <= 0) | jnp.isinf(x)
+    far = jnp.log(jnp.where(extreme, 1.0, x)) - jnp.log(reference)
+    value = jnp.where(near, jnp.log1p((jnp.where(near, x, reference) - reference) / reference), far)
+    return jnp.where(extreme, jnp.where(x > 0, jnp.inf, -jnp.inf), value)

@@ -58,3 +58,10 @@ class Peak(NamedTuple):
         nodes = start + (end - start) * along_first_axis(share, ndim)
         values = jnp.exp(self.log_ratio(nodes)) * (1.0 if weight is None else weight(nodes))
         return (end - start) * (values * along_first_axis(weights, ndim)).sum(0)
+
+    def total(self, weight: Callable[[Array], Array] | None = None) -> Array:
+        """The integral of weight · f / f(0) over [low, high]."""
+        start, end = self.range()
+        return self.integral(start, jnp.zeros_like(start), weight) + self.integral(
+            jnp.zeros_like(end), end, weight
+        )

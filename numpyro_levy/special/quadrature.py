@@ -1,5 +1,6 @@
 """Quadrature rules, and the cumulative integral of a positive function in log space."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -18,6 +19,14 @@ def unit_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
+
+
+@functools.cache
+def sobol_points(size: int, dimension: int) -> np.ndarray:
+    """Evenly spread points inside the unit cube. `size` is a power of 2."""
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.Sobol(dimension, scramble=False).random(size) + 0.5 / size
 
 
 def along_first_axis(values: Numeric, ndim: int) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_levy._arrays import float_info
+from numpyro_levy._arrays import Shape, float_info
 
 MAX_STEPS = 100
 
@@ -52,3 +52,24 @@ def decreasing_root(
         solve,
         lambda linear, residual: residual / linear(jnp.ones_like(residual)),
     )
+
+
+def first_true(holds: Callable[[Array], Array], shape: Shape) -> Array:
+    """The smallest float at which a condition that is false and then true holds, or inf.
+
+    Bisection on the floats' bit patterns lands exactly on a step, at any magnitude.
+    """
+    bits = float_info().bits
+    integer = jnp.int64 if bits == 64 else jnp.int32
+
+    def to_float(rank: Array) -> Array:
+        return jnp.sign(rank) * lax.bitcast_convert_type(jnp.abs(rank), float_info().dtype)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        true = holds(to_float(middle))
+        return jnp.where(true, low, middle), jnp.where(true, middle, high)
+
+    top = lax.bitcast_convert_type(jnp.full(shape, jnp.inf, float), integer)
+    return to_float(lax.fori_loop(0, bits, halve, (-top, top))[1])

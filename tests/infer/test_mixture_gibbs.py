@@ -14,7 +14,7 @@ import numpyro_levy as nl
 from numpyro_levy._arrays import take
 from numpyro_levy.infer.mixture import sampler as mixture_sampler
 from numpyro_levy.infer.mixture.weights import update_latent
-from tests.helpers import KEY, Z_LIMIT, assert_mean, geweke, run, z_scores
+from tests.helpers import KEY, Z_LIMIT, assert_agree, assert_mean, geweke, run, z_scores
 
 NORMAL = nl.NormalInverseGamma(0.0, 0.3, 3.0, 2.0)
 NGG = nl.GeneralizedGammaProcess(1.5, 0.4)
@@ -324,12 +324,6 @@ def test_joint_distribution_with_censoring():
         12_000,
     )
     assert_mean(draws, [prior_clusters(NGG), 1.0], chain=True)
-
-
-def assert_agree(first, second):
-    first, second = np.asarray(first, float), np.asarray(second, float)
-    error = second.std(0) / np.sqrt(numpyro.diagnostics.effective_sample_size(second[None]))
-    assert_mean(first, second.mean(0), chain=True, reference_error=error)
 
 
 @slow

@@ -20,7 +20,7 @@ from numpyro_levy.infer.sampler import Setup, Step
 from numpyro_levy.infer.slots import Slots, SlotSampler, reallocate
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import fold_in, split
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sums, summarize
 
@@ -53,7 +53,7 @@ class MixtureSampler(SlotSampler):
             raise UnsupportedModel(f"the mixture at {unobserved} has no data: pass them as obs.")
         return [] if sites else None
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, own: list[str]) -> None:
         sites = [site for site in setup.snapshot.sites.values() if is_mixture_site(site)]
         request, options = self.read_structure(setup, sites), setup.options
         if request.located:
@@ -83,9 +83,11 @@ class MixtureSampler(SlotSampler):
         collapsed = self.method == "collapsed"
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
-        self.sweeps = options.sweeps or int(
-            np.clip((700 if collapsed else 400) // n, 1, 8 if collapsed else 4)
+        # A collapsed step draws the measure only once, after all its passes over the labels.
+        sweeps = options.sweeps or int(
+            np.clip(700 // n, 1, 8) if collapsed else np.clip(400 // n, 1, 4)
         )
+        self.sweeps, self.label_sweeps = (1, sweeps) if collapsed else (sweeps, 1)
 
         def likelihood(snapshot: Snapshot) -> PyTree:
             data = self._data(snapshot)
@@ -104,12 +106,7 @@ class MixtureSampler(SlotSampler):
             wanted = options.max_clusters or (64 if n < LARGE else 32)
             self.num_active = max(self.level, 16 if collapsed else max(16, min(wanted, n + 16)))
             self.num_slots = -(-(self.room + self.num_active) // 16) * 16  # whole vectors
-        self.overflow_message = (
-            f"CRMGibbs ran out of room for clusters (it has {self.room} in all"
-            + ("" if collapsed else f", {self.num_active} of them movable at a time")
-            + "), so the draws are not from the posterior. Run again with a larger max_clusters, "
-            f"such as CRMGibbs(model, max_clusters={2 * self.room})."
-        )
+        self.overflow_message = self.describe_overflow(movable=not collapsed)
 
     def _data(self, snapshot: Snapshot) -> ObservedMixture:
         return ObservedMixture(snapshot.sites[self.site_name])
@@ -140,17 +137,10 @@ class MixtureSampler(SlotSampler):
         if self.is_block:
             key, relabel_key = split(key)
             chain = self._relabel(relabel_key, chain, view.at(x))
-        if self.method == "collapsed" or self.sweeps == 1:
-            return self._sweep(key, chain, x, view, iteration)
+        return super().step(key, chain, x, view, iteration)
 
-        def repeat(index: Array, last: Step) -> Step:
-            step = self._sweep(fold_in(key, index), last.chain, last.x, view, iteration)
-            return step._replace(overflow=step.overflow | last.overflow)
-
-        return lax.fori_loop(0, self.sweeps, repeat, Step(chain, x, jnp.array(False)))
-
-    def _sweep(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
-        keys = split(key, 6 + 2 * self.sweeps)
+    def sweep(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
+        keys = split(key, 6 + 2 * self.label_sweeps)
         snapshot = view.at(x)
         levy, base, data = (
             snapshot.requests[0].levy,

@@ -1,0 +1,1 @@
+"""Gibbs sampling of latent feature models."""

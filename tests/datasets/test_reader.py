@@ -1,0 +1,104 @@
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import numpyro_levy as nl
+
+TABLES = {
+    "galaxies": pd.DataFrame({"velocity": nl.datasets.galaxies()}),
+    "fans": nl.datasets.fans(),
+    "coal": pd.DataFrame({"année": nl.datasets.coal()}),
+    "faithful": nl.datasets.faithful(),
+}
+DIALECTS = [(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), (" ", ",")]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return nl.read_table(tmp_path / "data", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_form_gives_the_same_numbers(name, read):
+    table = TABLES[name]
+    forms = itertools.product(DIALECTS, ["plain", "title", "no header", "untidy"])
+    endings, encodings = (
+        itertools.cycle(["\n", "\r\n", "\r"]),
+        itertools.cycle(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    )
+    for ((separator, decimal), layout), ending, encoding in zip(
+        forms, endings, encodings, strict=False
+    ):
+        lines = [
+            separator.join(str(x).replace(".", decimal) for x in row)
+            for row in table.astype(object).itertuples(index=False)
+        ]
+        lines = lines if layout == "no header" else [separator.join(table.columns), *lines]
+        if layout == "title":
+            lines = ["Measured in 1986, second survey", "", *lines]
+        if layout == "untidy":
+            lines = [
+                " " + line.replace(separator, f" {separator} ") + " " + ending * (i % 7 == 0)
+                for i, line in enumerate(lines)
+            ]
+        content = ending.join(lines).encode(encoding)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The file is not UTF-8")
+            try:
+                found = read(content)
+            except ValueError as error:
+                assert decimal == "," and table.shape[1] == 1 and 'decimal=","' in str(error), (
+                    separator,
+                    layout,
+                    error,
+                )
+                found = read(content, decimal=",")
+        np.testing.assert_array_equal(
+            found.to_numpy(), table.to_numpy(), str((separator, decimal, layout))
+        )
+        assert layout == "no header" or list(found) == list(table)
+
+
+def test_a_workbook(tmp_path):
+    path = tmp_path / "fans.xlsx"
+    TABLES["fans"].to_excel(path, index=False, startrow=2, startcol=1)
+    pd.testing.assert_frame_equal(nl.read_table(path), TABLES["fans"])
+    with pd.ExcelWriter(path) as book:
+        for name in ("fans", "coal"):
+            TABLES[name].to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(ValueError, match="sheet="):
+        nl.read_table(path)
+    pd.testing.assert_frame_equal(nl.read_table(path, sheet="coal"), TABLES["coal"])
+
+
+def test_no_row_is_dropped(read):
+    assert read("x\n1\nNA\n3\n").x.isna().tolist() == [False, True, False]
+    assert read("x\n1\n2O\n3\n").x.tolist() == ["1", "2O", "3"]
+    assert read("x\nNA\n3\n").shape == (2, 1)
+    assert read("a,b\nu,\nv,2\n").attrs["lines"] == (2, 3)
+    assert read("sep=;\na;b\n1.234,5;2\n").a[0] == 1234.5
+    assert read("date\n2020-01-03\n2020-02-04\n").shape == (2, 1)
+
+
+@pytest.mark.parametrize(
+    "content, options, message",
+    [
+        ("", {}, "no rows"),
+        ("a,b\n1,2\n3,4\n5,6\n7,8,9\n", {}, "line 5 has 3 cells"),
+        ("a;b\n1,5;2.5\n", {}, "decimal mark is unclear"),
+        ("1,5\n2,5\n", {}, "one number or two"),
+        ("a,a\n1,2\n", {}, "twice"),
+        (bytes(range(1, 9)), {}, "neither a text table"),
+        ("x\n1\n2\n", {"max_bytes": 3}, "max_bytes"),
+    ],
+)
+def test_unclear_files_are_refused(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)

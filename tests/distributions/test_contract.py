@@ -1,0 +1,125 @@
+"""NumPyro's contract, and lowering for accelerators. A new distribution joins LAWS."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+import numpyro_levy as nl
+from numpyro_levy.distributions.latent import LatentDistribution
+from tests.helpers import KEY, assert_lowers, assert_mean, assert_variance
+
+COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
+
+
+def measure(mass, base):
+    return handlers.seed(nl.crm, 0)("g", nl.GammaProcess(mass), base, 5)
+
+
+# Each takes one positive parameter, which sets the batch shape.
+LAWS = {
+    "FergusonKlass": lambda a: nl.FergusonKlass(nl.GeneralizedGammaProcess(a, 0.3), 3),
+    "FergusonKlass_log": lambda a: nl.FergusonKlass(nl.StableBetaProcess(a, 0.3, 2.0), 3, log=True),
+    "GEM": lambda a: nl.GEM(a, 0.3, 3),
+    "PoissonDirichlet": lambda a: nl.PoissonDirichlet(a, 0.3, 3),
+    "NormalInverseGamma": lambda a: nl.NormalInverseGamma(1.0, 0.5, 8.0, a),
+    "NormalInverseWishart": lambda a: nl.NormalInverseWishart(np.ones(2), a, 5.0, COVARIANCE),
+    "GammaPoissonBase": lambda a: nl.GammaPoissonBase(a, 2.0),
+    "BetaBinomialBase": lambda a: nl.BetaBinomialBase(a, 2.0, 5),
+    "TruncatedGamma": lambda a: nl.TruncatedGamma(a, 2.0, low=0.5),
+    "TruncatedBeta": lambda a: nl.TruncatedBeta(a, 2.0, 0.2, 0.7),
+    "TruncatedExponential": lambda a: nl.TruncatedExponential(a, 1.0, 3.0),
+    "TruncatedMultivariateNormal": lambda a: nl.TruncatedMultivariateNormal(
+        jnp.stack([a, -a], -1), COVARIANCE, [0, -np.inf], [1, 0.5]
+    ),
+    "IndianBuffet": lambda a: nl.IndianBuffet(nl.StableBetaProcess(a, 0.2, 1.0), 3, 30),
+    "HawkesProcess": lambda a: nl.HawkesProcess(a, 0.3, 1.0, 1.0, 3.0, 60),
+    "RenewalProcess": lambda a: nl.RenewalProcess(dist.Weibull(a, 1.5), 1.0, 3.0, 30),
+    "PoissonProcess": lambda a: nl.PoissonProcess(a, 1.0, 3.0, 30),
+}
+UNBATCHED = {
+    "InfiniteMixture": lambda a: nl.InfiniteMixture(
+        measure(a, nl.NormalInverseGamma(1.0, 1.0, 8.0, 4.0))
+    ),
+    "PoissonField": lambda a: nl.PoissonField(
+        measure(a, dist.Uniform()), 0.2, 0.0, 1.0, baseline=0.5, max_events=30
+    ),
+    "CellCounts": lambda a: UNBATCHED["PoissonField"](a).counts(3),
+    "BoxPoissonProcess": lambda a: nl.PoissonProcess.on_box(
+        lambda x: a * x.sum(), [0, 0], [1, 1], 30
+    ),
+}
+EVERY = LAWS | UNBATCHED
+
+
+def parameter_of(name):
+    return jnp.array([1.0, 2.0]) if name in LAWS else jnp.array(1.5)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_shapes_pytrees_and_accelerators(name):
+    def use(a):
+        law = jax.jit(lambda law: law)(EVERY[name](a))
+        value = law.expand((4, *a.shape)).sample(KEY, (3,))
+        assert law.batch_shape == a.shape and value.shape == (3, 4, *a.shape, *law.event_shape)
+        log_prob = law.support(value) if name == "PoissonDirichlet" else law.log_prob(value)
+        assert log_prob.shape == law.support(value).shape == (3, 4, *a.shape)
+        return value, log_prob
+
+    assert_lowers(use, parameter_of(name))
+    jax.eval_shape(jax.vmap(use), jnp.ones(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EVERY)
+def test_moments_and_scores(name):
+    """Draws lie in the support and have the stated moments, and the score has mean zero."""
+    a = parameter_of(name)
+    law = EVERY[name](a)
+    draws = law.sample(KEY, (4000,))
+    assert law.support(draws).all()
+    for moment, check in (("mean", assert_mean), ("variance", assert_variance)):
+        try:
+            expected = getattr(law, moment)
+        except NotImplementedError:
+            continue
+        check(draws, expected)
+    if name != "PoissonDirichlet":
+        assert_mean(
+            jax.jvp(lambda a: EVERY[name](a).log_prob(draws), (a,), (jnp.ones_like(a),))[1], 0.0
+        )
+        assert np.isfinite(
+            jax.jit(jax.grad(lambda a: EVERY[name](a).log_prob(draws[:50]).sum()))(a)
+        ).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "FergusonKlass",
+        "GEM",
+        "NormalInverseGamma",
+        "NormalInverseWishart",
+        "TruncatedMultivariateNormal",
+    ],
+)
+def test_the_bijection_has_the_jacobian_that_it_reports(name, x64):
+    law = LAWS[name](jnp.array(1.5))
+    assert isinstance(law, LatentDistribution)
+    transform = biject_to(law.support)
+    x = jnp.linspace(-0.7, 0.9, transform.inverse_shape(law.shape())[0])
+    y, back, reported, jacobian = jax.jit(
+        lambda x: (
+            transform(x),
+            transform.inv(transform(x)),
+            transform.log_abs_det_jacobian(x, transform(x)),
+            jax.jacfwd(transform)(x),
+        )
+    )(x)
+    rows = np.asarray(jacobian).reshape(-1, len(x))
+    assert law.support(y)
+    np.testing.assert_allclose(back, x, atol=1e-8)
+    assert reported == pytest.approx(np.linalg.slogdet(rows[rows.any(1)][: len(x)])[1])

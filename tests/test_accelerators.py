@@ -1,0 +1,108 @@
+"""Samplers and kernel steps lower for CUDA and TPU. The distributions' test is in test_contract."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import numpyro_levy as nl
+from tests.helpers import KEY, assert_lowers
+from tests.infer.test_features import linear_model, probit_model
+from tests.infer.test_field import line_model
+from tests.infer.test_mixture_gibbs import NGG, NORMAL, WISHART, mixture
+
+POSTERIORS = [
+    family(dist.Weibull(2.0, 1.5), 1.0).condition([1.0, 2.0], [1, 0])
+    for family in (nl.BetaStacySurvival, nl.GammaProcessSurvival)
+]
+SAMPLERS = {
+    "ranked_jumps": lambda key: [
+        nl.random.ranked_jumps(key, NGG, 5, (1000,), method=m) for m in ("inversion", "rejection")
+    ],
+    "truncated_total": lambda key: nl.random.truncated_total(key, NGG, 0.5),
+    "marginal_jumps": lambda key: nl.random.marginal_jumps(key, nl.GammaProcess(np.ones(3))),
+    "dirichlet_process": lambda key: nl.random.dirichlet_process(
+        key, 1.0, dist.Normal().sample, 5, observations=[1.0]
+    ),
+    "damien_walker_gamma": lambda key: nl.random.damien_walker_gamma(key, 1.0, 2.0),
+    "damien_walker_beta": lambda key: nl.random.damien_walker_beta(key, 0.5, 2.0, 2.0),
+    "damien_walker_normal": lambda key: nl.random.damien_walker_normal(
+        key, np.zeros(2), np.zeros(2), np.eye(2)
+    ),
+    "thinning": lambda key: (
+        nl.random.thinning(
+            key, lambda t, _: t, 1.0, end=1.0, max_events=9, shape=(2,), stratified=True
+        ).times
+    ),
+    "survival": lambda key: [
+        (p.sample_survival(key, jnp.ones(2) * 2), p.sample_lifetime(key)) for p in POSTERIORS
+    ],
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_samplers(name):
+    assert set(nl.random.__all__) <= set(SAMPLERS)
+    assert_lowers(SAMPLERS[name], KEY)
+
+
+def truncated_model(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", nl.TruncatedGamma(2.0, low=1.0))), obs=y)
+
+
+KERNELS = {
+    "collapsed": (nl.CRMGibbs(mixture(NGG, WISHART, truncation=9), "collapsed"), np.ones((9, 2))),
+    "conditional": (nl.CRMGibbs(mixture(NGG, NORMAL, truncation=9), "conditional"), np.ones(9)),
+    "general": (
+        nl.CRMGibbs(mixture(nl.BetaProcess(1.0, 1.0), dist.Normal(), dist.Laplace, truncation=9)),
+        np.ones(9),
+    ),
+    "field": (nl.CRMGibbs(line_model), np.linspace(0, 1, 9)),
+    "features": (nl.CRMGibbs(linear_model), np.ones((4, 2))),
+    "buffet": (nl.CRMGibbs(probit_model), np.ones(4)),
+    "damien_walker": (nl.DamienWalker(truncated_model), np.ones(3)),
+}
+
+
+def abstract_state(kernel, y):
+    state = jax.eval_shape(lambda key: kernel.init(key, 10, None, (y,), {}), KEY)
+    leaves, structure = jax.tree.flatten(state)
+    return leaves, lambda leaves, y: jax.tree.leaves(
+        kernel.sample(structure.unflatten(leaves), (y,), {})
+    )
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernel_steps(name):
+    kernel, y = KERNELS[name]
+    leaves, step = abstract_state(kernel, y)
+    assert_lowers(step, leaves, y)
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params, is_leaf=lambda x: hasattr(x, "eqns")):
+            yield from equations(inner) if hasattr(inner, "eqns") else ()
+
+
+@pytest.mark.parametrize("name", ["collapsed", "conditional", "field", "features"])
+def test_full_precision_products_and_no_loop_over_observations(name):
+    kernel, y = KERNELS[name]
+    y = np.resize(y, (77, *y.shape[1:]))
+    leaves, step = abstract_state(kernel, y)
+    found = list(equations(jax.make_jaxpr(step)(leaves, y)))
+    products = [e.params["precision"] for e in found if e.primitive.name == "dot_general"]
+    assert all(
+        precision and set(precision) == {jax.lax.Precision.HIGHEST} for precision in products
+    )
+    assert any(e.params.get("length") == 77 for e in found) == (name == "collapsed")
+
+
+def test_the_check_can_fail():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_lowers(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(()))
+    with jax.enable_x64(True), pytest.raises(AssertionError):
+        assert_lowers(jnp.sin, jnp.ones(2))
