@@ -73,7 +73,7 @@ def to_float64(tree: PyTree) -> PyTree:
 
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the first axis of every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index], tree)
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_levy._arrays import Numeric, as_array, is_traced
@@ -43,6 +44,8 @@ def parameter(
     inside = ((values >= low) if closed else (values > low)) & (values < high)
     interval = f"{'[' if closed else '('}{low:g}, {high:g})"
     require(inside, name, values, f"choose a {name} in {interval}.")
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value  # it may be a latent site's value, and must not pass for a constant
     return values if values.ndim else float(values)
 
 

@@ -1,35 +1,36 @@
 """Sequential loops at the speed of compiled C."""
 
-import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+# XLA hands a sum over 4,096 terms or more to a library, which such a routine cannot call.
+MAX_NATIVE_SUM = 2048
+
 
 def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA's CPU back end to compile `function` into one machine-code routine.
 
     By default every operation in a loop body is dispatched on its own, which costs more than
-    the arithmetic of a small body. The attributes are hints: the result does not depend on them.
-    Under `vmap` the CPU runs the routine once per element, and other platforms vectorise it.
+    the arithmetic of a small body. The attributes are hints: the result does not depend on them,
+    and NUMPYRO_LEVY_NATIVE_LOOPS=0 leaves them out. Under `vmap` the CPU runs the routine once per
+    element, and other platforms vectorise it.
 
-    `function` takes arrays only as positional arguments, is not differentiated, and must not
-    sort, scatter or call LAPACK, which such a routine cannot hold.
+    `function` takes arrays only as positional arguments and is not differentiated. It must not
+    sort, scatter, call LAPACK or sum more than MAX_NATIVE_SUM terms.
     """
     jitted = jax.jit(function)
+    if os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
+        return jitted
 
     @jax.custom_batching.sequential_vmap
     def on_cpu(*args: Any) -> Any:
         return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
 
-    @jax.jit
-    @functools.wraps(function)
-    def dispatch(*args: Any) -> Any:
-        return jax.lax.platform_dependent(*args, cpu=on_cpu, default=jitted)
-
-    return dispatch
+    return jax.jit(lambda *args: jax.lax.platform_dependent(*args, cpu=on_cpu, default=jitted))
 
 
 def read(tree: Any, index: Any, axis: int = 0) -> Any:

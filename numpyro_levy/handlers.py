@@ -138,12 +138,7 @@ class moment_match(Messenger):
         for prefix, sites in self._mixtures.items():
             g = innermost(sites[0]["fn"]).g
             if len(sites) == 1 and not g.batch_shape and not _is_masked(sites[0]["fn"]):
-                # A deterministic site has no key, so the draw's own last digits seed the labels.
-                bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(g.log_jumps), jnp.uint32)
-                key = jax.random.key(bits.sum(dtype=jnp.uint32))
-                numpyro.deterministic(
-                    f"{prefix}_num_clusters", ObservedMixture(sites[0]).draw_num_clusters(key)
-                )
+                numpyro.deterministic(f"{prefix}_num_clusters", _keyless_cluster_count(sites[0]))
 
     def moment_level(self, request: Request, levy: LevyMeasure) -> int:
         """The level that the moments of this one measure need."""
@@ -200,6 +195,18 @@ class moment_match(Messenger):
             self._surveys[exact] = self._surveys[shapes] = _survey_model(self.fn, arrays, rebuild)
         surveys = self._surveys[shapes if is_traced(arrays) else exact]
         return surveys[next(i for i, other in enumerate(self._requests) if other is request)]
+
+
+def _keyless_cluster_count(site: dict[str, Any]) -> Array:
+    """A deterministic site has no key, so the jumps' own last digits seed the labels."""
+    data = ObservedMixture(site)
+    return _draw_cluster_count(data) if data.is_conjugate else _draw_cluster_count.__wrapped__(data)
+
+
+@jax.jit
+def _draw_cluster_count(data: ObservedMixture) -> Array:
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(data.mixture.g.log_jumps), jnp.uint32)
+    return data.draw_num_clusters(jax.random.key(bits.sum(dtype=jnp.uint32)))
 
 
 def _is_masked(law: Any) -> bool:

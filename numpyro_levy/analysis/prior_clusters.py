@@ -58,7 +58,7 @@ def prior_cluster_probabilities(
     [0.0, 2.0, 3.0, 1.0]
     """
     if not isinstance(levy, GeneralizedGammaProcess | PitmanYorProcess) or any(
-        map(np.ndim, vars(levy).values())
+        np.ndim(getattr(levy, name, 0)) for name in ("mass", "discount", "rate", "concentration")
     ):
         raise ValueError(
             f"levy = {levy}: the law is known for one generalised gamma or Pitman-Yor prior. For "

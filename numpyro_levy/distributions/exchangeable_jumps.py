@@ -32,6 +32,7 @@ class ExchangeableJumps(LatentDistribution):
     """
 
     value_constraint = constraints.independent(constraints.less_than_eq(math.inf), 1)
+    has_moving_bijection = False  # crm's deterministic site already makes NumPyro rerun the model
     pytree_data_fields = ("levy", "pooled_levy")
     pytree_aux_fields = ("keep", "refusal", "caution", "adopted")
 
@@ -57,7 +58,6 @@ class ExchangeableJumps(LatentDistribution):
     def _each(self, method: Any, values: Array) -> Array:
         return per_jump(method, values, self.batch_shape)
 
-    @jax.jit
     def _at_arrivals(self, arrivals: Array) -> Array:
         log_jumps = self._each(self.levy.log_inverse_tail, arrivals)
         if not self.keep:
@@ -73,6 +73,10 @@ class ExchangeableJumps(LatentDistribution):
         return value[..., :-1] if self.keep else value
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self._draw(key, tuple(sample_shape))
+
+    @jax.jit(static_argnums=2)
+    def _draw(self, key: Array, sample_shape: Shape) -> Array:
         last_key, share_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         last = jnp.exp(log_gamma(last_key, self.latent_size, (*shape, 1)))
@@ -98,6 +102,7 @@ class ExchangeableJumps(LatentDistribution):
             log_last_arrival = self.levy.log_tail(log_jumps).max(-1)
         return factors - jnp.exp(log_last_arrival) - math.lgamma(log_jumps.shape[-1])
 
+    @jax.jit
     def from_latent(self, x: Array) -> Array:
         level = x.shape[-1]
         last = level * jnp.exp(x[..., -1:] / level**0.5)
@@ -105,6 +110,7 @@ class ExchangeableJumps(LatentDistribution):
             jnp.concatenate([last * jax.nn.sigmoid(x[..., :-1]), last], axis=-1)
         )
 
+    @jax.jit
     def to_latent(self, value: Array) -> Array:
         log_arrivals = jnp.maximum(self._each(self.levy.log_tail, self._jumps(value)), -50.0)
         level, log_last = log_arrivals.shape[-1], log_arrivals[..., -1:]
@@ -112,6 +118,7 @@ class ExchangeableJumps(LatentDistribution):
         logits = log_shares - jnp.log(-jnp.expm1(log_shares))
         return jnp.concatenate([logits, (log_last - math.log(level)) * level**0.5], axis=-1)
 
+    @jax.jit
     def latent_log_prob(self, x: Array) -> Array:
         level = x.shape[-1]
         log_last = math.log(level) + x[..., -1] / level**0.5

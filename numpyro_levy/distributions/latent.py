@@ -1,8 +1,11 @@
 """Distributions that choose the coordinates in which NUTS and autoguides see them."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import Transform, biject_to
@@ -23,6 +26,10 @@ class LatentDistribution(Distribution):
         return LatentSupport(self)
 
     @property
+    def has_moving_bijection(self) -> bool:
+        return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self))
+
+    @property
     def latent_size(self) -> int:
         return self.event_shape[-1]
 
@@ -41,9 +48,21 @@ class LatentDistribution(Distribution):
         return self.latent_log_prob(x) - self.log_prob(value)
 
 
-class LatentSupport(constraints.Constraint):
+class LatentSupport(constraints.greater_than):
+    """NumPyro rebuilds a bijection at each draw only for a bound that is not a Python number.
+
+    This bijection moves with the law's parameters, so it declares such a bound when they can vary.
+    """
+
     def __init__(self, law: LatentDistribution) -> None:
         self.law = law
+
+    @property
+    def lower_bound(self) -> Any:
+        return np.array(-np.inf) if self.law.has_moving_bijection else -math.inf
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, LatentSupport) and other.law is self.law
 
     @property
     def event_dim(self) -> int:

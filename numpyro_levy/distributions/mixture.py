@@ -116,7 +116,7 @@ class InfiniteMixture(Distribution):
 
         def one(member: Array, *values: Array) -> Array:
             def pick(leaf: Array) -> Array:
-                return leaf.reshape(size, *leaf.shape[rank:])[member]
+                return take(leaf.reshape(size, *leaf.shape[rank:]), member)
 
             g = self.g
             parts = jax.tree.map(pick, (g.atoms, g.log_jumps, g._log_remainder))
@@ -157,7 +157,8 @@ class InfiniteMixture(Distribution):
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:
-        return self._log_mean(lambda law, y: law.log_prob(y), value)
+        # A model makes its kernel function anew at each call, so only the base's own is worth compiling.
+        return (_compiled_log_density if self.is_conjugate else _log_density)(self, value)
 
     def check_shape(self, value: Array) -> Array:
         if value.shape[value.ndim - self.event_dim :] != self.event_shape:
@@ -212,3 +213,10 @@ class InfiniteMixture(Distribution):
     @property
     def variance(self) -> Array:
         return self._average(lambda law: law.variance + law.mean**2) - self.mean**2
+
+
+def _log_density(mixture: InfiniteMixture, value: Array) -> Array:
+    return mixture._log_mean(lambda law, y: law.log_prob(y), value)
+
+
+_compiled_log_density = jax.jit(_log_density)

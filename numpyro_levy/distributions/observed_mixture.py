@@ -21,6 +21,7 @@ from numpyro_levy._checks import finite_data, first_offender
 from numpyro_levy.distributions.atoms import unwrap
 from numpyro_levy.distributions.mixture import InfiniteMixture
 from numpyro_levy.distributions.random_measure import RandomMeasure
+from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.sums import cluster_sizes
 
@@ -43,7 +44,7 @@ def count_observations(site: dict[str, Any]) -> int:
     return math.prod(shape[: len(shape) - law.event_dim]) // math.prod(innermost(law).g.batch_shape)
 
 
-class ObservedMixture:
+class ObservedMixture(AttributeTree):
     """The observations lie along one axis, and each evaluation respects their censoring."""
 
     def __init__(self, site: dict[str, Any]) -> None:

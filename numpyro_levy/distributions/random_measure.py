@@ -119,6 +119,7 @@ class RandomMeasure(_Measure):
         return jnp.exp(self.log_remainder)
 
     @property
+    @jax.jit
     def log_total_mass(self) -> Array:
         remainder = self.log_remainder.reshape(*self.batch_shape, 1)
         return jax.nn.logsumexp(jnp.concatenate([self.log_jumps, remainder], axis=-1), axis=-1)

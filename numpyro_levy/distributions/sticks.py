@@ -131,7 +131,7 @@ class GEM(_Weights):
 
 
 # The weights made from latent jumps, by identity. Only they have a known density.
-_FROM_LATENT: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+_FROM_LATENT: "weakref.WeakValueDictionary[tuple, Any]" = weakref.WeakValueDictionary()
 SPARE_JUMPS = 40
 
 
@@ -153,11 +153,16 @@ class PoissonDirichlet(_Weights):
             key, self.concentration, self.discount, self.truncation, shape, "inversion"
         )
 
+    def _tag(self, weights: Numeric) -> tuple:
+        return id(weights), *(
+            x if isinstance(x, float) else id(x) for x in (self.concentration, self.discount)
+        )
+
     def log_prob(self, value: Numeric) -> Array:
-        if _FROM_LATENT.get(id(value)) is not value:
+        if _FROM_LATENT.get(self._tag(value)) is not value:
             raise NotImplementedError(
                 "PoissonDirichlet has no closed-form density. It can be a latent site under NUTS "
-                "or an autoguide, which work on latent jumps. For observed weights, use GEM."
+                "or, with constant parameters, an autoguide. For observed weights, use GEM."
             )
         return jnp.zeros(jnp.shape(value)[:-1])  # the latent jumps carry the whole density
 
@@ -173,7 +178,7 @@ class PoissonDirichlet(_Weights):
 
     def from_latent(self, x: Array) -> Array:
         weights = self._weights_at(x)
-        _FROM_LATENT[id(weights)] = weights
+        _FROM_LATENT[self._tag(weights)] = weights
         return weights
 
     @jax.jit

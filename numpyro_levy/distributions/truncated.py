@@ -45,7 +45,7 @@ class _Truncated(Distribution):
                     f"choose a bound in [0, {top:g}].",
                 )
         self.low, self.high = (
-            end if is_traced(end) or np.ndim(end) else float(end) for end in (low, high)
+            end if isinstance(end, jax.Array) or np.ndim(end) else float(end) for end in (low, high)
         )
         self._is_bounded = is_traced(high) or bool(np.isfinite(high).any())
         super().__init__(

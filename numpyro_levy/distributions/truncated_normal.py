@@ -63,6 +63,10 @@ class TruncatedMultivariateNormal(LatentDistribution):
     def value_constraint(self) -> Any:
         return constraints.independent(constraints.interval(self.low, self.high), 1)
 
+    @property
+    def has_moving_bijection(self) -> bool:
+        return isinstance(self.low, jax.Array) or isinstance(self.high, jax.Array)
+
     def _each(self, function: Callable[..., Any], *extra: Array) -> Any:
         """Map function(tilting, *extra) over the flattened batch."""
 

@@ -183,7 +183,8 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         inner = jnp.where(x < low, low, jnp.where(x > high, high, x))
         low_slope = (direct(0.8 * low) - direct(low)) / (-0.2 * low)
         high_slope = direct(high) - direct(high - 1)
-        return direct(inner) + (x - inner) * jnp.where(x < low, low_slope, high_slope)
+        above = jnp.where(x > high, (x - high) * high_slope, 0.0)
+        return direct(inner) + jnp.where(x < low, (x - low) * low_slope, above)
 
     def _integral(
         self, log_weight: Function, shape: Shape = (), low: Numeric = -REACH, sign: int = 1

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import Numeric, as_float, by_precision
+from numpyro_levy._arrays import as_float, by_precision
 from numpyro_levy.special.elementary import exprel, log1mexp, log_beta
 
 GAMMA_SPLIT = 2.0
@@ -103,25 +104,54 @@ def _beta_parts(a: Array, b: Array, logit: Array) -> tuple[Array, Array, Array, 
     return a, coefficients, log_split, log_v, log_far
 
 
-@jax.jit
-def log_upper_gamma(a: Numeric, log_x: Numeric) -> Array:
-    """Log of the integral of v^(a-1) e^(-v) over v > x."""
-    return _log_upper(*_gamma_parts(as_float(a), as_float(log_x)))
+def _log_incomplete(
+    evaluate: Callable[..., Array], log_integrand: Callable[..., Array], sign: int
+) -> Callable[..., Array]:
+    """Give a log integral its closed-form derivative in the limit, which is its last argument.
+
+    The series and the fraction are then differentiated only if a shape parameter varies.
+    """
+    integral = jax.custom_jvp(evaluate)
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        *shapes, limit = primals
+        if all(isinstance(tangent, SymbolicZero) for tangent in tangents[:-1]):
+            value = integral(*primals)
+            change = jnp.zeros_like(value)
+        else:
+            moved = [
+                jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t
+                for x, t in zip(shapes, tangents, strict=False)
+            ]
+            value, change = jax.jvp(lambda *shapes: evaluate(*shapes, limit), shapes, moved)
+        if not isinstance(tangents[-1], SymbolicZero):
+            change += sign * jnp.exp(log_integrand(*primals) - value) * tangents[-1]
+        return value, change
+
+    integral.defjvp(jvp, symbolic_zeros=True)
+    return jax.jit(lambda *args: integral(*map(as_float, args)))
 
 
-@jax.jit
-def log_lower_gamma(a: Numeric, log_x: Numeric) -> Array:
-    """Log of the integral of v^(a-1) e^(-v) over v < x, for a > 0."""
-    return _log_lower(*_gamma_parts(as_float(a), as_float(log_x)), gammaln(as_float(a)))
+def _log_gamma_integrand(a: Array, log_x: Array) -> Array:
+    return a * jnp.minimum(log_x, 80.0) - jnp.exp(jnp.minimum(log_x, 80.0))
 
 
-@jax.jit
-def log_upper_beta(a: Numeric, b: Numeric, logit: Numeric) -> Array:
-    """Log of the integral of v^(a-1) (1-v)^(b-1) from sigmoid(logit) to 1, for b > 0."""
-    return _log_upper(*_beta_parts(as_float(a), as_float(b), as_float(logit)))
+def _log_beta_integrand(a: Array, b: Array, logit: Array) -> Array:
+    return a * jax.nn.log_sigmoid(logit) + b * jax.nn.log_sigmoid(-logit)
 
 
-@jax.jit
-def log_lower_beta(a: Numeric, b: Numeric, logit: Numeric) -> Array:
-    """Log of the integral of v^(a-1) (1-v)^(b-1) from 0 to sigmoid(logit), for a, b > 0."""
-    return _log_lower(*_beta_parts(as_float(a), as_float(b), as_float(logit)), log_beta(a, b))
+# (a, log x): the integral of v^(a-1) e^(-v) above x, and for a > 0 below it.
+log_upper_gamma = _log_incomplete(
+    lambda a, x: _log_upper(*_gamma_parts(a, x)), _log_gamma_integrand, -1
+)
+log_lower_gamma = _log_incomplete(
+    lambda a, x: _log_lower(*_gamma_parts(a, x), gammaln(a)), _log_gamma_integrand, 1
+)
+
+# (a, b, logit x): the integral of v^(a-1) (1-v)^(b-1) above x, and for a > 0 below it.
+log_upper_beta = _log_incomplete(
+    lambda a, b, x: _log_upper(*_beta_parts(a, b, x)), _log_beta_integrand, -1
+)
+log_lower_beta = _log_incomplete(
+    lambda a, b, x: _log_lower(*_beta_parts(a, b, x), log_beta(a, b)), _log_beta_integrand, 1
+)

@@ -31,20 +31,21 @@ def _cumulants(moments: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="located")
 def gap(levy: LevyMeasure, level: Numeric, keep: Numeric, located: bool = False) -> Array:
     """The index. If `located`, the last batch axis runs over equally likely locations."""
-    level = as_float(level)
+    level, keep = as_float(level), as_float(keep)
     level = level.reshape((1,) * (len(levy.batch_shape) - level.ndim) + level.shape)
-    arrival, weights = gamma_rule(level)
+    arrival, weights = gamma_rule(level + 1 - keep)
     orders = along_first_axis(ORDERS, arrival.ndim)
 
     def average(values: Array) -> Array:
         return values.mean(-1, keepdims=True) if located else values
 
-    # Given arrival M, the M - 1 larger jumps are independent draws above the cutoff.
+    # Given an arrival, the larger jumps are independent draws above its cutoff. The plain sum
+    # needs only arrival M + 1. A kept remainder depends on arrival M, whose own jump then counts.
     log_last = levy.log_inverse_tail(arrival)
     exact = average(levy.cumulant(orders))
     dropped = average(jnp.exp(levy.log_dropped_cumulant(orders, log_last, arrival)))
     last = average(jnp.exp(orders * log_last))
-    total = (level - 1) * _cumulants((exact - dropped) / arrival) + _cumulants(last)
+    total = (level - keep) * _cumulants((exact - dropped) / arrival) + keep * _cumulants(last)
     total = total + (orders == 1) * keep * dropped[0]
     truncated = (_moments(total) * weights).sum(1)
     roots = 1 / orders[:, 0]

@@ -1,3 +1,4 @@
+import copy
 import warnings
 
 import arviz as az
@@ -98,10 +99,14 @@ def test_awkward_data_fit(y):
     assert np.isfinite(density).all() and density.mean(0).min() > 0 and len(fit.labels) == len(y)
 
 
-def test_chains_that_disagree_are_reported():
-    y = np.repeat(10.0 * np.arange(12), 7) + np.random.default_rng(0).normal(size=84) / 10
+def test_chains_that_disagree_are_reported(fit):
+    stuck, atoms = copy.copy(fit), fit.samples["g_atoms"]
+    stuck.samples = fit.samples | {"g_atoms": atoms.at[:500, :, 0].add(0.3)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit._warn_if_chains_disagree()
     with pytest.warns(UserWarning, match="chains disagree"):
-        nl.fit_mixture(y, num_warmup=0, num_samples=12)
+        stuck._warn_if_chains_disagree()
 
 
 @pytest.mark.parametrize(

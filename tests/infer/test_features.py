@@ -92,7 +92,7 @@ def test_both_routes_agree():
 
 
 def test_four_patterns_are_recovered():
-    from models.features import PATTERNS, model, noisy_images
+    from features import PATTERNS, model, noisy_images
 
     mcmc, recovered = (
         MCMC(

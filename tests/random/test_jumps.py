@@ -82,7 +82,10 @@ def test_jumps_and_remainder_add_up_to_the_exact_total(num_jumps):
             jumps, remainder = nl.random.ranked_jumps(
                 KEY, nl.GeneralizedGammaProcess(mass, discount), num_jumps, (20_000,)
             )
-            assert_law(jumps.sum(1) + remainder, law.cdf)
+            # 1% of Gamma(0.05) lies below the smallest float32, so the law is compared above it.
+            totals = np.asarray(jumps.sum(1) + remainder, float)
+            assert_law(law.sf(totals[totals > 1e-30]) / law.sf(1e-30), "uniform")
+            assert_mean(totals > law.median(), 0.5)
     # The expected remainder in place of a drawn one is told apart.
     expected = jnp.exp(
         nl.InverseGaussianProcess(mass).log_dropped_cumulant(1, jnp.log(jumps[:, -1]))

@@ -77,7 +77,7 @@ def test_the_gap_is_differentiable():
     def gap(mass):
         return nl.moment_gap(nl.GammaProcess(mass), 4)
 
-    assert jax.grad(gap)(1.0) == pytest.approx((gap(1.01) - gap(0.99)) / 0.02, rel=1e-2)
+    assert jax.grad(gap)(1.0) == pytest.approx(float(gap(1.01) - gap(0.99)) / 0.02, rel=1e-2)
 
 
 def test_bad_input():

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -95,6 +96,7 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         batch_shape = jnp.broadcast_shapes(*map(jnp.shape, self.get_args().values()))
         super().__init__(batch_shape, (2,), validate_args=validate_args)
 
+    @jax.jit
     def _atom(self, standard: Array, log_gamma_draw: Array) -> Array:
         # A vague prior draws variances past the largest float, and those explain no data anyway.
         log_variance = jnp.minimum(
@@ -114,18 +116,25 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
         value = as_float(value)
-        log_jacobian = 1.5 * jnp.log(value[..., 1]) - jnp.log(self.precision_scale) / 2
-        return self.latent_log_prob(self.to_latent(value)) - log_jacobian
+        x = self.to_latent(value)
+        return self.latent_log_prob(x) - self.log_jacobian(x, value)
 
+    @jax.jit
+    def log_jacobian(self, x: Array, value: Array) -> Array:
+        return 1.5 * jnp.log(value[..., 1]) - jnp.log(self.precision_scale) / 2
+
+    @jax.jit
     def from_latent(self, x: Array) -> Array:
         return self._atom(x[..., 0], jnp.log(self.concentration) - x[..., 1])
 
+    @jax.jit
     def to_latent(self, value: Array) -> Array:
         mean, variance = value[..., 0], value[..., 1]
         standard = (mean - self.loc) * jnp.sqrt(self.precision_scale / variance)
         relative = jnp.log(variance * self.concentration / self.rate)
         return jnp.stack(jnp.broadcast_arrays(standard, relative), axis=-1)
 
+    @jax.jit
     def latent_log_prob(self, x: Array) -> Array:
         a = as_float(self.concentration)
         log_draw = jnp.log(a) - x[..., 1]

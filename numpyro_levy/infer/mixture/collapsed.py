@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from numpyro_levy._arrays import PyTree
-from numpyro_levy._native import native_loop, read, write
+from numpyro_levy._native import MAX_NATIVE_SUM, native_loop, read, write
 from numpyro_levy.infer.mixture.weights import log_opening_weight, update_latent
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.bits import open_uniform
@@ -28,8 +28,7 @@ def _search(weights: Array, target: Array, end: Array) -> Array:
     return lax.while_loop(lambda state: (state[1] >= 0) & (state[0] < end), advance, start)[0]
 
 
-@native_loop
-def collapsed_sweeps(
+def _sweeps(
     keys: Array,
     levy: GeneralizedGammaProcess,
     prior: PyTree,
@@ -38,13 +37,9 @@ def collapsed_sweeps(
     labels: Array,
     y: Array,
     log_u: Array,
+    log_fresh: Array,
 ) -> tuple[Array, Array, Array]:
-    """One sweep for each pair of keys: the labels, log U, and whether a new cluster found no slot.
-
-    `prior` and `clusters` are trackers. Each label takes Liu's (1996) Metropolised Gibbs step: it
-    proposes any cluster but its own, which mixes faster than a plain draw at the same cost.
-    """
-    room, log_fresh = len(sizes), jax.vmap(prior.log_prob)(y)
+    room = len(sizes)
     # One column for each slot: its size, and then its tracker.
     vacant, unpack = ravel_pytree((jnp.zeros(()), prior))
 
@@ -113,7 +108,7 @@ def collapsed_sweeps(
         start = (
             table,
             labels,
-            labels.max() // BLOCK + 1,
+            jnp.where(occupied, jnp.arange(len(occupied), dtype=jnp.int32), 0).max() // BLOCK + 1,
             overflow,
             jnp.zeros_like(table[0]).reshape(-1, BLOCK),
         )
@@ -121,3 +116,26 @@ def collapsed_sweeps(
         return (table, labels, log_u, overflow), None
 
     return lax.scan(sweep, (table, labels, log_u, jnp.array(False)), keys)[0][1:]
+
+
+_native_sweeps = native_loop(_sweeps)
+
+
+def collapsed_sweeps(
+    keys: Array,
+    levy: GeneralizedGammaProcess,
+    prior: PyTree,
+    clusters: PyTree,
+    sizes: Array,
+    labels: Array,
+    y: Array,
+    log_u: Array,
+) -> tuple[Array, Array, Array]:
+    """One sweep for each pair of keys: the labels, log U, and whether a new cluster found no slot.
+
+    `prior` and `clusters` are trackers. Each label takes Liu's (1996) Metropolised Gibbs step: it
+    proposes any cluster but its own, which mixes faster than a plain draw at the same cost.
+    """
+    longest_sum = max(len(sizes), BLOCK * max(map(jnp.size, prior)))
+    sweeps = _native_sweeps if longest_sum <= MAX_NATIVE_SUM else _sweeps
+    return sweeps(keys, levy, prior, clusters, sizes, labels, y, log_u, jax.vmap(prior.log_prob)(y))

@@ -1,0 +1,33 @@
+"""The joint density and the clusters of Old Faithful's eruptions and waiting times."""
+
+import common
+import numpy as np
+import pandas as pd
+
+import numpyro_levy as nl
+
+
+def main(args):
+    table = common.read_columns(args, nl.datasets.faithful(), 2)
+    table = pd.DataFrame(common.numbers(table), columns=table.columns)
+    # A Dirichlet process mixture of bivariate normals, with a prior scaled to the data.
+    fit = nl.fit_mixture(
+        table,
+        args.seed,
+        num_samples=args.draws,
+        num_warmup=min(500, 2 * args.draws),
+        progress_bar=True,
+    )
+    print(fit.summary().round(3))
+    print(
+        table.groupby(fit.labels)
+        .mean()
+        .assign(size=np.bincount(fit.labels))
+        .rename_axis("cluster")
+        .round(2)
+    )
+    common.finish(args, fit.plot().figure, fit)
+
+
+if __name__ == "__main__":
+    common.run(main, common.parser(__doc__, "faithful.png", 500, "the two columns to fit"))

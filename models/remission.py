@@ -1,0 +1,70 @@
+"""Remission in the two arms of the Gehan trial: a hazard ratio, and a curve for each arm."""
+
+import common
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import NUTS
+
+import numpyro_levy as nl
+
+
+def process(times, events):
+    """An exponential guess at the data's scale, which counts like one patient."""
+    return nl.BetaProcessSurvival(
+        dist.Exponential(max(events.sum(), 1) / times.sum()), concentration=1.0
+    )
+
+
+def model(times, events, in_second_arm):
+    log_ratio = numpyro.sample("log_hazard_ratio", dist.Normal(0.0, 3.0))
+    process(times, events).observe(
+        "lifetimes", times, events, log_relative_risk=log_ratio * (in_second_arm - 0.5)
+    )
+
+
+def main(args):
+    table = common.read_columns(args, nl.datasets.gehan(), 3)
+    (times, events), groups = common.numbers(table.iloc[:, :2]).T, table.iloc[:, 2]
+    arms = list(groups.unique())
+    if len(arms) != 2 or groups.isna().any():
+        raise ValueError(f'column "{groups.name}" must name two groups in all, not {arms[:5]}.')
+    common.spread(np.r_[0, times])
+    grid, ax = np.linspace(0, times.max(), 300), None
+    for arm, key in zip(arms, jax.random.split(jax.random.key(args.seed)), strict=True):
+        rows = (groups == arm).to_numpy()
+        curves = (
+            process(times, events)
+            .condition(times[rows], events[rows])
+            .sample_survival(key, grid, (2000,))
+        )
+        ax = nl.plot.survival(
+            grid, curves, nl.kaplan_meier(times[rows], events[rows]), label=str(arm), ax=ax
+        )
+        print(f"{arm}: mean time up to {grid[-1]:g} is {np.trapezoid(curves, grid).mean():.3g}")
+
+    mcmc = common.sample(
+        NUTS(model), args, times, events, (groups == arms[1]).to_numpy(), warmup=300
+    )
+    ratio = np.exp(mcmc.get_samples()["log_hazard_ratio"])
+    print(nl.summary(mcmc).round(3))
+    print(
+        "Hazard ratio of {} to {}: {:.2f} (95%: {:.2f} to {:.2f})".format(
+            *arms[::-1], np.median(ratio), *nl.credible_band(ratio)
+        )
+    )
+    ax.set_xlabel(table.columns[0])
+    common.finish(args, ax.figure, mcmc)
+
+
+if __name__ == "__main__":
+    common.run(
+        main,
+        common.parser(
+            __doc__,
+            "remission.png",
+            500,
+            "the time, 1 for an event or 0 if censored, and the group",
+        ),
+    )
