@@ -1,6 +1,7 @@
 """The names that the docstrings' examples use, and settings for all tests."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# With a core each, the workers' XLA thread pools do not wait on one another.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker[2:]) % len(cores)]})
+
+
 @pytest.fixture(scope="session", autouse=True)
-def compile_once(tmp_path_factory, worker_id):
-    """Many tests compile the same programs. Each run and worker starts with an empty cache."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp(worker_id)))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def compile_once(tmp_path_factory):
+    """Many tests compile the same programs. Unless one is configured, the cache starts empty."""
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("jax")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,0 +1,125 @@
+"""The Galaxy mixture: Gibbs against C, NUTS against sticks by hand, and the time to a first draw."""
+
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import NUTS
+from timing import Row, ess, timed_mcmc
+
+import numpyro_levy as nl
+
+BASE = (20.0, 0.01, 2.0, 1.0)
+GRID = np.array([9.7, 16.1, 19.8, 21.3, 23.0, 26.5, 33.0])
+Y = nl.datasets.galaxies()
+
+
+def galaxy_model(discount):
+    @nl.moment_match(tolerance=0.01)
+    def model(y):
+        g = nl.crm("g", nl.GeneralizedGammaProcess(1.0, discount), nl.NormalInverseGamma(*BASE))
+        numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+
+    return model
+
+
+def gibbs(args):
+    for discount in (0.0, 0.5):
+        for name, chains in (("one chain", 1), ("4 vectorised chains", 4)):
+            kernel = nl.CRMGibbs(galaxy_model(discount))
+            run = timed_mcmc(
+                kernel,
+                Y,
+                warmup=100,
+                draws=12_000 // chains,
+                repeats=2,
+                num_chains=chains,
+                chain_method="vectorized",
+            )
+            speed = ess(run.value.get_samples(group_by_chain=True)["g_num_clusters"]) / run.seconds
+            result = f"{speed:,.0f} a second"
+            if args.yardstick:
+                sample = runpy.run_path(str(args.yardstick))["sample"]
+                counts, _, seconds = min(
+                    (sample(Y, 1.0, discount, 1.0, BASE, 100_000) for _ in range(2)),
+                    key=lambda run: run[2],
+                )
+                result += f", {speed * seconds / ess(counts[None, 1000:]):.2f} × the C sampler"
+            yield Row(
+                f"Galaxy, effective draws of the cluster count, discount {discount:g}, {name}",
+                result,
+                run.compile_seconds,
+            )
+
+
+def sticks_by_hand(y, size=20):
+    sticks = numpyro.sample("sticks", dist.Beta(1.0, 1.0).expand([size - 1]))
+    variance = numpyro.sample("variance", dist.InverseGamma(*BASE[2:]).expand([size]))
+    mean = numpyro.sample("mean", dist.Normal(BASE[0], jnp.sqrt(variance / BASE[1])))
+    weights = jnp.append(sticks, 1) * jnp.append(1, jnp.cumprod(1 - sticks))
+    law = dist.MixtureSameFamily(
+        dist.Categorical(logits=jnp.log(weights)), dist.Normal(mean, jnp.sqrt(variance))
+    )
+    numpyro.deterministic("density", jnp.exp(law.log_prob(GRID)))
+    numpyro.sample("y", law, obs=y)
+
+
+def nuts(_):
+    model, options = (
+        galaxy_model(0.0),
+        {"warmup": 500, "draws": 1000, "num_chains": 2, "chain_method": "sequential"},
+    )
+    ours, theirs = (timed_mcmc(NUTS(m), Y, **options) for m in (model, sticks_by_hand))
+    densities = (
+        nl.posterior_density(model, ours.value.get_samples(), GRID, Y),
+        theirs.value.get_samples()["density"],
+    )
+    first, second = (ess(density.reshape(2, 1000, -1)).min() for density in densities)
+    per_second = first / ours.seconds / (second / theirs.seconds)
+    result = f"{first:,.0f} against {second:,.0f} for sticks by hand: {first / second:.1f} × per draw, {per_second:.1f} × per second"
+    yield Row(
+        "Galaxy under NUTS, effective draws in 2,000 of the worst of 7 density values",
+        result,
+        ours.compile_seconds,
+    )
+
+
+FIRST_DRAW = f"""
+import jax, numpyro, numpyro_levy as nl
+@nl.moment_match(tolerance=0.01)
+def model(y):
+    g = nl.crm("g", nl.GeneralizedGammaProcess(1.0, 0.5), nl.NormalInverseGamma{BASE})
+    numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+mcmc = numpyro.infer.MCMC(nl.CRMGibbs(model), num_warmup=0, num_samples=1, progress_bar=False)
+mcmc.run(jax.random.key(0), nl.datasets.galaxies())
+jax.block_until_ready(mcmc.get_samples())
+"""
+
+
+def startup(_):
+    def start(**settings):
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", FIRST_DRAW], check=True, env=os.environ | settings)
+        return time.perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        cold, _, warm = (
+            min(start() for _ in range(3)),
+            start(**settings),
+            min(start(**settings) for _ in range(3)),
+        )
+    yield Row(
+        "Import to first Gibbs draw, wall clock",
+        f"{cold:.1f} s, and {warm:.1f} s with the compilation cache",
+    )

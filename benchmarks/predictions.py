@@ -1,0 +1,90 @@
+"""How well the models predict data that they have not seen."""
+
+import warnings
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+from timing import KEY, Row
+
+import numpyro_levy as nl
+
+SPLITS = 20
+
+
+def with_error(values):
+    return f"{np.mean(values):.3f} ± {stats.sem(values):.3f}"
+
+
+def held_out(_):
+    from sklearn.mixture import BayesianGaussianMixture
+
+    warnings.filterwarnings("ignore", "The 2 chains disagree")
+    for name, y in {
+        "Galaxy": nl.datasets.galaxies()[:, None],
+        "Old Faithful": nl.datasets.faithful().to_numpy(),
+    }.items():
+        scores = []
+        for seed in range(SPLITS):
+            test, train = np.split(np.random.default_rng(seed).permutation(y), [len(y) // 5])
+            variational = BayesianGaussianMixture(
+                n_components=10, max_iter=2000, random_state=seed
+            ).fit(train)
+            ours = (
+                nl.fit_mixture(train, num_chains=2, num_warmup=200, num_samples=300)
+                .density(test)
+                .mean(0)
+            )
+            scores.append(
+                [
+                    np.log(ours).mean(),
+                    variational.score(test),
+                    stats.gaussian_kde(train.T).logpdf(test.T).mean(),
+                ]
+            )
+        ours, variational, kernel = np.transpose(scores)
+        result = f"{with_error(ours)}; ahead of `BayesianGaussianMixture` by {with_error(ours - variational)} and of `gaussian_kde` by {with_error(ours - kernel)}"
+        yield Row(f"Held-out log density, {name}, {SPLITS} splits of 80/20", result)
+
+
+def hickories(_):
+    from forest import model
+
+    trees = nl.datasets.lansing().query("species == 'hickory'")[["x", "y"]].to_numpy()
+    train, test = np.split(np.random.default_rng(0).permutation(trees), [len(trees) // 2])
+    arguments, mcmc = (
+        (train, np.zeros(2), np.ones(2)),
+        MCMC(nl.CRMGibbs(model), num_warmup=500, num_samples=1000, progress_bar=False),
+    )
+    mcmc.run(KEY, *arguments)
+    ours = (
+        nl.posterior_intensity(model, mcmc.get_samples(), test, *arguments).mean(0)
+        / mcmc.get_samples()["total"].mean()
+    )
+    kernel = stats.gaussian_kde(train.T)
+    smoothed = kernel(test.T) / kernel.integrate_box([0, 0], [1, 1])
+    yield Row(
+        "Half of the hickories: log density of the other half, over a constant",
+        f"{with_error(np.log(ours))} a tree; `gaussian_kde` on the square {with_error(np.log(smoothed))}",
+    )
+
+
+def coverage(_):
+    from species import model, new_species
+
+    present, bands = nl.datasets.bci().to_numpy() > 0, []
+    mcmc = MCMC(
+        NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False, jit_model_args=True
+    )
+    for seed in range(40):
+        plots = np.random.default_rng(seed).permutation(present)[:20]
+        mcmc.run(jax.random.key(seed), plots)
+        bands.append(
+            nl.credible_band(
+                plots.any(0).sum() + new_species(KEY, mcmc.get_samples(), 20, 30)[:, -1]
+            )
+        )
+    low, high = np.transpose(bands)
+    result = f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 40; lies above it in {np.sum(low > 225)}; mean interval {low.mean():.0f} to {high.mean():.0f}"
+    yield Row("95% interval for the species of 50 plots, from 20 random plots", result)

@@ -1,0 +1,74 @@
+"""Run the benchmarks and print the table of docs/performance.md."""
+
+import argparse
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+GROUPS = {
+    "jumps": ("jump_laws", "jumps"),
+    "methods": ("jump_laws", "methods"),
+    "gibbs": ("mixtures", "gibbs"),
+    "nuts": ("mixtures", "nuts"),
+    "startup": ("mixtures", "startup"),
+    "scale": ("large_data", "scale"),
+    "million": ("large_data", "million"),
+    "held_out": ("predictions", "held_out"),
+    "hickories": ("predictions", "hickories"),
+    "coverage": ("predictions", "coverage"),
+    "truncated": ("other_models", "truncated"),
+    "survival": ("other_models", "survival"),
+    "events": ("other_models", "events"),
+    "features": ("other_models", "features"),
+}
+
+
+def run_group(name: str, args: argparse.Namespace) -> None:
+    if hasattr(os, "sched_setaffinity") and name not in ("startup", "million", "survival"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # before JAX starts its threads
+    sys.path.append(str(Path(__file__).resolve().parents[1] / "models"))
+    module, function = GROUPS[name]
+    for row in getattr(__import__(module), function)(args):
+        compiled = "" if row.compile_seconds is None else f"{row.compile_seconds:.1f}"
+        print(f"| {row.work} | {row.result} | {compiled} |", flush=True)
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"default: all of {', '.join(GROUPS)}"
+    )
+    options.add_argument(
+        "--yardstick", type=Path, help="the path of exact_mixture.py, which drives the C sampler"
+    )
+    args = options.parse_args()
+    if unknown := set(args.groups) - set(GROUPS):
+        options.error(f"there is no group {', '.join(unknown)}")
+    if len(args.groups) == 1:
+        return run_group(args.groups[0], args)
+    from importlib.metadata import version
+
+    cpus = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    print(
+        f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}, float32."
+    )
+    print("Times are CPU seconds on one core, or wall clock on all cores where a row says so.\n")
+    print("| work | result | compile (s) |\n|---|---|---|", flush=True)
+    for name in args.groups or GROUPS:  # a process each, for clean timings and peak memory
+        subprocess.run(
+            [
+                sys.executable,
+                __file__,
+                name,
+                *([f"--yardstick={args.yardstick}"] if args.yardstick else []),
+            ],
+            check=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""CPU time on one core, with compilation kept apart."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC
+
+KEY = jax.random.key(0)
+
+
+class Row(NamedTuple):
+    work: str
+    result: str
+    compile_seconds: float | None = None
+
+
+class Timing(NamedTuple):
+    seconds: float
+    compile_seconds: float
+    value: Any
+
+
+def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
+    """The best of some calls. What the first call takes beyond that is compilation."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.process_time()
+        value = jax.block_until_ready(function(*args))
+        seconds.append(time.process_time() - start)
+    return Timing(min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0.0), value)
+
+
+def timed_mcmc(
+    kernel: Any, *args: Any, warmup: int, draws: int, repeats: int = 1, **options: Any
+) -> Timing:
+    """The time covers the warm-up and the draws. The value is the MCMC object."""
+    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False, **options)
+
+    def run() -> Any:
+        mcmc.run(KEY, *args)
+        return mcmc.get_samples()
+
+    return timed(run, repeats=repeats)._replace(value=mcmc)
+
+
+def timed_step(kernel: Any, *args: Any, warmup: int, steps: int) -> Timing:
+    """The mean time of a kernel's step, after a warm-up."""
+    step, state = (
+        jax.jit(lambda state, *args: kernel.sample(state, args, {})),
+        kernel.init(KEY, 10**6, None, args, {}),
+    )
+    start = time.process_time()
+    state = jax.block_until_ready(step(state, *args))
+    first = time.process_time() - start
+    for _ in range(warmup):
+        state = jax.block_until_ready(step(state, *args))
+    start = time.process_time()
+    for _ in range(steps):
+        state = jax.block_until_ready(step(state, *args))
+    seconds = (time.process_time() - start) / steps
+    return Timing(seconds, first - seconds, state)
+
+
+def ess(draws: Any) -> np.ndarray:
+    """For draws shaped (chains, draws, ...)."""
+    return effective_sample_size(np.asarray(draws, float))
