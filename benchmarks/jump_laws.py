@@ -96,7 +96,10 @@ def methods(_):
     }
     for name, sampler in samplers.items():
         seconds, compiled, (total, top) = timed(jax.jit(sampler), KEY)
-        errors = f"mean {error(total, mass)}, variance {error((total - total.mean()) ** 2, mass)}, largest jump {error(top, largest)}"
+        errors = (
+            f"mean {error(total, mass)}, variance {error((total - total.mean()) ** 2, mass)}, "
+            f"largest jump {error(top, largest)}"
+        )
         yield Row(
             f"10⁴ gamma processes of mass 20, 50 terms: {name}",
             f"{1e3 * seconds:.0f} ms; {errors}",

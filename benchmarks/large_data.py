@@ -55,7 +55,10 @@ def scale(_):
             )
         )
         ratio = sweep.seconds / timed(bare, base.sample(KEY, (COMPONENTS,)), y).seconds
-        result = f"{1e6 * sweep.seconds / size:.2f} µs an observation, {ratio:.1f} × the bare kernel; peak {peak_gigabytes():.1f} GB"
+        result = (
+            f"{1e6 * sweep.seconds / size:.2f} µs an observation, {ratio:.1f} × the bare kernel; "
+            f"peak {peak_gigabytes():.1f} GB"
+        )
         yield Row(
             f"Conditional sweep, {size:,} observations in {dimension} dimension(s)",
             result,
@@ -81,5 +84,8 @@ def million(_):
     start, grid = time.perf_counter(), np.linspace(-10, 11, 43)
     density = nl.fit_mixture(data(10**6)).density(grid).mean(0)
     error = np.abs(density / (stats.norm.pdf(grid[:, None], MEANS) @ WEIGHTS) - 1).max()
-    result = f"{time.perf_counter() - start:.0f} s with compilation; worst density error {error:.1%}; peak {peak_gigabytes():.1f} GB"
+    result = (
+        f"{time.perf_counter() - start:.0f} s with compilation; worst density error {error:.1%}; "
+        f"peak {peak_gigabytes():.1f} GB"
+    )
     yield Row("`fit_mixture` on a million observations, wall clock", result)

@@ -83,7 +83,10 @@ def nuts(_):
     )
     first, second = (ess(density.reshape(2, 1000, -1)).min() for density in densities)
     per_second = first / ours.seconds / (second / theirs.seconds)
-    result = f"{first:,.0f} against {second:,.0f} for sticks by hand: {first / second:.1f} × per draw, {per_second:.1f} × per second"
+    result = (
+        f"{first:,.0f} against {second:,.0f} for sticks by hand: {first / second:.1f} × per draw, "
+        f"{per_second:.1f} × per second"
+    )
     yield Row(
         "Galaxy under NUTS, effective draws in 2,000 of the worst of 7 density values",
         result,

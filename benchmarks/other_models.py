@@ -22,7 +22,8 @@ def truncated(_):
     )
     yield Row(
         "Gamma(0.57) on [1, 3]",
-        f"{1e9 * ours.seconds / 20_000:.0f} ns a draw, {theirs.seconds / ours.seconds:.0f} × as fast as NumPyro's",
+        f"{1e9 * ours.seconds / 20_000:.0f} ns a draw, {theirs.seconds / ours.seconds:.0f} × as "
+        "fast as NumPyro's",
         ours.compile_seconds,
     )
 
@@ -72,7 +73,8 @@ def events(_):
         each = run.seconds / np.isfinite(run.value).sum()
         yield Row(
             f"Hawkes simulation, {paths:,} path(s)",
-            f"{1e9 * each:.0f} ns an event, {tick_seconds_per_event(paths, end) / each:.1f} × as fast as tick",
+            f"{1e9 * each:.0f} ns an event, {tick_seconds_per_event(paths, end) / each:.1f} × as "
+            "fast as tick",
             run.compile_seconds,
         )
     score = jax.jit(
@@ -83,7 +85,8 @@ def events(_):
     short, long = (timed(score, 2.0, run.value[0, :size]) for size in (9000, 90_000))
     yield Row(
         "Gradient of the Hawkes `log_prob`",
-        f"{1e9 * short.seconds / 9000:.0f} ns an event for 9,000, {1e9 * long.seconds / 90_000:.0f} ns for 90,000",
+        f"{1e9 * short.seconds / 9000:.0f} ns an event for 9,000, "
+        f"{1e9 * long.seconds / 90_000:.0f} ns for 90,000",
         long.compile_seconds,
     )
 
@@ -117,7 +120,8 @@ def numpy_collapsed_sweep(rng, y, z, ridge, noise):
         weights, others = inverse @ cross, np.diag(gram) - ridge
         for k in np.flatnonzero(others > 0.5):
             scores = []
-            for row[k], count in enumerate((len(z) - others[k], others[k])):
+            for entry, count in enumerate((len(z) - others[k], others[k])):
+                row[k] = entry
                 variance = noise**2 * (1 + row @ inverse @ row)
                 scores.append(
                     np.log(count)
@@ -144,5 +148,8 @@ def features(_):
         1.0,
         0.5,
     )
-    result = f"{1e3 * small.seconds:.1f} ms for 1,000 rows, {plain.seconds / small.seconds:.0f} × as fast as collapsed NumPy; {1e3 * large.seconds:.0f} ms for 10,000"
+    result = (
+        f"{1e3 * small.seconds:.1f} ms for 1,000 rows, {plain.seconds / small.seconds:.0f} × as "
+        f"fast as collapsed NumPy; {1e3 * large.seconds:.0f} ms for 10,000"
+    )
     yield Row("Latent feature sweep, 36 pixels", result, small.compile_seconds)

@@ -44,7 +44,11 @@ def held_out(_):
                 ]
             )
         ours, variational, kernel = np.transpose(scores)
-        result = f"{with_error(ours)}; ahead of `BayesianGaussianMixture` by {with_error(ours - variational)} and of `gaussian_kde` by {with_error(ours - kernel)}"
+        result = (
+            f"{with_error(ours)}; ahead of `BayesianGaussianMixture` by "
+            f"{with_error(ours - variational)} and of `gaussian_kde` by "
+            f"{with_error(ours - kernel)}"
+        )
         yield Row(f"Held-out log density, {name}, {SPLITS} splits of 80/20", result)
 
 
@@ -66,7 +70,8 @@ def hickories(_):
     smoothed = kernel(test.T) / kernel.integrate_box([0, 0], [1, 1])
     yield Row(
         "Half of the hickories: log density of the other half, over a constant",
-        f"{with_error(np.log(ours))} a tree; `gaussian_kde` on the square {with_error(np.log(smoothed))}",
+        f"{with_error(np.log(ours))} a tree; `gaussian_kde` on the square "
+        f"{with_error(np.log(smoothed))}",
     )
 
 
@@ -86,5 +91,8 @@ def coverage(_):
             )
         )
     low, high = np.transpose(bands)
-    result = f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 40; lies above it in {np.sum(low > 225)}; mean interval {low.mean():.0f} to {high.mean():.0f}"
+    result = (
+        f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 40; lies above it in "
+        f"{np.sum(low > 225)}; mean interval {low.mean():.0f} to {high.mean():.0f}"
+    )
     yield Row("95% interval for the species of 50 plots, from 20 random plots", result)

@@ -54,7 +54,8 @@ def main() -> None:
     cpus = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
     print(
-        f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}, float32."
+        f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores, Python "
+        f"{platform.python_version()}, JAX {version('jax')}, float32."
     )
     print("Times are CPU seconds on one core, or wall clock on all cores where a row says so.\n")
     print("| work | result | compile (s) |\n|---|---|---|", flush=True)

@@ -106,7 +106,8 @@ def read_columns(args: argparse.Namespace, bundled: Any, count: int | None) -> A
         names += matches
     if count not in (None, len(names)) or len(set(names)) < len(names):
         raise ValueError(
-            f"{count or 'some'} different column(s) are needed, not {', '.join(names)}. Choose with --columns."
+            f"{count or 'some'} different column(s) are needed, not {', '.join(names)}. Choose "
+            "with --columns."
         )
     return table[names]
 
@@ -155,7 +156,8 @@ def event_times(column: Any, date_format: str | None) -> np.ndarray:
     for name, other in readings.items():
         if other.notna().all() and (other != dates).any():
             raise ValueError(
-                f'column "{column.name}": the dates fit both {best} and {name}. Choose with --date-format.'
+                f'column "{column.name}": the dates fit both {best} and {name}. Choose with '
+                "--date-format."
             )
     return 1970 + ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=365.2425)).to_numpy()
 

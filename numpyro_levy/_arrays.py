@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,15 @@ from jax import Array
 Numeric = Any
 PyTree = Any
 Shape = tuple[int, ...]
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 # Accelerators round the operands of a matrix product unless they are told not to.
 HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def compiled(function: FunctionT) -> FunctionT:
+    """`jax.jit` that keeps the signature, so that a subclass can override the method."""
+    return cast(FunctionT, jax.jit(function))
 
 
 def as_float(value: Numeric) -> Array:
@@ -95,8 +101,9 @@ def split_arrays(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]
 
     def rebuild(arrays: list[Any]) -> PyTree:
         supply = iter(arrays)
-        return structure.unflatten(
-            [next(supply) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)]
+        return jax.tree.unflatten(
+            structure,
+            [next(supply) if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True)],
         )
 
     return [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag], rebuild

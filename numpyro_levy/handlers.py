@@ -84,8 +84,12 @@ class moment_match(Messenger):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.fn is None:
             (model,) = args
-            options = {"max_level": self.max_level, "num_observations": self.num_observations}
-            return moment_match(model, self.tolerance, **options)
+            return moment_match(
+                model,
+                self.tolerance,
+                max_level=self.max_level,
+                num_observations=self.num_observations,
+            )
         run = copy.copy(self)  # one model call's notes, kept apart from those of a nested survey
         run._call = (args, kwargs)
         with run:
@@ -149,8 +153,8 @@ class moment_match(Messenger):
     def level(self, request: Request) -> int:
         """The level of the site, and so of a gradient sampler."""
         survey = self._survey(request)
-        levy = None if survey.prior_measures else request.typical_levy()
-        if is_traced(levy):
+        measures = survey.prior_measures or [request.typical_levy()]
+        if is_traced(measures):
             if request.name in self._settled and self._call is None:
                 return self._settled[request.name]
             raise ValueError(
@@ -158,7 +162,6 @@ class moment_match(Messenger):
                 "size. If they are latent, use moment_match as a decorator, which reads their "
                 "prior. If they are arguments under jit, give crm a truncation."
             )
-        measures = survey.prior_measures or [levy]
         level = moment_level(
             measures, self.tolerance, request.keep, self.max_level, request.located, PRIOR_COVERAGE
         )
@@ -200,10 +203,9 @@ class moment_match(Messenger):
 def _keyless_cluster_count(site: dict[str, Any]) -> Array:
     """A deterministic site has no key, so the jumps' own last digits seed the labels."""
     data = ObservedMixture(site)
-    return _draw_cluster_count(data) if data.is_conjugate else _draw_cluster_count.__wrapped__(data)
+    return (jax.jit(_draw_cluster_count) if data.is_conjugate else _draw_cluster_count)(data)
 
 
-@jax.jit
 def _draw_cluster_count(data: ObservedMixture) -> Array:
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(data.mixture.g.log_jumps), jnp.uint32)
     return data.draw_num_clusters(jax.random.key(bits.sum(dtype=jnp.uint32)))

@@ -89,9 +89,10 @@ class Outline(Messenger):
             atoms = request.base.build(
                 lambda _, part: np.ones((*batch, 1, *part.event_shape), np.float32)
             )
-            remainder = self.log_jump + np.zeros(batch, np.float32)
+            log_jumps = self.log_jump + np.zeros((*batch, 1), np.float32) - 1
+            remainder = log_jumps[..., 0] if request.keep else None
             request.stand_in = RandomMeasure(
-                request.name, request.base, atoms, remainder[..., None], remainder
+                request.name, request.base, atoms, log_jumps, remainder
             )
             self.requests.append(request)
         elif msg["type"] == "deterministic" and isinstance(msg["value"], Request):
@@ -160,15 +161,16 @@ def crm(
     if request.stand_in is not None:
         # An empty site, through which the handlers reveal the name that a scope gives.
         numpyro.deterministic(name, request)
-        return request.stand_in
-
-    level = truncation or request.require_matcher().level(request)
-    g = _draw_located(request, level) if request.located else _draw_homogeneous(request, level)
+        g = request.stand_in
+    else:
+        level = truncation or request.require_matcher().level(request)
+        g = _draw_located(request, level) if request.located else _draw_homogeneous(request, level)
     if drift is not None:
         _add_drift(g, drift)
     if fixed_atoms is not None:
         _add_fixed_atoms(g, fixed_atoms, fixed_jumps)
-    numpyro.deterministic(f"{name}_total_mass", g.total_mass)
+    if request.stand_in is None:
+        numpyro.deterministic(f"{name}_total_mass", g.total_mass)
     return g
 
 

@@ -1,5 +1,7 @@
 """Samplers and kernel steps lower for CUDA and TPU. The distributions' test is in test_contract."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,10 +96,8 @@ def test_full_precision_products_and_no_loop_over_observations(name):
     y = np.resize(y, (77, *y.shape[1:]))
     leaves, step = abstract_state(kernel, y)
     found = list(equations(jax.make_jaxpr(step)(leaves, y)))
-    products = [e.params["precision"] for e in found if e.primitive.name == "dot_general"]
-    assert all(
-        precision and set(precision) == {jax.lax.Precision.HIGHEST} for precision in products
-    )
+    products = re.findall(r"stablehlo.dot_general.*", jax.jit(step).lower(leaves, y).as_text())
+    assert all("HIGHEST" in product for product in products) and (products or name == "conditional")
     assert any(e.params.get("length") == 77 for e in found) == (name == "collapsed")
 
 

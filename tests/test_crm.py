@@ -96,6 +96,7 @@ def test_normalising_gives_the_dirichlet_process_and_subtracting_gives_signed_ju
     assert_variance(draws, [0.25 * 0.75 / 4, 6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levy",
     [
@@ -197,6 +198,7 @@ def test_the_model_graph():
     assert set(relations["sample_sample"]["y"]) == {"g_log_jumps", "g_atoms"}
 
 
+@pytest.mark.slow
 def test_svi_with_an_autoguide():
     model = galaxy_model(nl.GeneralizedGammaProcess(1.0, 0.25))
     guide = AutoNormal(model)

@@ -102,7 +102,8 @@ def cluster_probabilities(
         data = _observed(site)
         if clustering.shape != data.y.shape[:1]:
             raise ValueError(
-                f"clustering has shape {clustering.shape}: give one label for each of the {len(data.y)} observations."
+                f"clustering has shape {clustering.shape}: give one label for each of the "
+                f"{len(data.y)} observations."
             )
         new = ObservedMixture(site | {"fn": data.mixture, "value": points})
         memberships = jax.nn.softmax(new.log_memberships(), axis=0)

@@ -177,9 +177,12 @@ class MixtureFit:
             ax = plot.clusters(self._data[:, :2], self.labels, ax=ax)
             ax.set_ylabel(self._names[1])
         if len(axes) == 2:
-            points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+            points = np.stack(np.meshgrid(axes[0], axes[1], indexing="ij"), axis=-1).reshape(-1, 2)
             plot.contours(
-                *axes, self._density(self._some_samples(100), points).mean(0).reshape(70, 70), ax=ax
+                axes[0],
+                axes[1],
+                self._density(self._some_samples(100), points).mean(0).reshape(70, 70),
+                ax=ax,
             )
         ax.set_xlabel(self._names[0])
         return ax

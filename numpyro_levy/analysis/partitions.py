@@ -26,7 +26,7 @@ def _label_matrix(labels: Numeric) -> np.ndarray:
     return labels
 
 
-def thinned(draws: np.ndarray, size: int) -> np.ndarray:
+def thinned(draws: Numeric, size: int) -> Numeric:
     return draws[:: -(-len(draws) // size)]
 
 

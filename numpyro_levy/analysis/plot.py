@@ -198,7 +198,8 @@ def _locations(g: RandomMeasure, dimension: int) -> np.ndarray:
     atoms = np.asarray(g.atoms)
     if g.batch_shape or atoms.size != dimension * len(g.jumps):
         raise ValueError(
-            f"g has atoms of shape {atoms.shape}: this plot shows one measure in {dimension} dimension(s)."
+            f"g has atoms of shape {atoms.shape}: this plot shows one measure in {dimension} "
+            "dimension(s)."
         )
     return atoms.reshape(-1, dimension).T
 

@@ -83,7 +83,8 @@ def _decode(data: bytes, encoding: str | None) -> str:
             best,
         )
         warnings.warn(
-            f"The file is not UTF-8 and was read as {best.encoding}. Numbers are not affected. If names look wrong, pass encoding=.",
+            f"The file is not UTF-8 and was read as {best.encoding}. Numbers are not affected. If "
+            "names look wrong, pass encoding=.",
             stacklevel=4,
         )
         text = str(best)
@@ -148,7 +149,8 @@ def _find_separator(text: str, decimal: str | None) -> str:
                 return "\t"
             if separator == "," and decimal is None:
                 raise ValueError(
-                    f'a line such as "{values[0]}" may be one number or two. Pass decimal="," for one, or separator="," for two.'
+                    f'a line such as "{values[0]}" may be one number or two. Pass decimal="," for '
+                    'one, or separator="," for two.'
                 )
         return separator
     return "\t"
@@ -216,8 +218,17 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
     if header is False:
         return None, rows[above[0] if above else first :]
     if above:
-        # In a table of several columns, full rows of text after the first are data.
-        index = above[0] if full > 1 else above[-1]
+        # A title is what stands before the last empty line. After the header, text is data, but
+        # a single column cannot tell a title from its header.
+        gaps = [i for i in range(1, above[-1] + 1) if rows[i][0] > rows[i - 1][0] + 1]
+        block = [i for i in above if i >= max(gaps, default=0)]
+        if full == 1 and len(block) > 1:
+            number, (name, *_) = rows[block[-1]]
+            warnings.warn(
+                f'Line {number}, "{name}", was read as the header, and the text above it as a title.',
+                stacklevel=4,
+            )
+        index = block[0] if full > 1 else block[-1]
         return rows[index][1], rows[index + 1 :]
     names, rest = rows[first][1], [cells for _, cells in rows[first + 1 : first + 50]]
     text_over_numbers = any(
@@ -236,7 +247,8 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
         and rows[first][0] == rows[first - 1][0] + 1
     ):
         raise ValueError(
-            f"line {rows[first - 1][0]} has {len(rows[first - 1][1])} names for {width} columns. Correct it, or pass separator= or header=False."
+            f"line {rows[first - 1][0]} has {len(rows[first - 1][1])} names for {width} columns. "
+            "Correct it, or pass separator= or header=False."
         )
     return None, rows[first:]
 
@@ -253,7 +265,8 @@ def _decimal_mark(columns: list[list[str]], separator: str) -> str:
     if len(votes) == 2 or (doubtful and not votes):
         shown = " and ".join(f'"{cell}"' for cell in votes.values() or [doubtful])
         raise ValueError(
-            f'its decimal mark is unclear, with values such as {shown}. Pass decimal="." or decimal=",".'
+            f'its decimal mark is unclear, with values such as {shown}. Pass decimal="." or '
+            'decimal=",".'
         )
     return next(iter(votes), ".")
 
@@ -272,9 +285,9 @@ def _convert(column: list[str], decimal: str) -> Any:
             cell is not None and len(cell) < 19 and cell.lstrip("+-").isdigit() for cell in plain
         )
         return pd.array(
-            [int(cell) if whole else float(cell or "nan") for cell in plain],
+            [int(cell or 0) if whole else float(cell or "nan") for cell in plain],
             dtype="int64" if whole else float,
-        )  # type: ignore[arg-type]
+        )
     if all(cell and cell.lower() in ("true", "false") for cell in cells):
         return [str(cell).lower() == "true" for cell in cells]
     return cells
@@ -292,7 +305,8 @@ def _table(
     for number, cells in body:
         if any(cells[width:]) or (len(cells) < width and any((names or "x" * width)[len(cells) :])):
             raise ValueError(
-                f"line {number} has {len(cells)} cells where the table has {width}. Correct it, or pass separator=."
+                f"line {number} has {len(cells)} cells where the table has {width}. Correct it, "
+                "or pass separator=."
             )
     columns = [[cells[j] if j < len(cells) else "" for _, cells in body] for j in range(width)]
     used = [j for j in range(width) if any(columns[j]) or (names and names[j])]
@@ -342,7 +356,8 @@ def read_table(
     try:
         if (size := path.stat().st_size) > max_bytes:
             raise ValueError(
-                f"it has {size:,} bytes, over the limit max_bytes = {max_bytes:,}. Use a part of it, or raise the limit."
+                f"it has {size:,} bytes, over the limit max_bytes = {max_bytes:,}. Use a part of "
+                "it, or raise the limit."
             )
         if zipfile.is_zipfile(path):
             return _table(_workbook_rows(path, sheet, max_bytes), header, decimal, "")

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import PyTree, Shape, as_float, concretely_if_possible
+from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if_possible
 from numpyro_levy.distributions.bases import ConjugateBase
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.bits import split
@@ -39,7 +39,8 @@ class AtomLaw(AttributeTree):
         self.parts = {name: parts[name].to_event() for name in sorted(parts)}
 
     @property
-    def conjugate(self) -> ConjugateBase | None:
+    def conjugate(self) -> Any:
+        """The base if it is a ConjugateBase, and otherwise None."""
         law = self.parts.get("")
         return law if isinstance(law, ConjugateBase) else None
 
@@ -63,7 +64,7 @@ class AtomLaw(AttributeTree):
         keys = dict(zip(self.parts, split(key, len(self.parts)), strict=True))
         return self.build(lambda name, part: part.sample(keys[name], shape))
 
-    def log_prob(self, atoms: PyTree) -> Array:
+    def log_prob(self, atoms: PyTree) -> Numeric:
         return sum(part.log_prob(self.part_of(atoms, name)) for name, part in self.parts.items())
 
     def pool(self, size: int = POOL_SIZE) -> PyTree:

@@ -25,7 +25,8 @@ def binary_matrix(value: Numeric, num_rows: int) -> Any:
     value = as_array(value)
     if value.ndim < 2 or value.shape[-2] != num_rows:
         raise ValueError(
-            f"The feature matrix has shape {value.shape}: give num_rows = {num_rows} rows, with the features in columns."
+            f"The feature matrix has shape {value.shape}: give num_rows = {num_rows} rows, with "
+            "the features in columns."
         )
     if not is_traced(value):
         require(
@@ -42,7 +43,7 @@ def new_feature_rates(levy: StableBetaProcess, num_rows: int) -> Array:
     return levy.unseen_after(along_first_axis(np.arange(num_rows), len(levy.batch_shape))).mass
 
 
-def log_column_rate(levy: StableBetaProcess, size: Array, num_rows: int) -> Array:
+def log_column_rate(levy: StableBetaProcess, size: Numeric, num_rows: int) -> Array:
     """The log mean number of features that exactly `size` given rows show."""
     s, c = levy.discount, levy.concentration
     return jnp.log(levy.mass) + log_beta(size - s, num_rows - size + c + s) - log_beta(1 - s, c + s)
@@ -134,7 +135,8 @@ class IndianBuffet(Distribution):
         matrix, overflow = self._draw(key, (*sample_shape, *self.batch_shape))
         sound(
             overflow,
-            f"A draw had more than max_features = {self.event_shape[1]} features, and is all -1. Raise max_features.",
+            f"A draw had more than max_features = {self.event_shape[1]} features, and is all -1. "
+            "Raise max_features.",
         )
         # Tools such as ArviZ run a model once at a prior draw, and NaN would stop them.
         return jnp.where(overflow[..., None, None], jnp.nan if is_traced(matrix) else -1.0, matrix)

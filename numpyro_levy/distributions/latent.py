@@ -69,7 +69,7 @@ class LatentSupport(constraints.greater_than):
         return self.law.event_dim
 
     def __call__(self, value: Array) -> Array:
-        return self.law.value_constraint(value)
+        return self.law.value_constraint(jnp.asarray(value))
 
     def __repr__(self) -> str:
         return repr(self.law.value_constraint)
@@ -121,7 +121,7 @@ class Check(constraints.ParameterFreeConstraint):
         self.name, self.event_dim, self.holds = name, event_dim, holds
 
     def __call__(self, value: Array) -> Array:
-        return self.holds(jnp.asarray(value))
+        return self.holds(value)
 
     def __repr__(self) -> str:
         return self.name

@@ -60,7 +60,7 @@ class InfiniteMixture(Distribution):
                 "kernel = None, but the base of g is not conjugate and has no kernel of its own. "
                 "Give a function that maps an atom to a NumPyro distribution."
             )
-        found = {}
+        found: dict[str, Any] = {}
 
         def inspect(atoms: PyTree) -> None:
             law = self.kernel(take(atoms, (0,) * (len(g.batch_shape) + 1)))
@@ -93,7 +93,7 @@ class InfiniteMixture(Distribution):
 
     def kernel(self, atom: PyTree) -> Distribution:
         """The law of an observation given one atom."""
-        return (self._kernel or self.g._base.parts[""].kernel)(atom)
+        return (self._kernel or self.g._base.conjugate.kernel)(atom)
 
     def over_atoms(self, evaluate: Evaluate, atoms: PyTree) -> Array:
         """`evaluate` of each atom's kernel, along a new first axis."""
@@ -102,7 +102,7 @@ class InfiniteMixture(Distribution):
     def log_over_base(self, log_evaluate: Evaluate) -> Array:
         """The log mean of exp(log_evaluate(kernel)) over where the remainder lies."""
         if self.is_conjugate and self.g._log_spread is None:
-            return log_evaluate(self.g._base.parts[""].predictive())
+            return log_evaluate(self.g._base.conjugate.predictive())
         pool, log_shares = self.g._pool()
         return log_weighted_sum(log_shares, self.over_atoms(log_evaluate, pool))
 
@@ -203,7 +203,7 @@ class InfiniteMixture(Distribution):
         if not self.is_conjugate or g._log_remainder is None or g._log_spread is not None:
             return g.integrate(lambda atom: evaluate(self.kernel(atom)))
         atoms_only = RandomMeasure(g._name, g._base, g.atoms, g.log_jumps, None)
-        rest = jnp.tensordot(g.remainder, evaluate(g._base.parts[""].predictive()), 0)
+        rest = jnp.tensordot(g.remainder, evaluate(g._base.conjugate.predictive()), 0)
         return atoms_only.integrate(lambda atom: evaluate(self.kernel(atom))) + rest
 
     @property

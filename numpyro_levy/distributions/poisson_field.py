@@ -84,7 +84,8 @@ class PoissonField(Distribution):
             ),
             (
                 jnp.ndim(self.baseline),
-                f"baseline has shape {jnp.shape(self.baseline)}: give one number, and let a covariate vary it.",
+                f"baseline has shape {jnp.shape(self.baseline)}: give one number, and let a "
+                "covariate vary it.",
             ),
             (
                 jnp.ndim(self.covariate) != size,
@@ -125,7 +126,7 @@ class PoissonField(Distribution):
             [g.log_jumps, g._log_remainder + log_shares]
         )
 
-    def log_kernel(self, points: Array, locations: Array) -> Array:
+    def log_kernel(self, points: Array, locations: Array) -> Numeric:
         """log k(x - s), for arrays that broadcast but for their last axis."""
         scales = jnp.broadcast_to(as_float(self.scale), self.low.shape)
         # Axis by axis, so that no array has a short last axis.
@@ -289,7 +290,8 @@ class CellCounts(Distribution):
             size not in (1, wanted) for size, wanted in zip(grid, cells, strict=True)
         ):
             raise ValueError(
-                f"cells = {cells}: give a number for each of the {len(grid)} axes, in the covariate's shape if there is one."
+                f"cells = {cells}: give a number for each of the {len(grid)} axes, in the "
+                "covariate's shape if there is one."
             )
         self.field = field
         super().__init__((), cells)
@@ -308,7 +310,8 @@ class CellCounts(Distribution):
         value = finite_data("counts", value)
         if value.shape[value.ndim - self.event_dim :] != self.event_shape:
             raise ValueError(
-                f"counts has shape {value.shape}: give one count for each of the {self.event_shape} cells."
+                f"counts has shape {value.shape}: give one count for each of the "
+                f"{self.event_shape} cells."
             )
         if not is_traced(value):
             require(

@@ -164,7 +164,7 @@ class PoissonDirichlet(_Weights):
                 "PoissonDirichlet has no closed-form density. It can be a latent site under NUTS "
                 "or, with constant parameters, an autoguide. For observed weights, use GEM."
             )
-        return jnp.zeros(jnp.shape(value)[:-1])  # the latent jumps carry the whole density
+        return jnp.zeros(as_float(value).shape[:-1])  # the latent jumps carry the whole density
 
     # The latent vector: the random mass, the extra jump, the remainder's noise, the arrival gaps.
 

@@ -105,11 +105,15 @@ class _Truncated(Distribution):
             self, _draw(lax.stop_gradient(self), key, (*sample_shape, *self.batch_shape))
         )
 
-    @validate_sample
     def log_prob(self, value: Numeric) -> Array:
+        return self._log_prob(
+            as_float(value)
+        )  # NumPyro cannot check NumPy data against traced bounds
+
+    @validate_sample
+    def _log_prob(self, value: Array) -> Array:
         with concretely_if_possible(self):
             log_normalizer = self._log_normalizer()
-        value = as_float(value)
         outside = (value < self.low) | (value > self.high) | jnp.isinf(value)
         x = jnp.where(outside, self._top, value)
         x = jnp.where(

@@ -111,9 +111,7 @@ class CRMGibbs(BlockKernel):
         """Choose the sampler and its shapes, and return the hyperparameters' prior median."""
         kwargs = dict(kwargs)
         foreign = kwargs.pop(GIBBS_SITES_KWARG, {})
-        args, kwargs = jax.tree.map(
-            lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, (args, kwargs)
-        )
+        args, kwargs = jax.tree.map(_readable, (args, kwargs))
         view, found = ModelView(self._model, args, kwargs), []
         jax.eval_shape(lambda: found.append(view.from_prior(jax.random.key(0))))
         kind, own = _choose_sampler(found[0], foreign)
@@ -219,12 +217,32 @@ class CRMGibbs(BlockKernel):
         return ", ".join(f"{state.z[name]} {name.rsplit('_', 1)[1]}" for name in counts)
 
 
+def _readable(argument: Any) -> Any:
+    """Ones in place of an argument whose values are traced, or held by other processes."""
+    if not isinstance(argument, jax.Array):
+        return argument
+    if jax.sharding.AxisType.Explicit in jax.typeof(argument).sharding.mesh.axis_types:
+        raise ValueError(
+            f"An argument is sharded over explicit mesh axes ({jax.typeof(argument)}). CRMGibbs "
+            "lets the "
+            "compiler place its work: use jax.sharding.Mesh, or make_mesh with AxisType.Auto."
+        )
+    if is_traced(argument):
+        return np.ones(argument.shape, argument.dtype)
+    if not argument.is_fully_addressable:
+        if not jnp.isfinite(argument).all():
+            raise ValueError(
+                "A sharded argument holds NaN or infinite values: remove or correct them."
+            )
+        return np.ones(argument.shape, argument.dtype)
+    return argument
+
+
 def _same_objects(first: PyTree, second: PyTree) -> bool:
-    (leaves, structure), (others, other_structure) = (
-        jax.tree.flatten(first),
-        jax.tree.flatten(second),
-    )
-    return structure == other_structure and all(a is b for a, b in zip(leaves, others, strict=True))
+    def identities(tree: PyTree) -> PyTree:
+        return jax.tree.map(id, tree)
+
+    return identities(first) == identities(second)
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:

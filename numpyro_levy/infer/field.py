@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import PyTree, as_float
+from numpyro_levy._arrays import PyTree, as_float, take
 from numpyro_levy.distributions.atoms import unwrap
 from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
 from numpyro_levy.distributions.point_processes.patterns import points_in_box
@@ -37,8 +37,8 @@ class _Observed:
 
     def __init__(self, snapshot: Snapshot, name: str, num_points: int) -> None:
         site, self.request = snapshot.sites[name], snapshot.requests[0]
-        self.field: Any = field_of(site)
-        field, law, self.half_width = self.field, unwrap(site["fn"]), None
+        field: Any = field_of(site)
+        self.field, law, self.half_width = field, unwrap(site["fn"]), None
         if isinstance(law, CellCounts):
             counts = jnp.asarray(law.check(site["value"])).reshape(-1).astype(jnp.int32)
             cell = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=num_points)
@@ -68,7 +68,9 @@ class _Observed:
 
     def log_assigned(self, atoms: Array, labels: Array) -> Array:
         """Each point under its atom. The label after the last atom's is the baseline."""
-        own = self.log_kernel(self.field.locations(atoms)[jnp.minimum(labels, len(atoms) - 1)])
+        own = self.log_kernel(
+            take(self.field.locations(atoms), jnp.minimum(labels, len(atoms) - 1))
+        )
         return jnp.where(
             self.present,
             jnp.where(labels < len(atoms), own, jnp.log(as_float(self.field.baseline))),
@@ -78,7 +80,7 @@ class _Observed:
     def exposure(self, atoms: Array) -> Array:
         return self.field.exposure(self.field.locations(atoms))
 
-    def tilted(self, atoms: Array) -> GeneralizedGammaProcess:
+    def tilted(self, atoms: Array) -> Any:
         return self.request.levy_at(atoms).tilt(self.exposure(atoms))
 
     def log_jump_integrals(self, atoms: Array, sizes: Array) -> Array:
@@ -118,7 +120,8 @@ class FieldSampler(SlotSampler):
             raise UnsupportedModel('a field has only method="conditional", without split_merge.')
         if setup.others:
             raise UnsupportedModel(
-                "a field cannot be a block of Gibbs. Run CRMGibbs alone: it samples the other sites too."
+                "a field cannot be a block of Gibbs. Run CRMGibbs alone: it samples the other "
+                "sites too."
             )
         if np.ndim(sites[0]["value"]) != law.event_dim:
             raise UnsupportedModel(
@@ -131,9 +134,9 @@ class FieldSampler(SlotSampler):
         self.dependencies(
             setup,
             lambda snapshot: self._observed(snapshot).log_assigned(
-                snapshot.requests[0].stand_in.atoms, jnp.zeros(self.num_points, int)
+                snapshot.requests[0].base.pool(1), jnp.zeros(self.num_points, int)
             ),
-        )  # type: ignore[union-attr]
+        )
 
         data, pool = self._observed(setup.snapshot), request.base.pool(32)
         exposure = np.asarray(jax.jit(data.exposure)(pool))

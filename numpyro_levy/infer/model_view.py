@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.ops.provenance import eval_provenance
 
-from numpyro_levy._arrays import PyTree, Shape, concretely, split_arrays
+from numpyro_levy._arrays import Numeric, PyTree, Shape, concretely, split_arrays
 from numpyro_levy.primitives import Outline, Request, from_prior
 from numpyro_levy.random.slice import sweep_coordinates
 
@@ -42,7 +42,7 @@ class Snapshot(NamedTuple):
     def samples(self) -> dict[str, Site]:
         return {name: site for name, site in self.sites.items() if site["type"] == "sample"}
 
-    def log_density(self, without: Collection[str]) -> Array | float:
+    def log_density(self, without: Collection[str]) -> Numeric:
         """The log density of all sites but these, in the hyperparameters' real coordinates."""
         return self.log_jacobian + sum(
             site_log_prob(s) for n, s in self.samples().items() if n not in without
@@ -76,7 +76,9 @@ class ModelView(NamedTuple):
             for (name, shape), end in zip(self.layout, ends, strict=True)
         }
 
-    def at(self, x: Array, values: dict[str, Array] | None = None, log_jump: Any = 0.0) -> Snapshot:
+    def at(
+        self, x: Numeric, values: dict[str, Numeric] | None = None, log_jump: Any = 0.0
+    ) -> Snapshot:
         """The model at these coordinates, with `values` for the sampler's own sites."""
         coordinates, log_jacobians = self.split(x), []
 
@@ -118,7 +120,7 @@ class ModelView(NamedTuple):
         def evaluate(**inputs: Array) -> dict[str, PyTree]:
             # Coordinates enter by site, or provenance would run through their common vector.
             view = _BySite(*self)
-            results = outputs(view.at(inputs, inputs, inputs["the measure"]))  # type: ignore[arg-type]
+            results = outputs(view.at(inputs, inputs, inputs["the measure"]))
             return {
                 name: [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
                 for name, tree in results.items()

@@ -85,7 +85,8 @@ class SlotSampler(Sampler):
         requests = setup.snapshot.requests
         if len(requests) != 1 or len(sites) != 1:
             raise UnsupportedModel(
-                f"it has {len(requests)} crm calls and {len(sites)} sites that observe them, not one of each."
+                f"it has {len(requests)} crm calls and {len(sites)} sites that observe them, not "
+                "one of each."
             )
         (request,), (site,) = requests, sites
         if request.has_fixed_parts:

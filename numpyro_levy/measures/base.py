@@ -15,6 +15,7 @@ from numpyro_levy._arrays import (
     Shape,
     as_float,
     by_precision,
+    compiled,
     concretely,
     float_info,
     is_traced,
@@ -81,7 +82,7 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         """ν((v, ∞)), the expected number of jumps above v."""
         return jnp.exp(self.log_tail(jnp.log(as_float(v))))
 
-    @jax.jit
+    @compiled
     def log_tail(self, log_v: Numeric) -> Array:
         """log ν((v, ∞)) as a function of log v."""
         log_v = as_float(log_v)
@@ -93,7 +94,7 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         """The jump whose tail is t, or 0 if the measure has fewer than t jumps in all."""
         return jnp.exp(self.log_inverse_tail(t))
 
-    @jax.jit
+    @compiled
     def log_inverse_tail(self, t: Numeric) -> Array:
         """The log of the jump whose tail is t."""
         log_tail, guess = self._tail_functions()
@@ -249,8 +250,8 @@ def _check_density(measure: LevyMeasure) -> None:
     low, high = measure._trusted_range()
     with concretely():
         x = along_first_axis(np.linspace(low, high, 161), len(measure.batch_shape))
-        jumps = jnp.exp(measure._log_jump(x))
-        values = measure.log_density(jumps)
+        jumps: Numeric = jnp.exp(measure._log_jump(x))
+        values: Numeric = measure.log_density(jumps)
         if is_traced(values):  # the density closes over a traced value
             return
         jumps, values = np.broadcast_arrays(jumps, values)

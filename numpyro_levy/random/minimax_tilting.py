@@ -63,7 +63,7 @@ def _interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
     peak = Peak(lambda d: -d * (top + d / 2), low - top, high - top)
     start, end = peak.range()
     mass, first, second = (
-        peak.integral(start, end, lambda d, power=power: d**power) for power in range(3)
+        peak.integral(start, end, weight) for weight in (None, jnp.positive, jnp.square)
     )
     return top + first / mass, second / mass - (first / mass) ** 2
 

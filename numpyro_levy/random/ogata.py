@@ -17,7 +17,10 @@ BLOCK = 64
 # A bound that rejects this many candidates for each event of the buffer counts as a fault.
 MAX_CANDIDATES_PER_EVENT = 10_000
 
-FULL = "A path had more events than max_events = {}, and is NaN. Raise max_events, or shorten the window."
+FULL = (
+    "A path had more events than max_events = {}, and is NaN. Raise max_events, or shorten the "
+    "window."
+)
 UNBOUNDED = (
     "The intensity rose above its bound, was negative or NaN, or lay so far below the bound that the "
     "sampler gave up. That path is NaN. Give a bound that holds and is reasonably tight."
@@ -130,7 +133,9 @@ def thin(
         uniforms = (_stratified_uniform if stratified else open_uniform)(
             uniform_key, (paths, BLOCK, 2)
         )
-        return *jax.vmap(run_block)(*loop[:3], uniforms, split(mark_key, paths)), loop[3] + 1
+        return *jax.vmap(run_block)(
+            loop[0], loop[1], loop[2], uniforms, split(mark_key, paths)
+        ), loop[3] + 1
 
     marks = jax.tree.map(lambda like: jnp.zeros((max_events, *like.shape), like.dtype), mark_like)
     one = (
@@ -146,12 +151,11 @@ def thin(
     if isinstance(state, History):  # the events of the burn-in use it up too
         overflow |= jnp.isfinite(state.times[:, -1])
     event_times = jnp.where((overflow | failed)[:, None], jnp.nan, event_times)
+    alarms = (Alarm(overflow.any(), FULL.format(max_events)), Alarm(failed.any(), UNBOUNDED))
     shaped = jax.tree.map(
         lambda x: x.reshape(shape + x.shape[1:]), (event_times, marks, overflow, failed)
     )
-    return Events(
-        *shaped, (Alarm(overflow.any(), FULL.format(max_events)), Alarm(failed.any(), UNBOUNDED))
-    )
+    return Events._make((*shaped, alarms))
 
 
 def _append(history: History, t: Array, mark: PyTree) -> History:

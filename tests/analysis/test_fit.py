@@ -66,6 +66,7 @@ def test_one_normal_sample_is_one_cluster():
     assert nl.fit_mixture(pd.Series(np.random.default_rng(0).normal(size=82))).labels.max() == 0
 
 
+@pytest.mark.slow
 def test_five_clusters_in_ten_dimensions():
     rng = np.random.default_rng(0)
     labels = rng.integers(5, size=2000)

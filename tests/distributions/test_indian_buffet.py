@@ -36,7 +36,7 @@ def test_log_prob_against_frequencies():
     draws = np.asarray(buffet.sample(KEY, (100_000,)))
     matrices, which, seen = np.unique(draws, axis=0, return_inverse=True, return_counts=True)
     (common,) = np.nonzero(seen > 300)
-    assert len(common) > 30
+    assert seen[common].sum() > 0.8 * len(draws)
     assert_mean(which.reshape(-1, 1) == common, np.exp(buffet.log_prob(matrices[common])))
 
 
@@ -88,6 +88,7 @@ def test_the_posterior_as_a_crm_predicts_the_next_row():
     )
 
 
+@pytest.mark.slow
 def test_nuts_learns_the_three_parameters():
     def model(z):
         mass, discount = (

@@ -78,8 +78,8 @@ def hjort_moments(concentration, t):
 
 @pytest.mark.parametrize(
     "concentration",
-    [0.05, 3.0, 1e4, lambda t: 1 + 4 * t],
-    ids=["weak", "medium", "strong", "varying"],
+    [3.0, *(pytest.param(c, marks=pytest.mark.slow) for c in (0.05, 1e4, lambda t: 1 + 4 * t))],
+    ids=["medium", "weak", "strong", "varying"],
 )
 def test_paths_have_hjorts_moments(concentration):
     posterior, t = (
@@ -104,6 +104,7 @@ def test_paths_have_hjorts_moments(concentration):
         assert_variance(paths, variance)
 
 
+@pytest.mark.slow
 def test_beta_stacy_is_the_dirichlet_process_and_gamma_has_gamma_increments():
     paths = (
         nl.BetaStacySurvival(dist.Exponential(1.0), 4.0)
@@ -127,6 +128,7 @@ def test_beta_stacy_is_the_dirichlet_process_and_gamma_has_gamma_increments():
     assert_mean(posterior.sample_survival(KEY, [0.4, 1.5], (20_000,))[:, 1], exact)
 
 
+@pytest.mark.slow
 def test_lifetimes_quantiles_and_restricted_mean():
     posterior = nl.BetaProcessSurvival(WEIBULL, 2.0).condition(TIMES, EVENTS, ENTRY)
     t, lifetimes = (
@@ -179,6 +181,7 @@ def test_the_marginal_likelihood_against_quadrature(family, denominator):
     assert jax.jit(likelihood)(*data) == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [nl.BetaProcessSurvival, pytest.param(nl.GammaProcessSurvival, marks=pytest.mark.slow)],
@@ -193,11 +196,8 @@ def test_coefficients_approach_cox(family):
         return -(x @ beta - np.log((times >= times[:, None]) @ np.exp(x @ beta)))[events].sum()
 
     def model():
-        beta, scale = (
-            numpyro.sample("beta", dist.Normal(0, 10).expand([2])),
-            numpyro.sample("scale", dist.LogNormal()),
-        )
-        family(dist.Weibull(scale, 1.0), 1e-3).observe(
+        beta = numpyro.sample("beta", dist.Normal(0, 10).expand([2]))
+        family(dist.Exponential(), 1e-3).observe(
             "lifetimes", times, events, log_relative_risk=x @ beta
         )
 
@@ -232,6 +232,7 @@ def test_any_small_sample_in_any_order(rows):
     assert posterior.mean_survival(float(times.max())) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times, events", [([0.0], [1]), ([1.0, 2.0], [0, 0])])
 def test_degenerate_data_give_paths_and_a_likelihood(times, events):
     process = nl.BetaProcessSurvival(WEIBULL, 1.0)

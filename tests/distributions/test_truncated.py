@@ -122,6 +122,7 @@ def equicorrelated(size, correlation, low, high):
     return np.log(weights.sum() * (z[1] - z[0])), weights @ mean / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size, correlation, low, high, accuracy",
     [(20, 0.5, 7.0, np.inf, 1e-2), (20, 0.5, 3.0, 3.1, 1e-3), (2, 0.9, 0.0, 1.0, 1e-4)],
@@ -152,6 +153,7 @@ def test_normal_draws_against_plain_rejection():
         assert stats.ks_2samp(draws @ direction, plain @ direction).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_truncated_likelihood_and_prior_under_nuts():
     y = np.array([1.2, 1.5, 2.6, 1.1])
 

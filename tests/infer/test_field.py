@@ -94,7 +94,9 @@ def hickories():
 
 @nl.moment_match(tolerance=0.01)
 def forest(points):
-    g = nl.crm("g", nl.GammaProcess(15.0, 15 / len(points)), dist.Uniform(np.full(2, -0.1), 1.1))
+    g = nl.crm(
+        "g", nl.GammaProcess(15.0, 15 / 1.2**2 / len(points)), dist.Uniform(np.full(2, -0.1), 1.1)
+    )
     field = nl.PoissonField(g, 0.1, [0, 0], [1, 1])
     numpyro.deterministic("total", field.expected_count)
     numpyro.sample("points", field, obs=points)

@@ -97,6 +97,7 @@ def test_arviz_and_predictive(sampler, chain_method):
     check_ecosystem(sampler, chain_method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     ["collapsed", *(pytest.param(s, marks=pytest.mark.slow) for s in ("conditional", "nuts"))],
@@ -109,6 +110,7 @@ def test_parallel_chains(sampler, pytestconfig):
     subprocess.run([sys.executable, "-c", script], check=True, cwd=pytestconfig.rootpath)
 
 
+@pytest.mark.slow
 def test_a_level_that_is_too_low_is_reported():
     model = galaxy_model(nl.GammaProcess(1.0), truncation=3)
     samples = run(NUTS(model), Y, warmup=200, draws=200).get_samples()

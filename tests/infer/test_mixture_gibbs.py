@@ -232,6 +232,7 @@ def test_joint_distribution_catches_a_wrong_kernel():
     )
 
 
+@pytest.mark.slow
 def test_joint_distribution_of_any_measure():
     levy = nl.StableBetaProcess(2.0, 0.2, 1.0)
     weights = jax.nn.softmax(nl.FergusonKlass(levy, 200, log=True).sample(KEY, (20_000,)))
@@ -341,6 +342,7 @@ def test_gibbs_and_nuts_agree_on_censored_data(side):
     )
 
 
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree_on_a_latent_discount():
     @nl.moment_match(tolerance=0.01)
     def model(y):
@@ -354,6 +356,7 @@ def test_gibbs_and_nuts_agree_on_a_latent_discount():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conjugate", [True, pytest.param(False, marks=slow)])
 def test_a_regression_as_a_block_beside_nuts(conjugate):
     rng = np.random.default_rng(0)

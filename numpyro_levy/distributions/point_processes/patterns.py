@@ -20,7 +20,8 @@ def buffer_size(max_events: int | None) -> int:
 def require_buffer(max_events: int | None) -> int:
     if not max_events:
         raise ValueError(
-            f"max_events = {max_events}: drawing needs a buffer, so give a number above the likely count."
+            f"max_events = {max_events}: drawing needs a buffer, so give a number above the "
+            "likely count."
         )
     return max_events
 

@@ -21,8 +21,9 @@ from numpyro_levy.random.ogata import FULL, require_resolution, window
 class TemporalProcess(Distribution):
     """A value is the sorted event times, padded with inf. Inside, time runs from the window's start."""
 
-    pytree_data_fields = ("start", "length")
-    pytree_aux_fields = ("max_events",)
+    pytree_data_fields: tuple[str, ...] = ("start", "length")
+    pytree_aux_fields: tuple[str, ...] = ("max_events",)
+    max_events: Any
 
     def _open(
         self,
@@ -85,7 +86,8 @@ class TemporalProcess(Distribution):
             inside,
             "times",
             value,
-            f"it lies outside the window from {self.start} to {self.end}. Remove it, or widen the window.",
+            f"it lies outside the window from {self.start} to {self.end}. Remove it, or widen the "
+            "window.",
         )
         ordered = value >= xp.concatenate([value[..., :1], value[..., :-1]], axis=-1)
         require(

@@ -58,7 +58,9 @@ class JumpFamily:
 
 
 class BetaFamily(JumpFamily):
-    exponent = staticmethod(digamma_step)
+    @staticmethod
+    def exponent(rate: Array, weight: Array) -> Array:
+        return digamma_step(rate, weight)
 
     @staticmethod
     def log_excess(log_w: Array) -> Array:
@@ -104,7 +106,9 @@ class GammaFamily(JumpFamily):
     def exponent(rate: Array, weight: Array) -> Array:
         return jnp.log1p(weight / rate)
 
-    log_excess = staticmethod(jnp.zeros_like)
+    @staticmethod
+    def log_excess(log_w: Array) -> Array:
+        return jnp.zeros_like(log_w)
 
     @classmethod
     def _peak(cls, rate: Array, failures: Array) -> tuple[Peak, Array]:

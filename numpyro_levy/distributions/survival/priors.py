@@ -26,6 +26,7 @@ SUBDIVISIONS = 256
 
 class NeutralToTheRight(AttributeTree):
     family: Any
+    concentration: Any
 
     def __init__(
         self, prior: Distribution, concentration: Numeric | Callable[[Array], Array]

@@ -64,7 +64,10 @@ class RiskTable(NamedTuple):
         events = xp.asarray(columns.get("events", xp.ones(len(times))))
         entry = xp.asarray(columns.get("entry", xp.zeros(len(times))), times.dtype)
         require(times >= 0, "times", times, "lifetimes cannot be negative.")
-        cure = "code an event as 1 or True and a censored time as 0 or False. For the coding 1/2, pass events == 2."
+        cure = (
+            "code an event as 1 or True and a censored time as 0 or False. For the coding 1/2, "
+            "pass events == 2."
+        )
         require((events == 0) | (events == 1), "events", events, cure)
         in_order = (entry == 0) | (
             (entry > 0) & ((entry < times) | ((entry == times) & (events == 0)))

@@ -28,7 +28,10 @@ from numpyro_levy.random.bits import fold_in, open_uniform, split, to_normal
 
 MOVE_ROUNDS = 2
 RECOMBINATIONS = 4
-SECOND_ROUTE = 'Give it the buffet alone, as in numpyro.infer.Gibbs([(CRMGibbs(model), ["{}"]), (NUTS(model), None)]).'
+SECOND_ROUTE = (
+    'Give it the buffet alone, as in numpyro.infer.Gibbs([(CRMGibbs(model), ["{}"]), '
+    "(NUTS(model), None)])."
+)
 
 
 def _latent(snapshot: Snapshot, foreign: set[str]) -> dict[str, Site]:
@@ -97,7 +100,8 @@ class LinearGaussianSampler(Sampler):
         sites, unsupported = (
             setup.snapshot.samples(),
             UnsupportedModel(
-                f'it is not "{self.name}" @ "{self.weights_name}" plus normal noise of one scale, with centred '
+                f'it is not "{self.name}" @ "{self.weights_name}" plus normal noise of one scale, '
+                "with centred "
                 f"normal weights of one scale. {SECOND_ROUTE.format(self.name)}"
             ),
         )

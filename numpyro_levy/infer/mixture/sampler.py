@@ -103,8 +103,8 @@ class MixtureSampler(SlotSampler):
         if not self.keep:
             self.num_slots = self.num_active = self.room + self.level
         else:
-            wanted = options.max_clusters or (64 if n < LARGE else 32)
-            self.num_active = max(self.level, 16 if collapsed else max(16, min(wanted, n + 16)))
+            movable = options.max_clusters or (64 if n < LARGE else 32)
+            self.num_active = max(self.level, 16 if collapsed else max(16, min(movable, n + 16)))
             self.num_slots = -(-(self.room + self.num_active) // 16) * 16  # whole vectors
         self.overflow_message = self.describe_overflow(movable=not collapsed)
 
@@ -116,8 +116,8 @@ class MixtureSampler(SlotSampler):
         request, data = snapshot.requests[0], self._data(snapshot)
         labels = jnp.zeros_like(data.y, jnp.int32).reshape(len(data.y), -1)[:, 0]
         if self.conjugate:  # the first step draws the atoms
-            rows = request.base.parts[""].support.feasible_like(
-                jnp.zeros(request.base.parts[""].event_shape)
+            rows = request.base.conjugate.support.feasible_like(
+                jnp.zeros(request.base.conjugate.event_shape)
             )
             atoms = jnp.broadcast_to(as_float(rows), (self.num_slots, *rows.shape))
         else:
@@ -163,14 +163,14 @@ class MixtureSampler(SlotSampler):
                 labels=lax.cond(due, propose, lambda labels: labels, chain.labels)
             )
         if collapsed:
-            prior, summary = base.conjugate, summarize(y, chain.labels, self.room)
-            clusters = prior.posterior(summary).tracker()
+            prior, before = base.conjugate, summarize(y, chain.labels, self.room)
+            clusters = prior.posterior(before).tracker()
             labels, log_u, overflow = collapsed_sweeps(
                 keys[6:].reshape(-1, 2),
                 levy,
                 prior.tracker(),
                 clusters,
-                summary.sizes,
+                before.sizes,
                 chain.labels,
                 as_float(y),
                 chain.log_u,
