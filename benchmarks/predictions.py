@@ -58,7 +58,7 @@ def hickories(_):
     trees = nl.datasets.lansing().query("species == 'hickory'")[["x", "y"]].to_numpy()
     train, test = np.split(np.random.default_rng(0).permutation(trees), [len(trees) // 2])
     arguments, mcmc = (
-        (train, np.zeros(2), np.ones(2)),
+        (train, np.zeros(2), np.ones(2), 2 * len(train) ** 0.5),
         MCMC(nl.CRMGibbs(model), num_warmup=500, num_samples=1000, progress_bar=False),
     )
     mcmc.run(KEY, *arguments)

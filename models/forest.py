@@ -10,9 +10,8 @@ import numpyro_levy as nl
 
 
 @nl.moment_match(tolerance=0.01)
-def model(points, low, high):
+def model(points, low, high, mass):
     side = np.prod(high - low) ** 0.5
-    mass = numpyro.sample("mass", dist.LogNormal(np.log(40.0), 0.5))
     scale = numpyro.sample("scale", dist.LogNormal(np.log(0.05 * side), 0.5))
     # Trees near the edge can come from atoms beyond it.
     base = dist.Uniform(low - 0.1 * side, high + 0.1 * side)
@@ -31,15 +30,13 @@ def main(args):
     common.spread(points)
     around = (points.min(0), points.max(0)) if args.file else [[0.0, 0.0], [1.0, 1.0]]
     low, high = np.reshape(args.window or around, (2, 2))
-    kernel = nl.CRMGibbs(model, max_clusters=min(250 + len(points) // 8, 2000), sweeps=2)
-    mcmc = common.sample(kernel, args, points, low, high)
+    data = (points, low, high, args.mass or 2 * len(points) ** 0.5)
+    mcmc = common.sample(nl.CRMGibbs(model, sweeps=4), args, *data, warmup=200)
     print(nl.summary(mcmc).round(3))
 
     x, y = np.linspace(low, high, 70).T
     grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
-    intensity = np.asarray(
-        nl.posterior_intensity(model, common.some_draws(mcmc, 200), grid, points, low, high)
-    )
+    intensity = np.asarray(nl.posterior_intensity(model, common.some_draws(mcmc, 200), grid, *data))
     figure, axes = plt.subplots(
         1, 2, figsize=(11, 1 + 3.8 * min(np.ptp(y) / np.ptp(x), 1.5)), layout="constrained"
     )
@@ -57,4 +54,5 @@ if __name__ == "__main__":
         metavar=("X0", "Y0", "X1", "Y1"),
         help="default: the points' range",
     )
+    options.add_argument("--mass", type=float, help="about the number of patches (default: 2√n)")
     common.run(main, options)

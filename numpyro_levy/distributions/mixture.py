@@ -14,6 +14,7 @@ from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, is_traced, se
 from numpyro_levy._checks import finite_data
 from numpyro_levy.distributions.random_measure import RandomMeasure
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 Kernel = Callable[[PyTree], Distribution]
@@ -175,14 +176,14 @@ class InfiniteMixture(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape)
-        keys = jax.random.split(key, shape or (1,)).reshape(shape)
+        keys = split(key, math.prod(shape)).reshape(shape)
         if self.g.batch_shape:
             return self._for_each_element(lambda law, key: law.sample(key), shape, keys)
         g, members = self.g, math.prod(self.batch_shape)
         logits = jnp.append(g.log_jumps, g.log_remainder)
 
         def one(key: Array, index: Array) -> Array:
-            slot_key, base_key, kernel_key = jax.random.split(key, 3)
+            slot_key, base_key, kernel_key = split(key, 3)
             slot = choose_rows(slot_key, logits)
             if g._log_spread is None:
                 fresh = g._base.sample(base_key, ())

@@ -18,7 +18,7 @@ from numpyro_levy.infer.model_view import Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Sampler, Setup
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.primitives import Request
-from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.basic import choose_rows, choose_streaming
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
 
@@ -47,7 +47,12 @@ def slot_arrivals(key: Array, sizes: Array, limit: int | Array) -> tuple[Array, 
 
 
 def reallocate(
-    key: Array, labels: Array, priority: Array, num_active: int, logits_of: Callable[[Array], Array]
+    key: Array,
+    labels: Array,
+    priority: Array,
+    num_active: int,
+    logits_of: Callable[[Array], Array],
+    streaming: bool = False,
 ) -> tuple[Array, Array]:
     """Redraw the labels among the slots of highest priority, and flag a cluster left outside.
 
@@ -55,13 +60,16 @@ def reallocate(
     dropped atom can outrank an active one, so this is an exact Gibbs step on a restricted set:
     the remainder need not be approximated.
     """
-    if num_active >= len(priority):
-        return choose_rows(key, logits_of(jnp.arange(len(priority)))), jnp.array(False)
     active = lax.top_k(priority, num_active)[1]
     is_active = jnp.zeros(len(priority), bool).at[active].set(True)
-    moved = jnp.where(is_active[labels], active[choose_rows(key, logits_of(active))], labels)
+    if streaming:
+        drawn = choose_streaming(key, active, lambda slot: logits_of(slot[None])[0], labels)
+    else:
+        drawn = active[choose_rows(key, logits_of(active))]
+    moved = jnp.where(is_active[labels], drawn, labels)
     sizes = cluster_sizes(moved, len(priority))
-    return moved, (sizes[active[-1]] >= SIZEABLE) | jnp.any(~is_active & (sizes >= SIZEABLE))
+    on_the_edge = ~is_active.at[active[-1]].set(False)
+    return moved, (num_active < len(priority)) & jnp.any(on_the_edge & (sizes >= SIZEABLE))
 
 
 class SlotSampler(Sampler):

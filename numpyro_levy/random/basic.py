@@ -1,5 +1,7 @@
 """Standard laws where JAX's own sampler was measured to be too slow on the CPU."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -69,3 +71,24 @@ def choose_rows(key: Array, logits: Array) -> Array:
 
     rows = (jnp.arange(len(logits), dtype=jnp.int32), weights)
     return lax.scan(advance, (target, jnp.zeros(target.shape, jnp.int32)), rows)[0][1]
+
+
+def choose_streaming(
+    key: Array, rows: Array, logits_of: Callable[[Array], Array], fallback: Array
+) -> Array:
+    """`choose_rows` that computes each row's logits twice and never stores them all.
+
+    It returns the chosen entry of `rows`, or `fallback` where rounding leaves the sum short of 1.
+    """
+    start = jnp.full(fallback.shape, -jnp.inf)
+    log_total = lax.scan(
+        lambda total, row: (jnp.logaddexp(total, logits_of(row)), None), start, rows
+    )[0]
+
+    # What is left of the uniform, and once that is used up, -1 less the row that did it.
+    def advance(state: Array, row: Array) -> tuple[Array, None]:
+        left = state - jnp.exp(logits_of(row) - log_total)
+        return jnp.where(state < 0, state, jnp.where(left < 0, -1.0 - row, left)), None
+
+    state = lax.scan(advance, open_uniform(key, fallback.shape), rows)[0]
+    return jnp.where(state < 0, (-1 - state).astype(fallback.dtype), fallback)

@@ -54,12 +54,10 @@ def test_every_form_gives_the_same_numbers(name, read):
             try:
                 found = read(content)
             except ValueError as error:
-                assert decimal == "," and table.shape[1] == 1 and 'decimal=","' in str(error), (
-                    separator,
-                    layout,
-                    error,
+                assert layout == "no header" and "one number or two" in str(error)
+                found = read(
+                    content, **({"decimal": ","} if decimal == "," else {"separator": ","})
                 )
-                found = read(content, decimal=",")
         np.testing.assert_array_equal(
             found.to_numpy(), table.to_numpy(), str((separator, decimal, layout))
         )

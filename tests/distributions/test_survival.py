@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpyro.infer import NUTS
+from numpyro.infer.util import log_density
 from scipy import integrate, optimize, stats
 
 import numpyro_levy as nl
 from numpyro_levy.distributions.hazard import cumulative_hazard
-from tests.helpers import KEY, assert_law, assert_mean, assert_variance, run
+from tests.helpers import KEY, assert_law, assert_mean, assert_variance
 
 GEHAN, FANS = nl.datasets.gehan(), nl.datasets.fans()
 TREATED = GEHAN[GEHAN.treatment == "6-MP"]
@@ -181,19 +181,22 @@ def test_the_marginal_likelihood_against_quadrature(family, denominator):
     assert jax.jit(likelihood)(*data) == pytest.approx(exact, abs=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "family",
-    [nl.BetaProcessSurvival, pytest.param(nl.GammaProcessSurvival, marks=pytest.mark.slow)],
+    "family, size", [(nl.GammaProcessSurvival, 300), (nl.BetaProcessSurvival, 10_000)]
 )
-def test_coefficients_approach_cox(family):
+def test_coefficients_approach_cox(family, size, x64):
+    """The beta process is further from Cox in the last, small risk sets, so it needs more data."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(300, 2))
-    lifetimes, censoring = rng.weibull(2, 300) * np.exp(-x @ [0.35, -0.2]), rng.exponential(2, 300)
+    x = rng.normal(size=(size, 2))
+    lifetimes, censoring = (
+        rng.weibull(2, size) * np.exp(-x @ [0.35, -0.2]),
+        rng.exponential(2, size),
+    )
     times, events = np.minimum(lifetimes, censoring), lifetimes < censoring
+    order = np.argsort(-times)
 
-    def negative_partial_likelihood(beta):
-        return -(x @ beta - np.log((times >= times[:, None]) @ np.exp(x @ beta)))[events].sum()
+    def cox(beta):
+        return -(x[order] @ beta - np.log(np.cumsum(np.exp(x[order] @ beta))))[events[order]].sum()
 
     def model():
         beta = numpyro.sample("beta", dist.Normal(0, 10).expand([2]))
@@ -201,11 +204,11 @@ def test_coefficients_approach_cox(family):
             "lifetimes", times, events, log_relative_risk=x @ beta
         )
 
-    cox, draws = (
-        optimize.minimize(negative_partial_likelihood, [0, 0]).x,
-        run(NUTS(model), warmup=200, draws=600).get_samples()["beta"],
+    ours = jax.jit(jax.value_and_grad(lambda beta: -log_density(model, (), {}, {"beta": beta})[0]))
+    difference = (
+        optimize.minimize(ours, [0.0, 0.0], jac=True).x - optimize.minimize(cox, [0.0, 0.0]).x
     )
-    assert np.all(np.abs(draws.mean(0) - cox) < 0.3 * draws.std(0))
+    assert np.all(np.abs(difference) < 0.3 / events.sum() ** 0.5)  # of about one standard error
 
 
 def test_any_lifetime_law_far_into_its_tail():

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 from numpyro_levy._arrays import PyTree
 from numpyro_levy._native import MAX_NATIVE_SUM, native_loop, read, write
-from numpyro_levy.infer.mixture.weights import log_opening_weight, update_latent
+from numpyro_levy.infer.mixture.weights import log_latent_density, typical_log_latent, update_latent
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.bits import open_uniform
 
@@ -40,6 +40,8 @@ def _sweeps(
     log_fresh: Array,
 ) -> tuple[Array, Array, Array]:
     room = len(sizes)
+    counts = jnp.arange(room + 2.0)
+    typical = typical_log_latent(levy, len(y), jnp.maximum(counts, 1))
     # One column for each slot: its size, and then its tracker.
     vacant, unpack = ravel_pytree((jnp.zeros(()), prior))
 
@@ -52,15 +54,22 @@ def _sweeps(
     def sweep(state: tuple, keys: Array) -> tuple[tuple, None]:
         table, labels, log_u, overflow = state
         occupied = table[0] > 0
-        log_u = update_latent(keys[0], levy, jnp.asarray(len(y), float), occupied.sum(), log_u)
-        log_new = log_fresh + log_opening_weight(levy, log_u)
+        count = occupied.sum(dtype=jnp.int32)
+        log_u = update_latent(keys[0], levy, jnp.asarray(len(y), float), count, log_u)
+        # U is held at a fixed distance from its typical value, and so moves with the cluster count.
+        # That is exact for any such values, and mixes nearly as if U were integrated out.
+        log_us = log_u + typical - read(typical, count)
+        log_openings = jnp.log(levy.mass) + jnp.diff(
+            log_latent_density(levy, len(y), counts, log_us)
+        )
         uniforms = open_uniform(keys[1], (len(y), 2))
 
         def visit(i: Array, state: tuple) -> tuple:
-            table, labels, blocks, overflow, weights = state
-            point, old, log_opening, (pick, test) = read((y, labels, log_new, uniforms), i)
+            table, labels, count, blocks, overflow, weights = state
+            point, old, log_opening, (pick, test) = read((y, labels, log_fresh, uniforms), i)
             size, tracker = unpack(read(table, old, 1))
             alone, without = size == 1, tracker.observe(point, -1)
+            log_opening += read(log_openings, count - alone)
             log_own = jnp.where(alone, log_opening, without.log_prob(point))
             reference = jnp.maximum(log_own, log_opening)
             own = jnp.exp(log_own - reference) * jnp.where(alone, 1.0, size - 1 - levy.discount)
@@ -103,17 +112,19 @@ def _sweeps(
             # A loop that runs once or never updates in place, where `cond` would copy the table.
             table = lax.fori_loop(0, moves.astype(jnp.int32), move, table)
             blocks = jnp.maximum(blocks, new // BLOCK + 1)
-            return table, write(labels, i, new), blocks, overflow | (free == room), weights
+            count += (moves & opens).astype(count.dtype) - (moves & alone)
+            return table, write(labels, i, new), count, blocks, overflow | (free == room), weights
 
         start = (
             table,
             labels,
+            count,
             jnp.where(occupied, jnp.arange(len(occupied), dtype=jnp.int32), 0).max() // BLOCK + 1,
             overflow,
             jnp.zeros_like(table[0]).reshape(-1, BLOCK),
         )
-        table, labels, _, overflow, _ = lax.fori_loop(0, len(y), visit, start)
-        return (table, labels, log_u, overflow), None
+        table, labels, count, _, overflow, _ = lax.fori_loop(0, len(y), visit, start)
+        return (table, labels, read(log_us, count), overflow), None
 
     return lax.scan(sweep, (table, labels, log_u, jnp.array(False)), keys)[0][1:]
 

@@ -32,6 +32,9 @@ LARGE = 5000
 EARLY_SWEEPS = 40
 SPLIT_MERGE_PERIOD = 8
 
+# From here on, a univariate kernel is cheaper to compute twice than to store.
+STREAMED = 50_000
+
 LOG_U_GRID = np.linspace(-30, 60, 181)
 
 
@@ -84,9 +87,7 @@ class MixtureSampler(SlotSampler):
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
         # A collapsed step draws the measure only once, after all its passes over the labels.
-        sweeps = options.sweeps or int(
-            np.clip(700 // n, 1, 8) if collapsed else np.clip(400 // n, 1, 4)
-        )
+        sweeps = options.sweeps or int(np.clip(400 // n, 1, 4))
         self.sweeps, self.label_sweeps = (1, sweeps) if collapsed else (sweeps, 1)
 
         def likelihood(snapshot: Snapshot) -> PyTree:
@@ -219,7 +220,12 @@ class MixtureSampler(SlotSampler):
                 return chain.log_jumps[slots, None] + data.log_kernel(take(atoms, slots))
 
             labels, frozen = reallocate(
-                keys[5], chain.labels, chain.log_jumps, self.num_active, logits_of
+                keys[5],
+                chain.labels,
+                chain.log_jumps,
+                self.num_active,
+                logits_of,
+                y.ndim == 1 and len(y) >= STREAMED,
             )
             chain, overflow = (
                 chain._replace(labels=labels),

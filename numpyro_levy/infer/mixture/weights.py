@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import as_float
+from numpyro_levy._arrays import Numeric, as_float
 from numpyro_levy._native import native_loop
 from numpyro_levy.infer.slots import Slots, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
@@ -18,7 +18,7 @@ from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.elementary import exp_excess, log_rising
 
 
-def log_latent_density(levy: GeneralizedGammaProcess, n: Array, k: Array, log_u: Array) -> Array:
+def log_latent_density(levy: GeneralizedGammaProcess, n: Numeric, k: Array, log_u: Array) -> Array:
     """The density of log U given k clusters among n observations, up to a factor free of U."""
     shrinkage = n * jnp.logaddexp(jnp.log(as_float(levy.rate)) - log_u, 0.0)
     return (
@@ -34,6 +34,20 @@ def update_latent(
     # Given few clusters, log U has a tail of length 1 / mass or 1 / discount.
     width = 4 + 4 / (levy.mass + k * levy.discount)
     return slice_step(key, lambda x: log_latent_density(levy, n, k, x), log_u, width)
+
+
+def typical_log_latent(levy: GeneralizedGammaProcess, n: int, k: Array) -> Array:
+    """Roughly the mode of log U given k clusters, where n rate / U + k s = mass (rate + U)^s."""
+    s, rate = as_float(levy.discount), as_float(levy.rate)
+
+    def newton(_: Array, log_u: Array) -> Array:
+        pull, log_rate = n * rate * jnp.exp(-log_u), levy.log_tilted_rate(log_u)
+        excess = jnp.log((pull + k * s) / levy.mass) - s * log_rate
+        return jnp.clip(
+            log_u + excess / (pull / (pull + k * s) + s * jnp.exp(log_u - log_rate)), -60.0, 60.0
+        )
+
+    return lax.fori_loop(0, 3, newton, jnp.zeros_like(k))
 
 
 def log_opening_weight(levy: GeneralizedGammaProcess, log_u: Array) -> Array:
