@@ -16,6 +16,10 @@ class Options(NamedTuple):
     sweeps: int | None
     split_merge: bool | None
 
+    def sweeps_for(self, num_rows: int) -> int:
+        """On small data a sweep costs less than storing a draw, so a draw gets several."""
+        return self.sweeps or min(max(400 // num_rows, 1), 4)
+
 
 class Setup(NamedTuple):
     """The model at typical, concrete values, from which a sampler settles its static shapes."""

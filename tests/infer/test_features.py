@@ -53,7 +53,7 @@ def test_joint_distribution(observed):
         return jnp.stack([z["mass"], jnp.log(z["noise"]), jnp.log(z["scale"]), *structure])
 
     draws = geweke(
-        nl.CRMGibbs(lambda y: linear_model(y, observed)),
+        nl.CRMGibbs(lambda y: linear_model(y, observed), sweeps=1),
         np.zeros((4, 2)),
         regenerate,
         record,

@@ -166,7 +166,7 @@ class LinearGaussianSampler(Sampler):
             or depends["means"] - set(own)
         ):
             raise unsupported
-        self.sweeps, self.overflow_message = setup.options.sweeps or 1, _overflow_message(room)
+        self.sweeps, self.overflow_message = setup.options.sweeps_for(rows), _overflow_message(room)
 
     def values(self, chain: Features) -> dict[str, Array]:
         return {self.name: chain.z, self.weights_name: chain.weights} | dict.fromkeys(

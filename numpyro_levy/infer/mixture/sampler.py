@@ -87,7 +87,7 @@ class MixtureSampler(SlotSampler):
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
         # A collapsed step draws the measure only once, after all its passes over the labels.
-        sweeps = options.sweeps or int(np.clip(400 // n, 1, 4))
+        sweeps = options.sweeps_for(n)
         self.sweeps, self.label_sweeps = (1, sweeps) if collapsed else (sweeps, 1)
 
         def likelihood(snapshot: Snapshot) -> PyTree:
