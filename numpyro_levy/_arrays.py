@@ -36,6 +36,17 @@ def as_array(value: Numeric) -> Any:
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 
+def in_working_precision(value: Numeric) -> Any:
+    """As `as_array`, in the type that JAX would give it.
+
+    JAX 0.12 remembers a NumPy array's converted type, even once the precision has been switched.
+    """
+    value = as_array(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+        return value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
+    return value
+
+
 def float_info() -> Any:
     return jnp.finfo(jnp.result_type(float))
 

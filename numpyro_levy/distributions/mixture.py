@@ -10,7 +10,16 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, is_traced, select, take
+from numpyro_levy._arrays import (
+    Numeric,
+    PyTree,
+    Shape,
+    as_float,
+    in_working_precision,
+    is_traced,
+    select,
+    take,
+)
 from numpyro_levy._checks import finite_data
 from numpyro_levy.distributions.random_measure import RandomMeasure
 from numpyro_levy.random.basic import choose_rows
@@ -154,7 +163,8 @@ class InfiniteMixture(Distribution):
         return jnp.where(log_mean < LOG_ZERO / 2, -jnp.inf, log_mean)
 
     def log_prob(self, value: Numeric) -> Array:
-        return self._log_prob(self.check_shape(finite_data("the observed data", value)))
+        value = finite_data("the observed data", in_working_precision(value))
+        return self._log_prob(self.check_shape(value))
 
     @validate_sample
     def _log_prob(self, value: Array) -> Array:

@@ -16,7 +16,7 @@ from numpyro.distributions import (
     RightCensoredDistribution,
 )
 
-from numpyro_levy._arrays import PyTree, as_array, concretely, is_traced, take
+from numpyro_levy._arrays import PyTree, concretely, in_working_precision, is_traced, take
 from numpyro_levy._checks import finite_data, first_offender
 from numpyro_levy.distributions.atoms import unwrap
 from numpyro_levy.distributions.mixture import InfiniteMixture
@@ -53,7 +53,7 @@ class ObservedMixture(AttributeTree):
             law = unwrap(law.base_dist)
         self.name, self.mixture = site["name"], innermost(law)
         self.censoring = law if isinstance(law, CENSORED) else None
-        y = as_array(site["value"])
+        y = in_working_precision(site["value"])
         if self.censoring is None:
             self.mixture.check_shape(y)
         batch = y.shape[: y.ndim - law.event_dim]

@@ -59,7 +59,8 @@ def envelope_sampler(peak: Peak) -> Callable[[Array], tuple[Array, Array]]:
     flat = jnp.minimum(peak.reach(1.0), room)
     drop = jnp.maximum(-jnp.stack([peak.log_ratio(-flat[0]), peak.log_ratio(flat[1])]), 0.0)
     rate = jnp.where(room > flat, drop / flat, 1.0)
-    tail = jnp.exp(-drop) * -jnp.expm1(-rate * (room - flat)) / rate
+    kept = -jnp.expm1(-rate * (room - flat))
+    tail = jnp.exp(-drop) * kept / rate
     left_share = (flat + tail)[0] / (flat + tail).sum(0)
     flat_share = flat / (flat + tail)
 
@@ -71,7 +72,7 @@ def envelope_sampler(peak: Peak) -> Callable[[Array], tuple[Array, Array]]:
 
         piece = jnp.where(left, uniforms[0] / left_share, (1 - uniforms[0]) / (1 - left_share))
         on_flat = piece <= side(flat_share)
-        beyond = truncated_exponential_quantile(uniforms[1], side(rate), side(room - flat))
+        beyond = -jnp.log(1 - uniforms[1] * side(kept)) / side(rate)
         distance = jnp.where(on_flat, uniforms[1] * side(flat), side(flat) + beyond)
         offset = jnp.where(left, -distance, distance)
         log_envelope = jnp.where(on_flat, 0.0, -side(drop) - side(rate) * beyond)
