@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from scipy import stats
-from timing import KEY, Row, ess, timed, timed_mcmc, timed_step
+from timing import KEY, Row, ess, pooled, timed, timed_mcmc, timed_step
 
 import numpyro_levy as nl
 
@@ -47,7 +47,7 @@ def scale(_):
         y = jnp.asarray(data(size, dimension))
         base, sweep = (
             base_for(y),
-            timed_step(nl.CRMGibbs(model, "conditional"), y, warmup=40, steps=16),
+            timed_step(nl.CRMGibbs(model, "conditional"), y, warmup=40, steps=8),
         )
         bare = jax.jit(
             lambda atoms, y, base=base: jax.nn.logsumexp(
@@ -66,11 +66,11 @@ def scale(_):
         )
     for size in (2000, 20_000):
         runs = [
-            timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=200, draws=1000)
+            timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=100, draws=500)
             for method in ("collapsed", "conditional")
         ]
         speeds = [
-            np.median(ess(nl.posterior_density(model, run.value.get_samples(), MEANS, MEANS)[None]))
+            np.median(ess(nl.posterior_density(model, pooled(run.value), MEANS, MEANS)[None]))
             / run.seconds
             for run in runs
         ]

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import NUTS
-from timing import Row, ess, timed_mcmc
+from timing import Row, ess, pooled, timed_mcmc
 
 import numpyro_levy as nl
 
@@ -41,9 +41,8 @@ def gibbs(args):
                 draws=12_000 // chains,
                 repeats=2,
                 num_chains=chains,
-                chain_method="vectorized",
             )
-            speed = ess(run.value.get_samples(group_by_chain=True)["g_num_clusters"]) / run.seconds
+            speed = ess(run.value["g_num_clusters"]) / run.seconds
             result = f"{speed:,.0f} a second"
             if args.yardstick:
                 sample = runpy.run_path(str(args.yardstick))["sample"]
@@ -74,14 +73,14 @@ def sticks_by_hand(y, size=20):
 def nuts(_):
     model, options = (
         galaxy_model(0.0),
-        {"warmup": 500, "draws": 1000, "num_chains": 2, "chain_method": "sequential"},
+        {"warmup": 500, "draws": 2000},
     )
     ours, theirs = (timed_mcmc(NUTS(m), Y, **options) for m in (model, sticks_by_hand))
     densities = (
-        nl.posterior_density(model, ours.value.get_samples(), GRID, Y),
-        theirs.value.get_samples()["density"],
+        nl.posterior_density(model, pooled(ours.value), GRID, Y),
+        theirs.value["density"],
     )
-    first, second = (ess(density.reshape(2, 1000, -1)).min() for density in densities)
+    first, second = (ess(density.reshape(1, 2000, -1)).min() for density in densities)
     per_second = first / ours.seconds / (second / theirs.seconds)
     result = (
         f"{first:,.0f} against {second:,.0f} for sticks by hand: {first / second:.1f} × per draw, "

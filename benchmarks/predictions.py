@@ -1,5 +1,7 @@
 """How well the models predict data that they have not seen."""
 
+import atexit
+import tempfile
 import warnings
 
 import jax
@@ -10,16 +12,24 @@ from timing import KEY, Row
 
 import numpyro_levy as nl
 
-SPLITS = 20
+SPLITS = 10
 
 
 def with_error(values):
     return f"{np.mean(values):.3f} ± {stats.sem(values):.3f}"
 
 
+def reuse_compilations():
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    jax.config.update("jax_compilation_cache_dir", folder.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def held_out(_):
     from sklearn.mixture import BayesianGaussianMixture
 
+    reuse_compilations()
     warnings.filterwarnings("ignore", "The 2 chains disagree")
     for name, y in {
         "Galaxy": nl.datasets.galaxies()[:, None],
@@ -78,11 +88,12 @@ def hickories(_):
 def coverage(_):
     from species import model, new_species
 
+    reuse_compilations()
     present, bands = nl.datasets.bci().to_numpy() > 0, []
     mcmc = MCMC(
         NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False, jit_model_args=True
     )
-    for seed in range(40):
+    for seed in range(20):
         plots = np.random.default_rng(seed).permutation(present)[:20]
         mcmc.run(jax.random.key(seed), plots)
         bands.append(
@@ -92,7 +103,7 @@ def coverage(_):
         )
     low, high = np.transpose(bands)
     result = (
-        f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 40; lies above it in "
+        f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 20; lies above it in "
         f"{np.sum(low > 225)}; mean interval {low.mean():.0f} to {high.mean():.0f}"
     )
     yield Row("95% interval for the species of 50 plots, from 20 random plots", result)

@@ -37,14 +37,26 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
 def timed_mcmc(
     kernel: Any, *args: Any, warmup: int, draws: int, repeats: int = 1, **options: Any
 ) -> Timing:
-    """The time covers the warm-up and the draws. The value is the MCMC object."""
-    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False, **options)
+    """The time covers the warm-up and the draws. The value is the samples, grouped by chain."""
 
-    def run() -> Any:
-        mcmc.run(KEY, *args)
-        return mcmc.get_samples()
+    @jax.jit  # or NumPyro would compile its loop again at each run
+    def run(key: Any) -> Any:
+        mcmc = MCMC(
+            kernel,
+            num_warmup=warmup,
+            num_samples=draws,
+            progress_bar=False,
+            chain_method="vectorized",
+            **options,
+        )
+        mcmc.run(key, *args)
+        return mcmc.get_samples(group_by_chain=True)
 
-    return timed(run, repeats=repeats)._replace(value=mcmc)
+    return timed(run, KEY, repeats=repeats)
+
+
+def pooled(samples: Any) -> Any:
+    return {name: value.reshape(-1, *value.shape[2:]) for name, value in samples.items()}
 
 
 def timed_step(kernel: Any, *args: Any, warmup: int, steps: int) -> Timing:

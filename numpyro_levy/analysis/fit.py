@@ -1,6 +1,5 @@
 """A normal mixture in one call."""
 
-import copy
 import functools
 import math
 import warnings
@@ -210,22 +209,6 @@ class MixtureFit:
                 return
 
 
-@functools.lru_cache(maxsize=4)
-def _runner(
-    shape: tuple,
-    dtype: Any,
-    mass: float,
-    discount: float,
-    max_clusters: int | None,
-    **settings: Any,
-) -> MCMC:
-    """Fits of data of one shape share a compiled program."""
-    kernel = CRMGibbs(
-        functools.partial(default_model, mass=mass, discount=discount), max_clusters=max_clusters
-    )
-    return MCMC(kernel, chain_method="sequential", jit_model_args=True, **settings)
-
-
 def fit_mixture(
     y: Any,
     seed: int = 0,
@@ -259,17 +242,20 @@ def fit_mixture(
         name: count(name, default if value is None else value, int(name != "num_warmup"))
         for (name, value), default in zip(given.items(), defaults, strict=True)
     }
-    mcmc = _runner(
-        z.shape,
-        z.dtype,
-        float(mass),
-        float(discount),
-        max_clusters,
+    kernel = CRMGibbs(
+        functools.partial(default_model, mass=mass, discount=discount), max_clusters=max_clusters
+    )
+    # NumPyro compiles each sequential chain anew. With the data as an argument, JAX's compilation
+    # cache serves all fits of one shape.
+    mcmc = MCMC(
+        kernel,
+        chain_method="vectorized",
+        jit_model_args=True,
         progress_bar=progress_bar,
         **settings,
     )
     mcmc.run(jax.random.key(seed), z)
-    fit = MixtureFit(copy.copy(mcmc), data, names, scaling, z)
+    fit = MixtureFit(mcmc, data, names, scaling, z)
     if mcmc.num_chains > 1:
         fit._warn_if_chains_disagree()
     return fit
