@@ -31,6 +31,8 @@ NUMBER = {
     ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?"),
 }
 DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
+# A cell that was probably meant as a number.
+SPOILED = re.compile(r"\d|^#|^[+-]?inf(inity)?$|^\W+$", re.IGNORECASE)
 TIDY = str.maketrans(
     {
         "\u00a0": " ",
@@ -222,8 +224,10 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
         # a single column cannot tell a title from its header.
         gaps = [i for i in range(1, above[-1] + 1) if rows[i][0] > rows[i - 1][0] + 1]
         block = [i for i in above if i >= max(gaps, default=0)]
+        while full == 1 and len(block) > 1 and SPOILED.search("".join(rows[block[-1]][1])):
+            block.pop()
         if full == 1 and len(block) > 1:
-            number, (name, *_) = rows[block[-1]]
+            number, name = rows[block[-1]][0], "".join(rows[block[-1]][1])
             warnings.warn(
                 f'Line {number}, "{name}", was read as the header, and the text above it as a title.',
                 stacklevel=4,

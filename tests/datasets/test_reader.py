@@ -79,7 +79,8 @@ def test_a_workbook(tmp_path):
 def test_no_row_is_dropped(read):
     assert read("x\n1\nNA\n3\n").x.isna().tolist() == [False, True, False]
     assert read("x\n1\n2O\n3\n").x.tolist() == ["1", "2O", "3"]
-    assert read("x\nNA\n3\n").shape == (2, 1)
+    for first in ("NA", "inf", "#DIV/0!", "about 2"):
+        assert read(f"x\n{first}\n3\n").x.shape == (2,)
     assert read("a,b\nu,\nv,2\n").attrs["lines"] == (2, 3)
     assert read("sep=;\na;b\n1.234,5;2\n").a[0] == 1234.5
     assert read("date\n2020-01-03\n2020-02-04\n").shape == (2, 1)
