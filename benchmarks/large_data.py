@@ -64,7 +64,10 @@ def scale(_):
             result,
             sweep.compile_seconds,
         )
-    for size in (2000, 20_000):
+
+
+def crossover(_):
+    for size in (500, 2000):
         runs = [
             timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=100, draws=500)
             for method in ("collapsed", "conditional")

@@ -11,6 +11,8 @@ from scipy import stats
 from timing import KEY, Row
 
 import numpyro_levy as nl
+from numpyro_levy.analysis.fit import MEDIANS, default_model
+from numpyro_levy.analysis.standardize import Scaling, standardized
 
 SPLITS = 10
 
@@ -60,6 +62,44 @@ def held_out(_):
             f"{with_error(ours - kernel)}"
         )
         yield Row(f"Held-out log density, {name}, {SPLITS} splits of 80/20", result)
+
+
+def prior(_):
+    """The choice of fit_mixture's hyperpriors, on data other than those of `held_out`."""
+    from sklearn import datasets
+
+    rng, size = np.random.default_rng(0), 150
+    loaders = (datasets.load_iris, datasets.load_wine, datasets.load_breast_cancer)
+    columns = [rng.permutation(column)[:size] for load in loaders for column in load().data.T[:4]]
+    for means, sds in [
+        ([0], [1]),
+        ([-1, 1], [0.6, 0.6]),
+        ([0, 0], [1, 0.1]),
+        ([-6, 0, 0, 0, 5], [0.3, 1, 1, 1, 0.5]),
+    ]:
+        picks = rng.integers(len(means), size=(2, size))
+        columns += list(rng.normal(np.take(means, picks), np.take(sds, picks)))
+    tables = [column[:, None] for column in columns]
+    z = np.array([standardized(table, Scaling.of(table[:60], ["y"]), 0) for table in tables])
+
+    @jax.jit
+    def score(z, medians):
+        mcmc = MCMC(nl.CRMGibbs(default_model), num_warmup=100, num_samples=500, progress_bar=False)
+        mcmc.run(KEY, z[:60], 1.0, 0.0, medians)
+        density = nl.posterior_density(
+            default_model, mcmc.get_samples(), z[60:], z[:60], 1.0, 0.0, medians
+        )
+        return jax.numpy.log(density.mean(0)).mean()
+
+    grid = {(v, k) for v in (0.1, 0.25, 0.5) for k in (0.03, 0.1, 0.3)} | {MEDIANS}
+    scores = {medians: np.array([score(row, np.array(medians)) for row in z]) for medians in grid}
+    best, worst = (pick(scores, key=lambda medians: scores[medians].mean()) for pick in (max, min))
+    gains = [with_error(scores[medians] - scores[MEDIANS]) for medians in (best, worst)]
+    yield Row(
+        f"Held-out log density on {len(z)} other data sets, over that of the default hyperprior "
+        f"medians {MEDIANS}",
+        f"best of {len(grid)}, {best}: {gains[0]}; worst: {gains[1]}",
+    )
 
 
 def hickories(_):

@@ -1,7 +1,6 @@
 """A normal mixture in one call."""
 
 import functools
-import math
 import warnings
 from typing import Any
 
@@ -32,13 +31,19 @@ MAX_SEARCHED = 5000
 MAX_STORED = 10**8
 # Without a floor, duplicated points would drive the clusters' variance to zero.
 MIN_VARIANCE = 1e-4
+# Of the cluster variance and the precision scale, chosen by the "prior" benchmark.
+MEDIANS = (0.25, 0.1)
 
 
 @moment_match(tolerance=0.01)
-def default_model(z: Numeric, mass: float = 1.0, discount: float = 0.0) -> None:
+def default_model(
+    z: Numeric, mass: float = 1.0, discount: float = 0.0, medians: Numeric = MEDIANS
+) -> None:
     """A normal mixture for standardised data, which learns how wide its clusters are."""
-    variance = MIN_VARIANCE + numpyro.sample("cluster_variance", LogNormal(math.log(0.25), 1.0))
-    overlap = numpyro.sample("precision_scale", LogNormal(math.log(0.1), 1.0))
+    variance = MIN_VARIANCE + numpyro.sample(
+        "cluster_variance", LogNormal(jnp.log(medians[0]), 1.0)
+    )
+    overlap = numpyro.sample("precision_scale", LogNormal(jnp.log(medians[1]), 1.0))
     if z.ndim == 1:
         base: Any = NormalInverseGamma(0.0, overlap, 2.0, variance)
     else:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.random import split
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
@@ -23,7 +24,6 @@ from numpyro_levy._arrays import (
 from numpyro_levy._checks import finite_data
 from numpyro_levy.distributions.random_measure import RandomMeasure
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 Kernel = Callable[[PyTree], Distribution]
@@ -186,9 +186,11 @@ class InfiniteMixture(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape)
-        keys = split(key, math.prod(shape)).reshape(shape)
+        keys = split(key, math.prod(shape))  # an old-style key has an axis of its own
         if self.g.batch_shape:
-            return self._for_each_element(lambda law, key: law.sample(key), shape, keys)
+            return self._for_each_element(
+                lambda law, key: law.sample(key), shape, keys.reshape(shape + keys.shape[1:])
+            )
         g, members = self.g, math.prod(self.batch_shape)
         logits = jnp.append(g.log_jumps, g.log_remainder)
 
@@ -206,7 +208,7 @@ class InfiniteMixture(Distribution):
                 .reshape(members, *self.event_shape)[index % members]
             )
 
-        draws = jax.vmap(one)(keys.reshape(-1), jnp.arange(math.prod(shape)))
+        draws = jax.vmap(one)(keys, jnp.arange(math.prod(shape)))
         return draws.reshape(*shape, *self.event_shape)
 
     def _average(self, evaluate: Evaluate) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.random import split
 from numpyro.distributions import Distribution, Normal, Poisson, constraints
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_float, is_traced
@@ -22,7 +23,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
     require_buffer,
 )
 from numpyro_levy.distributions.random_measure import RandomMeasure
-from numpyro_levy.random.bits import open_uniform, split
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.ogata import FULL, require_resolution
 from numpyro_levy.special.quadrature import LOG_ZERO
 

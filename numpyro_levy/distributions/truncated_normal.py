@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.random import split
 from numpyro.distributions import MultivariateNormal, constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, concretely_if_possible
 from numpyro_levy._checks import bounds, covariance, parameter
 from numpyro_levy.distributions.latent import LatentDistribution
-from numpyro_levy.random.bits import split
 from numpyro_levy.random.minimax_tilting import Tilting
 from numpyro_levy.special.quadrature import sobol_points
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.random import fold_in
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
 from numpyro.util import is_prng_key
@@ -19,7 +20,7 @@ from numpyro_levy.infer.field import FieldSampler
 from numpyro_levy.infer.mixture.sampler import MixtureSampler
 from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Options, Sampler, Setup
-from numpyro_levy.random.bits import fold_in, open_uniform
+from numpyro_levy.random.bits import open_uniform
 
 SAMPLERS: tuple[type[Sampler], ...] = (
     MixtureSampler,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.random import split
 from numpyro.distributions import Distribution, MultivariateNormal
 from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 from numpyro.infer.util import compute_log_probs
@@ -16,7 +17,7 @@ from numpyro_levy.distributions.atoms import unwrap
 from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponential, TruncatedGamma
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
 from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
-from numpyro_levy.random.bits import open_uniform, split
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.damien_walker import (
     damien_walker_beta,
     damien_walker_gamma,

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import PyTree, as_float, take
@@ -24,7 +25,6 @@ from numpyro_levy.infer.sampler import Setup, Step
 from numpyro_levy.infer.slots import Slots, SlotSampler, reallocate, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import split
 from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums
 

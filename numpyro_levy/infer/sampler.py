@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.random import fold_in
 
 from numpyro_levy._arrays import PyTree
 from numpyro_levy.infer.model_view import ModelView, Snapshot
-from numpyro_levy.random.bits import fold_in
 
 
 class Options(NamedTuple):

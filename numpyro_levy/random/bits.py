@@ -1,8 +1,8 @@
 """JAX's Threefry generator, unrolled.
 
-On the CPU, JAX lowers each use of a key to a loop that fuses with nothing. Unrolled, the same bits
-come several times faster and a Gibbs step compiles in far less time. `split` and `fold_in` give
-the keys that `jax.random` gives.
+On the CPU, JAX lowers each draw to a loop that fuses with nothing. Unrolled, it compiles faster, and
+a loop can take a fresh stream at each pass without a new key. Keys are still split by JAX: a chain
+of unrolled splits fuses into one expression that takes minutes to compile.
 """
 
 import math
@@ -40,23 +40,13 @@ def _words(key: Array) -> Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def fold_in(key: Array, data: Numeric) -> Array:
-    """One new key for each integer in `data`."""
-    pair = _threefry(_words(key), np.uint32(0), jnp.asarray(data).astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(pair, axis=-1), impl="threefry2x32")
-
-
-def split(key: Array, count: int = 2) -> Array:
-    return fold_in(key, lax.iota(jnp.uint32, count))
-
-
 def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
     """Uniform draws that are neither 0 nor 1. Different streams of one key are independent."""
     size = math.prod(shape)
     if size >= 2**32:
         raise ValueError(f"shape = {shape} asks for {size} draws at once: draw fewer than 2^32.")
     counters = lax.iota(jnp.uint32, size).reshape(shape)
-    # Stream 0 of the counters belongs to `fold_in`.
+    # Stream 0 of the counters is what `jax.random.split` uses.
     x, y = _threefry(_words(key), jnp.asarray(stream).astype(jnp.uint32) + 1, counters)
     info = float_info()
     if info.bits == 32:

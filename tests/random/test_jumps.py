@@ -26,12 +26,10 @@ RANKED_MEANS = np.array(
 
 
 def test_the_generator_is_jaxs():
-    assert (
-        jax.random.key_data(bits.fold_in(KEY, 7)) == jax.random.key_data(jax.random.fold_in(KEY, 7))
-    ).all()
-    assert (
-        jax.random.key_data(bits.split(KEY, 3)) == jax.random.key_data(jax.random.split(KEY, 3))
-    ).all()
+    high, low = bits._threefry(
+        jax.random.key_data(KEY), np.uint32(0), np.arange(9, dtype=np.uint32)
+    )
+    assert np.array_equal(high ^ low, jax.random.bits(KEY, (9,)))
 
 
 def test_basic_samplers(double):

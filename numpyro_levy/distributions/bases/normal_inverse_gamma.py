@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, Normal, StudentT, constraints
 from numpyro.distributions.util import validate_sample
@@ -15,7 +16,7 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.distributions.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, split, to_normal
+from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
 from numpyro_levy.special.sums import ClusterSummary
 

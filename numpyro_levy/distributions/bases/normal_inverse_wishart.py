@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.random import split
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro.distributions import (
@@ -22,7 +23,7 @@ from numpyro_levy._checks import covariance, parameter, require
 from numpyro_levy.distributions.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, split, to_normal
+from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
 from numpyro_levy.special.sums import ClusterSummary
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.random import split
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from numpyro_levy._arrays import HIGHEST
@@ -18,7 +19,7 @@ from numpyro_levy.distributions.indian_buffet import (
 )
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import choose_rows, log_beta_pair
-from numpyro_levy.random.bits import open_uniform, split, to_normal
+from numpyro_levy.random.bits import open_uniform, to_normal
 
 LAUNCH_STEPS = 5
 

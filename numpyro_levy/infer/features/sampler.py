@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.random import fold_in, split
 from numpyro.distributions import MaskedDistribution, Normal
 
 from numpyro_levy._arrays import PyTree, as_float
@@ -24,7 +25,7 @@ from numpyro_levy.infer.features.linear_gaussian import (
 )
 from numpyro_levy.infer.model_view import ModelView, Site, Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Sampler, Setup, Step
-from numpyro_levy.random.bits import fold_in, open_uniform, split, to_normal
+from numpyro_levy.random.bits import open_uniform, to_normal
 
 MOVE_ROUNDS = 2
 RECOMBINATIONS = 4

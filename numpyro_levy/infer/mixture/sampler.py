@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.random import split
 from numpyro.distributions import MaskedDistribution
 
 from numpyro_levy._arrays import PyTree, as_float, take
@@ -20,12 +21,11 @@ from numpyro_levy.infer.sampler import Setup, Step
 from numpyro_levy.infer.slots import Slots, SlotSampler, reallocate
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sums, summarize
 
 # Up to here the collapsed method gives more effective draws a second.
-MAX_COLLAPSED = 2000
+MAX_COLLAPSED = 1000
 # From here on, a sweep's cost in the observations outweighs everything else.
 LARGE = 5000
 # On large data a split or a merge is tried at each early sweep, and then only now and again.
@@ -167,7 +167,7 @@ class MixtureSampler(SlotSampler):
             prior, before = base.conjugate, summarize(y, chain.labels, self.room)
             clusters = prior.posterior(before).tracker()
             labels, log_u, overflow = collapsed_sweeps(
-                keys[6:].reshape(-1, 2),
+                keys[6:].reshape(-1, 2, *keys.shape[1:]),
                 levy,
                 prior.tracker(),
                 clusters,

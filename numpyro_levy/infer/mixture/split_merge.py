@@ -7,13 +7,14 @@ two halves' predictive laws, so the proposal's probability is a plain product.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import as_float, take
 from numpyro_levy.distributions.bases import ConjugateBase
 from numpyro_levy.infer.mixture.weights import log_opening_weight
 from numpyro_levy.measures import GeneralizedGammaProcess
-from numpyro_levy.random.bits import open_uniform, split
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.elementary import log_beta, log_rising
 from numpyro_levy.special.sums import cluster_sizes, summarize
 

@@ -6,6 +6,7 @@ generalised gamma family the fixed jumps integrate out. For any other they stay 
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.random import fold_in, split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float
@@ -13,7 +14,6 @@ from numpyro_levy._native import native_loop
 from numpyro_levy.infer.slots import Slots, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import fold_in, split
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.elementary import exp_excess, log_rising
 
