@@ -31,7 +31,7 @@ MAX_SEARCHED = 5000
 MAX_STORED = 10**8
 # Without a floor, duplicated points would drive the clusters' variance to zero.
 MIN_VARIANCE = 1e-4
-# Of the cluster variance and the precision scale, chosen by the "prior" benchmark.
+# Of the cluster variance and the precision scale. The "prior" benchmark finds none better.
 MEDIANS = (0.25, 0.1)
 
 

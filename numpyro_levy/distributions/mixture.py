@@ -15,6 +15,7 @@ from numpyro_levy._arrays import (
     Numeric,
     PyTree,
     Shape,
+    as_array,
     as_float,
     in_working_precision,
     is_traced,
@@ -58,7 +59,7 @@ class InfiniteMixture(Distribution):
     (5,)
     """
 
-    pytree_data_fields = ("g",)
+    pytree_data_fields = ("_padded_g",)
     pytree_aux_fields = ("_kernel", "_kernel_batch_shape", "_support")
 
     def __init__(
@@ -96,6 +97,17 @@ class InfiniteMixture(Distribution):
         super().__init__(
             g.batch_shape or found["batch"], found["event"], validate_args=validate_args
         )
+
+    # NumPyro's censored distributions broadcast every leaf against the data. A last axis of
+    # length 1 lets the atoms pass through that unharmed.
+
+    @property
+    def g(self) -> RandomMeasure:
+        return vars(self).get("_g") or jax.tree.map(lambda leaf: leaf[..., 0], self._padded_g)
+
+    @g.setter
+    def g(self, g: RandomMeasure) -> None:
+        self._g, self._padded_g = g, jax.tree.map(lambda leaf: as_array(leaf)[..., None], g)
 
     @property
     def is_conjugate(self) -> bool:

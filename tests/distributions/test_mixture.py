@@ -74,3 +74,16 @@ def test_draws_density_and_distribution_function_agree(base, kernel):
     cdf = integrate.cumulative_trapezoid(np.exp(mixture.log_prob(grid)), grid, initial=0)
     np.testing.assert_allclose(cdf, mixture.cdf(grid), atol=2e-4)
     assert_law(mixture.sample(KEY, (10_000,)), lambda y: np.interp(y, grid, cdf))
+
+
+@pytest.mark.parametrize(
+    "base, kernel", [(BASES["normal"][0], None), (dist.Normal(), dist.Laplace)]
+)
+def test_censoring_takes_a_mixture(base, kernel):
+    mixture = nl.InfiniteMixture(
+        handlers.seed(nl.crm, 0)("g", nl.GammaProcess(2.0), base, 5), kernel
+    )
+    y, censored = np.array([0.5, -1.0, 2.0]), np.array([True, False, True])
+    expected = np.where(censored, np.log1p(-mixture.cdf(y)), mixture.log_prob(y))
+    found = jax.jit(lambda: dist.RightCensoredDistribution(mixture, censored).log_prob(y))()
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
