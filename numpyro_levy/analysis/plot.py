@@ -262,7 +262,7 @@ def truncation_error(
         (line,) = ax.loglog(levels, moment_gap(levy, levels), label=name)
         ax.loglog(levels, moment_gap(levy, levels, remainder="keep"), "--", color=line.get_color())
     ax.set(
-        xlabel="jumps kept (solid: remainder dropped, dashed: kept)",
+        xlabel="level (dashed: remainder kept)",
         ylabel="moment gap",
         ylim=(1e-5, None),
     )
