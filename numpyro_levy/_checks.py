@@ -22,7 +22,7 @@ def first_offender(name: str, values: Numeric, bad: Numeric) -> str:
     values, bad = np.broadcast_arrays(np.asarray(values), np.asarray(bad))
     index = np.unravel_index(np.argmax(bad), bad.shape)
     where = f"[{', '.join(map(str, index))}]" if index else ""
-    return f"{name}{where} = {values[index]}"
+    return f"{name}{where} = {values[index]!s}"
 
 
 def require(holds: Numeric, name: str, values: Numeric, cure: str) -> None:

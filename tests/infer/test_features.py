@@ -22,7 +22,8 @@ def linear_model(y, observed=True):
     weights = numpyro.sample(
         "weights", dist.Normal(0.0, scale).expand([ROOM, y.shape[1]]).to_event(2)
     )
-    numpyro.sample("y", dist.Normal(z @ weights, noise).mask(observed).to_event(2), obs=y)
+    mean = jnp.matmul(z, weights, precision="highest")
+    numpyro.sample("y", dist.Normal(mean, noise).mask(observed).to_event(2), obs=y)
 
 
 def probit_model(y):
