@@ -53,9 +53,6 @@ class AtomLaw(AttributeTree):
     def part_of(atoms: PyTree, name: str) -> Array:
         return atoms[name] if name else atoms
 
-    def site_values(self, prefix: str, atoms: PyTree) -> dict[str, Array]:
-        return {self.site_name(prefix, name): self.part_of(atoms, name) for name in self.parts}
-
     @staticmethod
     def site_name(prefix: str, name: str) -> str:
         return f"{prefix}_atoms_{name}" if name else f"{prefix}_atoms"
