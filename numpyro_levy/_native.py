@@ -46,3 +46,8 @@ def write(array: jax.Array, index: Any, value: jax.Array, axis: int = 0) -> jax.
     return jax.lax.dynamic_update_index_in_dim(
         array, value, index, axis, allow_negative_indices=False
     )
+
+
+def when(condition: jax.Array, function: Callable[[Any], Any], state: Any) -> Any:
+    """A loop that runs once or never. It updates the state in place, where `cond` would copy it."""
+    return jax.lax.fori_loop(0, condition.astype("int32"), lambda _, s: function(s), state)

@@ -16,9 +16,9 @@ class Options(NamedTuple):
     sweeps: int | None
     split_merge: bool | None
 
-    def sweeps_for(self, num_rows: int) -> int:
+    def sweeps_for(self, num_rows: int, most: int = 4) -> int:
         """On small data a sweep costs less than storing a draw, so a draw gets several."""
-        return self.sweeps or min(max(400 // num_rows, 1), 4)
+        return self.sweeps or min(max(100 * most // num_rows, 1), most)
 
 
 class Setup(NamedTuple):

@@ -104,10 +104,10 @@ def test_eight_observations_against_all_partitions(method, split_merge):
 
 
 def test_split_merge_alone_against_all_partitions(monkeypatch):
-    def only_latent(keys, levy, prior, clusters, sizes, labels, y, log_u):
+    def only_latent(key, sweeps, levy, prior, clusters, sizes, labels, y, log_u):
         return (
             labels,
-            update_latent(keys[0, 0], levy, 8.0, jnp.sum(sizes > 0), log_u),
+            update_latent(key, levy, 8.0, jnp.sum(sizes > 0), log_u),
             jnp.array(False),
         )
 

@@ -87,8 +87,8 @@ class MixtureSampler(SlotSampler):
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
         # A collapsed step draws the measure only once, after all its passes over the labels.
-        sweeps = options.sweeps_for(n)
-        self.sweeps, self.label_sweeps = (1, sweeps) if collapsed else (sweeps, 1)
+        self.sweeps = 1 if collapsed else options.sweeps_for(n)
+        self.label_sweeps = options.sweeps_for(n, most=6)
 
         def likelihood(snapshot: Snapshot) -> PyTree:
             data = self._data(snapshot)
@@ -141,7 +141,7 @@ class MixtureSampler(SlotSampler):
         return super().step(key, chain, x, view, iteration)
 
     def sweep(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
-        keys = split(key, 6 + 2 * self.label_sweeps)
+        keys = split(key, 7)
         snapshot = view.at(x)
         levy, base, data = (
             snapshot.requests[0].levy,
@@ -167,7 +167,8 @@ class MixtureSampler(SlotSampler):
             prior, before = base.conjugate, summarize(y, chain.labels, self.room)
             clusters = prior.posterior(before).tracker()
             labels, log_u, overflow = collapsed_sweeps(
-                keys[6:].reshape(-1, 2, *keys.shape[1:]),
+                keys[1],
+                self.label_sweeps,
                 levy,
                 prior.tracker(),
                 clusters,
