@@ -30,6 +30,8 @@ def main(args):
     common.spread(points)
     around = (points.min(0), points.max(0)) if args.file else [[0.0, 0.0], [1.0, 1.0]]
     low, high = np.reshape(args.window or around, (2, 2))
+    # Float32 is three times as fast here, and enough unless the window is far from the origin.
+    numpyro.enable_x64(bool(np.abs([low, high]).max() > 20 * (high - low).min()))
     data = (points, low, high, args.mass or 2 * len(points) ** 0.5)
     mcmc = common.sample(nl.CRMGibbs(model, sweeps=4), args, *data, warmup=200)
     print(nl.summary(mcmc).round(3))

@@ -102,9 +102,9 @@ def test_normalising_gives_the_dirichlet_process_and_subtracting_gives_signed_ju
     [
         nl.StableBetaProcess(2.0, 0.3, 1.0),
         nl.CompoundPoissonProcess(2.0, dist.Exponential(1.0)),
-        pytest.param(nl.SimpleHomogeneousProcess(2.0, 1.5), marks=pytest.mark.slow),
-        pytest.param(nl.CompoundPoissonProcess(2.0, 1.0), marks=pytest.mark.slow),
-        pytest.param(OnlyDensity(2.0, 0.3), marks=pytest.mark.slow),
+        nl.SimpleHomogeneousProcess(2.0, 1.5),
+        nl.CompoundPoissonProcess(2.0, 1.0),
+        OnlyDensity(2.0, 0.3),
     ],
 )
 def test_each_family_under_nuts(levy):

@@ -14,13 +14,9 @@ PAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.name, marks=() if path.name == "README.md" else pytest.mark.slow)
-        for path, blocks in PAGES.items()
-        if blocks
-    ],
+    "path", [path for path in PAGES if PAGES[path]], ids=lambda path: path.name
 )
 def test_code_blocks_run(path):
     names = {}

@@ -69,8 +69,9 @@ def choose_rows(key: Array, logits: Array) -> Array:
         (left, chosen), (index, weight) = state, row
         return (left - weight, jnp.where((left >= 0) & (weight > 0), index, chosen)), None
 
+    # Unrolled, because dispatching a row costs more than its arithmetic on small data.
     rows = (jnp.arange(len(logits), dtype=jnp.int32), weights)
-    return lax.scan(advance, (target, jnp.zeros(target.shape, jnp.int32)), rows)[0][1]
+    return lax.scan(advance, (target, jnp.zeros(target.shape, jnp.int32)), rows, unroll=4)[0][1]
 
 
 def choose_streaming(

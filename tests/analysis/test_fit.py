@@ -85,7 +85,7 @@ def test_five_clusters_in_ten_dimensions():
         np.round(Y / 3),
         np.r_[np.full(70, 20.0), Y[::7]],
         np.r_[Y[1:], 1e8],
-        np.random.default_rng(0).normal(size=(5, 8)),
+        pytest.param(np.random.default_rng(0).normal(size=(5, 8)), marks=pytest.mark.slow),
         pytest.param(
             np.r_[nl.datasets.faithful().to_numpy()[:60], [[1e6, 1e7]]], marks=pytest.mark.slow
         ),

@@ -75,7 +75,7 @@ def test_poisson_dirichlet_against_quadrature_and_sorted_sticks():
     "family, discount",
     [
         (nl.GEM, 0.0),
-        (nl.PoissonDirichlet, 0.0),
+        pytest.param(nl.PoissonDirichlet, 0.0, marks=pytest.mark.slow),
         pytest.param(nl.GEM, 0.4, marks=pytest.mark.slow),
         pytest.param(nl.PoissonDirichlet, 0.4, marks=pytest.mark.slow),
     ],

@@ -92,6 +92,7 @@ def test_both_routes_agree():
     )
 
 
+@pytest.mark.slow
 def test_four_patterns_are_recovered():
     from features import PATTERNS, model, noisy_images
 

@@ -102,6 +102,7 @@ def forest(points):
     numpyro.sample("points", field, obs=points)
 
 
+@pytest.mark.slow
 def test_half_of_the_hickories_predict_the_other_half():
     points = hickories()
     half = np.random.default_rng(0).uniform(size=703) < 0.5

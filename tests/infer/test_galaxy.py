@@ -82,13 +82,14 @@ def check_ecosystem(sampler, chain_method):
 
 @pytest.mark.parametrize(
     "sampler, chain_method",
-    [("collapsed", "vectorized"), ("nuts", "sequential")]
+    [("collapsed", "vectorized")]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
             ("collapsed", "sequential"),
             ("conditional", "sequential"),
             ("conditional", "vectorized"),
+            ("nuts", "sequential"),
             ("nuts", "vectorized"),
         ]
     ],
@@ -98,10 +99,7 @@ def test_arviz_and_predictive(sampler, chain_method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sampler",
-    ["collapsed", *(pytest.param(s, marks=pytest.mark.slow) for s in ("conditional", "nuts"))],
-)
+@pytest.mark.parametrize("sampler", ["collapsed", "conditional", "nuts"])
 def test_parallel_chains(sampler, pytestconfig):
     script = (
         "import numpyro; numpyro.set_host_device_count(2);"

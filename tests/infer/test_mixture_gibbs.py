@@ -18,7 +18,6 @@ from tests.helpers import KEY, Z_LIMIT, assert_agree, assert_mean, geweke, run, 
 
 NORMAL = nl.NormalInverseGamma(0.0, 0.3, 3.0, 2.0)
 NGG = nl.GeneralizedGammaProcess(1.5, 0.4)
-slow = pytest.mark.slow
 
 
 def mixture(levy, base, kernel=None, **options):
@@ -202,7 +201,8 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", [name if i < 4 else pytest.param(name, marks=slow) for i, name in enumerate(CASES)]
+    "name",
+    [name if i < 4 else pytest.param(name, marks=pytest.mark.slow) for i, name in enumerate(CASES)],
 )
 def test_joint_distribution(name):
     levy, base, kernel, method, y, atom_mean = CASES[name]
@@ -327,7 +327,7 @@ def test_joint_distribution_with_censoring():
     assert_mean(draws, [prior_clusters(NGG), 1.0], chain=True)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [dist.RightCensoredDistribution, dist.LeftCensoredDistribution])
 def test_gibbs_and_nuts_agree_on_censored_data(side):
     @nl.moment_match(tolerance=0.01)
@@ -357,7 +357,7 @@ def test_gibbs_and_nuts_agree_on_a_latent_discount():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("conjugate", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("conjugate", [True, False])
 def test_a_regression_as_a_block_beside_nuts(conjugate):
     rng = np.random.default_rng(0)
     x = rng.normal(size=40)

@@ -127,7 +127,14 @@ def test_stable_beta_tail_against_mpmath(double):
     check_tail(nl.StableBetaProcess(1.0, s, c), y, exact, 1e-8 if double else 1e-4)
 
 
-@pytest.mark.parametrize("family", [nl.GeneralizedGammaProcess, nl.StableBetaProcess, OnlyDensity])
+@pytest.mark.parametrize(
+    "family",
+    [
+        nl.GeneralizedGammaProcess,
+        nl.StableBetaProcess,
+        pytest.param(OnlyDensity, marks=pytest.mark.slow),
+    ],
+)
 def test_gradients_match_finite_differences(family, x64):
     def summary(parameters):
         levy = family(*parameters)

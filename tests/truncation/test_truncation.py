@@ -56,6 +56,7 @@ def test_shares_match_sampling():
     assert abs(pair_level(levy, 82, pairs, 1000) - 20) <= 1
 
 
+@pytest.mark.slow
 def test_tail_sum_bounds():
     beta, stable_beta = nl.BetaProcess(1.0, 1.0), nl.StableBetaProcess(1.0, 0.5, 1.0)
     found = [
