@@ -30,7 +30,26 @@ def compile_once(tmp_path_factory):
     """Many tests compile the same programs. Unless one is configured, the cache starts empty."""
     if jax.config.jax_compilation_cache_dir is None:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("jax")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def is_quick_run(config):
+    return config.option.markexpr == "not slow"
+
+
+def pytest_configure(config):
+    # This older code generator compiles a third faster. Later releases of XLA refuse the flag.
+    if is_quick_run(config) and jax.__version_info__ < (0, 11):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compile_quickly(request):
+    """Without long chains, optimising a program takes longer than it saves."""
+    long_chains = request.path.parent.name in ("infer", "analysis")
+    skip = is_quick_run(request.config) and not long_chains
+    jax.config.update("jax_disable_most_optimizations", skip)
 
 
 @pytest.fixture(scope="module", autouse=True)

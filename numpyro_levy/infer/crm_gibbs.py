@@ -225,8 +225,8 @@ def _readable(argument: Any) -> Any:
     if jax.sharding.AxisType.Explicit in jax.typeof(argument).sharding.mesh.axis_types:
         raise ValueError(
             f"An argument is sharded over explicit mesh axes ({jax.typeof(argument)}). CRMGibbs "
-            "lets the "
-            "compiler place its work: use jax.sharding.Mesh, or make_mesh with AxisType.Auto."
+            "lets the compiler place its work: use jax.sharding.Mesh, or make_mesh with "
+            "AxisType.Auto."
         )
     if is_traced(argument):
         return np.ones(argument.shape, argument.dtype)

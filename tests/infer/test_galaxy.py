@@ -25,7 +25,6 @@ QUICK = {
     ("collapsed", 0.5, False),
     ("collapsed", 0.0, True),
     ("conditional", 0.25, False),
-    ("nuts", 0.25, False),
 }
 CASES = [
     pytest.param(
@@ -82,14 +81,13 @@ def check_ecosystem(sampler, chain_method):
 
 @pytest.mark.parametrize(
     "sampler, chain_method",
-    [("collapsed", "vectorized")]
+    [("collapsed", "vectorized"), ("nuts", "sequential")]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
             ("collapsed", "sequential"),
             ("conditional", "sequential"),
             ("conditional", "vectorized"),
-            ("nuts", "sequential"),
             ("nuts", "vectorized"),
         ]
     ],

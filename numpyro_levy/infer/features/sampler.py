@@ -98,13 +98,10 @@ class LinearGaussianSampler(Sampler):
 
     def __init__(self, setup: Setup, own: list[str]) -> None:
         self.name, self.weights_name, *self.missing_names = own
-        sites, unsupported = (
-            setup.snapshot.samples(),
-            UnsupportedModel(
-                f'it is not "{self.name}" @ "{self.weights_name}" plus normal noise of one scale, '
-                "with centred "
-                f"normal weights of one scale. {SECOND_ROUTE.format(self.name)}"
-            ),
+        sites = setup.snapshot.samples()
+        unsupported = UnsupportedModel(
+            f'it is not "{self.name}" @ "{self.weights_name}" plus normal noise of one scale, '
+            f"with centred normal weights of one scale. {SECOND_ROUTE.format(self.name)}"
         )
         (rows, room), weights = sites[self.name]["fn"].event_shape, sites[self.weights_name]
         shape = (rows, *jnp.shape(weights["value"])[1:])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.random import split
@@ -21,7 +22,7 @@ BLOCK = 16
 # wins in any case.
 MAX_ADVANTAGE = 60.0
 # An unsigned index needs half the bounds checks.
-Index = jnp.uint32
+Index = np.uint32
 
 
 class _Partition(NamedTuple):
