@@ -231,8 +231,8 @@ def fit_mixture(
     Rows are observations. Each column is standardised in double precision, so the result does not
     depend on the units. The weights come from a normalised generalised gamma process, by default
     the Dirichlet process, and the base is conjugate with a learned cluster variance. There are 4
-    chains of 500 warm-up steps and 500 draws, or 2 of 100 and 50 past 50,000 values. Chains that
-    disagree give a warning. Reference: Escobar and West (1995).
+    chains of 500 warm-up steps and 500 draws, or 2 of 100 and 50 past 50,000 values, with 40 warm-up
+    steps from 100,000 rows. Chains that disagree give a warning. Reference: Escobar and West (1995).
 
     >>> fit = nl.fit_mixture(nl.datasets.faithful().eruptions, num_chains=2)
     >>> fit.density([2.0, 3.0, 4.4]).shape, int(fit.labels[0] == fit.labels[1])
@@ -241,7 +241,7 @@ def fit_mixture(
     data, names = numeric_table(y)
     scaling = Scaling.of(data, names)
     z = jnp.asarray(standardized(data, scaling, seed))
-    defaults = (4, 500, 500) if data.size <= 50_000 else (2, 100, 50)
+    defaults = (4, 500, 500) if data.size <= 50_000 else (2, 100 if len(data) < 10**5 else 40, 50)
     given = {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
     settings = {
         name: count(name, default if value is None else value, int(name != "num_warmup"))

@@ -1,7 +1,5 @@
 """The four-moment index of Arbel and Prünster, by quadrature, and the level that meets it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,8 +26,7 @@ def _cumulants(moments: Array) -> Array:
     return jnp.stack([m1, m2 - m1**2, m3 - 3 * m2 * m1 + 2 * m1**3, fourth])
 
 
-@functools.partial(jax.jit, static_argnames="located")
-def gap(levy: LevyMeasure, level: Numeric, keep: Numeric, located: bool = False) -> Array:
+def _gap(levy: LevyMeasure, level: Numeric, keep: Numeric, located: bool = False) -> Array:
     """The index. If `located`, the last batch axis runs over equally likely locations."""
     level, keep = as_float(level), as_float(keep)
     level = level.reshape((1,) * (len(levy.batch_shape) - level.ndim) + level.shape)
@@ -50,6 +47,13 @@ def gap(levy: LevyMeasure, level: Numeric, keep: Numeric, located: bool = False)
     truncated = (_moments(total) * weights).sum(1)
     roots = 1 / orders[:, 0]
     return jnp.sqrt(jnp.mean((_moments(exact)[:, 0] ** roots - truncated**roots) ** 2, axis=0))
+
+
+gap = jax.jit(_gap, static_argnames="located")
+# For one closed-form measure, optimising the program takes far longer than all its runs.
+_unoptimised_gap = jax.jit(
+    _gap, static_argnames="located", compiler_options={"xla_backend_optimization_level": 0}
+)
 
 
 def _no_moments(levy: LevyMeasure) -> ValueError:
@@ -89,11 +93,13 @@ def matched_level(
     with concretely_in_float64():
         # Tilting by 0 gives all generalised gamma classes one type, and so one compiled program.
         wide = to_float64(levy.tilt(0.0) if isinstance(levy, GeneralizedGammaProcess) else levy)
+        is_cheap = isinstance(levy, GeneralizedGammaProcess) and not levy.batch_shape
+        evaluate = _unoptimised_gap if is_cheap else gap
         failing, passing = 0, max_level
         while True:
             levels = np.geomspace(failing + 1, passing, 24).round()
             column = levels.reshape((-1,) + (1,) * len(levy.batch_shape))
-            gaps = np.asarray(gap(wide, column, keep, located)).reshape(len(levels), -1).max(1)
+            gaps = np.asarray(evaluate(wide, column, keep, located)).reshape(len(levels), -1).max(1)
             if not np.isfinite(gaps).all():
                 raise _no_moments(levy)
             if gaps[-1] > tolerance:

@@ -382,6 +382,20 @@ def test_a_regression_as_a_block_beside_nuts(conjugate):
     assert runs[0]["slope"].mean() == pytest.approx(1.5, abs=0.25)
 
 
+def test_large_data_start_near_the_posterior():
+    """From one cluster, the density is still a third off after these few sweeps."""
+    rng, means = np.random.default_rng(0), np.array([-3.0, 0.0, 4.0, 9.0])
+    y = np.sort(rng.choice(means, 20_000) + rng.normal(size=20_000))
+    model = mixture(nl.GammaProcess(1.0), NORMAL)
+    samples = run(nl.CRMGibbs(model), y, warmup=5, draws=10).get_samples()
+    # A kernel estimate from the 2,000 rows of the start would have a standard error of 5%.
+    np.testing.assert_allclose(
+        nl.posterior_density(model, samples, means, y).mean(0),
+        stats.norm.pdf(means[:, None], means).mean(1),
+        rtol=0.1,
+    )
+
+
 def no_crm(y):
     numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=y)
 

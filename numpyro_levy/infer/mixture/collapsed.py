@@ -1,7 +1,7 @@
 """Collapsed Gibbs sweeps, with the atoms and the measure integrated out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ BLOCK = 16
 # wins in any case.
 MAX_ADVANTAGE = 60.0
 # An unsigned index needs half the bounds checks.
-Index = np.uint32
+Index: Any = np.uint32
 
 
 class _Partition(NamedTuple):

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
+from jax.random import fold_in, split
 from numpyro.distributions import MaskedDistribution
 
-from numpyro_levy._arrays import PyTree, as_float, take
+from numpyro_levy._arrays import PyTree, as_float, select, take
 from numpyro_levy.distributions.atoms import unwrap
+from numpyro_levy.distributions.bases import ConjugateBase
 from numpyro_levy.distributions.observed_mixture import ObservedMixture, is_mixture_site
 from numpyro_levy.infer.atom_update import refill_atoms, slice_atoms
 from numpyro_levy.infer.mixture.collapsed import collapsed_sweeps
@@ -18,7 +19,7 @@ from numpyro_levy.infer.mixture.split_merge import split_merge
 from numpyro_levy.infer.mixture.weights import draw_jumps, log_partition_density, update_latents
 from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
 from numpyro_levy.infer.sampler import Setup, Step
-from numpyro_levy.infer.slots import Slots, SlotSampler, reallocate
+from numpyro_levy.infer.slots import SIZEABLE, Slots, SlotSampler, reallocate
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import along_first_axis
@@ -28,9 +29,13 @@ from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sum
 MAX_COLLAPSED = 1000
 # From here on, a sweep's cost in the observations outweighs everything else.
 LARGE = 5000
-# On large data a split or a merge is tried at each early sweep, and then only now and again.
-EARLY_SWEEPS = 40
+# On large data a split or a merge is tried only now and again.
 SPLIT_MERGE_PERIOD = 8
+# And there a cluster's border moves so slowly that the chain starts from a fit to a subsample.
+PILOT_SIZE = 2000
+# Divided by the dimension, since a sweep then costs more and clusters overlap less.
+PILOT_SWEEPS = 1000
+MIN_PILOT_SWEEPS = 100
 
 # From here on, a univariate kernel is cheaper to compute twice than to store.
 STREAMED = 50_000
@@ -46,6 +51,12 @@ def _typical_prior(levy: LevyMeasure, n: int) -> tuple[float, float]:
     unit = int(np.argmax(exponent >= min(1.0, exponent[-1] / 2)))
     log_u = LOG_U_GRID[unit] + np.log(n)
     return float(min(log_u, 30.0)), float(np.interp(log_u, LOG_U_GRID, exponent))
+
+
+def _log_evidence(prior: ConjugateBase, summary: ClusterSummary) -> Array:
+    """The data's log density given their partition."""
+    each = prior.posterior(summary).log_normalizer() - prior.log_normalizer()
+    return jnp.where(summary.sizes > 0, each, 0.0).sum()
 
 
 class MixtureSampler(SlotSampler):
@@ -86,6 +97,7 @@ class MixtureSampler(SlotSampler):
         collapsed = self.method == "collapsed"
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
+        self.has_pilot = collapsible and not collapsed and n >= LARGE
         # A collapsed step draws the measure only once, after all its passes over the labels.
         self.sweeps = 1 if collapsed else options.sweeps_for(n)
         self.label_sweeps = options.sweeps_for(n, most=6)
@@ -109,8 +121,10 @@ class MixtureSampler(SlotSampler):
             self.num_slots = -(-(self.room + self.num_active) // 16) * 16  # whole vectors
         self.overflow_message = self.describe_overflow(movable=not collapsed)
 
-    def _data(self, snapshot: Snapshot) -> ObservedMixture:
-        return ObservedMixture(snapshot.sites[self.site_name])
+    def _data(self, snapshot: Snapshot, rows: Array | None = None) -> ObservedMixture:
+        data = ObservedMixture(snapshot.sites[self.site_name])
+        data.y = data.y if rows is None else take(data.y, rows)
+        return data
 
     def start(self, key: Array, view: ModelView, x: Array) -> Slots:
         snapshot = view.at(x)
@@ -126,13 +140,44 @@ class MixtureSampler(SlotSampler):
             fit = jnp.maximum(data.log_kernel(atoms), -1e20).sum(1)
             atoms = take(atoms, jnp.roll(jnp.arange(self.num_slots), -jnp.argmax(fit)))
         if isinstance(request.levy, GeneralizedGammaProcess):
-            return self.one_cluster(
-                labels, atoms, self.num_slots, 0.0, min(self.log_u, np.log(len(labels)) + 3)
-            )
+            log_u = min(self.log_u, np.log(len(labels)) + 3)
+            chain = self.one_cluster(labels, atoms, self.num_slots, 0.0, log_u)
+            return self._pilot(key, chain, x, view) if self.has_pilot else chain
         log_jump = request.levy.log_inverse_tail(jnp.minimum(request.levy.tail(0.0), 1.0) / 2)
         return self.one_cluster(
             labels, atoms, self.num_slots, log_jump, np.log(len(labels)) - log_jump
         )
+
+    def _pilot(self, key: Array, chain: Slots, x: Array, view: ModelView) -> Slots:
+        """All observations shared among the sizeable clusters of a subsample's best partition."""
+        row_key, sweep_key, label_key = split(key, 3)
+        rows = jax.random.randint(row_key, (PILOT_SIZE,), 0, len(chain.labels))
+        snapshot = view.at(x)
+        request, y = snapshot.requests[0], self._data(snapshot, rows).y
+
+        def advance(index: Array, state: tuple[Slots, Slots, Array]) -> tuple[Slots, Slots, Array]:
+            last, best, best_score = state
+            found = self.sweep(fold_in(sweep_key, index), last, x, view, index, rows).chain
+            summary = summarize(y, found.labels, self.num_slots)
+            score = _log_evidence(request.base.conjugate, summary)
+            score += log_partition_density(request.levy, summary.sizes, found)
+            return found, *select(score > best_score, (found, score), (best, best_score))
+
+        first = chain._replace(labels=jnp.zeros(PILOT_SIZE, jnp.int32))
+        sweeps = max(PILOT_SWEEPS // y[0].size, MIN_PILOT_SWEEPS)
+        best = lax.fori_loop(0, sweeps, advance, (first, first, -jnp.inf))[1]
+        sizes = cluster_sizes(best.labels, self.num_slots)
+        kept = sizes >= jnp.minimum(SIZEABLE, sizes.max())
+        chain = best._replace(labels=chain.labels + jnp.argmax(sizes).astype(jnp.int32))
+        shed = chain._replace(log_jumps=jnp.where(kept, best.log_jumps, -jnp.inf))
+        return chain._replace(labels=self._reallocate(label_key, shed, self._data(snapshot))[0])
+
+    def _reallocate(self, key: Array, chain: Slots, data: ObservedMixture) -> tuple[Array, Array]:
+        def logits_of(slots: Array) -> Array:
+            return chain.log_jumps[slots, None] + data.log_kernel(take(chain.atoms, slots))
+
+        streaming = data.y.ndim == 1 and len(data.y) >= STREAMED
+        return reallocate(key, chain.labels, chain.log_jumps, self.num_active, logits_of, streaming)
 
     def step(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
         if self.is_block:
@@ -140,14 +185,20 @@ class MixtureSampler(SlotSampler):
             chain = self._relabel(relabel_key, chain, view.at(x))
         return super().step(key, chain, x, view, iteration)
 
-    def sweep(self, key: Array, chain: Slots, x: Array, view: ModelView, iteration: Array) -> Step:
+    def sweep(
+        self,
+        key: Array,
+        chain: Slots,
+        x: Array,
+        view: ModelView,
+        iteration: Array,
+        rows: Array | None = None,
+    ) -> Step:
+        """Given `rows`, the chain covers only those, and the hyperparameters stay as they are."""
         keys = split(key, 7)
         snapshot = view.at(x)
-        levy, base, data = (
-            snapshot.requests[0].levy,
-            snapshot.requests[0].base,
-            self._data(snapshot),
-        )
+        levy, base = snapshot.requests[0].levy, snapshot.requests[0].base
+        data = self._data(snapshot, rows)
         y, overflow = lax.optimization_barrier(jnp.asarray(data.y)), jnp.array(False)
         collapsed = self.method == "collapsed"
 
@@ -157,9 +208,7 @@ class MixtureSampler(SlotSampler):
                 room = self.room if collapsed else self.num_slots
                 return split_merge(keys[0], levy, base.conjugate, y, labels, chain.log_u, room)
 
-            due = len(y) < LARGE or (iteration % SPLIT_MERGE_PERIOD == 0) | (
-                iteration < EARLY_SWEEPS
-            )
+            due = len(y) < LARGE or iteration % SPLIT_MERGE_PERIOD == 0
             chain = chain._replace(
                 labels=lax.cond(due, propose, lambda labels: labels, chain.labels)
             )
@@ -192,16 +241,13 @@ class MixtureSampler(SlotSampler):
                 atoms=slice_atoms(keys[6], base, chain.atoms, sizes > 0, log_likelihood)
             )
         summary = summarize(y, chain.labels, self.num_slots) if self.conjugate else None
-        if view.layout:
+        if view.layout and rows is None:
             x = view.update(
                 keys[2], x, lambda snapshot: self._log_target(snapshot, sizes, chain, summary)
             )
             snapshot = view.at(x)
-            levy, base, data = (
-                snapshot.requests[0].levy,
-                snapshot.requests[0].base,
-                self._data(snapshot),
-            )
+            levy, base = snapshot.requests[0].levy, snapshot.requests[0].base
+            data = self._data(snapshot)
             summary = self._current(summary, data, chain)
 
         if self.conjugate:
@@ -216,22 +262,9 @@ class MixtureSampler(SlotSampler):
             self.num_slots if self.keep else self.level,
         )
         if not collapsed:
-
-            def logits_of(slots: Array) -> Array:
-                return chain.log_jumps[slots, None] + data.log_kernel(take(atoms, slots))
-
-            labels, frozen = reallocate(
-                keys[5],
-                chain.labels,
-                chain.log_jumps,
-                self.num_active,
-                logits_of,
-                y.ndim == 1 and len(y) >= STREAMED,
-            )
-            chain, overflow = (
-                chain._replace(labels=labels),
-                frozen | (jnp.sum(sizes > 0) > self.room),
-            )
+            labels, frozen = self._reallocate(keys[5], chain, data)
+            chain = chain._replace(labels=labels)
+            overflow = frozen | (jnp.sum(sizes > 0) > self.room)
         return Step(chain, x, overflow)
 
     def _current(self, summary: ClusterSummary | None, data: ObservedMixture, chain: Slots) -> Any:
@@ -251,16 +284,12 @@ class MixtureSampler(SlotSampler):
             request.levy, sizes, chain
         )
         if self.conjugate:
-            prior = request.base.conjugate
-            each = (
-                prior.posterior(self._current(summary, data, chain)).log_normalizer()
-                - prior.log_normalizer()
+            return total + _log_evidence(
+                request.base.conjugate, self._current(summary, data, chain)
             )
-        else:
-            each = request.base.log_prob(chain.atoms)
-            if self.data_move:
-                total += data.log_assigned(chain.atoms, chain.labels).sum()
-        return total + jnp.where(sizes > 0, each, 0.0).sum()
+        if self.data_move:
+            total += data.log_assigned(chain.atoms, chain.labels).sum()
+        return total + jnp.where(sizes > 0, request.base.log_prob(chain.atoms), 0.0).sum()
 
     def _relabel(self, key: Array, chain: Slots, snapshot: Snapshot) -> Slots:
         """Other blocks move with the labels summed out, so these must first be drawn afresh."""
