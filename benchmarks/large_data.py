@@ -67,7 +67,7 @@ def scale(_):
 
 
 def crossover(_):
-    for size in (500, 2000):
+    for size in (500, 2000, 4000):
         runs = [
             timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=100, draws=500)
             for method in ("collapsed", "conditional")

@@ -25,8 +25,8 @@ from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sums, summarize
 
-# Up to here the collapsed method gives more effective draws a second.
-MAX_COLLAPSED = 1000
+# Up to here the collapsed method gives more effective draws a second. Vectors get half as far.
+MAX_COLLAPSED = 2000
 # From here on, a sweep's cost in the observations outweighs everything else.
 LARGE = 5000
 # On large data a split or a merge is tried only now and again.
@@ -92,7 +92,9 @@ class MixtureSampler(SlotSampler):
             raise UnsupportedModel(
                 "as a block of Gibbs it needs a generalised gamma measure. Run it alone."
             )
-        automatic = "collapsed" if collapsible and n <= MAX_COLLAPSED else "conditional"
+        automatic = (
+            "collapsed" if collapsible and n * data.y.ndim <= MAX_COLLAPSED else "conditional"
+        )
         self.method = automatic if options.method == "auto" else options.method
         collapsed = self.method == "collapsed"
         by_default = collapsible and (not collapsed or data.y.ndim > 1)
