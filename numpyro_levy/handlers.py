@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_levy._arrays import PyTree, concretely, is_traced, split_arrays, take
 from numpyro_levy._checks import count, parameter
+from numpyro_levy.distributions.exchangeable_jumps import ExchangeableJumps
 from numpyro_levy.distributions.observed_mixture import (
     ObservedMixture,
     count_observations,
@@ -49,9 +50,10 @@ class moment_match(Messenger):
 
     As a decorator or wrapper it reads n from the model, and records a draw of each mixture's
     cluster count at ``{name}_num_clusters``. As a context it cannot look ahead: it takes n from
-    `num_observations` (100 for a conjugate base), warns if the data need more, and needs constant
-    parameters.
+    `num_observations` (100 for a conjugate base) and needs constant parameters. In either form, a
+    gradient sampler warns if more data appear than the level can serve.
 
+    :param num_observations: the least n to provide for.
     :param max_level: a tolerance that needs more jumps than this is refused.
 
     >>> @nl.moment_match(tolerance=0.01)
@@ -128,15 +130,32 @@ class moment_match(Messenger):
         if not _is_masked(msg["fn"]):
             ObservedMixture(msg).check()
         self._mixtures.setdefault(request.prefix, []).append(msg)
-        level, seen = request.law.latent_size, count_observations(msg)
-        guessed = self._call is None and request.truncation is None
-        if guessed and seen > self._assumed_observations(request) and not is_traced(request.levy):
-            wanted = mixture_level(request.typical_levy(), seen, self.tolerance, self.max_level)
-            if wanted > level:
-                request.law.caution = (
-                    f'crm("{name}") has {level} jumps, too few for {seen} observations. Use '
-                    f"moment_match as a decorator, or give it num_observations={seen}."
-                )
+        if request.truncation is None:
+            self._check_level(request, request.law)
+
+    def _check_level(self, request: Request, law: ExchangeableJumps) -> None:
+        """Flag a level that was settled for fewer observations than have now appeared."""
+        survey = self._survey(request)
+        measures = survey.prior_measures or [request.typical_levy()]
+        seen = sum(map(count_observations, self._mixtures[request.prefix]))
+        if seen <= survey.num_observations or is_traced(measures):
+            return
+        if self._mixture_level(measures, seen) > law.latent_size:
+            cure = (
+                "Use moment_match as a decorator"
+                if self._call is None
+                else "Pass the data to the decorated model as an argument"
+            )
+            law.caution = (
+                f'crm("{request.name}") has {law.latent_size} jumps, too few for {seen} '
+                f"observations. {cure}, or give moment_match num_observations={seen}."
+            )
+
+    def _mixture_level(self, measures: list[LevyMeasure], num_observations: int) -> float:
+        wanted = [
+            mixture_level(m, num_observations, self.tolerance, self.max_level) for m in measures
+        ]
+        return float(np.quantile(wanted, PRIOR_COVERAGE, method="inverted_cdf"))
 
     def _record_cluster_counts(self) -> None:
         for prefix, sites in self._mixtures.items():
@@ -166,11 +185,7 @@ class moment_match(Messenger):
             measures, self.tolerance, request.keep, self.max_level, request.located, PRIOR_COVERAGE
         )
         if survey.num_observations:
-            wanted = [
-                mixture_level(m, survey.num_observations, self.tolerance, self.max_level)
-                for m in measures
-            ]
-            needed = np.quantile(wanted, PRIOR_COVERAGE, method="inverted_cdf")
+            needed = self._mixture_level(measures, survey.num_observations)
             if math.isfinite(needed):
                 level = max(level, int(needed))
             else:
@@ -183,21 +198,20 @@ class moment_match(Messenger):
         self._settled[request.name] = level
         return level
 
-    def _assumed_observations(self, request: Request) -> int:
-        if self.num_observations is not None:
-            return self.num_observations
-        return ASSUMED_OBSERVATIONS if request.base.conjugate and request.keep else 0
-
     def _survey(self, request: Request) -> _Survey:
         if self._call is None:
-            return _Survey(self._assumed_observations(request), None)
+            assumed = ASSUMED_OBSERVATIONS if request.base.conjugate and request.keep else 0
+            given = self.num_observations
+            return _Survey(assumed if given is None else given, None)
         arrays, rebuild = split_arrays(self._call)
         shapes = (_describe(self._call, by_value=False), jnp.result_type(float))
         exact = (_describe(self._call, by_value=True), jnp.result_type(float))
         if exact not in self._surveys and not (is_traced(arrays) and shapes in self._surveys):
             self._surveys[exact] = self._surveys[shapes] = _survey_model(self.fn, arrays, rebuild)
         surveys = self._surveys[shapes if is_traced(arrays) else exact]
-        return surveys[next(i for i, other in enumerate(self._requests) if other is request)]
+        found = surveys[next(i for i, other in enumerate(self._requests) if other is request)]
+        size = max(found.num_observations, self.num_observations or 0)
+        return found._replace(num_observations=size)
 
 
 def _keyless_cluster_count(site: dict[str, Any]) -> Array:

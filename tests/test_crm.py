@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,6 +144,29 @@ def test_the_three_forms_of_the_handler_agree():
         jax.eval_shape(
             lambda: initialize_model(KEY, in_context, model_args=(np.tile(Y, 10),)).param_info
         )
+
+
+def test_data_that_the_handler_did_not_foresee_are_reported():
+    seen = {"y": Y[:2]}
+
+    def model():
+        g = nl.crm("g", nl.InverseGaussianProcess(1.0), BASE)
+        numpyro.sample("y", nl.InfiniteMixture(g), obs=seen.get("y"))
+
+    def start(model):
+        jax.eval_shape(lambda: initialize_model(KEY, model).param_info)
+
+    reused = nl.moment_match(model)
+    start(reused)
+    seen["y"] = Y
+    with pytest.warns(nl.TruncationWarning, match="too few for 82 observations. Pass the data"):
+        start(reused)
+    del seen["y"]
+    with pytest.warns(nl.TruncationWarning, match="num_observations=82"):
+        start(handlers.condition(nl.moment_match(model), {"y": Y}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", nl.TruncationWarning)
+        start(handlers.condition(nl.moment_match(model, num_observations=82), {"y": Y}))
 
 
 def test_the_level_follows_arguments_and_latent_parameters():
