@@ -60,13 +60,11 @@ class MixtureFit:
     """The result of :func:`fit_mixture`, in the units of the data.
 
     ``model``, ``samples`` and ``standardized`` are the fit on the standardised scale, for the
-    functions that take a model and its draws.
+    functions that take a model and its draws. New points in a DataFrame are read by column name.
     """
 
-    def __init__(
-        self, mcmc: MCMC, data: np.ndarray, names: list[str], scaling: Scaling, z: Numeric
-    ) -> None:
-        self._mcmc, self._data, self._names, self._scaling = mcmc, data, names, scaling
+    def __init__(self, mcmc: MCMC, data: np.ndarray, scaling: Scaling, z: Numeric) -> None:
+        self._mcmc, self._data, self._scaling = mcmc, data, scaling
         self.model, self.samples, self.standardized = mcmc.sampler.model, mcmc.get_samples(), z
 
     def __repr__(self) -> str:
@@ -179,7 +177,7 @@ class MixtureFit:
             )
         else:
             ax = plot.clusters(self._data[:, :2], self.labels, ax=ax)
-            ax.set_ylabel(self._names[1])
+            ax.set_ylabel(self._scaling.names[1])
         if len(axes) == 2:
             points = np.stack(np.meshgrid(axes[0], axes[1], indexing="ij"), axis=-1).reshape(-1, 2)
             plot.contours(
@@ -188,7 +186,7 @@ class MixtureFit:
                 self._density(self._some_samples(100), points).mean(0).reshape(70, 70),
                 ax=ax,
             )
-        ax.set_xlabel(self._names[0])
+        ax.set_xlabel(self._scaling.names[0])
         return ax
 
     def _warn_if_chains_disagree(self) -> None:
@@ -260,7 +258,7 @@ def fit_mixture(
         **settings,
     )
     mcmc.run(jax.random.key(seed), z)
-    fit = MixtureFit(mcmc, data, names, scaling, z)
+    fit = MixtureFit(mcmc, data, scaling, z)
     if mcmc.num_chains > 1:
         fit._warn_if_chains_disagree()
     return fit

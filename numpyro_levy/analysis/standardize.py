@@ -60,6 +60,7 @@ class Scaling(NamedTuple):
 
     centre: np.ndarray
     scale: np.ndarray
+    names: list[str]
 
     @classmethod
     def of(cls, table: np.ndarray, names: list[str]) -> "Scaling":
@@ -80,11 +81,21 @@ class Scaling(NamedTuple):
                     f"{distance.argmax()}, over {MAX_DISTANCE:g} standard deviations from the rest. "
                     "If it is a code for a missing value, remove that row."
                 )
-        return cls(centre, np.array(scales))
+        return cls(centre, np.array(scales), names)
 
     def apply(self, points: Any) -> np.ndarray:
+        """A table that has the fitted columns' names is read by name, and any other by position."""
+        given = {str(column): column for column in getattr(points, "columns", ())}
+        if given.keys() & set(self.names) and len(set(self.names)) == len(self.names):
+            if missing := [name for name in self.names if name not in given]:
+                raise ValueError(
+                    f"The points lack the columns {missing}: give all of {self.names}."
+                )
+            points = points[[given[name] for name in self.names]]
         points, size = np.asarray(points, float), len(self.scale)
         if size == 1:
+            if points.ndim > 1 and points.size != max(points.shape):
+                raise ValueError(f"The points have shape {points.shape}: give a vector.")
             return (points.reshape(-1) - self.centre) / self.scale
         if points.ndim != 2 or points.shape[1] != size:
             raise ValueError(

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special
 
 import numpyro_levy as nl
+from numpyro_levy.analysis.standardize import Scaling, numeric_table
 
 Y = nl.datasets.galaxies()
 
@@ -60,6 +61,18 @@ def test_arviz_sees_the_data_in_their_own_units(fit):
         warnings.simplefilter("ignore", UserWarning)  # an isolated galaxy has a large Pareto shape
         table = az.compare({"mixture": data, "scaled": nl.fit_mixture(2 * Y).to_arviz()})
     assert list(table.index) == ["mixture", "scaled"]
+
+
+def test_new_points_are_read_by_column_name():
+    table = nl.datasets.faithful()
+    scaling = Scaling.of(*numeric_table(table))
+    by_position = scaling.apply(table.to_numpy())
+    assert np.array_equal(scaling.apply(table.assign(day=1).iloc[:, ::-1]), by_position)
+    assert np.array_equal(scaling.apply(pd.DataFrame(table.to_numpy())), by_position)
+    with pytest.raises(ValueError, match="lack the columns .'waiting'"):
+        scaling.apply(table.rename(columns={"waiting": "wait"}))
+    with pytest.raises(ValueError, match="give a vector"):
+        Scaling.of(*numeric_table(Y)).apply(table)
 
 
 def test_one_normal_sample_is_one_cluster():
