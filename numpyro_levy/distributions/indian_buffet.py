@@ -13,6 +13,7 @@ from numpyro.distributions import BernoulliLogits, Beta, Distribution, Poisson, 
 
 from numpyro_levy._arrays import Numeric, Shape, as_array, as_float, is_traced
 from numpyro_levy._checks import count, require, sound
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.mixture import require_random_measure
 from numpyro_levy.distributions.random_measure import RandomMeasure
 from numpyro_levy.measures import StableBetaProcess
@@ -83,7 +84,7 @@ class FeaturePosterior(NamedTuple):
         return Poisson(jnp.maximum((jnp.cumsum(rates, axis=0) - rates)[rows.astype(int)], 1e-30))
 
 
-class IndianBuffet(Distribution):
+class IndianBuffet(Law):
     """The features that `num_rows` Bernoulli draws from a stable-beta process show.
 
     A value is a 0/1 matrix of shape ``(num_rows, max_features)``. Its K non-empty columns are in

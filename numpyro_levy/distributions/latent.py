@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_levy._arrays import Shape
+from numpyro_levy.distributions.law import Law
 
 
-class LatentDistribution(Distribution):
+class LatentDistribution(Law):
     """A law that is the image of a well-conditioned law on real vectors.
 
     The map becomes the bijection of the support, so the site keeps its natural value.

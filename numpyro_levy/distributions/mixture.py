@@ -23,6 +23,7 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.random_measure import RandomMeasure
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import LOG_ZERO
@@ -44,7 +45,7 @@ def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:
     )
 
 
-class InfiniteMixture(Distribution):
+class InfiniteMixture(Law):
     """f(y) = Σ_k p_k kernel(y | atom_k) + p_rest ∫ kernel(y | atom) base(d atom).
 
     The p are the jumps and the remainder of `g`, divided by its total mass. A conjugate base

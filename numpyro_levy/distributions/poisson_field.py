@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, Normal, Poisson, constraints
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_float, is_traced
 from numpyro_levy._checks import count, finite_data, parameter, require, sound
 from numpyro_levy.distributions.atoms import unwrap
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.mixture import log_weighted_sum, require_random_measure
 from numpyro_levy.distributions.point_processes.patterns import (
     PatternSupport,
@@ -28,7 +29,7 @@ from numpyro_levy.random.ogata import FULL, require_resolution
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 
-class PoissonField(Distribution):
+class PoissonField(Law):
     """Points in a box with intensity λ(x) = covariate(x) · (baseline + ∫ k(x - s) g(ds)).
 
     The kernel k is a product over the d axes of ``kernel(0, scale)``, a symmetric NumPyro family
@@ -280,7 +281,7 @@ class PoissonField(Distribution):
         return points.reshape(*sample_shape, *self.event_shape)
 
 
-class CellCounts(Distribution):
+class CellCounts(Law):
     """What :meth:`PoissonField.counts` returns: independent Poisson counts with the cells' exact means."""
 
     pytree_data_fields = ("field",)

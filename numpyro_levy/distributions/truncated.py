@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import (
@@ -23,13 +23,14 @@ from numpyro_levy._arrays import (
     is_traced,
 )
 from numpyro_levy._checks import bounds, parameter, require
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.rejection import sample_peak, truncated_exponential_quantile
 from numpyro_levy.special.elementary import exp_excess, log_ratio
 from numpyro_levy.special.log_concave import Peak
 
 
-class _Truncated(Distribution):
+class _Truncated(Law):
     pytree_aux_fields = ("_is_bounded",)
 
     def _restrict(

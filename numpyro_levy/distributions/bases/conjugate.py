@@ -5,6 +5,7 @@ from typing import Protocol, Self
 from jax import Array
 from numpyro.distributions import Distribution
 
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.special.sums import ClusterSummary
 
 
@@ -18,7 +19,7 @@ class Tracker(Protocol):
         ...
 
 
-class ConjugateBase(Distribution):
+class ConjugateBase(Law):
     """A law of atoms whose posterior under its own kernel stays in the family."""
 
     def kernel(self, atom: Array) -> Distribution:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.random import split
-from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import Numeric, Shape, as_float
 from numpyro_levy._checks import parameter, sound
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.point_processes.patterns import (
     PatternSupport,
     box,
@@ -187,7 +187,7 @@ class PoissonProcess(TemporalProcess):
         return flagged[0].reshape(*shape, -1), flagged[2].reshape(shape)
 
 
-class BoxPoissonProcess(Distribution):
+class BoxPoissonProcess(Law):
     """What :meth:`PoissonProcess.on_box` returns."""
 
     pytree_data_fields = ("rate", "low", "high", "bound")

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import Numeric, Shape, as_array, as_float, is_traced
 from numpyro_levy._checks import require, sound
+from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.point_processes.patterns import (
     PatternSupport,
     buffer_size,
@@ -18,7 +18,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
 from numpyro_levy.random.ogata import FULL, require_resolution, window
 
 
-class TemporalProcess(Distribution):
+class TemporalProcess(Law):
     """A value is the sorted event times, padded with inf. Inside, time runs from the window's start."""
 
     pytree_data_fields: tuple[str, ...] = ("start", "length")
