@@ -193,4 +193,4 @@ class Tilting(NamedTuple):
                 uniforms[0]
             ) > -margin  # NaN if the tilting failed
 
-        return until_accepted(key, propose, (len(self.order) + 1, count), MAX_TRIES)
+        return until_accepted(key, propose, (len(self.order) + 1, count), MAX_TRIES, pooled=True)

@@ -1,5 +1,6 @@
 """Vectorised rejection sampling that cannot hang."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -17,24 +18,46 @@ def until_accepted(
     propose: Callable[[Array], tuple[Array, Array]],
     uniforms_shape: Shape,
     max_tries: int = 1000,
+    pooled: bool = False,
 ) -> Array:
-    """Each element's first accepted proposal, or NaN after `max_tries`.
+    """An accepted proposal for each element, or NaN after `max_tries`.
 
     `propose(uniforms)` returns candidates and whether each is *rejected*, so that a comparison with
     NaN accepts, and NaN parameters end the loop at once. The flags' axes lead the candidates'.
+
+    `pooled` says that the elements along the first axis have one law. They then share their
+    accepted proposals, so the unluckiest of them does not set the number of rounds.
     """
     propose = jax.jit(propose)  # traced once for both uses
     like, flags = jax.eval_shape(
         propose, jax.ShapeDtypeStruct(uniforms_shape, jnp.result_type(float))
     )
+    store = _store_in_order if pooled and flags.shape[0] > 1 else _store_in_place
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, waiting, tries = state
-        candidates, rejected = propose(open_uniform(key, uniforms_shape, tries))
-        return select(waiting & ~rejected, candidates, values), waiting & rejected, tries + 1
+        return *store(
+            values, waiting, *propose(open_uniform(key, uniforms_shape, tries))
+        ), tries + 1
 
     start = (jnp.full(like.shape, jnp.nan, like.dtype), jnp.ones(flags.shape, bool), jnp.int32(0))
     return lax.while_loop(lambda state: state[1].any() & (state[2] < max_tries), attempt, start)[0]
+
+
+def _store_in_place(
+    values: Array, waiting: Array, candidates: Array, rejected: Array
+) -> tuple[Array, Array]:
+    return select(waiting & ~rejected, candidates, values), waiting & rejected
+
+
+def _store_in_order(
+    values: Array, waiting: Array, candidates: Array, rejected: Array
+) -> tuple[Array, Array]:
+    """Accepted candidates take the first free places along the first axis."""
+    places, *others = jnp.indices(waiting.shape, sparse=True)
+    filled = (~waiting).sum(0) + jnp.cumsum(~rejected, axis=0)
+    slots = jnp.where(rejected, len(values), filled - 1)
+    return values.at[slots, *others].set(candidates, mode="drop"), places >= filled[-1]
 
 
 def truncated_exponential_quantile(share: Array, rate: Array, width: Array) -> Array:
@@ -83,10 +106,12 @@ def envelope_sampler(peak: Peak) -> Callable[[Array], tuple[Array, Array]]:
 
 def sample_peak(key: Array, peak: Peak, shape: Shape) -> Array:
     """Exact draws of the offset from the peak. `shape` ends in the peak's batch shape."""
+    batch_shape = shape[len(shape) - peak.low.ndim :]
+    count = math.prod(shape[: len(shape) - peak.low.ndim])
     envelope = envelope_sampler(peak)
 
     def propose(uniforms: Array) -> tuple[Array, Array]:
         offset, log_acceptance = envelope(uniforms[:2])
         return offset, jnp.log(uniforms[2]) > log_acceptance
 
-    return until_accepted(key, propose, (3, *shape))
+    return until_accepted(key, propose, (3, count, *batch_shape), pooled=True).reshape(shape)
