@@ -39,17 +39,14 @@ def gibbs(args):
                 Y,
                 warmup=100,
                 draws=12_000 // chains,
-                repeats=2,
+                runs=3,
                 num_chains=chains,
             )
             speed = ess(run.value["g_num_clusters"]) / run.seconds
             result = f"{speed:,.0f} a second"
             if args.yardstick:
                 sample = runpy.run_path(str(args.yardstick))["sample"]
-                counts, _, seconds = min(
-                    (sample(Y, 1.0, discount, 1.0, BASE, 100_000) for _ in range(2)),
-                    key=lambda run: run[2],
-                )
+                counts, _, seconds = sample(Y, 1.0, discount, 1.0, BASE, 200_000)
                 result += f", {speed * seconds / ess(counts[None, 1000:]):.2f} × the C sampler"
             yield Row(
                 f"Galaxy, effective draws of the cluster count, discount {discount:g}, {name}",
@@ -71,24 +68,26 @@ def sticks_by_hand(y, size=20):
 
 
 def nuts(_):
-    model, options = (
-        galaxy_model(0.0),
-        {"warmup": 500, "draws": 2000},
+    """Sticks by hand mix well in some runs and hardly at all in others, so one run says little."""
+    model, runs, draws = galaxy_model(0.0), 8, 2000
+    ours, theirs = (
+        timed_mcmc(NUTS(m), Y, warmup=500, draws=draws, runs=runs) for m in (model, sticks_by_hand)
     )
-    ours, theirs = (timed_mcmc(NUTS(m), Y, **options) for m in (model, sticks_by_hand))
-    densities = (
-        nl.posterior_density(model, pooled(ours.value), GRID, Y),
-        theirs.value["density"],
+    densities = nl.posterior_density(model, pooled(ours.value), GRID, Y), theirs.value["density"]
+    first, second = (
+        np.array([ess(run).min() for run in density.reshape(runs, 1, draws, -1)])
+        for density in densities
     )
-    first, second = (ess(density.reshape(1, 2000, -1)).min() for density in densities)
-    per_second = first / ours.seconds / (second / theirs.seconds)
-    result = (
-        f"{first:,.0f} against {second:,.0f} for sticks by hand: {first / second:.1f} × per draw, "
-        f"{per_second:.1f} × per second"
-    )
+    per_draw = first.mean() / second.mean()
+
+    def spread(sizes):
+        return f"{sizes.mean():,.0f} ({sizes.min():,.0f} to {sizes.max():,.0f})"
+
     yield Row(
-        "Galaxy under NUTS, effective draws in 2,000 of the worst of 7 density values",
-        result,
+        f"Galaxy under NUTS, effective draws in {draws:,} of the worst of 7 density values, "
+        f"mean of {runs} runs",
+        f"{spread(first)} against {spread(second)} for sticks by hand: {per_draw:.1f} × per draw, "
+        f"{per_draw * theirs.seconds / ours.seconds:.1f} × per second",
         ours.compile_seconds,
     )
 

@@ -35,9 +35,12 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
 
 
 def timed_mcmc(
-    kernel: Any, *args: Any, warmup: int, draws: int, repeats: int = 1, **options: Any
+    kernel: Any, *args: Any, warmup: int, draws: int, runs: int = 1, **options: Any
 ) -> Timing:
-    """The time covers the warm-up and the draws. The value is the samples, grouped by chain."""
+    """Independent runs, one after another. The time covers all their warm-ups and draws.
+
+    The value is the samples of all runs, grouped by chain.
+    """
 
     @jax.jit  # or NumPyro would compile its loop again at each run
     def run(key: Any) -> Any:
@@ -52,7 +55,12 @@ def timed_mcmc(
         mcmc.run(key, *args)
         return mcmc.get_samples(group_by_chain=True)
 
-    return timed(run, KEY, repeats=repeats)
+    keys, start = list(jax.random.split(KEY, runs)), time.process_time()
+    program = run.lower(keys[0]).compile()
+    compiled = time.process_time()
+    results = [jax.block_until_ready(program(key)) for key in keys]
+    seconds = time.process_time() - compiled
+    return Timing(seconds, compiled - start, jax.tree.map(lambda *x: np.concatenate(x), *results))
 
 
 def pooled(samples: Any) -> Any:

@@ -30,9 +30,14 @@ def as_float(value: Numeric) -> Array:
 
 
 def as_array(value: Numeric) -> Any:
-    """JAX arrays as they are and anything else through NumPy, so that it stays concrete."""
+    """JAX arrays as they are and anything else through NumPy, so that it stays concrete.
+
+    Masked entries become NaN, where NumPy would uncover the values beneath.
+    """
     if isinstance(value, jax.Array):
         return value
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        return value.astype(float).filled(np.nan)
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 

@@ -38,7 +38,7 @@ def parameter(
     if is_traced(value):
         return as_array(value) * 1.0
     try:
-        values = np.asarray(value, float)
+        values = np.asarray(as_array(value), float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} = {value!r}: give a number or an array of numbers.") from None
     inside = ((values >= low) if closed else (values > low)) & (values < high)

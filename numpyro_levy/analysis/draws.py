@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
 from numpyro_levy._arrays import PyTree
 from numpyro_levy.distributions.observed_mixture import is_mixture_site
@@ -18,12 +19,24 @@ Samples = dict[str, Array]
 BATCH_WORK = 2**22
 
 
+class _refuse_chain_axis(Messenger):
+    """Draws grouped by chain would pass for a batch of measures."""
+
+    def postprocess_message(self, msg: Site) -> None:
+        if msg["type"] == "sample" and not msg["is_observed"] and not is_mixture_site(msg):
+            shape = jnp.shape(msg["value"])
+            if len(shape) > len(msg["fn"].shape(msg["kwargs"]["sample_shape"])):
+                raise ValueError(
+                    f'One draw of "{msg["name"]}" has shape {shape}, an axis more than the site. '
+                    "Pass mcmc.get_samples() without group_by_chain."
+                )
+
+
 def sites_at(
     model: Callable[..., Any], draw: Samples, args: tuple, kwargs: dict[str, Any]
 ) -> dict[str, Site]:
-    sites = handlers.trace(handlers.seed(handlers.substitute(model, data=draw), 0)).get_trace(
-        *args, **kwargs
-    )
+    at_draw = _refuse_chain_axis(handlers.seed(handlers.substitute(model, data=draw), 0))
+    sites = handlers.trace(at_draw).get_trace(*args, **kwargs)
     for name, site in sites.items():
         if site["type"] == "sample" and not (
             site["is_observed"] or name in draw or is_mixture_site(site)

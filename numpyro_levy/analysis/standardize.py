@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_levy._arrays import as_array
+
 # Standardised values are rounded to this grid. Changing the units moves them by far less, so the
 # sampler then sees the very same numbers.
 RESOLUTION = 2.0**-13
@@ -15,7 +17,7 @@ def numeric_table(y: Any) -> tuple[np.ndarray, list[str]]:
     import pandas as pd
 
     if not isinstance(y, pd.Series | pd.DataFrame):
-        y = np.asarray(y) if hasattr(y, "__array__") else np.array(y, dtype=object)
+        y = np.asarray(as_array(y)) if hasattr(y, "__array__") else np.array(y, dtype=object)
         if y.ndim not in (1, 2):
             raise ValueError(
                 f"y has shape {y.shape}: give a vector, or a table with one row for each observation."
@@ -92,7 +94,7 @@ class Scaling(NamedTuple):
                     f"The points lack the columns {missing}: give all of {self.names}."
                 )
             points = points[[given[name] for name in self.names]]
-        points, size = np.asarray(points, float), len(self.scale)
+        points, size = np.asarray(as_array(points), float), len(self.scale)
         if size == 1:
             if points.ndim > 1 and points.size != max(points.shape):
                 raise ValueError(f"The points have shape {points.shape}: give a vector.")

@@ -75,6 +75,12 @@ def test_new_points_are_read_by_column_name():
         Scaling.of(*numeric_table(Y)).apply(table)
 
 
+def test_draws_grouped_by_chain_are_refused(fit):
+    grouped = {name: draws.reshape(4, -1, *draws.shape[1:]) for name, draws in fit.samples.items()}
+    with pytest.raises(ValueError, match="without group_by_chain"):
+        nl.posterior_density(fit.model, grouped, np.zeros(1), fit.standardized)
+
+
 def test_one_normal_sample_is_one_cluster():
     assert nl.fit_mixture(pd.Series(np.random.default_rng(0).normal(size=82))).labels.max() == 0
 
