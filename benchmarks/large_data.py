@@ -67,16 +67,13 @@ def scale(_):
 
 
 def crossover(_):
-    for size in (500, 2000, 4000):
-        runs = [
-            timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=100, draws=500)
-            for method in ("collapsed", "conditional")
-        ]
-        speeds = [
-            np.median(ess(nl.posterior_density(model, pooled(run.value), MEANS, MEANS)[None]))
-            / run.seconds
-            for run in runs
-        ]
+    def speed(method, size, runs=4):
+        found = timed_mcmc(nl.CRMGibbs(model, method), data(size), warmup=200, draws=800, runs=runs)
+        density = nl.posterior_density(model, pooled(found.value), MEANS, MEANS)
+        return np.median(ess(density.reshape(runs, -1, len(MEANS)))) / found.seconds
+
+    for size in (500, 8000, 30_000):
+        speeds = speed("collapsed", size), speed("conditional", size)
         yield Row(
             f"Effective draws of the density a second, {size:,} observations",
             "collapsed {:,.0f}, conditional {:,.0f}".format(*speeds),

@@ -37,7 +37,7 @@ def as_array(value: Numeric) -> Any:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 

@@ -63,8 +63,8 @@ class CRMGibbs(BlockKernel):
     :param max_clusters: room for clusters. A chain that runs out after warm-up gives a
         :class:`TruncationWarning` and sets the extra field ``overflow``.
     :param sweeps: sweeps per stored draw. By default small data sets get several.
-    :param split_merge: by default on, except for the collapsed method in one dimension. It needs
-        what the collapsed method needs.
+    :param split_merge: by default on, except for the collapsed method on up to 100 scalars. It
+        needs what the collapsed method needs.
 
     >>> @nl.moment_match(tolerance=0.01)
     ... def model(y):
@@ -112,6 +112,7 @@ class CRMGibbs(BlockKernel):
         """Choose the sampler and its shapes, and return the hyperparameters' prior median."""
         kwargs = dict(kwargs)
         foreign = kwargs.pop(GIBBS_SITES_KWARG, {})
+        on_one_cpu = _on_one_cpu((args, kwargs))
         args, kwargs = jax.tree.map(_readable, (args, kwargs))
         view, found = ModelView(self._model, args, kwargs), []
         jax.eval_shape(lambda: found.append(view.from_prior(jax.random.key(0))))
@@ -135,7 +136,9 @@ class CRMGibbs(BlockKernel):
                 name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites
             }
             centre = _join([medians[name] for name in names])
-            setup = Setup(self._view(args, kwargs), centre, snapshot, others, self._options)
+            setup = Setup(
+                self._view(args, kwargs), centre, snapshot, others, self._options, on_one_cpu
+            )
             self._sampler = kind(setup, own)
         self._has_deterministic = any(
             site["type"] == "deterministic" for site in snapshot.sites.values()
@@ -237,6 +240,11 @@ def _readable(argument: Any) -> Any:
             )
         return np.ones(argument.shape, argument.dtype)
     return argument
+
+
+def _on_one_cpu(arguments: PyTree) -> bool:
+    placed = [x for x in split_arrays(arguments)[0] if not is_traced(x)]
+    return jax.default_backend() == "cpu" and all(len(x.sharding.device_set) == 1 for x in placed)
 
 
 def _same_objects(first: PyTree, second: PyTree) -> bool:

@@ -30,6 +30,8 @@ class Setup(NamedTuple):
     # The values of the sites that other blocks of a `Gibbs` kernel own.
     others: dict[str, Any]
     options: Options
+    # Whether the data lie on a single CPU device, where a loop over them can be fast.
+    on_one_cpu: bool
 
 
 class Step(NamedTuple):

@@ -382,12 +382,27 @@ def test_a_regression_as_a_block_beside_nuts(conjugate):
     assert runs[0]["slope"].mean() == pytest.approx(1.5, abs=0.25)
 
 
-def test_large_data_start_near_the_posterior():
+def test_many_clusters_are_found_from_one():
+    rng, means = np.random.default_rng(0), np.linspace(-33, 33, 12)
+    y = rng.choice(means, 1000) + rng.normal(size=1000)
+    model = mixture(nl.GammaProcess(1.0), nl.NormalInverseGamma(0.0, 0.05, 2.0, 1.0))
+
+    def peaks(kernel):
+        samples = run(kernel, y, warmup=1000, draws=100).get_samples()
+        at, beside = (nl.posterior_density(model, samples, means + d, y).mean(0) for d in (0, 3))
+        return np.sum(at > 2 * beside)
+
+    assert peaks(nl.CRMGibbs(model)) == 12
+    assert peaks(nl.CRMGibbs(model, split_merge=False)) < 12
+
+
+@pytest.mark.parametrize("method", ["collapsed", "conditional"])
+def test_large_data_start_near_the_posterior(method):
     """From one cluster, the density is still a third off after these few sweeps."""
     rng, means = np.random.default_rng(0), np.array([-3.0, 0.0, 4.0, 9.0])
     y = np.sort(rng.choice(means, 20_000) + rng.normal(size=20_000))
     model = mixture(nl.GammaProcess(1.0), NORMAL)
-    samples = run(nl.CRMGibbs(model), y, warmup=5, draws=10).get_samples()
+    samples = run(nl.CRMGibbs(model, method), y, warmup=5, draws=10).get_samples()
     # A kernel estimate from the 2,000 rows of the start would have a standard error of 5%.
     np.testing.assert_allclose(
         nl.posterior_density(model, samples, means, y).mean(0),

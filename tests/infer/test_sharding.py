@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy import stats
 
 import numpyro_levy as nl
-from tests.helpers import KEY, run
+from tests.helpers import KEY, assert_agree, run
 
 SIZE = 200_000
 COLLECTIVE = (
@@ -45,6 +45,10 @@ def check_four_devices():
         state.labels.sharding.is_equivalent_to(sharding, 1)
         and len(state.labels.addressable_shards) == 4
     )
+    for devices, method in ((sharding, "conditional"), (jax.devices()[0], "collapsed")):
+        automatic, part = nl.CRMGibbs(model), jax.device_put(y[:8000], devices)
+        jax.eval_shape(lambda k=automatic, part=part: k.init(KEY, 0, None, (part,), {}))
+        assert automatic.method == method
     explicit = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Explicit,))
     with pytest.raises(ValueError, match="AxisType.Auto"):
         run(kernel, jax.device_put(y, NamedSharding(explicit, PartitionSpec("rows"))))
@@ -74,12 +78,25 @@ def test_two_processes_agree_with_one(pytestconfig):
 
 
 @pytest.mark.slow
+def test_the_two_methods_agree_in_float32_where_the_choice_changes():
+    from sharded import half_of_the_data, model
+
+    y = np.concatenate([half_of_the_data(half, 30_000) for half in (0, 1)])
+    grid = np.array([-3.0, 0.0, 2.0])
+    collapsed, conditional = (
+        nl.posterior_density(model, run(nl.CRMGibbs(model, method), y).get_samples(), grid, y)
+        for method in ("collapsed", "conditional")
+    )
+    assert_agree(collapsed, conditional)
+
+
+@pytest.mark.slow
 def test_float32_at_a_million_observations():
     from sharded import model
 
     y = np.float32(50 + np.random.default_rng(0).normal(size=10**6))
     samples, few = (
-        run(nl.CRMGibbs(model), part, warmup=20, draws=20).get_samples() for part in (y, y[:10_000])
+        run(nl.CRMGibbs(model), part, warmup=20, draws=20).get_samples() for part in (y, y[:40_000])
     )
     assert jax.tree.map(np.shape, samples) == jax.tree.map(np.shape, few)
     grid = np.array([48.0, 50.0, 51.0])

@@ -11,7 +11,7 @@ from numpyro.distributions import MaskedDistribution
 
 from numpyro_levy._arrays import PyTree, as_float, select, take
 from numpyro_levy.distributions.atoms import unwrap
-from numpyro_levy.distributions.bases import ConjugateBase
+from numpyro_levy.distributions.bases import ConjugateBase, NormalInverseGamma
 from numpyro_levy.distributions.observed_mixture import ObservedMixture, is_mixture_site
 from numpyro_levy.infer.atom_update import refill_atoms, slice_atoms
 from numpyro_levy.infer.mixture.collapsed import collapsed_sweeps
@@ -25,8 +25,12 @@ from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.special.sums import ClusterSummary, cluster_sizes, cluster_sums, summarize
 
-# Up to here the collapsed method gives more effective draws a second. Vectors get half as far.
+# The automatic choice is collapsed up to here. Vectors get half as far.
 MAX_COLLAPSED = 2000
+# For univariate normals on one CPU, a collapsed sweep is as cheap as the other and mixes better.
+MAX_COLLAPSED_NORMALS = 30_000
+# Past this, moving one scalar at a time is too slow a way to split a cluster.
+SMALL = 100
 # From here on, a sweep's cost in the observations outweighs everything else.
 LARGE = 5000
 # On large data a split or a merge is tried only now and again.
@@ -92,14 +96,14 @@ class MixtureSampler(SlotSampler):
             raise UnsupportedModel(
                 "as a block of Gibbs it needs a generalised gamma measure. Run it alone."
             )
-        automatic = (
-            "collapsed" if collapsible and n * data.y.ndim <= MAX_COLLAPSED else "conditional"
-        )
+        is_cheap = setup.on_one_cpu and isinstance(request.base.conjugate, NormalInverseGamma)
+        limit = MAX_COLLAPSED_NORMALS if is_cheap else MAX_COLLAPSED // data.y.ndim
+        automatic = "collapsed" if collapsible and n <= limit else "conditional"
         self.method = automatic if options.method == "auto" else options.method
         collapsed = self.method == "collapsed"
-        by_default = collapsible and (not collapsed or data.y.ndim > 1)
+        by_default = collapsible and (not collapsed or data.y.ndim > 1 or n > SMALL)
         self.splits = n > 1 and (by_default if options.split_merge is None else options.split_merge)
-        self.has_pilot = collapsible and not collapsed and n >= LARGE
+        self.has_pilot = collapsible and n >= LARGE
         # A collapsed step draws the measure only once, after all its passes over the labels.
         self.sweeps = 1 if collapsed else options.sweeps_for(n)
         self.label_sweeps = options.sweeps_for(n, most=6)
@@ -119,7 +123,8 @@ class MixtureSampler(SlotSampler):
             self.num_slots = self.num_active = self.room + self.level
         else:
             movable = options.max_clusters or (64 if n < LARGE else 32)
-            self.num_active = max(self.level, 16 if collapsed else max(16, min(movable, n + 16)))
+            reallocates = not collapsed or self.has_pilot
+            self.num_active = max(self.level, 16, min(movable, n + 16) if reallocates else 0)
             self.num_slots = -(-(self.room + self.num_active) // 16) * 16  # whole vectors
         self.overflow_message = self.describe_overflow(movable=not collapsed)
 
