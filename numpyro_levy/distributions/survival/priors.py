@@ -10,12 +10,12 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_levy._arrays import Numeric, as_float, is_traced
+from numpyro_levy._arrays import Numeric, as_float
 from numpyro_levy._checks import parameter
 from numpyro_levy.distributions.hazard import cumulative_hazard, log_hazard, require_lifetime
 from numpyro_levy.distributions.survival.jump_laws import BetaFamily, GammaFamily
 from numpyro_levy.distributions.survival.posterior import SurvivalPosterior
-from numpyro_levy.distributions.survival.risk_table import RiskTable, aligned_columns
+from numpyro_levy.distributions.survival.risk_table import RiskTable, Ties, aligned_columns
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.elementary import log_hit_probability
 from numpyro_levy.special.quadrature import along_first_axis, unit_legendre
@@ -96,6 +96,10 @@ class NeutralToTheRight(AttributeTree):
             "log_relative_risk"
         )
         log_risk = jnp.zeros(len(table.exits)) if log_risk is None else as_float(log_risk)
+        return self._log_marginal(table, table.ties(), log_risk)
+
+    @jax.jit  # NumPyro starts a chain outside jit, which would compile each operation on its own
+    def _log_marginal(self, table: RiskTable, ties: Ties, log_risk: Array) -> Array:
         failing, surviving, knots = (
             table.failing(jnp.exp(log_risk)),
             table.surviving(jnp.exp(log_risk)),
@@ -109,7 +113,7 @@ class NeutralToTheRight(AttributeTree):
         failures, concentration = table.counts()[0], self.concentration_at(knots)
         rate = concentration + surviving
         log_jump = jnp.log(self.family.exponent(rate, jnp.where(failures == 1, failing, 1.0)))
-        log_jump = self._with_ties(log_jump, table, rate, log_risk)
+        log_jump = self._with_ties(log_jump, table, ties, rate, log_risk)
         counted = (failures > 0) & (knots > 0)
         some_time = jnp.where(
             counted, knots, jnp.maximum(knots[jnp.argmax(counted)], 1e-3 * ~counted.any())
@@ -119,14 +123,11 @@ class NeutralToTheRight(AttributeTree):
         )
         return log_no_jump + jnp.where(failures > 0, log_jump, 0.0).sum()
 
-    def _with_ties(self, log_jump: Array, table: RiskTable, rate: Array, log_risk: Array) -> Array:
+    def _with_ties(
+        self, log_jump: Array, table: RiskTable, ties: Ties, rate: Array, log_risk: Array
+    ) -> Array:
         """Several failures at one time have no stable closed form, and take a quadrature."""
-        if is_traced(table):
-            rows, knots, groups = np.arange(len(log_risk)), np.arange(len(rate)), table.exits
-        else:
-            tied = np.bincount(table.exits[table.events], minlength=len(rate)) > 1
-            (rows,), (knots,) = np.nonzero(table.events & tied[table.exits]), np.nonzero(tied)
-            groups = np.searchsorted(knots, table.exits[rows])
+        rows, knots, groups = ties
         if len(rows) == 0:
             return log_jump
         failures = table.counts()[0][knots]

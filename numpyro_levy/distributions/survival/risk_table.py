@@ -43,6 +43,14 @@ def aligned_columns(**columns: Numeric) -> dict[str, Any]:
     return arrays
 
 
+class Ties(NamedTuple):
+    """The subjects who fail together, the knots at which they do, and each one's index into those."""
+
+    rows: Any
+    knots: Any
+    groups: Any
+
+
 class RiskTable(NamedTuple):
     """Who is at risk on each interval (knots[j - 1], knots[j]], and who fails at its end.
 
@@ -106,3 +114,11 @@ class RiskTable(NamedTuple):
         """The numbers of failures and of subjects at risk."""
         ones = jnp.ones(len(self.exits), jnp.int32)
         return self.failing(ones), self.failing(ones) + self.surviving(ones)
+
+    def ties(self) -> Ties:
+        """With traced data, any subject and any knot may be part of one."""
+        if is_traced(self):
+            return Ties(np.arange(len(self.exits)), np.arange(len(self.knots)), self.exits)
+        tied = np.bincount(self.exits[self.events], minlength=len(self.knots)) > 1
+        (rows,), (knots,) = np.nonzero(self.events & tied[self.exits]), np.nonzero(tied)
+        return Ties(rows, knots, np.searchsorted(knots, self.exits[rows]))
