@@ -11,8 +11,8 @@ from scipy import stats
 from timing import KEY, Row
 
 import numpyro_levy as nl
-from numpyro_levy.analysis.fit import MEDIANS, default_model
-from numpyro_levy.analysis.standardize import Scaling, standardized
+from numpyro_levy.tables.fit import MEDIANS, default_model
+from numpyro_levy.tables.standardize import Scaling, standardized
 
 SPLITS = 10
 

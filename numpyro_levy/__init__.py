@@ -1,42 +1,20 @@
 """Bayesian nonparametrics for NumPyro, built on completely random measures."""
 
-from numpyro_levy import datasets, random
+from numpyro_levy import _released_paths, datasets, plot, random
 from numpyro_levy._checks import TruncationWarning
-from numpyro_levy.analysis import plot
-from numpyro_levy.analysis.clusters import cluster_counts, cluster_labels, cluster_probabilities
-from numpyro_levy.analysis.density import (
-    credible_band,
-    posterior_cdf,
-    posterior_density,
-    posterior_quantiles,
-)
-from numpyro_levy.analysis.fit import fit_mixture
-from numpyro_levy.analysis.intensity import posterior_intensity
-from numpyro_levy.analysis.lifetimes import kaplan_meier
-from numpyro_levy.analysis.partitions import best_clustering, coclustering
-from numpyro_levy.analysis.prior_clusters import mass_for_clusters, prior_cluster_probabilities
-from numpyro_levy.analysis.reports import summary, truncation_report
+from numpyro_levy.core.bands import credible_band
+from numpyro_levy.core.crm import crm
+from numpyro_levy.core.moment_match import moment_match
+from numpyro_levy.core.truncation_report import truncation_report
 from numpyro_levy.datasets.reader import read_table
-from numpyro_levy.distributions.bases import (
-    BetaBinomialBase,
-    GammaPoissonBase,
-    NormalInverseGamma,
-    NormalInverseWishart,
-)
 from numpyro_levy.distributions.ferguson_klass import FergusonKlass
-from numpyro_levy.distributions.indian_buffet import BernoulliProcess, IndianBuffet
-from numpyro_levy.distributions.mixture import InfiniteMixture
 from numpyro_levy.distributions.point_processes import HawkesProcess, PoissonProcess, RenewalProcess
-from numpyro_levy.distributions.poisson_field import PoissonField
 from numpyro_levy.distributions.sticks import GEM, PitmanYorProcess, PoissonDirichlet
-from numpyro_levy.distributions.survival import (
-    BetaProcessSurvival,
-    BetaStacySurvival,
-    GammaProcessSurvival,
-)
 from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponential, TruncatedGamma
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
-from numpyro_levy.handlers import moment_match
+from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
+from numpyro_levy.fields.intensity import posterior_intensity
+from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
 from numpyro_levy.infer.damien_walker import DamienWalker
 from numpyro_levy.measures import (
@@ -50,7 +28,39 @@ from numpyro_levy.measures import (
     StableBetaProcess,
     StableProcess,
 )
-from numpyro_levy.primitives import crm
+from numpyro_levy.mixtures.bases import (
+    BetaBinomialBase,
+    DirichletCategoricalBase,
+    GammaPoissonBase,
+    NormalInverseGamma,
+    NormalInverseWishart,
+    ProductBase,
+    RegressionBase,
+)
+from numpyro_levy.mixtures.clusters import (
+    cluster_counts,
+    cluster_labels,
+    cluster_probabilities,
+    group_weights,
+)
+from numpyro_levy.mixtures.density import (
+    posterior_cdf,
+    posterior_density,
+    posterior_group_density,
+    posterior_mean,
+    posterior_quantiles,
+)
+from numpyro_levy.mixtures.mixture import InfiniteMixture
+from numpyro_levy.mixtures.partitions import best_clustering, coclustering
+from numpyro_levy.mixtures.prior_clusters import mass_for_clusters, prior_cluster_probabilities
+from numpyro_levy.mixtures.summary import summary
+from numpyro_levy.survival import (
+    BetaProcessSurvival,
+    BetaStacySurvival,
+    GammaProcessSurvival,
+)
+from numpyro_levy.survival.lifetimes import kaplan_meier
+from numpyro_levy.tables.fit import fit_mixture
 from numpyro_levy.truncation import (
     moment_gap,
     relative_error_index,
@@ -58,7 +68,8 @@ from numpyro_levy.truncation import (
     truncation_level,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+_released_paths.register(__name__)
 
 __all__ = [
     "BernoulliProcess",
@@ -69,6 +80,7 @@ __all__ = [
     "CRMGibbs",
     "CompoundPoissonProcess",
     "DamienWalker",
+    "DirichletCategoricalBase",
     "FergusonKlass",
     "GEM",
     "GammaPoissonBase",
@@ -86,6 +98,8 @@ __all__ = [
     "PoissonDirichlet",
     "PoissonField",
     "PoissonProcess",
+    "ProductBase",
+    "RegressionBase",
     "RenewalProcess",
     "SimpleHomogeneousProcess",
     "StableBetaProcess",
@@ -104,6 +118,7 @@ __all__ = [
     "crm",
     "datasets",
     "fit_mixture",
+    "group_weights",
     "kaplan_meier",
     "mass_for_clusters",
     "moment_gap",
@@ -111,7 +126,9 @@ __all__ = [
     "plot",
     "posterior_cdf",
     "posterior_density",
+    "posterior_group_density",
     "posterior_intensity",
+    "posterior_mean",
     "posterior_quantiles",
     "prior_cluster_probabilities",
     "random",

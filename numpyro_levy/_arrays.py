@@ -1,7 +1,7 @@
 """The working precision, and the way out of a JAX trace."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar, cast
 
 import jax
@@ -38,6 +38,10 @@ def as_array(value: Numeric) -> Any:
         return value
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         return np.ma.filled(value.astype(float), np.nan)
+    if hasattr(value, "iloc") and np.asarray(value).dtype == object:
+        with suppress(TypeError, ValueError):  # pandas' nullable numbers become floats and NaN
+            if all(kind.kind in "biuf" for kind in np.atleast_1d(value.dtypes)):
+                return value.to_numpy(float, na_value=np.nan)
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 
@@ -123,3 +127,19 @@ def split_arrays(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]
         )
 
     return [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag], rebuild
+
+
+def as_column(value: Numeric) -> Any:
+    """As `as_array`, where a vector is wanted: a table of one column is that column."""
+    is_table = hasattr(value, "columns") and np.shape(value)[1:] == (1,)
+    return as_array(value)[:, 0] if is_table else as_array(value)
+
+
+def array_module(*trees: PyTree) -> Any:
+    """NumPy for concrete values, which it keeps concrete inside `jit`, and otherwise JAX."""
+    return jnp if is_traced(trees) else np
+
+
+def thinned(draws: Numeric, size: int) -> Numeric:
+    """At most `size` evenly spaced draws."""
+    return draws[:: -(-len(draws) // size)]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy._arrays import Numeric, as_array, is_traced
+from numpyro_levy._arrays import Numeric, as_array, as_column, is_traced
 
 
 class TruncationWarning(UserWarning):
@@ -67,10 +67,10 @@ def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
     return value
 
 
-def finite_data(name: str, values: Numeric) -> Any:
-    """Observations that are numeric, finite and not empty."""
+def finite_data(name: str, values: Numeric, *, may_be_empty: bool = False) -> Any:
+    """Observations that are numeric and finite."""
     values = as_array(values)
-    if values.size == 0:
+    if values.size == 0 and not may_be_empty:
         raise ValueError(f"{name} is empty (shape {values.shape}): give at least one observation.")
     if not is_traced(values):
         if values.dtype.kind not in "biuf":
@@ -78,6 +78,23 @@ def finite_data(name: str, values: Numeric) -> Any:
         cure = "the data must be finite. Remove or correct NaN and infinite values."
         require(np.isfinite(np.asarray(values)), name, values, cure)
     return values
+
+
+def indices(name: str, values: Numeric, size: int) -> Any:
+    """Whole numbers from 0 to size - 1. JAX would move any other into that range without a word."""
+    values = as_column(values)
+    cure = (
+        f"give whole numbers from 0 to {size - 1}. To number labels in that way, use "
+        "numpy.unique(labels, return_inverse=True)[1]."
+    )
+    if values.dtype.kind not in "iuf":
+        raise ValueError(f"{name} has type {values.dtype}: {cure}")
+    if is_traced(values):  # A bad index becomes `size`, which its reader turns into NaN.
+        is_valid = (values >= 0) & (values < size) & (values % 1 == 0)
+        return jnp.where(is_valid, values, size).astype(jnp.int32)
+    values = np.asarray(values)
+    require((values >= 0) & (values < size) & (values == np.floor(values)), name, values, cure)
+    return values.astype(np.int32)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -99,8 +116,9 @@ class Alarm:
     def tree_unflatten(cls, message: str, leaves: tuple[Any]) -> "Alarm":
         (raised,) = leaves
         if isinstance(raised, jax.Array) and not is_traced(raised):
-            shards = raised.addressable_shards
-            if any(np.any(np.asarray(shard.data)) for shard in shards):
+            is_local = raised.is_fully_addressable
+            parts = [raised] if is_local else [shard.data for shard in raised.addressable_shards]
+            if any(np.asarray(part).any() for part in parts):
                 warnings.warn(message, TruncationWarning, stacklevel=2)
         return cls(raised, message)
 

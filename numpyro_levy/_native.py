@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from numpyro_levy._arrays import split_arrays
+
 # XLA hands a sum over 4,096 terms or more to a library, which such a routine cannot call.
 MAX_NATIVE_SUM = 2048
 
@@ -22,15 +24,23 @@ def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     `function` takes arrays only as positional arguments and is not differentiated. It must not
     sort, scatter, call LAPACK or sum more than MAX_NATIVE_SUM terms.
     """
-    jitted = jax.jit(function)
     if os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
-        return jitted
+        return jax.jit(function)
 
-    @jax.custom_batching.sequential_vmap
-    def on_cpu(*args: Any) -> Any:
-        return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+    def run(*args: Any) -> Any:
+        # XLA aborts if it folds a constant into the routine and leaves a dead parameter behind.
+        # So constants go in by closure, and a barrier hides whatever else it could fold.
+        arrays, rebuild = split_arrays(args)
+        jitted = jax.jit(lambda arrays: function(*rebuild(arrays)))
 
-    return jax.jit(lambda *args: jax.lax.platform_dependent(*args, cpu=on_cpu, default=jitted))
+        @jax.custom_batching.sequential_vmap
+        def on_cpu(arrays: list[Any]) -> Any:
+            results = jitted(jax.lax.optimization_barrier(arrays))
+            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+        return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)
+
+    return run
 
 
 def read(tree: Any, index: Any, axis: int = 0) -> Any:

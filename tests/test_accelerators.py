@@ -10,10 +10,10 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_levy as nl
+from tests.features.test_features import linear_model, probit_model
+from tests.fields.test_field import line_model
 from tests.helpers import KEY, assert_lowers
-from tests.infer.test_features import linear_model, probit_model
-from tests.infer.test_field import line_model
-from tests.infer.test_mixture_gibbs import NGG, NORMAL, WISHART, mixture
+from tests.mixtures.test_gibbs import NGG, NORMAL, WISHART, mixture
 
 POSTERIORS = [
     family(dist.Weibull(2.0, 1.5), 1.0).condition([1.0, 2.0], [1, 0])

@@ -1,6 +1,7 @@
 """A layer imports only from the layers below it."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,11 +17,14 @@ LAYERS = [
     "truncation",
     "random",
     "distributions",
-    "primitives",
-    "handlers",
+    "core",
     "infer",
-    "analysis",
+    "family",
+    "plot",
+    "tables",
+    "cli",
 ]
+FAMILIES = {"mixtures", "fields", "features", "survival"}
 WITHOUT_NUMPYRO = {"special", "measures", "truncation", "random", "datasets"}
 
 
@@ -28,13 +32,19 @@ def imports(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "imports are absolute"
-            yield node.module
+            is_package = node.module == "numpyro_levy"
+            yield from (
+                [f"numpyro_levy.{x.name}" for x in node.names] if is_package else [node.module]
+            )
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
 def violations(layer, source):
-    allowed = {layer, *LAYERS[: LAYERS.index(layer)]} if layer in LAYERS else {layer}
+    row = "family" if layer in FAMILIES else layer
+    allowed = {layer, *LAYERS[: LAYERS.index(row)]} if row in LAYERS else {layer}
+    allowed |= FAMILIES if "family" in allowed else set()
+    allowed |= {"datasets"} if "plot" in allowed - {layer} else set()
     for module in imports(source):
         top, _, inner = module.partition(".")
         inner = inner.split(".")[0]
@@ -48,7 +58,8 @@ def violations(layer, source):
 def test_imports_follow_the_layers():
     files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
     layers = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in files}
-    assert set(LAYERS) <= set(layers.values())
+    folders = {layer for layer in layers.values() if not layer.startswith("_")}
+    assert folders == {*LAYERS, *FAMILIES, "datasets"} - {"family"}
     found = {path.name: list(violations(layer, path.read_text())) for path, layer in layers.items()}
     assert not {name: modules for name, modules in found.items() if modules}
 
@@ -58,6 +69,8 @@ def test_imports_follow_the_layers():
     [
         ("measures", "numpyro_levy.random"),
         ("random", "numpyro"),
+        ("infer", "numpyro_levy.mixtures"),
+        ("fields", "numpyro_levy.mixtures.mixture"),
         ("datasets", "numpyro_levy._checks"),
     ],
 )
@@ -82,3 +95,28 @@ def test_every_public_name_has_an_example():
     ]
     missing = [x.__name__ for x in names if callable(x) and ">>>" not in (x.__doc__ or "")]
     assert missing == ["TruncationWarning"]
+
+
+def foreign_private_attributes(source):
+    """Private attributes that a file reads from another object, and never defines itself."""
+    nodes = list(ast.walk(ast.parse(source)))
+    defined = {getattr(node, "name", None) for node in nodes}
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    named_tuple = {"_replace", "_asdict", "_fields", "_make"}
+    for node in attributes:
+        is_own = ast.unparse(node.value) in ("self", "cls", "super()")
+        if re.match("_[a-z]", node.attr) and not is_own and node.attr not in defined | named_tuple:
+            yield node.attr
+
+
+def test_no_module_reaches_into_anothers_private_attributes():
+    assert list(foreign_private_attributes("g._base")) == ["_base"]
+    found = {
+        (path.name, name)
+        for path in PACKAGE.rglob("*.py")
+        for name in foreign_private_attributes(path.read_text())
+    }
+    assert found == {
+        ("wrappers.py", "_mask")
+    }  # It is NumPyro's, and the architecture page lists it.

@@ -35,7 +35,7 @@ class ExchangeableJumps(LatentDistribution):
     value_constraint = constraints.independent(constraints.less_than_eq(math.inf), 1)
     has_moving_bijection = False  # crm's deterministic site already makes NumPyro rerun the model
     pytree_data_fields = ("levy", "pooled_levy")
-    pytree_aux_fields = ("keep", "refusal", "caution", "adopted")
+    pytree_aux_fields = ("keep", "refusal", "caution")
 
     def __init__(
         self, levy: LevyMeasure, level: int, keep: bool, pooled_levy: LevyMeasure | None = None
@@ -43,7 +43,6 @@ class ExchangeableJumps(LatentDistribution):
         self.levy, self.pooled_levy, self.keep = levy, pooled_levy, keep
         # What is wrong with the level for a gradient sampler, the only kind that asks for log_prob.
         self.refusal = self.caution = ""
-        self.adopted = False
         super().__init__(levy.batch_shape if pooled_levy is None else (), (level + keep,))
 
     @property
@@ -54,7 +53,6 @@ class ExchangeableJumps(LatentDistribution):
         """Take the size of a value that a handler supplied, such as a Gibbs draw."""
         if value.shape[-1:] != self.event_shape:
             self._event_shape, self.refusal, self.caution = value.shape[-1:], "", ""
-            self.adopted = True
 
     def _each(self, method: Any, values: Array) -> Array:
         return per_jump(method, values, self.batch_shape)

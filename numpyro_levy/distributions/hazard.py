@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution, Exponential, Weibull
 
 from numpyro_levy._arrays import Numeric, as_float, is_traced
-from numpyro_levy.distributions.atoms import unwrap
+from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.special.quadrature import along_first_axis
 
 # Where a bounded lifetime has certainly ended. Differences of it stay finite.

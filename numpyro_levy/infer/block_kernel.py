@@ -10,6 +10,8 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity
 
+from numpyro_levy.infer.start import InitStrategy
+
 Kwargs = dict[str, Any] | None
 
 
@@ -18,23 +20,30 @@ class BlockKernel(MCMCKernel):
 
     sample_field = "z"
 
-    def __init__(self, model: Callable[..., Any]) -> None:
-        self._model = model
-        self._has_deterministic = True
+    def __init__(self, model: Callable[..., Any], init_strategy: InitStrategy | None) -> None:
+        if not (init_strategy is None or callable(init_strategy)):
+            raise TypeError(
+                f"init_strategy = {init_strategy!r}: give one of NumPyro's, such as "
+                "numpyro.infer.init_to_median."
+            )
+        self._model, self._init_strategy = model, init_strategy
 
     @property
     def model(self) -> Callable[..., Any]:
         return self._model
 
-    def postprocess_fn(self, model_args: tuple, model_kwargs: Kwargs) -> Callable[..., Any]:
-        def with_deterministic_sites(z: dict[str, Array]) -> dict[str, Array]:
-            model = handlers.substitute(self._model, data=z)
-            sites = handlers.trace(model).get_trace(*model_args, **(model_kwargs or {}))
-            return {
-                name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"
-            } | z
+    def replay(self, draw: dict[str, Array], args: tuple, kwargs: dict[str, Any]) -> None:
+        """Run the model at a draw, for its deterministic sites."""
+        handlers.substitute(self._model, data=draw)(*args, **kwargs)
 
-        return jax.jit(with_deterministic_sites) if self._has_deterministic else identity
+    def postprocess_fn(self, model_args: tuple, model_kwargs: Kwargs) -> Callable[..., Any]:
+        @jax.jit
+        def with_deterministic_sites(draw: dict[str, Array]) -> dict[str, Array]:
+            sites = handlers.trace(self.replay).get_trace(draw, model_args, model_kwargs or {})
+            found = {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
+            return found | draw
+
+        return with_deterministic_sites
 
     def get_constrain_fn(self, model_args: tuple, model_kwargs: Kwargs) -> Callable[..., Any]:
         return identity

@@ -1,5 +1,7 @@
-"""The Gibbs kernel for models built on completely random measures."""
+"""The Gibbs kernel: read the model, plan its moves, check them, and sweep."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,54 +10,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.random import fold_in
-from numpyro.distributions.transforms import biject_to
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
+from numpyro import handlers
 from numpyro.util import is_prng_key
 
-from numpyro_levy._arrays import PyTree, as_float, concretely, is_traced, split_arrays
+from numpyro_levy._arrays import PyTree, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
+from numpyro_levy.core.recorder import Recorder
+from numpyro_levy.core.request import Outline
+from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
-from numpyro_levy.infer.features.sampler import BuffetSampler, LinearGaussianSampler
-from numpyro_levy.infer.field import FieldSampler
-from numpyro_levy.infer.mixture.sampler import MixtureSampler
-from numpyro_levy.infer.model_view import ModelView, Snapshot, UnsupportedModel
-from numpyro_levy.infer.sampler import Options, Sampler, Setup
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.infer.check import check_blocks
+from numpyro_levy.infer.model import Model, Values
+from numpyro_levy.infer.plan import Plan
+from numpyro_levy.infer.planning import make_plan
+from numpyro_levy.infer.start import InitStrategy, starting_params
+from numpyro_levy.infer.sweep import Chain, Sweeper
 
-SAMPLERS: tuple[type[Sampler], ...] = (
-    MixtureSampler,
-    FieldSampler,
-    LinearGaussianSampler,
-    BuffetSampler,
+UNSOUND = (
+    "On these traced data the model's density is NaN, or is not what the moves of CRMGibbs assume, "
+    "so the draws are NaN. Run it once outside jit to see the cause."
 )
-# A slice is first this many interquartile ranges of the prior wide.
-SLICE_WIDTH = 4.0
 
 
 class CRMGibbsState(NamedTuple):
-    z: dict[str, Array]
-    chain: PyTree
-    x: Array
+    z: Values  # The stored draw, under the name that NumPyro expects.
+    chain: Chain
     iteration: Array
     overflow: Array
-    alarm: Alarm
+    # Flags that warn once they return to Python: each block's room, and a check that failed.
+    alarms: dict[str, Alarm]
+    plan: Plan
     rng_key: Array
 
     @property
+    def info(self) -> Values:
+        """What each move of the plan did in the last sweep, by the move's name."""
+        return self.chain.info
+
+    @property
     def labels(self) -> Array:
-        """Each observation's index into the atoms of `z`."""
-        return self.chain.labels
+        """Each observation's index into the atoms of the first measure, or -1 if it is masked."""
+        for block in self.plan.blocks:
+            if hasattr(self.chain.blocks[block.name], "labels"):
+                return self.chain.blocks[block.name].labels
+        raise ValueError(
+            f"The chain holds no labels, so use cluster_labels on its draws. Its plan is:\n{self.plan}"
+        )
 
 
 class CRMGibbs(BlockKernel):
-    """Gibbs sampling for a mixture, a Poisson field or a latent feature model.
+    """Gibbs sampling of the density that a model's text defines.
 
-    Continuous ``numpyro.sample`` sites that feed the measure, the base, the kernel or the data
-    are slice-sampled, with no tuning. For ``crm("g", …)`` the draws hold the sites that NUTS would
-    give, with more atoms, and ``g_num_clusters``. Ask for ``extra_fields=("labels",)`` to store
-    each observation's atom. The kernel is also a block of :class:`numpyro.infer.Gibbs`.
-    References: Favaro and Teh (2013), MCMC for normalized random measure mixture models; Arbel and
-    Prünster (2017), section 3.2; Jain and Neal (2004) for split-merge moves.
+    Mixtures, Poisson fields and latent features get specialised moves wherever those account for
+    everything that depends on them. All other continuous sites, measures included, get slice
+    sampling or NUTS on the model's own density. :meth:`plan` shows the choice. For ``crm("g", …)``
+    the draws hold the sites that NUTS would give, and ``g_num_clusters``. The extra field
+    ``"labels"`` stores each observation's atom, and ``"info.<move>"`` the acceptance rate of a move
+    of the plan. The kernel is also a block of :class:`numpyro.infer.Gibbs`. References: Favaro and
+    Teh (2013), MCMC for normalized random measure mixture models; Arbel and Prünster (2017),
+    section 3.2; Jain and Neal (2004) for split-merge moves.
 
     :param method: ``"collapsed"`` integrates the measure out and visits one observation at a time.
         It needs a conjugate base and a generalised gamma measure. ``"conditional"`` draws the
@@ -64,7 +77,9 @@ class CRMGibbs(BlockKernel):
         :class:`TruncationWarning` and sets the extra field ``overflow``.
     :param sweeps: sweeps per stored draw. By default small data sets get several.
     :param split_merge: by default on, except for the collapsed method on up to 100 scalars. It
-        needs what the collapsed method needs.
+        needs a mixture on a generalised gamma measure.
+    :param init_strategy: one of NumPyro's, for the sites of the general move. By default they start
+        near their prior median. As under NUTS, ``init_params`` are unconstrained values.
 
     >>> @nl.moment_match(tolerance=0.01)
     ... def model(y):
@@ -86,183 +101,143 @@ class CRMGibbs(BlockKernel):
         max_clusters: int | None = None,
         sweeps: int | None = None,
         split_merge: bool | None = None,
+        init_strategy: InitStrategy | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, init_strategy)
         self._options = Options(
             choice("method", method, ("auto", "collapsed", "conditional")),
             None if max_clusters is None else count("max_clusters", max_clusters),
             None if sweeps is None else count("sweeps", sweeps),
             choice("split_merge", split_merge, (None, True, False)),
         )
-        self._sampler: Any = None
+        self._plan: Plan | None = None
+        # The arguments of the last start, with its plan and its compiled function.
         self._started: Any = None
-        self._layout: tuple = ()
-        self._widths: Any = None
-        self._num_warmup = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_started": None}
 
     @property
     def method(self) -> str:
         """The method in use, which is known for "auto" once a run has started."""
-        return self._options.method if self._sampler is None else self._sampler.method
+        if self._plan is None:
+            return self._options.method
+        return self._plan.blocks[0].method if self._plan.blocks else self._plan.general.name
 
-    def _view(self, args: tuple, kwargs: dict[str, Any] | None) -> ModelView:
-        return ModelView(self._model, args, kwargs or {}, self._layout, self._widths)
+    def plan(self, *args: Any, **kwargs: Any) -> Plan:
+        """Which move takes which site for these arguments of the model, and why. Print it.
 
-    def _plan(self, args: tuple, kwargs: dict[str, Any]) -> np.ndarray:
-        """Choose the sampler and its shapes, and return the hyperparameters' prior median."""
-        kwargs = dict(kwargs)
-        foreign = kwargs.pop(GIBBS_SITES_KWARG, {})
-        on_one_cpu = _on_one_cpu((args, kwargs))
-        args, kwargs = jax.tree.map(_readable, (args, kwargs))
-        view, found = ModelView(self._model, args, kwargs), []
-        jax.eval_shape(lambda: found.append(view.from_prior(jax.random.key(0))))
-        kind, own = _choose_sampler(found[0], foreign)
-        latent = [name for name in latent_sample_sites(found[0].sites) if name not in own]
-        discrete = [name for name in latent if found[0].sites[name]["fn"].support.is_discrete]
-        if stuck := [name for name in discrete if name not in foreign]:
-            raise UnsupportedModel(
-                f"the latent sites {stuck} are discrete. Give them a block of numpyro.infer.Gibbs."
-            )
-        medians, spreads = view.prior_spread([name for name in latent if name not in discrete])
-        names = [name for name in medians if name not in foreign]
-        self._layout = tuple((name, medians[name].shape) for name in names)
-        self._widths = SLICE_WIDTH * _join([spreads[name] for name in names])
-        with concretely():
-            like = {name: found[0].sites[name]["value"] for name in (*own, *discrete)}
-            values = {name: np.zeros(value.shape, value.dtype) for name, value in like.items()}
-            everything = view._replace(layout=tuple((name, x.shape) for name, x in medians.items()))
-            snapshot = everything.at(_join(list(medians.values())), values)
-            others = {
-                name: snapshot.sites[name]["value"] for name in foreign if name in snapshot.sites
-            }
-            centre = _join([medians[name] for name in names])
-            setup = Setup(
-                self._view(args, kwargs), centre, snapshot, others, self._options, on_one_cpu
-            )
-            self._sampler = kind(setup, own)
-        self._has_deterministic = any(
-            site["type"] == "deterministic" for site in snapshot.sites.values()
-        )
-        return centre
+        >>> print(nl.CRMGibbs(galaxy_model).plan(galaxy_data))
+        g_log_jumps, g_atoms: collapsed Gibbs
+            moves: g_collapsed_labels, g_conjugate_atoms, g_jumps
+            why: ...
+        """
+        return self._make_plan(args, kwargs, 0)
+
+    def _make_plan(self, args: tuple, kwargs: dict[str, Any], num_warmup: int) -> Plan:
+        options = self._options._replace(on_one_cpu=_on_one_cpu((args, kwargs)))
+        return make_plan(Model(self._model, args, kwargs), options, num_warmup)
 
     def init(
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: dict[str, Array] | None,
+        init_params: Values | None,
         model_args: tuple,
         model_kwargs: Kwargs,
     ) -> CRMGibbsState:
-        call, self._num_warmup = (model_args, model_kwargs or {}), num_warmup
+        call = (model_args, model_kwargs or {})
+        arrays, rebuild = split_arrays(call)
         # Sequential chains start one by one with the very same arguments.
-        if not (self._started and _same_objects(self._started[0], call)):
-            self._started = (call, self._starter(self._plan(*call), split_arrays(call)[1]))
-        start = self._started[1]
-        self._started = None if is_traced(call) else self._started
-        given = {
-            name: value for name, value in (init_params or {}).items() if name in dict(self._layout)
-        }
-        batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
-        return batched(rng_key, given, split_arrays(call)[0])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_started": None}
-
-    def _starter(
-        self, centre: np.ndarray, rebuild: Callable[..., Any]
-    ) -> Callable[..., CRMGibbsState]:
-        @jax.jit
-        def start(key: Array, given: dict[str, Array], arrays: list[Array]) -> CRMGibbsState:
-            view, x = self._view(*rebuild(arrays)), as_float(centre)
-            if self._layout:
-                jitter = open_uniform(fold_in(key, 1), x.shape) - 0.5
-                coordinates = view.split(x + jitter * self._widths / SLICE_WIDTH)
-                sites = view.from_prior(key, given).sites if given else {}
-                coordinates |= {
-                    n: biject_to(sites[n]["fn"].support).inv(v) for n, v in given.items()
-                }
-                x = jnp.concatenate([jnp.ravel(part) for part in coordinates.values()])
-            chain = self._sampler.start(key, view, x)
-            calm = jnp.array(False)
-            alarm = Alarm(calm, self._sampler.overflow_message)
-            return CRMGibbsState(
-                self._draws(chain, x, view), chain, x, jnp.int32(0), calm, alarm, key
+        identity = (jax.tree.map(id, call), num_warmup, jnp.result_type(float), self._model)
+        if self._started is None or self._started[1] != identity:
+            planned = self._make_plan(*call, num_warmup)
+            compiled = jax.jit(
+                lambda key, given, arrays: self.start(planned, key, given, *rebuild(arrays))
             )
+            self._started = (call, identity, planned, compiled)
+        plan, start = self._started[2:]
+        self._plan, self._started = plan, None if is_traced(call) else self._started
+        model = Model(self._model, *call)
+        given = starting_params(model, dict(plan.general.shapes), init_params, rng_key)
+        batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
+        state = batched(rng_key, given, arrays)
+        _require_valid_start(state)
+        return state
 
-        return start
-
-    def _draws(self, chain: PyTree, x: Array, view: ModelView) -> dict[str, Array]:
-        hyperparameters = (
-            view.hyperparameters(view.at(x, self._sampler.values(chain))) if self._layout else {}
-        )
-        return hyperparameters | self._sampler.draws(chain)
+    def start(
+        self, plan: Plan, key: Array, given: Values, args: tuple, kwargs: dict[str, Any]
+    ) -> CRMGibbsState:
+        """The pure part of `init`, for a plan that is already made."""
+        sweeper = Sweeper(plan, Model(self._model, args, kwargs, plan.levels))
+        chain, calm = sweeper.start(fold_in(key, 0), self._init_strategy, given), jnp.array(False)
+        alarms = {block.name: Alarm(calm, block.overflow_message) for block in plan.blocks}
+        if plan.checks_at_start:
+            verdicts = check_blocks(sweeper.model, plan.blocks)
+            faults = jnp.array([~v.agrees | v.is_undefined for v in verdicts])
+            alarms[""] = Alarm(faults.any(), UNSOUND)
+        return CRMGibbsState(sweeper.draws(chain), chain, jnp.int32(0), calm, alarms, plan, key)
 
     def sample(
         self, state: CRMGibbsState, model_args: tuple, model_kwargs: Kwargs
     ) -> CRMGibbsState:
-        view = self._view(model_args, model_kwargs)
+        plan = state.plan
+        sweeper = Sweeper(plan, Model(self._model, model_args, model_kwargs or {}, plan.levels))
 
         def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
             # The state keeps one key, and each step derives its own.
-            key = fold_in(state.rng_key, iteration + 2)
-            chain, x, overflow = self._sampler.step(key, state.chain, state.x, view, iteration)
-            raised = state.alarm.raised | (overflow & (iteration >= self._num_warmup))
-            alarm = Alarm(raised, state.alarm.message)
-            return CRMGibbsState(
-                self._draws(chain, x, view), chain, x, iteration + 1, overflow, alarm, state.rng_key
-            )
+            key = fold_in(state.rng_key, iteration + 1)
+            chain = sweeper.step(key, state.chain, iteration, state.z)
+            alarms, draws = dict(state.alarms), sweeper.draws(chain)
+            for name, overflow in chain.overflows.items():
+                raised = alarms[name].raised | (overflow & (iteration >= plan.num_warmup))
+                alarms[name] = Alarm(raised, alarms[name].message)
+            if plan.checks_at_start:
+                draws = jax.tree.map(functools.partial(_spoil, alarms[""].raised), draws)
+            overflow = functools.reduce(operator.or_, chain.overflows.values(), jnp.array(False))
+            return CRMGibbsState(draws, chain, iteration + 1, overflow, alarms, plan, state.rng_key)
 
         if is_prng_key(state.rng_key):
             return step(state, state.iteration)
         return jax.vmap(step, in_axes=(0, None))(state, state.iteration[0])
 
+    def replay(self, draw: Values, args: tuple, kwargs: dict[str, Any]) -> None:
+        # Blocks have summarised their own measures. The others are summarised as under NUTS.
+        with (
+            (recorder := Recorder()),
+            (outline := Outline(levels=self._plan and self._plan.levels)),
+        ):
+            handlers.substitute(self._model, data=draw)(*args, **kwargs)
+        general = self._plan.general.sites if self._plan else ()
+        recorder.record([r for r in outline.requests if r.given_level and r.jump_site in general])
+
     def get_diagnostics_str(self, state: CRMGibbsState) -> str:
         counts = (name for name in state.z if name.endswith(("_num_clusters", "_num_features")))
-        return ", ".join(f"{state.z[name]} {name.rsplit('_', 1)[1]}" for name in counts)
+        return ", ".join(f"{np.asarray(state.z[name])} {name.rsplit('_', 1)[1]}" for name in counts)
 
 
-def _readable(argument: Any) -> Any:
-    """Ones in place of an argument whose values are traced, or held by other processes."""
-    if not isinstance(argument, jax.Array):
-        return argument
-    if jax.sharding.AxisType.Explicit in jax.typeof(argument).sharding.mesh.axis_types:
+def _spoil(is_unsound: Array, draw: Array) -> Array:
+    return jnp.where(is_unsound, jnp.nan if draw.dtype.kind == "f" else -1, draw).astype(draw.dtype)
+
+
+def _require_valid_start(state: CRMGibbsState) -> None:
+    coordinates = state.chain.general.coordinates
+    local = (x for x in coordinates.values() if not is_traced(x) and x.is_fully_addressable)
+    if any(np.isnan(np.asarray(point)).any() for point in local):
         raise ValueError(
-            f"An argument is sharded over explicit mesh axes ({jax.typeof(argument)}). CRMGibbs "
-            "lets the compiler place its work: use jax.sharding.Mesh, or make_mesh with "
-            "AxisType.Auto."
+            f"No start with a finite log density was found for the sites {list(coordinates)}. Look "
+            "for missing values in the data, or give another init_strategy or init_params."
         )
-    if is_traced(argument):
-        return np.ones(argument.shape, argument.dtype)
-    if not argument.is_fully_addressable:
-        if not jnp.isfinite(argument).all():
-            raise ValueError(
-                "A sharded argument holds NaN or infinite values: remove or correct them."
-            )
-        return np.ones(argument.shape, argument.dtype)
-    return argument
 
 
 def _on_one_cpu(arguments: PyTree) -> bool:
-    placed = [x for x in split_arrays(arguments)[0] if not is_traced(x)]
+    arrays = split_arrays(arguments)[0]
+    for array in arrays:
+        if jax.sharding.AxisType.Explicit in jax.typeof(array).sharding.mesh.axis_types:
+            raise ValueError(
+                f"An argument is sharded over explicit mesh axes ({jax.typeof(array)}). CRMGibbs "
+                "lets the compiler place its work: use jax.sharding.Mesh, or make_mesh with "
+                "AxisType.Auto."
+            )
+    placed = (array for array in arrays if not is_traced(array))
     return jax.default_backend() == "cpu" and all(len(x.sharding.device_set) == 1 for x in placed)
-
-
-def _same_objects(first: PyTree, second: PyTree) -> bool:
-    def identities(tree: PyTree) -> PyTree:
-        return jax.tree.map(id, tree)
-
-    return identities(first) == identities(second)
-
-
-def _join(parts: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
-
-
-def _choose_sampler(snapshot: Snapshot, foreign: dict[str, Any]) -> tuple[type[Sampler], list[str]]:
-    for kind in SAMPLERS:
-        own = kind.own_sites(snapshot, set(foreign))
-        if own is not None:
-            return kind, own
-    raise UnsupportedModel(
-        "it observes no InfiniteMixture or PoissonField on a crm, and has no latent IndianBuffet."
-    )

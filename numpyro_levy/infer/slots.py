@@ -7,17 +7,11 @@ tilted measure in order, so every slot is a true atom and the rest is the remain
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from numpyro_levy._arrays import PyTree
-from numpyro_levy.distributions.atoms import AtomLaw
-from numpyro_levy.infer.model_view import Snapshot, UnsupportedModel
-from numpyro_levy.infer.sampler import Sampler, Setup
-from numpyro_levy.measures import LevyMeasure
-from numpyro_levy.primitives import Request
+from numpyro_levy._arrays import Numeric, PyTree, as_float
+from numpyro_levy.infer.block import Info, changed_share
 from numpyro_levy.random.basic import choose_rows, choose_streaming
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
@@ -27,11 +21,27 @@ SIZEABLE = 10
 
 
 class Slots(NamedTuple):
+    # Each observation's slot, or -1 if it is masked.
     labels: Array
     atoms: PyTree
     log_jumps: Array
     log_remainder: Array
+    # The log of the latent variable U of James, Lijoi and Prünster (2009).
     log_u: Array
+    # Whatever else a family's chain holds.
+    latent: PyTree = None
+
+    @property
+    def sizes(self) -> Array:
+        return cluster_sizes(self.labels, len(self.log_jumps))
+
+    @classmethod
+    def first(
+        cls, labels: Array, atoms: PyTree, num_slots: int, log_jump: Numeric, log_u: Numeric
+    ) -> "Slots":
+        """A start in which the occupied slots have equal jumps and the others next to nothing."""
+        log_jumps = log_jump - 30.0 * as_float(cluster_sizes(labels, num_slots) == 0)
+        return cls(labels, atoms, log_jumps, log_jumps.min(), as_float(log_u))
 
 
 def slot_arrivals(key: Array, sizes: Array, limit: int | Array) -> tuple[Array, Array]:
@@ -52,117 +62,34 @@ def reallocate(
     priority: Array,
     num_active: int,
     logits_of: Callable[[Array], Array],
-    streaming: bool = False,
-) -> tuple[Array, Array]:
+    least_priority: Array | None = None,
+) -> tuple[Array, Info]:
     """Redraw the labels among the slots of highest priority, and flag a cluster left outside.
 
-    Observations in other slots stay. The priority is a function of the measure alone and no
-    dropped atom can outrank an active one, so this is an exact Gibbs step on a restricted set:
-    the remainder need not be approximated.
+    Observations in other slots stay, as do masked ones. The priority is a function of the measure
+    alone and no dropped atom can outrank an active one, so this is an exact Gibbs step on a
+    restricted set: the remainder need not be approximated. With `least_priority`, the slots below
+    it are left out too, and cost nothing.
     """
-    active = lax.top_k(priority, num_active)[1]
-    is_active = jnp.zeros(len(priority), bool).at[active].set(True)
-    if streaming:
-        drawn = choose_streaming(key, active, lambda slot: logits_of(slot[None])[0], labels)
-    else:
+    ranked, active = lax.top_k(priority, num_active)
+    if least_priority is None:
+        count: Any = num_active
         drawn = active[choose_rows(key, logits_of(active))]
-    moved = jnp.where(is_active[labels], drawn, labels)
-    sizes = cluster_sizes(moved, len(priority))
+    else:
+        count = jnp.sum(ranked >= least_priority, dtype=jnp.int32)
+        drawn = choose_streaming(key, active, count, lambda s: logits_of(s[None])[0], labels)
+    is_active = jnp.zeros(len(priority), bool).at[active].set(jnp.arange(num_active) < count)
+    moved = jnp.where((labels >= 0) & is_active[labels], drawn, labels)
     on_the_edge = ~is_active.at[active[-1]].set(False)
-    return moved, (num_active < len(priority)) & jnp.any(on_the_edge & (sizes >= SIZEABLE))
+    is_stranded = on_the_edge & (cluster_sizes(moved, len(priority)) >= SIZEABLE)
+    return moved, Info(
+        changed_share(labels, moved), (num_active < len(priority)) & is_stranded.any()
+    )
 
 
-class SlotSampler(Sampler):
-    """What the samplers of mixtures and of fields share: one `crm`, and one likelihood on it."""
-
-    prefix: str
-    keep: bool
-    site_name: str
-    room: int
-    num_active: int
-
-    def describe_overflow(self, movable: bool) -> str:
-        active = f", {self.num_active} of them movable at a time" if movable else ""
-        return (
-            f"CRMGibbs ran out of room for clusters (it has {self.room} in all{active}), so the draws "
-            "are not from the posterior. Run again with a larger max_clusters, such as "
-            f"CRMGibbs(model, max_clusters={2 * self.room})."
-        )
-
-    def read_structure(self, setup: Setup, sites: list[dict[str, Any]]) -> Request:
-        requests = setup.snapshot.requests
-        if len(requests) != 1 or len(sites) != 1:
-            raise UnsupportedModel(
-                f"it has {len(requests)} crm calls and {len(sites)} sites that observe them, not "
-                "one of each."
-            )
-        (request,), (site,) = requests, sites
-        if request.has_fixed_parts:
-            raise UnsupportedModel(f'crm("{request.name}") has a drift or fixed atoms.')
-        if not request.located and request.levy.batch_shape or request.in_plate:
-            raise UnsupportedModel(f'crm("{request.name}") is batched or inside a plate.')
-        if site["scale"] is not None:
-            raise UnsupportedModel(f'the site "{site["name"]}" is scaled or subsampled.')
-        self.prefix, self.keep, self.site_name = request.prefix, request.keep, site["name"]
-        self.part_names = list(request.base.parts)
-        return request
-
-    def dependencies(
-        self, setup: Setup, likelihood: Callable[[Snapshot], PyTree]
-    ) -> dict[str, set[str]]:
-        """What the measure's parameters and the likelihood depend on, once the rest is checked."""
-        if len(setup.snapshot.samples()) == 1:
-            return {"levy": set(), "likelihood": set()}
-
-        def outputs(snapshot: Snapshot) -> dict[str, PyTree]:
-            request = snapshot.requests[0]
-            rest = snapshot.log_density([self.site_name])
-            return {
-                "levy": request.typical_levy(),
-                "rest": rest,
-                "likelihood": likelihood(snapshot),
-            }
-
-        found = setup.view.dependencies(setup.x, outputs, setup.others)
-        if "the measure" in found["rest"] | found["likelihood"]:
-            raise UnsupportedModel(
-                f'a site or a parameter other than "{self.site_name}" depends on the drawn measure.'
-            )
-        if foreign := sorted(found["levy"] & set(setup.others)):
-            raise UnsupportedModel(
-                f"the Lévy measure depends on {foreign}, which another block samples. List these "
-                "sites in the CRMGibbs block."
-            )
-        return found
-
-    @staticmethod
-    def tilted_level(request: Request, tilted: LevyMeasure) -> int:
-        """The level matched on the posterior measure. A prior that cannot be matched is refused."""
-        if request.truncation is not None:
-            return request.truncation
-        matcher = request.require_matcher()
-        matcher.moment_level(request, request.typical_levy())
-        return matcher.moment_level(request, tilted)
-
-    def draws(self, chain: Slots) -> dict[str, Array]:
-        log_jumps = (
-            jnp.append(chain.log_jumps, chain.log_remainder) if self.keep else chain.log_jumps
-        )
-        atoms = {
-            AtomLaw.site_name(self.prefix, n): AtomLaw.part_of(chain.atoms, n)
-            for n in self.part_names
-        }
-        occupied = cluster_sizes(chain.labels, len(chain.log_jumps)) > 0
-        return atoms | {
-            f"{self.prefix}_log_jumps": log_jumps,
-            f"{self.prefix}_total_mass": jnp.exp(jax.nn.logsumexp(log_jumps)),
-            f"{self.prefix}_num_clusters": occupied.sum(dtype=jnp.int32),
-        }
-
-    @staticmethod
-    def one_cluster(
-        labels: Array, atoms: PyTree, num_slots: int, log_jump: Array | float, log_u: float
-    ) -> Slots:
-        """A start with all mass in the first slot."""
-        log_jumps = log_jump - 30.0 * jnp.asarray(np.arange(num_slots) > 0, float)
-        return Slots(labels, atoms, log_jumps, log_jumps[-1], jnp.asarray(log_u, float))
+def pack_labels(labels: Array, num_candidates: int, room: int) -> tuple[Array, Array, Array]:
+    """Labels renumbered from 0, which candidates were occupied, and whether room ran out."""
+    occupied = cluster_sizes(labels, num_candidates) > 0
+    ranks = jnp.cumsum(occupied, dtype=labels.dtype)
+    packed = jnp.where(labels >= 0, jnp.minimum(ranks[labels], room) - 1, labels)
+    return packed, occupied, ranks[-1] > room

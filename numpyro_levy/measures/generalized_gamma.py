@@ -13,20 +13,36 @@ from numpyro_levy.measures.base import Function, LevyMeasure
 from numpyro_levy.special.elementary import exprel, log1prel, log_rising
 from numpyro_levy.special.incomplete import log_lower_gamma, log_upper_gamma
 
+# The closed forms of the tails lose their digits below this discount, so a table takes over.
+LOWEST_CLOSED_DISCOUNT = -3.0
+# A traced discount cannot choose the table. Below this, its tail is NaN and not a wrong number.
+LOWEST_TRACED_DISCOUNT = -8.0
+
+
+def needs_table(discount: Numeric) -> bool:
+    return not is_traced(discount) and bool(np.any(np.asarray(discount) < LOWEST_CLOSED_DISCOUNT))
+
 
 def approximate_log_gamma_inverse(discount: Numeric, log_t: Array) -> Array:
     """Roughly the log x with Γ(-discount, x) = t, from the two asymptotic forms."""
     t = jnp.exp(jnp.minimum(log_t, 80.0))
-    small = -t * log1prel(discount * t) - np.euler_gamma * (1 - discount)
+    small = -t * log1prel(jnp.maximum(discount * t, -0.999)) - np.euler_gamma * (1 - discount)
+    # At a negative discount the tail tends to Γ(a), less x^a / a, with a = -discount.
+    power = jnp.maximum(-discount, 0.05)
+    share_left = jnp.maximum(-jnp.expm1(log_t - gammaln(power)), 1e-7)
+    finite = (gammaln(power + 1) + jnp.log(share_left)) / power
+    small = jnp.where(discount < -0.05, finite, small)
     depth = jnp.maximum(-log_t, 1.0)
     large = jnp.log(jnp.maximum(depth - 0.8 * (1 + discount) * jnp.log1p(depth), 0.7))
     return jnp.where(log_t > -1.2, small, large)
 
 
 class GeneralizedGammaProcess(LevyMeasure):
-    """ν(dv) = mass / Γ(1 - s) · v^(-1-s) e^(-rate v) dv, with s the discount in [0, 1).
+    """ν(dv) = mass / Γ(1 - s) · v^(-1-s) e^(-rate v) dv, with s the discount, below 1.
 
-    Normalised, it is the NGG prior. A larger discount gives more small clusters. The parameters
+    Normalised, it is the NGG prior. A larger discount gives more small clusters. A negative one
+    gives finitely many: a Poisson(mass · rate^s / -s) number of Gamma(-s, rate) jumps, which is a
+    mixture of finite mixtures with Dirichlet(-s) weights (Miller and Harrison 2018). The parameters
     broadcast against each other. Reference: Brix (1999), Generalized gamma measures and
     shot-noise Cox processes.
 
@@ -38,14 +54,16 @@ class GeneralizedGammaProcess(LevyMeasure):
     mass: Numeric
     discount: Numeric
     rate: Numeric
+    is_tabulated = False
 
     def __init__(self, mass: Numeric, discount: Numeric, rate: Numeric = 1.0) -> None:
         self.mass = parameter("mass", mass)
-        self.discount = parameter("discount", discount, high=1.0, closed=True)
+        self.discount = parameter("discount", discount, -math.inf, 1.0)
+        self.is_tabulated = needs_table(self.discount)
         self.rate = parameter("rate", rate, closed=True)
         if not is_traced((self.rate, self.discount)):
-            cure = "at discount 0 the total mass is then infinite. Choose a positive rate."
-            require(np.add(self.rate, self.discount) > 0, "rate", self.rate, cure)
+            cure = "without a positive discount the total mass is then infinite. Choose a positive rate."
+            require(np.maximum(self.rate, self.discount) > 0, "rate", self.rate, cure)
 
     @property
     def batch_shape(self) -> Shape:
@@ -74,7 +92,13 @@ class GeneralizedGammaProcess(LevyMeasure):
 
     def tilt(self, u: Numeric) -> "GeneralizedGammaProcess":
         u = parameter("u", u, closed=True)
-        return GeneralizedGammaProcess(self.mass, self.discount, self.rate + u)
+        return self.with_scales(self.mass, self.rate + u)
+
+    def with_scales(self, mass: Numeric, rate: Numeric) -> "GeneralizedGammaProcess":
+        """The measure with this discount, and another mass and rate."""
+        measure = GeneralizedGammaProcess(mass, self.discount, rate)
+        measure.is_tabulated = self.is_tabulated
+        return measure
 
     def log_tilted_rate(self, log_u: Numeric) -> Array:
         """log(rate + u)."""
@@ -105,11 +129,14 @@ class GeneralizedGammaProcess(LevyMeasure):
         return self._log_constant - self.discount * x - jnp.where(self._is_stable, 0.0, damping)
 
     def _tail_functions(self) -> tuple[Function, Function]:
+        if self.is_tabulated:
+            return super()._tail_functions()
         discount, log_rate = self.discount, self._log_safe_rate
         log_scale = self._log_constant + discount * log_rate - jnp.log(self._stable_discount)
 
         def log_tail(x: Array) -> Array:
             tempered = log_upper_gamma(-discount, x + log_rate)
+            tempered = jnp.where(discount < LOWEST_TRACED_DISCOUNT, jnp.nan, tempered)
             return log_scale + jnp.where(self._is_stable, -discount * x, tempered)
 
         def guess(log_t: Array) -> Array:
@@ -119,9 +146,14 @@ class GeneralizedGammaProcess(LevyMeasure):
         return log_tail, guess
 
     def _log_count(self) -> Numeric:
-        return math.inf
+        log_scale = self._log_constant + self.discount * self._log_safe_rate
+        is_finite = self.discount < 0
+        log_total = gammaln(jnp.where(is_finite, -as_float(self.discount), 1.0))
+        return jnp.where(is_finite, log_scale + log_total, jnp.inf)
 
     def _log_cumulant_below(self, order: Numeric, x: Array) -> Array:
+        if self.is_tabulated:
+            return super()._log_cumulant_below(order, x)
         power, log_rate = order - self.discount, self._log_safe_rate
         tempered = log_lower_gamma(power, x + log_rate) - power * log_rate
         return self._log_constant + jnp.where(self._is_stable, power * x - jnp.log(power), tempered)

@@ -10,7 +10,11 @@ from jax import Array
 from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced
 from numpyro_levy._checks import parameter, require
 from numpyro_levy.measures.base import Function, LevyMeasure
-from numpyro_levy.measures.generalized_gamma import approximate_log_gamma_inverse
+from numpyro_levy.measures.generalized_gamma import (
+    LOWEST_TRACED_DISCOUNT,
+    approximate_log_gamma_inverse,
+    needs_table,
+)
 from numpyro_levy.special.elementary import log_beta, log_hit_probability, log_rising
 from numpyro_levy.special.incomplete import log_lower_beta, log_upper_beta
 
@@ -18,7 +22,8 @@ from numpyro_levy.special.incomplete import log_lower_beta, log_upper_beta
 class StableBetaProcess(LevyMeasure):
     """ν(dv) = mass · Γ(1+c) / (Γ(1-s) Γ(c+s)) · v^(-1-s) (1-v)^(c+s-1) dv on (0, 1).
 
-    Here s is the discount in [0, 1) and c > -s the concentration. The mean total is `mass`. The
+    Here s < 1 is the discount and c > -s the concentration. The mean total is `mass`. A negative
+    discount gives a finite pool: a Poisson(mass · c / -s) number of Beta(-s, c + s) jumps. The
     parameters broadcast against each other. Reference: Teh and Görür (2009), Indian buffet
     processes with power-law behavior.
 
@@ -30,10 +35,12 @@ class StableBetaProcess(LevyMeasure):
     mass: Numeric
     discount: Numeric
     concentration: Numeric
+    is_tabulated = False
 
     def __init__(self, mass: Numeric, discount: Numeric, concentration: Numeric) -> None:
         self.mass = parameter("mass", mass)
-        self.discount = parameter("discount", discount, high=1.0, closed=True)
+        self.discount = parameter("discount", discount, -math.inf, 1.0)
+        self.is_tabulated = needs_table(self.discount)
         self.concentration = parameter("concentration", concentration, low=-math.inf)
         if not is_traced((self.discount, self.concentration)):
             cure = f"choose a concentration above -discount, with discount = {self.discount}."
@@ -78,6 +85,8 @@ class StableBetaProcess(LevyMeasure):
         return self._log_constant + shape
 
     def _tail_functions(self) -> tuple[Function, Function]:
+        if self.is_tabulated:
+            return super()._tail_functions()
         discount, power, log_constant = self.discount, self._power, self._log_constant
 
         def guess(log_t: Array) -> Array:
@@ -87,12 +96,20 @@ class StableBetaProcess(LevyMeasure):
             log_w = approximate_log_gamma_inverse(discount, log_scaled) - log_rate
             return log_hit_probability(log_w) + jnp.exp(log_w)
 
-        return lambda x: log_constant + log_upper_beta(-discount, power, x), guess
+        def log_tail(x: Array) -> Array:
+            value = log_constant + log_upper_beta(-discount, power, x)
+            return jnp.where(discount < LOWEST_TRACED_DISCOUNT, jnp.nan, value)
+
+        return log_tail, guess
 
     def _log_count(self) -> Numeric:
-        return math.inf
+        is_finite = self.discount < 0
+        count = self.mass * self.concentration / jnp.where(is_finite, -self.discount, 1.0)
+        return jnp.where(is_finite, jnp.log(jnp.where(is_finite, count, 1.0)), jnp.inf)
 
     def _log_cumulant_below(self, order: Numeric, x: Array) -> Array:
+        if self.is_tabulated:
+            return super()._log_cumulant_below(order, x)
         return self._log_constant + log_lower_beta(order - self.discount, self._power, x)
 
 

@@ -75,21 +75,22 @@ def choose_rows(key: Array, logits: Array) -> Array:
 
 
 def choose_streaming(
-    key: Array, rows: Array, logits_of: Callable[[Array], Array], fallback: Array
+    key: Array, rows: Array, count: Array, logits_of: Callable[[Array], Array], fallback: Array
 ) -> Array:
     """`choose_rows` that computes each row's logits twice and never stores them all.
 
-    It returns the chosen entry of `rows`, or `fallback` where rounding leaves the sum short of 1.
+    It returns one of the first `count` entries of `rows`, or `fallback` where rounding leaves the
+    sum short of 1.
     """
     start = jnp.full(fallback.shape, -jnp.inf)
-    log_total = lax.scan(
-        lambda total, row: (jnp.logaddexp(total, logits_of(row)), None), start, rows
-    )[0]
+    log_total = lax.fori_loop(
+        0, count, lambda i, total: jnp.logaddexp(total, logits_of(rows[i])), start
+    )
 
     # What is left of the uniform, and once that is used up, -1 less the row that did it.
-    def advance(state: Array, row: Array) -> tuple[Array, None]:
-        left = state - jnp.exp(logits_of(row) - log_total)
-        return jnp.where(state < 0, state, jnp.where(left < 0, -1.0 - row, left)), None
+    def advance(i: Array, state: Array) -> Array:
+        left = state - jnp.exp(logits_of(rows[i]) - log_total)
+        return jnp.where(state < 0, state, jnp.where(left < 0, -1.0 - rows[i], left))
 
-    state = lax.scan(advance, open_uniform(key, fallback.shape), rows)[0]
+    state = lax.fori_loop(0, count, advance, open_uniform(key, fallback.shape))
     return jnp.where(state < 0, (-1 - state).astype(fallback.dtype), fallback)

@@ -9,7 +9,7 @@ from jax.random import split
 from jax.scipy.special import erf, erfinv, gammaln
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, by_precision
-from numpyro_levy._checks import parameter
+from numpyro_levy._checks import parameter, require
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.rejection import envelope_sampler, until_accepted
@@ -18,14 +18,14 @@ from numpyro_levy.special.log_concave import Peak
 from numpyro_levy.special.roots import decreasing_root
 
 
-def _zolotarev_exponent(angle: Array, s: Array) -> Array:
+def zolotarev_exponent(angle: Array, s: Array) -> Array:
     """log(B(angle) / B(0)) / s for Zolotarev's B(u) = sin(su)^s sin((1-s)u)^(1-s) / sin u."""
     shrink = -2 * jnp.sin(s * angle / 2) ** 2 - jnp.sin(s * angle) / jnp.tan(angle)
     first = jnp.log(jnp.sin(s * angle) / (s * jnp.sin(angle)))
     return first + (1 - s) * (jnp.log1p(shrink) - jnp.log1p(-s)) / s
 
 
-def _log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
+def log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
     """Log total mass at rate 1, in a time that is bounded over all parameters.
 
     In Zolotarev's representation the total is mass · ζ(U) · e^R, and tempering gives (U, R) the
@@ -52,7 +52,7 @@ def _log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
     def propose(uniforms: Array) -> tuple[Array, Array]:
         half_normal = erfinv(uniforms[0] * erf(math.pi * sharpness)) / sharpness
         angle = jnp.minimum(jnp.where(weak, math.pi * uniforms[0], half_normal), math.pi - 1e-6)
-        exponent = jnp.maximum(_zolotarev_exponent(angle, s), 0.0)
+        exponent = jnp.maximum(zolotarev_exponent(angle, s), 0.0)
         log_zeta = s * exponent
         offset, log_acceptance = envelope(uniforms[1:3])
         log_acceptance += log_zeta + (sharpness * angle) ** 2
@@ -98,6 +98,8 @@ def require_generalized_gamma(levy: LevyMeasure) -> GeneralizedGammaProcess:
             f"levy = {levy}: this sampler is exact for the generalised gamma family only. "
             "FergusonKlass gives the jumps of any measure, and crm adds their expected remainder."
         )
+    cure = "this sampler needs infinitely many jumps. For a finite measure, use FergusonKlass."
+    require(levy.discount >= 0, "discount", levy.discount, cure)
     return levy
 
 
@@ -118,9 +120,7 @@ def log_total_below(key: Array, levy: GeneralizedGammaProcess, log_cutoff: Array
     log_height = log_mass - gammaln(1 - s)
     tempering = jnp.maximum(by_precision(15.0, 34.0) + jnp.maximum(log_height, 0.0), rate)
     log_tempering = jnp.log(tempering)
-    whole = (
-        _log_unit_rate_total(whole_key, jnp.exp(log_mass + s * log_tempering), s) - log_tempering
-    )
+    whole = log_unit_rate_total(whole_key, jnp.exp(log_mass + s * log_tempering), s) - log_tempering
     rest = _untempered_part(rest_key, jnp.exp(log_height), s, rate, tempering - rate)
     return _follow_moments(jnp.logaddexp(whole, jnp.log(rest)) + cutoff, levy, log_cutoff)
 

@@ -14,7 +14,7 @@ MAX_LANES = 64
 
 
 def cluster_sums(values: Array, labels: Array, num_clusters: int) -> Array:
-    """The sum of the rows of `values` in each cluster."""
+    """The sum of the rows of `values` in each cluster. A row with the label -1 is left out."""
     if len(labels) <= TERMS_PER_LANE:
         return jax.ops.segment_sum(values, labels, num_clusters)
     lane = jnp.arange(len(labels), dtype=labels.dtype) % MAX_LANES
@@ -44,3 +44,10 @@ def summarize(y: Array, labels: Array, num_clusters: int) -> ClusterSummary:
     correction = cluster_sums(residual, labels, num_clusters) / divisor
     squares = residual**2 if y.ndim == 1 else residual[:, :, None] * residual[:, None, :]
     return ClusterSummary(sizes, rough + correction, cluster_sums(squares, labels, num_clusters))
+
+
+def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:
+    """log Σ_k weight_k term_k over the first axis."""
+    return jax.nn.logsumexp(
+        log_weights.reshape((-1,) + (1,) * (log_terms.ndim - 1)) + log_terms, axis=0
+    )

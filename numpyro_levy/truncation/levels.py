@@ -56,9 +56,14 @@ def moment_level(
 
 
 def mixture_level(
-    levy: LevyMeasure, num_observations: int, tolerance: float, max_level: int
+    levy: LevyMeasure,
+    num_observations: int,
+    tolerance: float,
+    max_level: int,
+    group_pairs: float = 0.0,
 ) -> float:
     """The level that a gradient sampler needs for a mixture, or inf if that is past the limit."""
     limit = max(1, min(max_level, MAX_KERNEL_EVALUATIONS // num_observations))
     max_pairs = PAIRS_PER_TOLERANCE * tolerance
-    return _remembered(pair_level, _ByValue(levy), num_observations, max_pairs, limit) + SPARE_ATOMS
+    level = _remembered(pair_level, _ByValue(levy), num_observations, max_pairs, limit, group_pairs)
+    return level + SPARE_ATOMS

@@ -59,6 +59,9 @@ class _Shares:
     def last_jump(self, level: int) -> float:
         return self._mean(level, self.log_jump, self.log_jump, 1)
 
+    def dropped_share(self, level: int) -> float:
+        return self._mean(level, self.log_mean, np.logaddexp(self.log_jump, self.log_mean), 1)
+
     def dropped_squares(self, level: int) -> float:
         return self._mean(level, self.log_variance, np.logaddexp(self.log_jump, self.log_mean), 2)
 
@@ -90,16 +93,28 @@ def relative_error_index(levy: LevyMeasure, truncation: Numeric) -> np.ndarray:
     return np.reshape(values, levels.shape + levy.batch_shape)
 
 
-def pair_level(levy: LevyMeasure, num_observations: int, max_pairs: float, max_level: int) -> float:
+def pair_level(
+    levy: LevyMeasure,
+    num_observations: int,
+    max_pairs: float,
+    max_level: int,
+    group_pairs: float = 0.0,
+) -> float:
     """The smallest level with at most `max_pairs` expected pairs of observations in dropped atoms.
 
-    That number is n (n - 1) / 2 · E Σ_{k>M} p_k². The result is inf beyond `max_level`.
+    That number is n (n - 1) / 2 · E Σ_{k>M} p_k². Each of the `group_pairs`, which lie within one
+    group of a hierarchy, adds up to E Σ_{k>M} p_k. The result is inf beyond `max_level`.
     """
     members = _shares(levy, limit=8)
     pairs = num_observations * (num_observations - 1) / 2
 
     def enough(level: int) -> bool:
-        return all(pairs * member.dropped_squares(level) <= max_pairs for member in members)
+        return all(
+            pairs * member.dropped_squares(level)
+            + (group_pairs and group_pairs * member.dropped_share(level))
+            <= max_pairs
+            for member in members
+        )
 
     if not enough(max_level):
         return np.inf

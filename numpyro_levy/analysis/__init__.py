@@ -1,1 +1,0 @@
-"""What users do with draws: densities, clusterings, curves, plots and reports."""

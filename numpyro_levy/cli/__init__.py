@@ -1,0 +1,1 @@
+"""The `numpyro-levy` command."""

@@ -1,0 +1,1 @@
+"""`crm`, the random measure that it returns, and `moment_match`."""

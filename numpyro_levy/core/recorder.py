@@ -1,0 +1,67 @@
+"""Label-free summaries of a measure, such as its number of clusters, as deterministic sites."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpyro
+from jax import Array
+from numpyro.primitives import Messenger
+
+from numpyro_levy._arrays import as_column
+from numpyro_levy.core.random_measure import RandomMeasure
+from numpyro_levy.core.request import Request, Site
+from numpyro_levy.distributions.law import Law
+from numpyro_levy.distributions.wrappers import laws_in
+
+
+class Summarized(Law):
+    """A law of data on a measure `g`, which can check those data and summarise `g` from them."""
+
+    g: RandomMeasure
+
+    def check_site(self, site: Site) -> None:
+        """Raise if the site's data cannot have come from this law."""
+        raise NotImplementedError
+
+    def summaries(self, sites: list[Site]) -> dict[str, Array]:
+        """Given all the sites on the measure, values by the ending of their site's name."""
+        raise NotImplementedError
+
+
+def summarized_law(site: Site) -> Summarized | None:
+    laws = laws_in(site["fn"]) if site["type"] == "sample" else ()
+    return next((law for law in laws if isinstance(law, Summarized)), None)
+
+
+class Recorder(Messenger):
+    """Gather the sites with data on each measure. `record` then adds that measure's summaries."""
+
+    def __init__(self, fn: Callable[..., Any] | None = None) -> None:
+        self._requests: list[Request] = []
+        self._local_names: dict[Request, str] = {}
+        self._sites: dict[str, list[tuple[Summarized, Site]]] = {}
+        super().__init__(fn)
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "crm":
+            self._requests.append(msg["value"])
+        elif msg["type"] == "sample" and self._requests:
+            # The scopes outside this handler will add their prefixes to the summaries again.
+            if any(law is self._requests[-1].law for law in laws_in(msg["fn"])):
+                self._local_names[self._requests[-1]] = msg["name"].removesuffix("_log_jumps")
+            law = summarized_law(msg)
+            if law is not None and not law.event_shape and hasattr(msg["value"], "columns"):
+                msg["value"] = as_column(msg["value"])  # A plate would broadcast n by 1 to n by n.
+
+    def postprocess_message(self, msg: Site) -> None:
+        law = summarized_law(msg)
+        # A latent site counts if a sampler gave its value, and not if it was just now drawn.
+        if law is not None and (msg["is_observed"] or msg["kwargs"]["rng_key"] is None):
+            law.check_site(msg)
+            self._sites.setdefault(law.g.root or law.g.name, []).append((law, msg))
+
+    def record(self, requests: Collection[Request]) -> None:
+        for request in requests:
+            if request in self._local_names and (found := self._sites.get(request.prefix)):
+                for ending, value in found[0][0].summaries([site for _, site in found]).items():
+                    numpyro.deterministic(f"{self._local_names[request]}_{ending}", value)

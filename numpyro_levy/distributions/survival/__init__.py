@@ -1,9 +1,0 @@
-"""Neutral-to-the-right priors on survival curves."""
-
-from numpyro_levy.distributions.survival.priors import (
-    BetaProcessSurvival,
-    BetaStacySurvival,
-    GammaProcessSurvival,
-)
-
-__all__ = ["BetaProcessSurvival", "BetaStacySurvival", "GammaProcessSurvival"]

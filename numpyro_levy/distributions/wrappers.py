@@ -1,0 +1,45 @@
+"""Looking inside the distributions that NumPyro wraps around a law."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+)
+
+from numpyro_levy._arrays import array_module
+
+
+def unwrap(law: Distribution) -> Distribution:
+    """The distribution inside `expand` and `to_event`. A subclass of those might do anything."""
+    while type(law) in (ExpandedDistribution, Independent):
+        law = law.base_dist
+    return law
+
+
+def unmask(law: Distribution) -> tuple[Distribution, Any]:
+    """The distribution inside `expand`, `to_event` and `mask`, and which of its elements count.
+
+    The second is None without a mask. It broadcasts against the inner distribution's batch shape.
+    """
+    law = unwrap(law)
+    if type(law) is not MaskedDistribution:
+        return law, None
+    inner, present = unmask(law.base_dist)
+    mask = array_module(law._mask).asarray(law._mask)
+    mask = mask.reshape(mask.shape + (1,) * (law.event_dim - inner.event_dim))
+    return inner, mask if present is None else mask & present
+
+
+def laws_in(law: Any) -> Iterator[Distribution]:
+    """The distribution and all that it holds, at any depth, from the outside in."""
+    if isinstance(law, Distribution):
+        yield law
+        for part in vars(law).values():
+            yield from laws_in(part)
+    elif isinstance(law, list | tuple):
+        for part in law:
+            yield from laws_in(part)

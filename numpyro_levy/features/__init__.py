@@ -1,0 +1,1 @@
+"""Latent features: the Indian buffet, its Gibbs moves, and species counts."""

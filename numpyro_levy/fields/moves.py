@@ -1,0 +1,170 @@
+"""The moves of a Poisson field (Wolpert and Ickstadt 1998).
+
+Each point is allocated to an atom or to the baseline. Given that, an atom at s with n points has
+a Gamma(n - discount, rate + exposure(s)) jump, and the other atoms are the prior tilted by the
+exposure. The jumps integrate out of the updates of the locations and the hyperparameters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.random import split
+from jax.scipy.special import gammaln
+
+from numpyro_levy._arrays import as_float, take
+from numpyro_levy.core.request import Request
+from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
+from numpyro_levy.fields.poisson_field import PoissonField
+from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
+from numpyro_levy.infer.block import Info, changed_share
+from numpyro_levy.infer.slots import SIZEABLE, Slots, pack_labels, reallocate, slot_arrivals
+from numpyro_levy.random.basic import choose_rows, log_gamma
+from numpyro_levy.special.elementary import log_rising
+from numpyro_levy.special.sums import cluster_sums
+
+
+class Pattern(NamedTuple):
+    """The data as places, each with a weight: points, or the centres of cells with their counts.
+
+    The label after the last slot's is the baseline. If the state has `latent["counts"]`, a place's
+    weight is shared among the slots as that matrix says, and otherwise it all goes to one label.
+    """
+
+    request: Request
+    field: PoissonField
+    places: Array
+    weights: Array
+    # Half the sides of a cell, or None for points.
+    half_width: Any
+    # Whether some counts found no room among the places.
+    is_cut: Any = False
+
+    @property
+    def log_baseline(self) -> Array:
+        return jnp.log(as_float(self.field.baseline))
+
+    def log_kernel(self, atoms: Array, places: Array | None = None) -> Array:
+        """Atoms by places, or given `places`, each atom at its own. For cells, the mean over the cell."""
+        locations = self.field.locations(atoms)
+        if places is None:
+            places, locations = self.places, locations[:, None]
+        if self.half_width is None:
+            return self.field.log_kernel(places, locations)
+        start, end = (
+            (places + s * self.half_width - locations) / self.field.scale for s in (-1, 1)
+        )
+        means = jnp.maximum(self.field.interval_mass(start, end), 1e-37) / (2 * self.half_width)
+        return jnp.log(means).sum(-1)
+
+    def sizes(self, state: Slots) -> Array:
+        """The number of points of each slot, and then of the baseline."""
+        if "counts" in state.latent:
+            return state.latent["counts"].sum(1)
+        return cluster_sums(self.weights, state.labels, len(state.log_jumps) + 1)
+
+    def log_fits(self, state: Slots, atoms: Array) -> Array:
+        """For each slot, the log kernel summed over its points."""
+        if "counts" in state.latent:
+            counts = state.latent["counts"][:-1]
+            return jnp.where(counts > 0, counts * self.log_kernel(atoms), 0.0).sum(1)
+        own = self.log_kernel(take(atoms, jnp.minimum(state.labels, len(atoms) - 1)), self.places)
+        return cluster_sums(jnp.where(self.weights > 0, own, 0.0), state.labels, len(atoms))
+
+    def exposure(self, atoms: Array) -> Array:
+        return self.field.exposure(self.field.locations(atoms))
+
+    def tilted(self, atoms: Array) -> Any:
+        return self.request.levy_at(atoms).tilt(self.exposure(atoms))
+
+    def log_jump_integrals(self, atoms: Array, sizes: Array) -> Array:
+        """log ∫ v^n e^(-v exposure) ν(dv) for each occupied atom, less a term in n alone."""
+        levy, n = self.tilted(atoms), jnp.maximum(sizes, 1)
+        moment = log_rising(n, -levy.discount) - gammaln(1 - as_float(levy.discount))
+        moment += (levy.discount - n) * jnp.log(levy.rate)
+        return jnp.where(sizes > 0, jnp.log(levy.mass) + moment, 0.0)
+
+
+def sliced_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]:
+    """Each occupied location given its points, with its jump integrated out, by slice sampling."""
+    sizes = data.sizes(state)[:-1]
+
+    def log_likelihood(atoms: Array) -> Array:
+        return data.log_fits(state, atoms) + data.log_jump_integrals(atoms, sizes)
+
+    atoms = slice_atoms(key, data.request.base, state.atoms, sizes > 0, log_likelihood)
+    return state._replace(atoms=atoms), Info()
+
+
+def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slots, Info]:
+    """The measure given the allocation: gamma jumps where it has points, and the tilted prior."""
+    atom_key, fixed_key, arrival_key = split(key, 3)
+    sizes = data.sizes(state)[:-1]
+    atoms = refill_atoms(atom_key, data.request.base, state.atoms, sizes > 0)
+    levy = data.tilted(atoms)
+    fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount) - jnp.log(levy.rate)
+    arrivals, is_used = slot_arrivals(arrival_key, sizes, num_filled)
+    fresh = jnp.where(is_used, levy.log_inverse_tail(arrivals), -jnp.inf)
+    dropped = log_dropped_means(data.tilted(data.request.base.pool()), arrivals[-1])
+    arrivals = jnp.where(sizes > 0, jnp.exp(levy.log_tail(fixed)), arrivals)
+    return state._replace(
+        atoms=atoms,
+        log_jumps=jnp.where(sizes > 0, fixed, fresh),
+        log_remainder=jax.nn.logmeanexp(dropped),
+        latent=state.latent | {"arrivals": arrivals},
+    ), Info()
+
+
+def allocation(
+    key: Array, state: Slots, data: Pattern, room: int, num_active: int
+) -> tuple[Slots, Info]:
+    """Each point's source given the measure, with P(source = k) ∝ jump_k · kernel(x - atom_k).
+
+    The active atoms are the first to arrive under the tilted measure, and the baseline.
+    """
+    size, log_masses = len(state.log_jumps), jnp.append(state.log_jumps, data.log_baseline)
+    priority = jnp.append(-state.latent["arrivals"], jnp.inf)
+    is_full = data.is_cut | (jnp.sum(data.sizes(state)[:-1] > 0) > room)
+
+    def logits_of(slots: Array) -> Array:
+        log_kernel = data.log_kernel(state.atoms[jnp.minimum(slots, size - 1)])
+        return log_masses[slots, None] + jnp.where(slots[:, None] < size, log_kernel, 0.0)
+
+    if "counts" not in state.latent:
+        labels, info = reallocate(key, state.labels, priority, num_active + 1, logits_of)
+        labels = jnp.where(data.weights > 0, labels, size)
+        return state._replace(labels=labels), info._replace(overflow=info.overflow | is_full)
+    # The points of a cell are alike, so one multinomial draw shares them all out.
+    active, before = lax.top_k(priority, num_active + 1)[1], state.latent["counts"]
+    chances = jax.nn.softmax(logits_of(active), axis=0)
+    drawn = jax.random.multinomial(key, before[active].sum(0), chances.T, dtype=before.dtype)
+    counts = before.at[active].set(drawn.T)
+    is_stranded = (num_active < size) & (counts.sum(1).at[active].set(0).max() >= SIZEABLE)
+    info = Info(changed_share(before, counts), is_full | is_stranded)
+    return state._replace(latent=state.latent | {"counts": counts}), info
+
+
+def fresh_allocation(key: Array, state: Slots, data: Pattern, keep: bool) -> tuple[Slots, Info]:
+    """Each point's source given the measure, after other blocks have summed the sources out.
+
+    The remainder lies on the fixed points of the base, which take a slot if they get a point.
+    """
+    size, (pool, log_shares) = len(state.log_jumps), data.field.g.pool()
+    atoms = jnp.concatenate([state.atoms, as_float(pool)])
+    log_rest = state.log_remainder + log_shares if keep else jnp.full(len(pool), -jnp.inf)
+    logits = jnp.append(state.log_jumps, log_rest)[:, None] + data.log_kernel(atoms)
+    logits = jnp.vstack([logits, jnp.full(len(data.places), data.log_baseline)])
+    if "counts" in state.latent:
+        chances = jax.nn.softmax(logits, axis=0).T
+        counts = jax.random.multinomial(key, data.weights, chances, dtype=logits.dtype).T
+        occupied = counts[:-1].any(1)
+        kept = jnp.argsort(~occupied)[:size]
+        state = state._replace(latent=state.latent | {"counts": counts[jnp.append(kept, -1)]})
+    else:
+        labels = choose_rows(key, logits)
+        labels = jnp.where((data.weights > 0) & (labels < len(atoms)), labels, -1)
+        labels, occupied, _ = pack_labels(labels, len(atoms), size)
+        kept = jnp.argsort(~occupied)[:size]
+        state = state._replace(labels=jnp.where(labels < 0, size, labels))
+    return state._replace(atoms=atoms[kept]), Info(overflow=occupied.sum() > size)

@@ -1,0 +1,401 @@
+"""Poisson processes whose intensity is a kernel smoothed over a random measure."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.random import split
+from numpyro.distributions import Distribution, Normal, Poisson, constraints
+
+from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_column, as_float, is_traced
+from numpyro_levy._checks import count, finite_data, parameter, require, sound
+from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
+from numpyro_levy.distributions.law import Law
+from numpyro_levy.distributions.point_processes.patterns import (
+    PatternSupport,
+    box,
+    buffer_size,
+    points_in_box,
+    require_buffer,
+)
+from numpyro_levy.distributions.wrappers import laws_in
+from numpyro_levy.fields.window import Window, make_window, refine
+from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.ogata import FULL, require_resolution
+from numpyro_levy.special.quadrature import LOG_ZERO
+from numpyro_levy.special.sums import log_weighted_sum
+
+
+class PoissonField(Law):
+    """Points in a box with intensity λ(x) = covariate(x) · (baseline + ∫ k(x - s) g(ds)).
+
+    The kernel k is a product over the d axes of ``kernel(0, scale)``, a symmetric NumPyro family
+    with `cdf` and `icdf`. The atoms of `g` are locations, which may lie outside the box, and the
+    integral of λ over the box is exact. `covariate` is a non-negative array with d axes, constant
+    on the cells of an even grid over the box. A value has shape ``(max_events, d)``, with rows of
+    inf as padding; on a line, with scalar `low` and `high`, it is a vector. `max_events` is needed
+    only for drawing. Reference: Wolpert and Ickstadt (1998), Poisson/gamma random field models for
+    spatial statistics.
+
+    :param window: the study region, outside which λ is 0. It is a boolean mask over an even grid on
+        the box, or a polygon: its vertices as rows, or a Shapely geometry, which may have holes.
+        A polygon needs no `low` and `high`. Its integral uses each cell's exact share of the
+        region, on a grid of at least 64 by 64.
+
+    >>> with numpyro.handlers.seed(rng_seed=0):
+    ...     g = nl.crm("g", nl.GammaProcess(20.0, 0.2), dist.Uniform(jnp.zeros(2), 1), 100)
+    >>> field = nl.PoissonField(g, 0.1, low=[0, 0], high=[1, 1], max_events=500)
+    >>> field.sample(jax.random.key(1)).shape, field.counts((4, 4)).mean.shape
+    ((500, 2), (4, 4))
+    """
+
+    pytree_data_fields = ("g", "scale", "low", "high", "baseline", "covariate")
+    pytree_aux_fields = ("kernel", "max_events", "window")
+
+    def __init__(
+        self,
+        g: RandomMeasure,
+        scale: Numeric,
+        low: Numeric = None,
+        high: Numeric = None,
+        *,
+        window: Any = None,
+        baseline: Numeric = 0.0,
+        covariate: Numeric = None,
+        kernel: Callable[[Any, Any], Distribution] = Normal,
+        max_events: int | None = None,
+    ) -> None:
+        self.g, self.kernel, self.max_events = require_random_measure(g), kernel, max_events
+        self.window, low, high = make_window(window, low, high)
+        self.low, self.high = box(low, high)
+        size = len(self.low)
+        self.scale, self.baseline = (
+            parameter("scale", scale),
+            parameter("baseline", baseline, closed=True),
+        )
+        self.covariate = (
+            np.ones((1,) * size)
+            if covariate is None
+            else parameter("covariate", covariate, closed=True)
+        )
+        atom_size = math.prod(getattr(g.atoms, "shape", (0, 0))[1:])
+        for wrong, message in (
+            (
+                g.batch_shape or atom_size != size,
+                f"g must be one measure whose atoms are locations with {size} coordinates.",
+            ),
+            (
+                jnp.shape(self.scale) not in ((), (1,), (size,)),
+                f"scale has shape {jnp.shape(self.scale)}: give one number, or one for each axis.",
+            ),
+            (
+                jnp.ndim(self.baseline),
+                f"baseline has shape {jnp.shape(self.baseline)}: give one number, and let a "
+                "covariate vary it.",
+            ),
+            (
+                jnp.ndim(self.covariate) != size,
+                f"covariate has shape {jnp.shape(self.covariate)}: give an array with {size} axes.",
+            ),
+        ):
+            if wrong:
+                raise ValueError(message)
+        require_resolution(self.low, self.high, 1)
+        super().__init__(
+            (), (buffer_size(max_events),) + ((size,) if np.ndim(low) + np.ndim(high) else ())
+        )
+
+    @property
+    def support(self) -> PatternSupport:
+        return PatternSupport(self)
+
+    @property
+    def _unit(self) -> Distribution:
+        return self.kernel(0.0, 1.0)
+
+    def as_rows(self, points: Numeric) -> Any:
+        return as_column(points)[..., None] if self.event_dim == 1 else as_array(points)
+
+    def is_valid(self, value: Numeric) -> Array:
+        rows = self.as_rows(value)
+        if self.window is not None and not is_traced(rows) and rows.shape[-1:] == self.low.shape:
+            rows, is_padding = np.asarray(rows), np.asarray(rows == np.inf).all(-1)
+            inside = is_padding | self.window.covers(np.nan_to_num(rows, posinf=0.0))
+            if not inside.all():
+                index = tuple(np.argwhere(~inside)[0].tolist())
+                raise ValueError(
+                    f"points{list(index)} = {rows[index].tolist()} lies outside the window. Remove "
+                    "it, or widen the window."
+                )
+        points, present, is_valid = points_in_box(rows, self.low, self.high)
+        if self.window is None or not is_traced(rows):
+            return is_valid
+        # A traced point cannot be held to the border's last digits, so its cell is what counts.
+        return is_valid & jnp.all(~present | (self._on_grid(self._coverage, points) > 0), axis=-1)
+
+    @property
+    def _coverage(self) -> np.ndarray:
+        return self.window.coverage(self.covariate.shape)
+
+    def _weights(self, cells: Shape) -> Array:
+        """The covariate times the window's share, on a grid that refines these cells."""
+        if self.window is None:
+            return as_float(self.covariate)
+        coverage = self.window.coverage(cells)
+        return refine(as_float(self.covariate), coverage.shape) * as_float(coverage)
+
+    def locations(self, atoms: Array) -> Array:
+        return atoms.reshape(len(atoms), len(self.low))
+
+    def _sources(self) -> tuple[Array, Array]:
+        """The locations and the log masses of the atoms, and of the points that hold the remainder."""
+        g = self.g
+        if g.log_rest is None:
+            return self.locations(g.atoms), g.log_jumps
+        pool, log_shares = g.pool()
+        return self.locations(jnp.concatenate([g.atoms, pool])), jnp.concatenate(
+            [g.log_jumps, g.log_rest + log_shares]
+        )
+
+    def log_kernel(self, points: Array, locations: Array) -> Numeric:
+        """log k(x - s), for arrays that broadcast but for their last axis."""
+        scales = jnp.broadcast_to(as_float(self.scale), self.low.shape)
+        # Axis by axis, so that no array has a short last axis.
+        return sum(
+            self._unit.log_prob((points[..., j] - locations[..., j]) / scale) - jnp.log(scale)
+            for j, scale in enumerate(scales)
+        )
+
+    def interval_mass(self, start: Array, end: Array) -> Array:
+        """The unit kernel's mass between two points, taken in the lower tail to keep its digits."""
+        flip = start + end > 0
+        return self._unit.cdf(jnp.where(flip, -start, end)) - self._unit.cdf(
+            jnp.where(flip, -end, start)
+        )
+
+    def _cell_shares(self, locations: Array, cells: Shape) -> list[Array]:
+        """For each axis, the kernel's mass in each slab: locations by slabs."""
+        scales, shares = jnp.broadcast_to(as_float(self.scale), self.low.shape), []
+        for j, size in enumerate(cells):
+            edges = (
+                jnp.linspace(self.low[j], self.high[j], size + 1) - locations[:, j, None]
+            ) / scales[j]
+            shares.append(self.interval_mass(edges[:, :-1], edges[:, 1:]))
+        return shares
+
+    def exposure(self, locations: Array) -> Array:
+        """∫ covariate(x) k(x - s) dx over the region: the expected points for a unit jump at s."""
+        weights = self._weights(self.covariate.shape)
+        shares = self._cell_shares(locations, weights.shape)
+        operands = [item for j, share in enumerate(shares) for item in (share, [0, j + 1])]
+        return jnp.einsum(
+            weights,
+            list(range(1, len(shares) + 1)),
+            *operands,
+            [0],
+            precision=HIGHEST,
+        )
+
+    @property
+    def baseline_exposure(self) -> Array:
+        return jnp.prod(as_float(self.high - self.low)) * self._weights(self.covariate.shape).mean()
+
+    @property
+    def expected_count(self) -> Array:
+        """∫ λ over the region."""
+        locations, log_masses = self._sources()
+        return (
+            self.baseline * self.baseline_exposure
+            + (jnp.exp(log_masses) * self.exposure(locations)).sum()
+        )
+
+    def _on_grid(self, values: Numeric, points: Array) -> Array:
+        """The value of each point's cell, in an even grid over the box."""
+        cells = np.array(values.shape)
+        places = (points - self.low) / (self.high - self.low) * cells
+        index = jnp.clip(places.astype(jnp.int32), 0, cells - 1)
+        return as_float(values)[tuple(jnp.moveaxis(index, -1, 0))]
+
+    def log_covariate(self, points: Array) -> Array:
+        return jnp.log(self._on_grid(self.covariate, points))
+
+    def _log_intensity(self, points: Array) -> Array:
+        (locations, log_masses), flat = self._sources(), points.reshape(-1, len(self.low))
+        log_smooth = log_weighted_sum(
+            jnp.maximum(log_masses, LOG_ZERO), self.log_kernel(flat, locations[:, None])
+        )
+        log_sum = jnp.logaddexp(log_smooth, jnp.log(as_float(self.baseline)))
+        return self.log_covariate(points) + log_sum.reshape(points.shape[:-1])
+
+    def intensity(self, points: Numeric) -> Array:
+        """λ at points shaped (..., d), or (...) on a line."""
+        rows = as_float(self.as_rows(points))
+        intensity = jnp.exp(self._log_intensity(rows))
+        return intensity if self.window is None else intensity * self.window.contains(rows)
+
+    def log_prob(self, value: Numeric) -> Array:
+        is_valid = self.is_valid(value)
+        points, present, _ = points_in_box(self.as_rows(value), self.low, self.high)
+        return jnp.where(
+            is_valid,
+            jnp.where(present, self._log_intensity(points), 0.0).sum(-1) - self.expected_count,
+            -jnp.inf,
+        )
+
+    def cell_means(self, cells: Shape) -> Array:
+        (locations, log_masses), axes = self._sources(), list(range(1, len(cells) + 1))
+        weights = self._weights(cells)
+        fine = cells if self.window is None else weights.shape
+        shares = self._cell_shares(locations, fine)
+        operands = [item for j, share in enumerate(shares) for item in (share, [0, j + 1])]
+        smooth = jnp.einsum(jnp.exp(log_masses), [0], *operands, axes, precision=HIGHEST)
+        volume = jnp.prod(as_float(self.high - self.low)) / math.prod(fine)
+        means = weights * (smooth + self.baseline * volume)
+        nested = [
+            size for pair in zip(cells, fine, strict=True) for size in (pair[0], pair[1] // pair[0])
+        ]
+        return means.reshape(nested).sum(tuple(range(1, len(nested), 2)))
+
+    def counts(self, cells: int | Sequence[int]) -> "CellCounts":
+        """The law of the counts in an even grid of cells, which is the covariate's grid if it has one."""
+        return CellCounts(
+            self, tuple(count("cells", size) for size in np.atleast_1d(cells).tolist())
+        )
+
+    def _draw(self, key: Array, size: int, window: Window | None) -> tuple[Array, Array]:
+        """Each point takes a source, then a cell of the covariate, then its place in that cell."""
+        count_key, source_key, cell_key, place_key = split(key, 4)
+        (locations, log_masses), cells, dimension = (
+            self._sources(),
+            self.covariate.shape,
+            len(self.low),
+        )
+        weights = jnp.append(
+            jnp.exp(log_masses) * self.exposure(locations), self.baseline * self.baseline_exposure
+        )
+        source = jax.random.choice(source_key, len(weights), (size,), p=weights)
+        flat, centres = (
+            (source == len(locations))[:, None],
+            locations[jnp.minimum(source, len(locations) - 1)],
+        )
+        shares = [jnp.where(flat, 1.0, share) for share in self._cell_shares(centres, cells)]
+
+        def pick_cell(key: Array, *shares: Array) -> Array:
+            chances = self.covariate * math.prod(jnp.meshgrid(*shares, indexing="ij", sparse=True))
+            return jnp.stack(
+                jnp.unravel_index(
+                    jax.random.choice(key, math.prod(cells), p=chances.reshape(-1)), cells
+                )
+            )
+
+        index = jax.lax.map(
+            lambda inputs: pick_cell(*inputs),
+            (split(cell_key, size), *shares),
+            batch_size=min(size, 256),
+        )
+        width, place = (
+            (self.high - self.low) / np.array(cells),
+            open_uniform(place_key, (size, dimension)),
+        )
+        start, end = ((self.low + (index + side) * width - centres) / self.scale for side in (0, 1))
+        sign = jnp.where(start + end > 0, -1.0, 1.0)
+        quantile = self._unit.cdf(
+            jnp.minimum(sign * start, sign * end)
+        ) + place * self.interval_mass(start, end)
+        smooth = centres + self.scale * jnp.clip(sign * self._unit.icdf(quantile), start, end)
+        points = jnp.clip(
+            jnp.where(flat, self.low + (index + place) * width, smooth), self.low, self.high
+        )
+        total = jax.random.poisson(count_key, weights.sum())
+        is_kept = jnp.arange(size) < total
+        if window is not None:
+            is_kept &= window.contains(points)
+        points = jnp.where(is_kept[:, None], points, jnp.inf)
+        return jnp.where(total > size, jnp.nan, points[jnp.argsort(points[:, 0])]), total > size
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        size = require_buffer(self.max_events)
+        field = copy.copy(self)
+        if (
+            self.window is not None
+        ):  # Draw in the cells that the window meets, and keep what is inside.
+            meets = self._coverage > 0
+            field.window, field.covariate = (
+                None,
+                refine(as_float(self.covariate), meets.shape) * meets,
+            )
+        points, overflow = jax.jit(jax.vmap(lambda key: field._draw(key, size, self.window)))(
+            split(key, math.prod(sample_shape))
+        )
+        sound(overflow, FULL.format(size))
+        return points.reshape(*sample_shape, *self.event_shape)
+
+    def offer_moves(self) -> tuple[Callable[..., Any], ...]:
+        from numpyro_levy.fields.block import offer_field  # That module imports this one.
+
+        return (offer_field,)
+
+
+class CellCounts(Law):
+    """What :meth:`PoissonField.counts` returns: independent Poisson counts with the cells' exact means."""
+
+    pytree_data_fields = ("field",)
+
+    def __init__(self, field: PoissonField, cells: Shape) -> None:
+        grid = field.covariate.shape
+        if len(cells) != len(grid) or any(
+            size not in (1, wanted) for size, wanted in zip(grid, cells, strict=True)
+        ):
+            raise ValueError(
+                f"cells = {cells}: give a number for each of the {len(grid)} axes, in the "
+                "covariate's shape if there is one."
+            )
+        self.field = field
+        super().__init__((), cells)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.nonnegative_integer, self.event_dim)
+
+    @property
+    def mean(self) -> Array:
+        return self.field.cell_means(self.event_shape)
+
+    variance = mean
+
+    def check(self, value: Numeric) -> Any:
+        value = finite_data("counts", value)
+        if value.shape[value.ndim - self.event_dim :] != self.event_shape:
+            raise ValueError(
+                f"counts has shape {value.shape}: give one count for each of the "
+                f"{self.event_shape} cells."
+            )
+        if not is_traced(value):
+            require(
+                (np.asarray(value) >= 0) & (np.asarray(value) % 1 == 0),
+                "counts",
+                value,
+                "give whole numbers from 0 up.",
+            )
+        return value
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return jax.random.poisson(key, self.mean, (*sample_shape, *self.event_shape))
+
+    def log_prob(self, value: Numeric) -> Array:
+        return (
+            Poisson(jnp.maximum(self.mean, 1e-30))
+            .to_event()
+            .log_prob(jnp.asarray(self.check(value)))
+        )
+
+
+def field_of(site: dict[str, Any]) -> PoissonField | None:
+    """The field that a model's site observes, by its points or by counts."""
+    laws = laws_in(site["fn"]) if site["type"] == "sample" else ()
+    return next((law for law in laws if isinstance(law, PoissonField)), None)

@@ -1,0 +1,140 @@
+"""What a family of models gives the engine: a block of sites, with the moves that draw them.
+
+A distribution's method ``offer_moves()`` lists functions ``offer(name, reading, options)``, best
+first. The engine calls them for each site that holds the distribution, however it is wrapped. An
+offer returns a :class:`Block`, or None if the site needs none, or raises :class:`Declined`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_levy._arrays import Numeric, PyTree
+from numpyro_levy.infer.model import Snapshot, Values
+
+
+class Declined(ValueError):
+    """A specialised move does not account for all of the model. The message says for what."""
+
+
+class Options(NamedTuple):
+    method: str = "auto"
+    max_clusters: int | None = None
+    sweeps: int | None = None
+    split_merge: bool | None = None
+    # Whether the data lie on a single CPU device, where a loop over them can be fast.
+    on_one_cpu: bool = True
+
+    def sweeps_for(self, num_rows: int, most: int = 4) -> int:
+        """On small data a sweep costs less than storing a draw, so a draw gets several."""
+        return self.sweeps or min(max(100 * most // max(num_rows, 1), 1), most)
+
+
+class Info(NamedTuple):
+    """What a move did."""
+
+    # The share of its proposals that were accepted, or of its variables that changed.
+    rate: Numeric = 1.0
+    # Whether a buffer ran out of room, so that the draws are not from the posterior.
+    overflow: Numeric = False
+
+
+class Move(NamedTuple):
+    """A pure Markov step, ``run(key, state, data) -> (state, info)``."""
+
+    name: str
+    run: Callable[[Array, Any, Any], tuple[Any, Info]]
+
+
+class Context(NamedTuple):
+    """What a block makes its moves' data from."""
+
+    snapshot: Snapshot
+    iteration: Array
+    # The log density of everything outside the block's terms, at other values of its sites.
+    log_rest: Callable[[Values], Array]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Block:
+    """Latent sites and their moves. It holds names and sizes only, and is compared by them.
+
+    A sweep runs :meth:`moves`, then the general move, then :meth:`completions`. Between the first
+    and the last, the chain targets :meth:`marginal`, so a block may integrate variables out.
+    """
+
+    name: str
+    # The latent sites that it draws.
+    sites: tuple[str, ...]
+    # The sites whose density it accounts for, its own included.
+    terms: tuple[str, ...]
+    # Why these moves apply, for the printed plan.
+    reason: str
+    # The terms whose law is the very object that the moves were written for, and is not checked.
+    vouched: tuple[str, ...] = ()
+    # Whether its moves evaluate `Context.log_rest`, so that any other site may depend on its own.
+    is_open: bool = False
+    # Whether it is offered on the chance that it fits, so that a failed check is no surprise.
+    is_guess: bool = False
+    # The check's allowance, as a share of the density, for a model that rounds more than the moves.
+    check_tolerance: float = 0.0
+    method: str = "conditional"
+    sweeps: int = 1
+    overflow_message: str = ""
+
+    @property
+    def checked(self) -> tuple[str, ...]:
+        """The sites whose density the check compares with :meth:`log_density`."""
+        return tuple(name for name in self.terms if name not in self.vouched)
+
+    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+        """The log density that the moves assume for the checked sites, up to a constant.
+
+        The block's own sites are to be read from `values`, and all else from the snapshot.
+        """
+        raise NotImplementedError
+
+    def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
+        """What :meth:`settle` needs, and any input of the moves that `log_density` leaves out."""
+        return {}
+
+    def settle(self, found: dict[str, PyTree], options: Options) -> Self:
+        """The block with its sizes chosen from typical values. One that is traced is None."""
+        return self
+
+    def start(self, key: Array, snapshot: Snapshot) -> PyTree:
+        raise NotImplementedError
+
+    def values(self, state: PyTree) -> Values:
+        """The values of its sites."""
+        raise NotImplementedError
+
+    def draws(self, state: PyTree) -> Values:
+        """What is stored of each draw."""
+        return self.values(state)
+
+    def data(self, state: PyTree, context: Context) -> PyTree:
+        """The third argument of its moves."""
+        return context.snapshot
+
+    def resumptions(self) -> tuple[Move, ...]:
+        """Inside `numpyro.infer.Gibbs`, the moves that redraw what the other blocks summed out."""
+        return ()
+
+    def moves(self) -> tuple[Move, ...]:
+        return ()
+
+    def marginal(self, state: PyTree, now: Snapshot) -> Callable[[Snapshot], Array]:
+        """The log density of its terms and its state, as the general move changes the rest."""
+        return lambda snapshot: snapshot.log_prob(self.terms)
+
+    def completions(self) -> tuple[Move, ...]:
+        """The moves that draw what `marginal` integrates out, and those that need it."""
+        return ()
+
+
+def changed_share(before: Array, after: Array) -> Array:
+    return jnp.mean(before != after, dtype=float)

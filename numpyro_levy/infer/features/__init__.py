@@ -1,1 +1,0 @@
-"""Gibbs sampling of latent feature models."""

@@ -1,0 +1,57 @@
+"""A plan: which move takes which site, and why."""
+
+import dataclasses
+
+import jax
+
+from numpyro_levy.infer.block import Block
+from numpyro_levy.infer.general import GeneralMove
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    """It travels in the chain's state, so a compiled step is never reused for another plan."""
+
+    blocks: tuple[Block, ...]
+    general: GeneralMove
+    # The latent sites on which nothing depends, drawn from their own law after each step.
+    forward: tuple[str, ...]
+    # The specialised moves that were declined: the site that offered each, and the reason.
+    declined: tuple[tuple[str, str], ...]
+    levels: tuple[int | None, ...] | None
+    sweeps: int = 1
+    num_warmup: int = 0
+    # The general sites whose law depends on what another block of `numpyro.infer.Gibbs` moves.
+    unsteady: tuple[str, ...] = ()
+    # Whether traced data kept the check from running ahead, so that the chain must run it.
+    checks_at_start: bool = False
+
+    @property
+    def covered(self) -> frozenset[str]:
+        """The sites whose density is not the general move's to evaluate."""
+        return frozenset(self.forward).union(*(block.terms for block in self.blocks))
+
+    def __repr__(self) -> str:
+        lines = []
+        for block in self.blocks:
+            moves = (*block.resumptions(), *block.moves(), *block.completions())
+            lines += [
+                f"{', '.join(block.sites)}: {block.method} Gibbs",
+                f"    moves: {', '.join(f'{block.name}_{move.name}' for move in moves)}",
+                f"    why: {block.reason}",
+            ]
+        if self.general.sites:
+            method = "slice sampling" if self.general.name == "slice" else "NUTS"
+            lines += [
+                f"{', '.join(self.general.sites)}: {method}",
+                f"    moves: {self.general.name}",
+                f"    why: {self.general.size} continuous scalar(s) with no specialised move",
+            ]
+        if self.forward:
+            lines += [
+                f"{', '.join(self.forward)}: forward draw",
+                "    why: no other site depends on it",
+            ]
+        lines += [f'declined for "{name}": {reason}' for name, reason in self.declined]
+        return "\n".join(lines) or "The model has no latent site."

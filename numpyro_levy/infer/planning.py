@@ -1,0 +1,194 @@
+"""Step 2, plan: give each latent site one move, and keep only the blocks that pass the check."""
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from numpyro.distributions import ImproperUniform
+from numpyro.distributions.transforms import biject_to
+
+from numpyro_levy._checks import TruncationWarning
+from numpyro_levy.core.foresight import foresee, if_known
+from numpyro_levy.core.request import OUTLINE_LEVEL, is_measure_site
+from numpyro_levy.distributions.wrappers import laws_in, unmask
+from numpyro_levy.infer.block import Block, Declined, Options
+from numpyro_levy.infer.check import check_blocks, random_state
+from numpyro_levy.infer.general import GeneralMove
+from numpyro_levy.infer.model import Model, Snapshot
+from numpyro_levy.infer.plan import Plan
+from numpyro_levy.infer.reading import Reading, UnsupportedModel, abstractly, outlined, read
+
+FAILED_CHECK = "at random states, the density that its moves assume is not the model's"
+
+
+class _Choice(NamedTuple):
+    blocks: tuple[Block, ...]
+    forward: tuple[str, ...]
+    declined: tuple[tuple[str, str], ...]
+    unsteady: tuple[str, ...]
+    # For each `crm` call, whether a block draws it.
+    claimed: tuple[bool, ...]
+
+
+def make_plan(model: Model, options: Options, num_warmup: int = 0) -> Plan:
+    model, failed = outlined(model), set[Block]()
+    while True:
+        choice = read(model, partial(_choose, options=options, failed=failed))
+        blocks, wrong, is_checked = _check_and_settle(model, choice.blocks, options)
+        if not wrong:
+            break
+        failed |= wrong
+    if names := sorted({name for block in failed if not block.is_guess for name in block.terms}):
+        warnings.warn(
+            f"The specialised moves for the sites {names} were set aside: {FAILED_CHECK}. Slower "
+            "moves take their place. See kernel.plan(*args).",
+            stacklevel=2,
+        )
+    _require_method(blocks, choice.declined, options)
+    if model.levels is not None:
+        model = model._replace(levels=tuple(OUTLINE_LEVEL if c else None for c in choice.claimed))
+    general, levels = abstractly(model, lambda snapshot: _leftovers(snapshot, choice))
+    by_default = min((block.sweeps for block in blocks), default=options.sweeps or 1)
+    sweeps = min(by_default, options.sweeps or 1) if general.name == "nuts" else by_default
+    return Plan(
+        blocks,
+        dataclasses.replace(general, num_adapting=num_warmup * sweeps),
+        choice.forward,
+        choice.declined,
+        None if model.levels is None else levels,
+        sweeps,
+        num_warmup,
+        choice.unsteady,
+        checks_at_start=not is_checked,
+    )
+
+
+def _forward_sites(reading: Reading) -> tuple[str, ...]:
+    """Predictions and masked placeholders. A general move could not take them, or would wander."""
+    measures = {name for name, site in reading.sites.items() if is_measure_site(site)}
+    found = []
+    for name, site in reading.latents.items():
+        law, present = unmask(site["fn"])
+        is_plain = site["scale"] is None and not isinstance(law, ImproperUniform)
+        is_awkward = law.support.is_discrete and not hasattr(law, "offer_moves")
+        is_wanted = is_awkward or present is not None or reading.parents[name] & measures
+        if is_plain and is_wanted and name not in measures and not reading.children([name]):
+            found.append(name)
+    return tuple(found)
+
+
+def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
+    reading.forward = _forward_sites(reading)
+    blocks: list[Block] = []
+    declined = []
+    for name, site in reading.sites.items():
+        law = next((law for law in laws_in(site["fn"]) if hasattr(law, "offer_moves")), None)
+        if law is None or name in reading.forward or any(name in b.terms for b in blocks):
+            continue
+        for offer in law.offer_moves():
+            try:
+                if (block := offer(name, reading, options)) is None:
+                    break
+                _require_complete(block, reading, blocks, failed)
+            except Declined as reason:
+                declined.append((name, str(reason)))
+            else:
+                blocks.append(block)
+                break
+    owned = {name for block in blocks for name in block.sites}
+    return _Choice(
+        tuple(blocks),
+        reading.forward,
+        tuple(declined),
+        tuple(name for name in reading.latents if reading.parents[name] & reading.foreign),
+        tuple(request.jump_site in owned for request in reading.snapshot.requests.values()),
+    )
+
+
+def _require_complete(
+    block: Block, reading: Reading, others: list[Block], failed: set[Block]
+) -> None:
+    """A block must account for everything that depends on its sites."""
+    if block in failed:
+        raise Declined(FAILED_CHECK)
+    if taken := [name for other in others for name in other.terms if name in block.terms]:
+        raise Declined(f"other moves already account for {taken}")
+    if block.is_open:
+        return
+    if unknown := [name for name in reading.children(block.sites) if name not in block.terms]:
+        raise Declined(f"the sites {unknown} also depend on {list(block.sites)}")
+
+    def inputs(snapshot: Snapshot) -> dict[str, tuple]:
+        constants = reading.values(block.sites)
+        return {"": (block.log_density(snapshot, constants), block.inspect(snapshot))}
+
+    if circular := sorted(reading.sources(inputs)[""] & set(block.sites)):
+        raise Declined(f"what its moves hold fixed, such as a kernel, itself depends on {circular}")
+
+
+def _check_and_settle(
+    model: Model, blocks: tuple[Block, ...], options: Options
+) -> tuple[tuple[Block, ...], set[Block], bool]:
+    """The blocks with their sizes, those that fail the check, and whether it saw the true data."""
+    if not blocks:
+        return (), set(), True
+
+    def probe() -> tuple:
+        typical = random_state(model, blocks, jax.random.key(0), {})
+        return check_blocks(model, blocks), [block.inspect(typical) for block in blocks]
+
+    (verdicts, found), (is_true, is_known) = foresee(probe)
+    settled = tuple(
+        block.settle({name: if_known(values[name], known[name]) for name in values}, options)
+        for block, values, known in zip(blocks, found, is_known, strict=True)
+    )
+    for block, verdict, known in zip(blocks, verdicts, is_true, strict=True):
+        if known.is_undefined and verdict.is_undefined:
+            raise ValueError(
+                f"The log density of the sites {list(block.checked)} is NaN. Look for missing "
+                "values in their data, and for parameters outside their range."
+            )
+    # On placeholders a failure still counts, since the moves that take over are always right.
+    wrong = {block for block, verdict in zip(blocks, verdicts, strict=True) if not verdict.agrees}
+    return settled, wrong, all(jax.tree.leaves(is_true))
+
+
+def _require_method(
+    blocks: tuple[Block, ...], declined: tuple[tuple[str, str], ...], options: Options
+) -> None:
+    if options.method == "collapsed" and not any(b.method == "collapsed" for b in blocks):
+        reasons = "".join(f' For "{name}", {reason}.' for name, reason in declined)
+        raise UnsupportedModel(
+            'method = "collapsed" needs a mixture on a generalised gamma measure, and a conjugate '
+            f'base with its own kernel and uncensored data.{reasons} Use method="conditional" or '
+            '"auto".'
+        )
+
+
+def _leftovers(snapshot: Snapshot, choice: _Choice) -> tuple[GeneralMove, tuple[int, ...]]:
+    """The general move for the sites that nothing else takes, and every measure's level."""
+    taken = {*choice.forward, *(name for block in choice.blocks for name in block.sites)}
+    shapes = []
+    for name, site in snapshot.latents().items():
+        if name in taken:
+            continue
+        if site["fn"].support.is_discrete:
+            reasons = "".join(
+                f" Its own moves were declined: {why}." for at, why in choice.declined if at == name
+            )
+            raise UnsupportedModel(
+                f'CRMGibbs has no move for the discrete latent site "{name}".{reasons} Sum it '
+                "out, or give it to DiscreteGibbs in another block of numpyro.infer.Gibbs."
+            )
+        shape = jax.numpy.shape(site["value"])
+        shapes.append((name, tuple(biject_to(site["fn"].support).inverse_shape(shape))))
+    for request in snapshot.requests.values():
+        if request.jump_site in dict(shapes) and getattr(request.law, "refusal", ""):
+            reasons = "".join(f' For "{name}", {reason}.' for name, reason in choice.declined)
+            raise UnsupportedModel(request.law.refusal + reasons)
+        if request.jump_site in dict(shapes) and getattr(request.law, "caution", ""):
+            warnings.warn(request.law.caution, TruncationWarning, stacklevel=2)
+    levels = (request.law.event_shape[0] - request.keep for request in snapshot.requests.values())
+    return GeneralMove(tuple(shapes)), tuple(levels)

@@ -1,0 +1,1 @@
+"""Infinite mixtures: the likelihood, its Gibbs moves, and what users read from its draws."""

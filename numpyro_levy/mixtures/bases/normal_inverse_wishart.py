@@ -1,0 +1,251 @@
+"""The conjugate base of multivariate normal mixtures."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.random import split
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from numpyro.distributions import (
+    Distribution,
+    MultivariateNormal,
+    MultivariateStudentT,
+    constraints,
+)
+from numpyro.distributions.util import validate_sample
+
+from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float, float_info, is_traced
+from numpyro_levy._checks import covariance, parameter, require
+from numpyro_levy.core.conjugate import ConjugateBase
+from numpyro_levy.distributions.latent import Check, LatentDistribution
+from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.special.elementary import log_rising, stirling_error
+from numpyro_levy.special.sums import ClusterSummary
+
+
+def _invert(lower: Array) -> Array:
+    return solve_triangular(
+        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True
+    )
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _log_diagonal(lower: Array) -> Array:
+    return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1))
+
+
+class _StudentTracker(NamedTuple):
+    loc: Array
+    precision_scale: Array
+    concentration: Array
+    whitener: Array  # W with WᵀW the inverse scale matrix, which rounding cannot make indefinite
+    log_height: Array
+
+    def log_prob(self, y: Array) -> Array:
+        distance = (_apply(self.whitener, y - self.loc) ** 2).sum(-1)
+        shrink = self.precision_scale / (self.precision_scale + 1)
+        return self.log_height - (self.concentration + 1) / 2 * jnp.log1p(shrink * distance)
+
+    def observe(self, y: Array, sign: int) -> "_StudentTracker":
+        old, new, size = self.precision_scale, self.precision_scale + sign, y.shape[-1]
+        white = _apply(self.whitener, y - self.loc)
+        weight = sign * old / new
+        root = jnp.sqrt(jnp.maximum(1 + weight * (white**2).sum(), float_info().eps))
+        projected = (white[:, None] * self.whitener).sum(0)
+        whitener = self.whitener - weight / (root * (1 + root)) * white[:, None] * projected
+        smaller = self.concentration + min(sign, 0)
+        gamma_change = log_rising((smaller + 1) / 2, 0.5) - log_rising(
+            (smaller + 1 - size) / 2, 0.5
+        )
+        shrink_change = size / 2 * jnp.log(new * (old + 1) / ((new + 1) * old))
+        log_height = self.log_height + sign * gamma_change + shrink_change - jnp.log(root)
+        loc = self.loc + sign * (y - self.loc) / new
+        return _StudentTracker(loc, new, self.concentration + sign, whitener, log_height)
+
+
+class NormalInverseWishart(LatentDistribution, ConjugateBase):
+    """Σ ~ InverseWishart(concentration, scale_matrix), mean ~ Normal(loc, Σ / precision_scale).
+
+    In d dimensions the concentration (degrees of freedom) must exceed d - 1, and the mean of Σ is
+    scale_matrix / (concentration - d - 1). An atom has shape ``(d + 1, d)``: its first row is the
+    mean and the others are the lower Cholesky factor of Σ. The kernel is multivariate normal.
+    Reference: Müller, Erkanli and West (1996), Bayesian curve fitting using multivariate normal
+    mixtures.
+
+    >>> base = nl.NormalInverseWishart(jnp.zeros(2), 0.1, 4.0, jnp.eye(2))
+    >>> base.kernel(base.sample(jax.random.key(0))).event_shape
+    (2,)
+    """
+
+    arg_constraints = {
+        "loc": constraints.real_vector,
+        "precision_scale": constraints.positive,
+        "concentration": constraints.positive,
+        "scale_matrix": constraints.dependent,
+    }
+    reparametrized_params = list(arg_constraints)
+    value_constraint = Check(
+        "mean_and_cholesky", 2, lambda x: constraints.lower_cholesky(x[..., 1:, :])
+    )
+
+    def __init__(
+        self,
+        loc: Numeric,
+        precision_scale: Numeric,
+        concentration: Numeric,
+        scale_matrix: Numeric,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.loc = parameter("loc", loc, low=-math.inf)
+        self.precision_scale = parameter("precision_scale", precision_scale)
+        self.concentration = parameter("concentration", concentration)
+        self.scale_matrix = covariance("scale_matrix", scale_matrix, self.loc)
+        size = self.scale_matrix.shape[-1]
+        if not is_traced(self.concentration):
+            cure = f"in {size} dimensions, choose a concentration above {size - 1}."
+            require(self.concentration > size - 1, "concentration", self.concentration, cure)
+        scalars = map(jnp.shape, (self.precision_scale, self.concentration))
+        batch_shape = jnp.broadcast_shapes(
+            self.loc.shape[:-1], self.scale_matrix.shape[:-2], *scalars
+        )
+        super().__init__(batch_shape, (size + 1, size), validate_args=validate_args)
+
+    @property
+    def _size(self) -> int:
+        return self.event_shape[1]
+
+    @property
+    def _scale_tril(self) -> Array:
+        # A far outlier leaves the matrix singular to rounding, so its diagonal is rounded up.
+        rounding = 2 * self._size * float_info().eps * jnp.eye(self._size)
+        return jnp.linalg.cholesky(as_float(self.scale_matrix) * (1 + rounding))
+
+    @property
+    def _half_freedoms(self) -> Array:
+        """Bartlett's factor A has A_ii² / 2 ~ Gamma of these, and standard normals below."""
+        return (as_float(self.concentration)[..., None] - np.arange(self._size)[::-1]) / 2
+
+    def _atom(self, standard: Array, log_gammas: Array, below: Array) -> Array:
+        diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gammas, -30.0)))
+        bartlett = jnp.tril(below, -1) + diagonal[..., None] * jnp.eye(self._size)
+        tril = jnp.tril(jnp.matmul(self._scale_tril, _invert(bartlett), precision=HIGHEST))
+        mean = self.loc + _apply(tril, standard) / jnp.sqrt(self.precision_scale)[..., None]
+        tril = jnp.broadcast_to(tril, (*mean.shape, self._size))
+        return jnp.concatenate([mean[..., None, :], tril], axis=-2)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        normal_key, gamma_key = split(key)
+        shape = (*sample_shape, *self.batch_shape)
+        normals = to_normal(open_uniform(normal_key, (*shape, *self.event_shape)))
+        log_gammas = log_gamma(gamma_key, self._half_freedoms, (*shape, self._size))
+        return self._atom(normals[..., 0, :], log_gammas, normals[..., 1:, :])
+
+    @validate_sample
+    def log_prob(self, value: Numeric) -> Array:
+        value, size = as_float(value), self._size
+        inverse = _invert(value[..., 1:, :])
+        log_diagonal = _log_diagonal(value[..., 1:, :])
+        distance = (_apply(inverse, value[..., 0, :] - self.loc) ** 2).sum(-1)
+        trace = (jnp.matmul(inverse, self._scale_tril, precision=HIGHEST) ** 2).sum((-2, -1))
+        freedom = as_float(self.concentration)
+        constant = (
+            freedom * _log_diagonal(self._scale_tril).sum(-1)
+            + size
+            * (jnp.log(self.precision_scale / (2 * math.pi)) - (freedom - 2) * math.log(2))
+            / 2
+            - size * (size - 1) / 4 * math.log(math.pi)
+            - gammaln(self._half_freedoms).sum(-1)
+        )
+        powers = freedom[..., None] + 2 + np.arange(size)
+        return (
+            constant
+            - (powers * log_diagonal).sum(-1)
+            - (trace + self.precision_scale * distance) / 2
+        )
+
+    @property
+    def latent_size(self) -> int:
+        return self._size * (self._size + 3) // 2
+
+    def _split_latent(self, x: Array) -> tuple[Array, Array, Array]:
+        size, half = self._size, self._half_freedoms
+        log_gammas = jnp.log(half) + x[..., size : 2 * size] / jnp.sqrt(half)
+        return x[..., :size], log_gammas, x[..., 2 * size :]
+
+    def from_latent(self, x: Array) -> Array:
+        standard, log_gammas, below = self._split_latent(x)
+        square = jnp.zeros((*x.shape[:-1], self._size, self._size))
+        return self._atom(
+            standard, log_gammas, square.at[..., *np.tril_indices(self._size, -1)].set(below)
+        )
+
+    def to_latent(self, value: Array) -> Array:
+        inverse, half = _invert(value[..., 1:, :]), self._half_freedoms
+        standard = (
+            _apply(inverse, value[..., 0, :] - self.loc) * jnp.sqrt(self.precision_scale)[..., None]
+        )
+        bartlett = jnp.matmul(inverse, self._scale_tril, precision=HIGHEST)
+        diagonal = (2 * _log_diagonal(bartlett) - jnp.log(2 * half)) * jnp.sqrt(half)
+        return jnp.concatenate(
+            [standard, diagonal, bartlett[..., *np.tril_indices(self._size, -1)]], -1
+        )
+
+    def latent_log_prob(self, x: Array) -> Array:
+        standard, log_gammas, below = self._split_latent(x)
+        half = self._half_freedoms
+        gammas = half * log_gammas - jnp.exp(log_gammas) - gammaln(half) - jnp.log(half) / 2
+        normals = jax.scipy.stats.norm.logpdf(jnp.concatenate([standard, below], axis=-1))
+        return gammas.sum(-1) + normals.sum(-1)
+
+    def kernel(self, atom: Array) -> Distribution:
+        return MultivariateNormal(atom[..., 0, :], scale_tril=atom[..., 1:, :])
+
+    def row_log_prob(self, atom: Array, rows: Array) -> Array:
+        # One small inverse and a product are several times faster than a solve for each row.
+        white = jnp.matmul(rows - atom[0], _invert(atom[1:]).T, precision=HIGHEST)
+        log_height = -_log_diagonal(atom[1:]).sum() - self._size * math.log(2 * math.pi) / 2
+        return log_height - (white**2).sum(-1) / 2
+
+    def predictive(self) -> Distribution:
+        freedom = as_float(self.concentration) - self._size + 1
+        spread = jnp.sqrt((1 + 1 / self.precision_scale) / freedom)
+        return MultivariateStudentT(
+            freedom, as_float(self.loc), spread[..., None, None] * self._scale_tril
+        )
+
+    def posterior(self, clusters: ClusterSummary) -> "NormalInverseWishart":
+        sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter
+        scale = self.precision_scale + sizes
+        shifted = (sizes / scale)[:, None] * means
+        matrix = (
+            self.scale_matrix
+            + scatter
+            + self.precision_scale * shifted[:, :, None] * means[:, None, :]
+        )
+        return NormalInverseWishart(self.loc + shifted, scale, self.concentration + sizes, matrix)
+
+    def log_normalizer(self) -> Array:
+        # Stirling's formula, less a term linear in the concentration that would swamp float32.
+        half, middle = self._half_freedoms, as_float(self.concentration)[..., None] / 2
+        main = middle * (jnp.log(half) - 2 * _log_diagonal(self._scale_tril))
+        rest = (half - middle - 0.5) * jnp.log(half) + stirling_error(half)
+        return (main + rest).sum(-1) - self._size / 2 * jnp.log(self.precision_scale)
+
+    def tracker(self) -> _StudentTracker:
+        size, tril = self._size, self._scale_tril
+        scale, freedom = as_float(self.precision_scale), as_float(self.concentration)
+        log_height = (
+            log_rising((freedom + 1 - size) / 2, size / 2)
+            + size / 2 * jnp.log(scale / (math.pi * (scale + 1)))
+            - _log_diagonal(tril).sum(-1)
+        )
+        return _StudentTracker(as_float(self.loc), scale, freedom, _invert(tril), log_height)

@@ -1,0 +1,273 @@
+"""The density, distribution function and quantiles of a fitted mixture, draw by draw."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, TransformedDistribution
+
+from numpyro_levy._arrays import Numeric, PyTree, as_array, as_column, as_float, is_traced
+from numpyro_levy._checks import finite_data, parameter
+from numpyro_levy.core.draws import Samples, map_draws, pick_site, run_at
+from numpyro_levy.core.random_measure import RandomMeasure
+from numpyro_levy.core.request import Site
+from numpyro_levy.core.truncation_report import warn_if_truncated
+from numpyro_levy.distributions.wrappers import unmask
+from numpyro_levy.mixtures.observed import CENSORED, is_mixture_site, mixture_of
+from numpyro_levy.special.roots import first_true
+
+
+def map_mixture(
+    function: Callable[[Array, Site], PyTree],
+    model: Callable[..., Any],
+    samples: Samples,
+    points: int,
+    call: tuple[tuple, dict[str, Any]],
+    site: str | None,
+    seed: int = 0,
+) -> PyTree:
+    """function(key, the mixture's site) for each draw. It warns of a level that was too low."""
+
+    def at_draw(key: Array, draw: Samples) -> PyTree:
+        requests, sites = run_at(model, draw, *call)
+        found = pick_site(sites, site, is_mixture_site, "InfiniteMixture")
+        has_data = found["is_observed"] or found["name"] in draw
+        log_jumps = {request.prefix: sites[request.jump_site]["value"] for request in requests}
+        return function(key, found | {"has_data": has_data, "log_jumps": log_jumps})
+
+    first = jax.eval_shape(lambda: _batch_zeros(model, samples, call, site))
+    results = map_draws(at_draw, samples, points * first.size, seed)
+    warn_if_truncated(model, samples, *call)
+    return results
+
+
+def _batch_zeros(
+    model: Callable[..., Any], samples: Samples, call: tuple, site: str | None
+) -> Array:
+    """Zeros in the mixture's batch shape, by which each point's work is multiplied."""
+    draw = {name: jnp.zeros(np.shape(x)[1:], jnp.result_type(x)) for name, x in samples.items()}
+    sites = run_at(model, draw, *call)[1]
+    return jnp.zeros(
+        mixture_of(pick_site(sites, site, is_mixture_site, "InfiniteMixture")).batch_shape
+    )
+
+
+def row_law(site: Site, g: RandomMeasure | None = None) -> Distribution:
+    """The law of a new row at the site: the mixture and its transforms, with no mask or censoring."""
+    mixture = mixture_of(site)
+    law, transforms = unmask(site["fn"])[0], []
+    while law is not mixture:
+        if type(law) is TransformedDistribution:
+            transforms = law.transforms + transforms
+        elif type(law) not in CENSORED:
+            raise ValueError(
+                f'The site "{site["name"]}" wraps its mixture in a {type(law).__name__}, whose '
+                "effect on the density is unknown. Use numpyro.infer.log_likelihood."
+            )
+        law = unmask(law.base_dist)[0]
+    if g is not None or law.subjects is not None:
+        law = law.on_measure(g or law.g)
+    return TransformedDistribution(law, transforms) if transforms else law
+
+
+def _at_points(law: Distribution, points: Array) -> Array:
+    """Points with room for the law's batch axes after their own."""
+    split = points.ndim - law.event_dim
+    if points.shape[split:] != law.event_shape:
+        raise ValueError(
+            f"The grid has shape {points.shape}, but one observation of the kernel has shape "
+            f"{law.event_shape}. Put the points along the first axis."
+        )
+    return points.reshape(points.shape[:split] + (1,) * len(law.batch_shape) + points.shape[split:])
+
+
+def _density(law: Distribution, grid: Numeric) -> Array:
+    points = _at_points(law, as_float(grid if law.event_shape else as_column(grid)))
+    density = jnp.exp(law.log_prob(points))
+    # Outside the image of a transform there is no density, where its inverse gives NaN.
+    return jnp.where(law.support(points), density, 0.0)
+
+
+def _univariate(site: Site) -> Distribution:
+    law = row_law(site)
+    if law.event_shape:
+        raise ValueError(
+            f"The mixture has event shape {law.event_shape}: distribution functions and "
+            "quantiles are for univariate mixtures. Use posterior_density."
+        )
+    return law
+
+
+def _cdf(law: Distribution, points: Array) -> Array:
+    if type(law) is not TransformedDistribution:
+        return law.cdf(points)
+    low, high = (
+        getattr(law.support, f"{end}_bound", sign * jnp.inf)
+        for end, sign in (("lower", -1), ("upper", 1))
+    )
+    return jnp.where(points <= low, 0.0, jnp.where(points >= high, 1.0, law.cdf(points)))
+
+
+def _checked_grid(grid: Numeric) -> Numeric:
+    values = as_array(grid)
+    # NaN in a row may be a gap, which the mixture itself accepts or refuses.
+    finite_data(
+        "grid",
+        np.nan_to_num(values, nan=0.0, posinf=np.inf, neginf=-np.inf)
+        if values.ndim > 1 and not is_traced(values)
+        else values,
+        may_be_empty=True,
+    )
+    return grid if hasattr(grid, "columns") else values
+
+
+def posterior_density(
+    model: Callable[..., Any],
+    samples: Samples,
+    grid: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
+) -> Array:
+    """The mixture's density f(y) = ∫ kernel(y | atom) P(d atom) at each draw of P.
+
+    `samples` is ``mcmc.get_samples()`` from either sampler, and the other arguments are the
+    model's. The result is draws by grid points, then any batch axes of the mixture. Its mean over
+    the draws is the predictive density. It includes any transforms of the site, and not its
+    censoring. `site` picks one of several mixtures. Draws from NUTS whose level was too low for
+    the data give a :class:`TruncationWarning`.
+
+    >>> nl.posterior_density(galaxy_model, galaxy_samples, [10.0, 20.0], galaxy_data).shape
+    (400, 2)
+    """
+    grid = _checked_grid(grid)
+    return map_mixture(
+        lambda _, site: _density(row_law(site), grid),
+        model,
+        samples,
+        np.size(grid),
+        (args, kwargs),
+        site,
+    )
+
+
+def posterior_cdf(
+    model: Callable[..., Any],
+    samples: Samples,
+    grid: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
+) -> Array:
+    """F(y) = ∫ P(Y <= y | atom) P(d atom), draws by grid points, as in :func:`posterior_density`.
+
+    >>> round(float(nl.posterior_cdf(galaxy_model, galaxy_samples, [1e3], galaxy_data).mean()), 2)
+    1.0
+    """
+    grid = as_float(finite_data("grid", as_column(grid), may_be_empty=True))
+
+    def cdf(_: Array, site: Site) -> Array:
+        return _cdf(law := _univariate(site), _at_points(law, grid))
+
+    return map_mixture(cdf, model, samples, grid.size, (args, kwargs), site)
+
+
+def posterior_quantiles(
+    model: Callable[..., Any],
+    samples: Samples,
+    levels: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
+) -> Array:
+    """The smallest y with F(y) >= level, draws by levels, as in :func:`posterior_density`.
+
+    >>> nl.posterior_quantiles(galaxy_model, galaxy_samples, [0.1, 0.9], galaxy_data).shape
+    (400, 2)
+    """
+    levels = as_float(parameter("levels", levels, high=1.0))
+
+    def quantiles(_: Array, site: Site) -> Array:
+        law = _univariate(site)
+        targets = _at_points(law, levels) + jnp.zeros(law.batch_shape)
+        found = first_true(lambda y: _cdf(law, jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape)
+        return jnp.round(found) if law.support.is_discrete else found
+
+    return map_mixture(quantiles, model, samples, levels.size, (args, kwargs), site)
+
+
+def posterior_mean(
+    model: Callable[..., Any], samples: Samples, *args: Any, site: str | None = None, **kwargs: Any
+) -> Array:
+    """The mixture's mean ∫ y f(y) dy at each draw: draws, then the mixture's batch and event axes.
+
+    For a regression at new covariates, pass those as the model's arguments, with None for the
+    response. The same goes for :func:`posterior_density` and :func:`posterior_quantiles`.
+
+    >>> round(float(nl.posterior_mean(galaxy_model, galaxy_samples, galaxy_data).mean()))
+    21
+    """
+
+    def mean(_: Array, site: Site) -> Array:
+        if type(law := row_law(site)) is TransformedDistribution:
+            raise ValueError(
+                f'The site "{site["name"]}" is a transformed mixture, whose mean has no closed form. '
+                "Use posterior_quantiles, or average the draws of Predictive."
+            )
+        return law.mean
+
+    return map_mixture(mean, model, samples, 1, (args, kwargs), site)
+
+
+def posterior_group_density(
+    model: Callable[..., Any],
+    samples: Samples,
+    grid: Numeric,
+    *args: Any,
+    site: str | None = None,
+    **kwargs: Any,
+) -> Array:
+    """In a hierarchy, each group's density, and last that of a new group: draws by points by J + 1.
+
+    A new group's measure has the normalised root as its mean, so the last density is the mixture
+    over the root. The arguments are those of :func:`posterior_density`. Reference: Teh, Jordan,
+    Beal and Blei (2006), Hierarchical Dirichlet processes.
+
+    >>> def model(group):
+    ...     root = nl.crm("g0", nl.GammaProcess(1.0), nl.NormalInverseGamma(0, 1, 2, 1), 20)
+    ...     with numpyro.plate("group", 3):
+    ...         g = nl.crm("g", nl.GammaProcess(1.0), root)
+    ...     numpyro.sample("y", nl.InfiniteMixture(g[group]))
+    >>> prior = numpyro.infer.Predictive(model, num_samples=10)(jax.random.key(0), [0, 2])
+    >>> nl.posterior_group_density(model, prior, [0.0, 1.0], [0, 2]).shape
+    (10, 2, 4)
+    """
+    grid = _checked_grid(grid)
+
+    def density(_: Array, site: Site) -> Array:
+        if mixture_of(site).covariates is not None or mixture_of(site).closure_shape:  # type: ignore[union-attr]
+            raise ValueError(
+                f'The kernel of "{site["name"]}" varies by row. Use posterior_density with new rows '
+                "as the model's arguments. A group of the plate that had no data is a new group."
+            )
+        return _density(row_law(site, groups_and_root(site)), grid)
+
+    return map_mixture(density, model, samples, np.size(grid), (args, kwargs), site)
+
+
+def groups_and_root(site: Site) -> RandomMeasure:
+    """One batch of measures: the groups of a hierarchy, and then their root."""
+    g = mixture_of(site).g  # type: ignore[union-attr]
+    if not g.root:
+        raise ValueError(
+            f'The mixture at "{site["name"]}" is not over a crm whose base is another crm, so it '
+            "has no groups that share clusters. Use posterior_density."
+        )
+    groups, root = (site["log_jumps"][name] for name in (g.name, g.root))
+    size = groups.shape[-1]
+    joined = jnp.vstack([groups.reshape(-1, size), root[:size]])
+    log_jumps, log_rest = (joined, None) if g.log_rest is None else (joined[:, :-1], joined[:, -1])
+    return RandomMeasure(g.name, g.base, g.stored_atoms, log_jumps, log_rest, g.log_spread, g.root)

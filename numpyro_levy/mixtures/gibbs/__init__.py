@@ -1,0 +1,1 @@
+"""The Gibbs moves of mixtures."""

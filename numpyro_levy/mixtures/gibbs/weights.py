@@ -1,0 +1,147 @@
+"""The jumps of a normalised measure given a partition (James, Lijoi and Prünster 2009).
+
+Given a latent U, the measure is its tilted prior plus one fixed jump for each cluster. For the
+generalised gamma family the fixed jumps integrate out. For any other they stay in the chain.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.random import fold_in, split
+from jax.scipy.special import gammaln
+
+from numpyro_levy._arrays import Numeric, as_float
+from numpyro_levy._native import native_loop
+from numpyro_levy.infer.slots import Slots, slot_arrivals
+from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
+from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.slice import slice_step
+from numpyro_levy.special.elementary import exp_excess, log_rising
+
+# With no observations U is 0, and the measure keeps its prior.
+LOG_U_WITHOUT_DATA = -60.0
+
+
+def log_latent_density(levy: GeneralizedGammaProcess, n: Numeric, k: Array, log_u: Array) -> Array:
+    """The density of log U given k clusters among n observations, up to a factor free of U."""
+    shrinkage = n * jnp.logaddexp(jnp.log(as_float(levy.rate)) - log_u, 0.0)
+    return (
+        k * levy.discount * levy.log_tilted_rate(log_u)
+        - shrinkage
+        - levy.laplace_exponent_at_log(log_u)
+    )
+
+
+def update_latent(
+    key: Array, levy: GeneralizedGammaProcess, n: Array, k: Array, log_u: Array
+) -> Array:
+    # Given few clusters, log U has a tail of length 1 / mass or 1 / discount.
+    pull = levy.mass * (levy.discount >= 0) + jnp.maximum(k, 1) * jnp.abs(levy.discount)
+    width = 4 + 4 / jnp.maximum(pull, 1e-3)
+    moved = slice_step(key, lambda x: log_latent_density(levy, n, k, x), log_u, width)
+    return jnp.where(n > 0, moved, LOG_U_WITHOUT_DATA)
+
+
+def typical_log_latent(levy: GeneralizedGammaProcess, n: Numeric, k: Array) -> Array:
+    """Roughly the mode of log U given k clusters, where n rate / U + k s = mass (rate + U)^s."""
+    s, rate = as_float(levy.discount), as_float(levy.rate)
+
+    def newton(_: Array, log_u: Array) -> Array:
+        pull, log_rate = n * rate * jnp.exp(-log_u), levy.log_tilted_rate(log_u)
+        up, down = pull + k * jnp.maximum(s, 0), k * jnp.maximum(-s, 0)
+        excess = jnp.log(up) - jnp.logaddexp(jnp.log(levy.mass) + s * log_rate, jnp.log(down))
+        slope = pull / up + jnp.maximum(s, 0) * jnp.exp(log_u - log_rate)
+        return jnp.clip(log_u + excess / slope, -60.0, 60.0)
+
+    return lax.fori_loop(0, 3, newton, jnp.zeros_like(k))
+
+
+def log_opening_weight(levy: GeneralizedGammaProcess, log_u: Array) -> Array:
+    """The weight of a new cluster, against size - discount for an existing one."""
+    return jnp.log(levy.mass) + levy.discount * levy.log_tilted_rate(log_u)
+
+
+def _log_fixed_factors(levy: LevyMeasure, sizes: Array, log_jumps: Array, log_u: Array) -> Array:
+    """log(J ν(J) (UJ)^n e^(-UJ)) for each cluster, less a term in n alone."""
+    occupied, n = sizes > 0, jnp.maximum(sizes, 1)
+    factors = levy.log_intensity(log_jumps) - n * exp_excess(log_jumps + log_u - jnp.log(n))
+    return jnp.where(occupied, factors, 0.0)
+
+
+def log_partition_density(levy: LevyMeasure, sizes: Array, chain: Slots) -> Array:
+    """The joint density of the partition and the latent variables, as a function of the measure."""
+    if not isinstance(levy, GeneralizedGammaProcess):
+        factors = _log_fixed_factors(levy, sizes, chain.log_jumps, chain.log_u)
+        return factors.sum() - levy.laplace_exponent_at_log(chain.log_u)
+    each = (
+        jnp.log(levy.mass)
+        + log_rising(jnp.maximum(sizes, 1), -levy.discount)
+        - gammaln(1 - as_float(levy.discount))
+    )
+    latent = log_latent_density(levy, sizes.sum(), jnp.sum(sizes > 0), chain.log_u)
+    return jnp.where(sizes > 0, each, 0.0).sum() + latent
+
+
+def update_latents(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots) -> Slots:
+    """Update U, and the fixed jumps if they are part of the chain."""
+    n = sizes.sum()
+    if isinstance(levy, GeneralizedGammaProcess):
+        return chain._replace(log_u=update_latent(key, levy, n, jnp.sum(sizes > 0), chain.log_u))
+    jump_key, move_key = split(key)
+    widths = 10 / jnp.sqrt(jnp.maximum(sizes, 1))
+    log_jumps = slice_step(
+        jump_key, lambda x: _log_fixed_factors(levy, sizes, x, chain.log_u), chain.log_jumps, widths
+    )
+
+    # U alone, and then U against the common scale of the jumps, to which it is tightly tied.
+    def move(coupled: Array, chain: Slots) -> Slots:
+        def shifted(step: Array) -> Slots:
+            return chain._replace(
+                log_jumps=chain.log_jumps - coupled * step, log_u=chain.log_u + step
+            )
+
+        width = jnp.where(coupled, 6.0, 10 / jnp.sqrt(n + 1))
+        key = fold_in(move_key, coupled)
+        return shifted(
+            slice_step(
+                key, lambda x: log_partition_density(levy, sizes, shifted(x)), jnp.zeros(()), width
+            )
+        )
+
+    chain = lax.fori_loop(0, 2, move, chain._replace(log_jumps=log_jumps))
+    return chain._replace(log_u=jnp.where(n > 0, chain.log_u, LOG_U_WITHOUT_DATA))
+
+
+def _fill_slots(
+    key: Array, tilted: LevyMeasure, sizes: Array, fixed: Array, limit: int | Array
+) -> tuple[Array, Array]:
+    arrivals, used = slot_arrivals(key, sizes, limit)
+    fresh = tilted.log_inverse_tail(arrivals)
+    log_jumps = jnp.where(sizes > 0, fixed, jnp.where(used, fresh, -jnp.inf))
+    return log_jumps, tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
+
+
+def _gamma_jumps(
+    key: Array, levy: GeneralizedGammaProcess, sizes: Array, log_u: Array, limit: Array
+) -> tuple[Array, Array]:
+    # In units of 1 / (rate + U) nothing overflows, however large U is.
+    fixed_key, arrival_key = split(key)
+    tilted = levy.with_scales(jnp.exp(log_opening_weight(levy, log_u)), 1.0)
+    fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount)
+    log_jumps, log_remainder = _fill_slots(arrival_key, tilted, sizes, fixed, limit)
+    return log_jumps - levy.log_tilted_rate(log_u), log_remainder - levy.log_tilted_rate(log_u)
+
+
+_native_gamma_jumps = native_loop(_gamma_jumps)
+
+
+def draw_jumps(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots, limit: int) -> Slots:
+    """Fixed jumps for the occupied slots, and the tilted measure's largest jumps for the others."""
+    if isinstance(levy, GeneralizedGammaProcess):
+        # A table of the tail has long sums, which a native loop cannot hold.
+        draw = _gamma_jumps if levy.is_tabulated else _native_gamma_jumps
+        log_jumps, log_remainder = draw(key, levy, sizes, chain.log_u, limit)
+    else:
+        log_jumps, log_remainder = _fill_slots(
+            key, levy.tilt_at_log(chain.log_u), sizes, chain.log_jumps, limit
+        )
+    return chain._replace(log_jumps=log_jumps, log_remainder=log_remainder)

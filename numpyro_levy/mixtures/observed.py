@@ -1,0 +1,340 @@
+"""A mixture together with its data, as found inside the wrappers of a model's site."""
+
+import copy
+import math
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import (
+    Distribution,
+    IntervalCensoredDistribution,
+    LeftCensoredDistribution,
+    MaskedDistribution,
+    RightCensoredDistribution,
+    TransformedDistribution,
+)
+
+from numpyro_levy._arrays import (
+    PyTree,
+    array_module,
+    as_column,
+    as_float,
+    concretely,
+    in_working_precision,
+    is_traced,
+    take,
+)
+from numpyro_levy._checks import finite_data, first_offender
+from numpyro_levy.core.recorder import summarized_law
+from numpyro_levy.core.request import Site
+from numpyro_levy.distributions.wrappers import unmask, unwrap
+from numpyro_levy.infer.block import Declined
+from numpyro_levy.measures.pytree import AttributeTree
+from numpyro_levy.mixtures.mixture import InfiniteMixture, flatten_rows
+from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
+
+CENSORED = (LeftCensoredDistribution, RightCensoredDistribution, IntervalCensoredDistribution)
+
+
+def mixture_of(site: Site) -> InfiniteMixture | None:
+    law = summarized_law(site)
+    return law if isinstance(law, InfiniteMixture) else None
+
+
+def is_mixture_site(site: Site) -> bool:
+    return mixture_of(site) is not None
+
+
+class ObservedMixture(AttributeTree):
+    """The data as *units* along one axis: rows, or subjects. Each unit takes one atom.
+
+    It understands plates, masks, transforms of one row at a time, and censoring. Under those the
+    density is still a sum over the atoms. For any other wrapper it raises `Declined`.
+    """
+
+    def __init__(self, site: Site, num_subjects: int | None = None) -> None:
+        mixture = mixture_of(site | {"type": "sample"})
+        if mixture is None or type(mixture).log_prob is not InfiniteMixture.log_prob:
+            raise Declined(f'"{site["name"]}" is not a plain InfiniteMixture')
+        self.name, self.mixture = site["name"], mixture
+        value = site["value"] if site["fn"].event_shape else as_column(site["value"])
+        self._peel(site["fn"], in_working_precision(value))
+        self.num_units = num_subjects or mixture.num_subjects or math.prod(self.shape)
+
+    def _peel(self, law: Distribution, value: Any) -> None:
+        mixture, self.censoring = self.mixture, None
+        is_interval = isinstance(_censoring_in(law), IntervalCensoredDistribution)
+        row_dim = mixture.event_dim + is_interval
+        if not is_interval:
+            mixture.shape_of(value)
+        value = array_module(value).broadcast_to(
+            value, np.broadcast_shapes(value.shape, law.shape())
+        )
+        shape = value.shape[: value.ndim - row_dim]
+        present, self.given, self.log_jacobian = mixture.present, value, as_float(0.0)
+        self.is_transformed = False
+        while True:
+            law, mask = unmask(law)
+            if mask is not None:
+                mask = mask.reshape(mask.shape + (1,) * (law.event_dim - row_dim))
+                present = mask if present is None else present & mask
+            if present is not None:
+                with suppress(NotImplementedError):
+                    harmless = law.support.feasible_like(value)
+                    rows = present.reshape(present.shape + (1,) * row_dim)
+                    value = jnp.where(rows, value, jnp.asarray(harmless, value.dtype))
+            if type(law) is not TransformedDistribution or is_interval:
+                break
+            value, law = self._pull_back(law, value, present), law.base_dist
+        if type(law) in CENSORED and mixture.subjects is None:
+            self.censoring, law = law, unwrap(law.base_dist)
+        if law is not mixture:
+            raise Declined(f'"{self.name}" wraps its mixture in a {type(law).__name__}')
+        self.y = value
+        self.flags = {
+            name: jnp.broadcast_to(getattr(self.censoring, name), shape)
+            for name in (self.censoring.arg_constraints if self.censoring else ())
+        }
+        self.row_dim = row_dim
+        self.row_present = None if present is None else flatten_rows(present, present.ndim, shape)
+
+    def _pull_back(self, law: TransformedDistribution, value: Array, present: Any) -> Array:
+        self.is_transformed = True
+        for transform in reversed(law.transforms):
+            rank = self.mixture.event_dim - transform.domain.event_dim
+            source = transform.inv(value)
+            if rank < 0 or source.shape != value.shape or self.mixture.subjects is not None:
+                raise Declined(f'"{self.name}" has a {type(transform).__name__} that joins rows')
+            terms = jnp.sum(transform.log_abs_det_jacobian(source, value), tuple(range(-rank, 0)))
+            terms = jnp.broadcast_to(terms, value.shape[: value.ndim - self.mixture.event_dim])
+            self.log_jacobian -= jnp.sum(terms if present is None else jnp.where(present, terms, 0))
+            value = source
+        return value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape of the rows."""
+        return self.y.shape[: self.y.ndim - self.row_dim]
+
+    @property
+    def is_conjugate(self) -> bool:
+        return self.mixture.is_conjugate and self.censoring is None
+
+    @property
+    def flat_y(self) -> Any:
+        return flatten_rows(self.y, len(self.shape), self.shape)
+
+    @property
+    def flat_covariates(self) -> Any:
+        return flatten_rows(self.mixture.covariates, 1, self.shape)
+
+    @property
+    def units(self) -> Array | None:
+        """Each row's unit, or -1 if it is masked. None means that every row is its own unit."""
+        subjects = self.mixture.subjects
+        if subjects is None or self.row_present is None:
+            return subjects
+        return jnp.where(self.row_present, subjects, -1)
+
+    @property
+    def present(self) -> Array | None:
+        """Which units have any data, or None if all do."""
+        if self.units is None:
+            return self.row_present
+        return cluster_sizes(jnp.asarray(self.units), self.num_units) > 0
+
+    def by_unit(self, values: Array) -> Array:
+        """From one entry for each row, along the first axis, to the entry of each unit's last row."""
+        subjects = self.mixture.subjects
+        if subjects is None:
+            return values
+        rows = jax.ops.segment_max(jnp.arange(len(subjects)), subjects, self.num_units)
+        return jnp.asarray(values)[jnp.maximum(rows, 0)]
+
+    @property
+    def members(self) -> Array:
+        """Which member of the measure's plate each unit belongs to."""
+        g = self.mixture.g
+        return self.by_unit(flatten_rows(g.member_indices(), len(g.batch_shape), self.shape))
+
+    def check(self) -> None:
+        """Raise if the data cannot have come from the kernel."""
+        if is_traced((self.given, self.row_present)):
+            return
+        y, skipped = np.asarray(self.given), np.zeros((), bool)
+        if self.row_present is not None:
+            skipped = ~np.asarray(self.row_present).reshape(self.shape + (1,) * self.row_dim)
+        if isinstance(self.censoring, IntervalCensoredDistribution):
+            skipped = skipped | np.isinf(y)  # An open end may be infinite.
+        if self.mixture.takes_missing and y.dtype.kind == "f":
+            skipped = skipped | np.isnan(y)
+        finite_data(self.name, np.where(skipped, 0, y) if skipped.any() else y)
+        if self.is_transformed or self.row_dim > self.mixture.event_dim:
+            return
+        if self.mixture.takes_missing:
+            self.mixture.g.base.conjugate.check_cells(self.name, np.where(skipped, np.nan, y))
+            return
+        with concretely():
+            inside = np.asarray(self.mixture.support(y))
+        outside = ~inside.reshape(inside.shape + (1,) * self.row_dim) & ~skipped
+        if outside.any():
+            raise ValueError(
+                f"{first_offender(self.name, y, outside)} lies outside the kernel's support, "
+                f"{self.mixture.support}. Correct the data or choose another kernel."
+            )
+
+    def _log_prob(self, law: Distribution, data: tuple[Array, dict[str, Array]]) -> Array:
+        y, flags = data
+        if self.censoring is not None:
+            censored = copy.copy(self.censoring)
+            vars(censored).update(flags, base_dist=law)
+            law = censored
+        log_prob = law.log_prob(jnp.asarray(y))
+        # Prior atoms can be so extreme that a kernel gives NaN. They explain nothing.
+        return jnp.where(jnp.isnan(log_prob), -jnp.inf, log_prob)
+
+    def _sum_by_unit(self, log_probs: Array) -> Array:
+        """From atoms by rows, to atoms by units."""
+        if len(self.shape) != 1:
+            log_probs = log_probs.reshape(len(log_probs), math.prod(self.shape))
+        if self.units is not None:
+            return cluster_sums(log_probs.T, jnp.asarray(self.units), self.num_units).T
+        return log_probs if self.present is None else jnp.where(self.present, log_probs, 0.0)
+
+    def log_kernel(self, atoms: PyTree) -> Array:
+        """Atoms by units."""
+        data = (self.y, self.flags)
+        return self._sum_by_unit(
+            self.mixture.over_atoms(lambda law: self._log_prob(law, data), atoms)
+        )
+
+    def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
+        """Each unit under its own atom."""
+        if self.mixture.closure_shape:
+            return self._log_assigned_by_slot(atoms, labels)
+
+        def row(atom: PyTree, covariates: Any, data: tuple) -> Array:
+            return self._log_prob(self.mixture.row_kernel(atom, covariates), data).reshape(())
+
+        subjects = self.mixture.subjects
+        own = take(atoms, labels if subjects is None else labels[subjects])
+        data = flatten_rows((self.y, self.flags), len(self.shape), self.shape)
+        return self._sum_by_unit(jax.vmap(row)(own, self.flat_covariates, data)[None])[0]
+
+    def _log_assigned_by_slot(self, atoms: PyTree, labels: Array) -> Array:
+        """A kernel that closes over all rows scores them all, so only occupied slots are visited."""
+        num_slots = len(jax.tree.leaves(atoms)[0])
+
+        def visit(found: Array, inputs: tuple) -> tuple[Array, None]:
+            slot, size, atom = inputs
+
+            def score() -> Array:
+                scores = self.log_kernel(jax.tree.map(lambda leaf: leaf[None], atom))[0]
+                return jnp.where(labels == slot, scores, found)
+
+            return lax.cond(size > 0, score, lambda: found), None
+
+        slots = (jnp.arange(num_slots), cluster_sizes(labels, num_slots), atoms)
+        return lax.scan(visit, jnp.zeros(len(labels)), slots)[0]
+
+    def log_in_rest(self) -> Array:
+        """Each unit under an atom from where the remainder lies."""
+        mixture, data = self.mixture, (self.y, self.flags)
+        if self.units is None:
+            return self._sum_by_unit(
+                mixture.log_over_base(lambda law: self._log_prob(law, data))[None]
+            )[0]
+        if self.is_conjugate and mixture.g.log_spread is None:
+            base = mixture.g.base.conjugate
+            rows = base.as_rows(self.flat_y, self.flat_covariates)
+            return base.log_marginal(rows, jnp.asarray(self.units), self.num_units)
+        pool, log_shares = mixture.g.pool()
+        return log_weighted_sum(log_shares, self.log_kernel(pool))
+
+    def log_memberships(self) -> Array:
+        """The log joint density of each unit and each atom, then of the remainder: atoms by units."""
+        mixture, shape = self.mixture, self.shape
+        log_weights, log_rest = mixture.log_weights(len(shape))
+
+        def for_units(logs: Array) -> Array:
+            if not mixture.g.batch_shape:
+                return logs.reshape(-1, 1)
+            rows = jnp.broadcast_to(logs, (len(logs), *shape)).reshape(len(logs), -1)
+            return self.by_unit(rows.T).T
+
+        terms = self._sum_by_unit(mixture.at_atoms(self._log_prob, (self.y, self.flags), shape))
+        rest = jnp.full((1, self.num_units), -jnp.inf)
+        if log_rest is not None:
+            log_rest = jnp.broadcast_to(log_rest, log_weights.shape[1:])[None]
+            rest = for_units(log_rest) + self.log_in_rest()
+        return jnp.concatenate([for_units(log_weights) + terms, rest])
+
+
+def _censoring_in(law: Distribution) -> Distribution | None:
+    law = unmask(law)[0]
+    return law if type(law) in CENSORED else None
+
+
+def draw_labels(key: Array, parts: list[ObservedMixture]) -> tuple[Array, int]:
+    """Labels given the measure, and the number of atoms.
+
+    A unit in the remainder gets a label of its own, past the atoms, and a masked one gets -1.
+    """
+    logits = jnp.concatenate([part.log_memberships() for part in parts], axis=1)
+    labels, size = choose_rows(key, logits), len(logits) - 1
+    labels = jnp.where(labels == size, size + jnp.arange(len(labels), dtype=labels.dtype), labels)
+    present = all_present(parts)
+    return labels if present is None else jnp.where(present, labels, -1), size
+
+
+def all_present(parts: list[ObservedMixture]) -> Array | None:
+    if all(part.present is None for part in parts):
+        return None
+    masks = [jnp.ones(p.num_units, bool) if p.present is None else p.present for p in parts]
+    return jnp.concatenate(masks)
+
+
+def draw_num_clusters(key: Array, parts: list[ObservedMixture]) -> Array:
+    """One count if the atoms are shared, and otherwise one for each member of the plate."""
+    (labels, size), g = draw_labels(key, parts), parts[0].mixture.g
+    cells, shape = jnp.minimum(labels, size), (size + 1,)
+    if not g.shares_atoms:
+        members = jnp.concatenate([part.members for part in parts])
+        cells = jnp.where(labels < 0, -1, members * (size + 1) + cells)
+        shape = (*(g.batch_shape if g.members is None else (g.num_members,)), size + 1)
+    sizes = cluster_sizes(cells, math.prod(shape)).reshape(shape)
+    return (jnp.sum(sizes[..., :-1] > 0, axis=-1) + sizes[..., -1]).astype(jnp.int32)
+
+
+def without_blanket_mask(site: Site) -> Site:
+    """`Predictive` masks every site out, to spare the work of scoring it."""
+    law = site["fn"]
+    is_blanket = type(law) is MaskedDistribution and not is_traced(mask := unmask(law)[1])
+    return site | {"fn": law.base_dist} if is_blanket and not np.any(mask) else site
+
+
+def check_site(site: Site) -> None:
+    with suppress(Declined):  # An unknown wrapper may give the data any meaning.
+        ObservedMixture(without_blanket_mask(site)).check()
+
+
+def summarize_sites(sites: list[Site]) -> dict[str, Array]:
+    try:
+        parts = [ObservedMixture(without_blanket_mask(site)) for site in sites]
+    except Declined:
+        return {}
+    for part in parts:
+        part.given = None  # Only the checks need it, and it may be no array of numbers.
+    is_reusable = all(part.is_conjugate for part in parts)
+    return {"num_clusters": (jax.jit(_keyless_count) if is_reusable else _keyless_count)(parts)}
+
+
+def _keyless_count(parts: list[ObservedMixture]) -> Array:
+    """A deterministic site has no key, so the jumps' own last digits seed the labels."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(parts[0].mixture.g.log_jumps), jnp.uint32)
+    return draw_num_clusters(jax.random.key(bits.sum(dtype=jnp.uint32)), parts)

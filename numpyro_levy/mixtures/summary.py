@@ -1,0 +1,63 @@
+"""Convergence diagnostics on the quantities that have no labels."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import MCMC
+
+from numpyro_levy._arrays import Numeric
+from numpyro_levy.mixtures.density import posterior_density
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def diagnose(draws: np.ndarray) -> dict[str, float]:
+    """Mean, sd, effective sample size and split R-hat of draws shaped (chains, draws)."""
+    draws = np.asarray(draws, float)
+    if draws.shape[1] < 4 or np.ptp(draws) == 0:
+        return {"mean": draws.mean(), "sd": draws.std(), "ess": np.nan, "r_hat": np.nan}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, r_hat = effective_sample_size(draws), split_gelman_rubin(draws)
+    return {"mean": draws.mean(), "sd": draws.std(), "ess": float(ess), "r_hat": float(r_hat)}
+
+
+def label_free_rows(samples: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """The diagnostics of each small site but a measure's own, from draws grouped by chain."""
+    rows = {}
+    prefixes = [name.removesuffix("_log_jumps") for name in samples if name.endswith("_log_jumps")]
+    labelled = tuple(f"{prefix}_{part}" for prefix in prefixes for part in ("log_jumps", "atoms"))
+    for name, draws in sorted(samples.items()):
+        if not name.startswith(labelled) and np.prod(draws.shape[2:]) <= 10:
+            for index in np.ndindex(draws.shape[2:]):
+                rows[name + (str(list(index)) if index else "")] = diagnose(
+                    np.asarray(draws)[:, :, *index]
+                )
+    return rows
+
+
+def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.DataFrame":
+    """Mean, sd, effective sample size and split R-hat of the quantities that have no labels.
+
+    Components swap labels, so R-hat means nothing for one atom or jump. The rows are the other
+    sites with up to 10 entries, and with a `grid` and the model's arguments, the mixture's density
+    there. Reference: Gelman and others (2013), Bayesian Data Analysis, section 11.4.
+
+    >>> list(nl.summary(galaxy_mcmc, galaxy_data, grid=[20.0]).index)
+    ['g_log_u', 'g_num_clusters', 'g_total_mass', 'density(20.0)']
+    """
+    import pandas as pd
+
+    rows = label_free_rows(mcmc.get_samples(group_by_chain=True))
+    if grid is not None:
+        density = np.asarray(
+            posterior_density(mcmc.sampler.model, mcmc.get_samples(), grid, *args, **kwargs)
+        )
+        for point, draws in zip(
+            np.asarray(grid, float).round(4).tolist(), np.moveaxis(density, 1, 0), strict=True
+        ):
+            for index in np.ndindex(draws.shape[1:]):
+                name = f"density({point})" + (str(list(index)) if index else "")
+                rows[name] = diagnose(draws[:, *index].reshape(mcmc.num_chains, -1))
+    return pd.DataFrame(rows).T

@@ -1,0 +1,1 @@
+"""`fit_mixture`: column types, the default model, the fit and its file."""
