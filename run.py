@@ -25,7 +25,7 @@ TASKS = {
     "docs": ("[docs]", ["-m", "sphinx", "-W", "-q", "docs", "docs/_build"]),
 }
 SCRIPTS = {
-    path.stem: ("", [str(path)])
+    path.stem: ("[geometry]" if path.stem == "gorillas" else "", [str(path)])
     for path in sorted(ROOT.glob("models/*.py"))
     if path.stem != "common"
 }

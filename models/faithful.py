@@ -1,7 +1,6 @@
 """The joint density and the clusters of Old Faithful's eruptions and waiting times."""
 
 import common
-import numpy as np
 import pandas as pd
 
 import numpyro_levy as nl
@@ -16,16 +15,9 @@ def main(args):
         args.seed,
         num_samples=args.draws,
         num_warmup=min(500, 2 * args.draws),
-        progress_bar=True,
+        types=dict.fromkeys(table, "number"),
     )
     print(fit.summary().round(3))
-    print(
-        table.groupby(fit.labels)
-        .mean()
-        .assign(size=np.bincount(fit.labels))
-        .rename_axis("cluster")
-        .round(2)
-    )
     common.finish(args, fit.plot().figure, fit)
 
 

@@ -11,9 +11,9 @@ import numpyro_levy as nl
 
 
 def process(times, events):
-    """An exponential guess at the data's scale, which counts like one patient."""
-    return nl.BetaProcessSurvival(
-        dist.Exponential(max(events.sum(), 1) / times.sum()), concentration=1.0
+    """An exponential guess at the data's scale, which counts like a tenth of a patient."""
+    return nl.GammaProcessSurvival(
+        dist.Exponential(max(events.sum(), 1) / times.sum()), concentration=0.1
     )
 
 

@@ -13,6 +13,7 @@ from numpyro_levy.distributions.sticks import GEM, PitmanYorProcess, PoissonDiri
 from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponential, TruncatedGamma
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
+from numpyro_levy.features.species import fit_species
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
@@ -60,7 +61,9 @@ from numpyro_levy.survival import (
     GammaProcessSurvival,
 )
 from numpyro_levy.survival.lifetimes import kaplan_meier
+from numpyro_levy.survival.regression import fit_survival
 from numpyro_levy.tables.fit import fit_mixture
+from numpyro_levy.tables.result import load_fit
 from numpyro_levy.truncation import (
     moment_gap,
     relative_error_index,
@@ -118,8 +121,11 @@ __all__ = [
     "crm",
     "datasets",
     "fit_mixture",
+    "fit_species",
+    "fit_survival",
     "group_weights",
     "kaplan_meier",
+    "load_fit",
     "mass_for_clusters",
     "moment_gap",
     "moment_match",
@@ -139,3 +145,16 @@ __all__ = [
     "truncation_level",
     "truncation_report",
 ]
+
+
+def __getattr__(name: str) -> type:
+    """The estimator is imported on first use and is not in `__all__`, since scikit-learn is optional."""
+    if name != "InfiniteMixtureEstimator":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        from numpyro_levy.tables.estimator import InfiniteMixtureEstimator
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            'InfiniteMixtureEstimator needs scikit-learn: pip install "numpyro-levy[sklearn]".'
+        ) from error
+    return InfiniteMixtureEstimator

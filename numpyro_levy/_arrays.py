@@ -142,4 +142,4 @@ def array_module(*trees: PyTree) -> Any:
 
 def thinned(draws: Numeric, size: int) -> Numeric:
     """At most `size` evenly spaced draws."""
-    return draws[:: -(-len(draws) // size)]
+    return draws[:: max(-(-len(draws) // size), 1)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy._arrays import Numeric
+from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.measures import LevyMeasure
@@ -21,6 +21,7 @@ __all__ = [
     "intensity",
     "path",
     "pincushion",
+    "profiles",
     "surface",
     "survival",
     "truncation_error",
@@ -78,7 +79,7 @@ def density(
     """
     ax, grid = _axes(ax), np.asarray(grid)
     if data is not None:
-        data = np.asarray(data)
+        data = np.asarray(as_column(data))
         edges = np.linspace(grid.min(), grid.max(), int(np.clip(5 * len(data) ** 0.5, 10, 120)))
         ax.stairs(
             np.histogram(data, edges)[0] / (len(data) * np.diff(edges)),
@@ -99,7 +100,7 @@ def intensity(
     >>> nl.plot.intensity([0, 1], [1, 2], [0.3, 0.9]).get_ylabel()
     'intensity'
     """
-    ax, events = _axes(ax), np.asarray(events)
+    ax, events = _axes(ax), np.asarray(as_column(events))
     events = events[np.isfinite(events)]
     ax.plot(events, np.zeros(len(events)), "|", color="0.2", markersize=12, label="events")
     if np.ndim(draws) == 1:
@@ -141,7 +142,8 @@ def clusters(points: Numeric, labels: Numeric, *, ax: Any = None) -> Any:
     >>> len(nl.plot.clusters([[0, 1], [1, 2]], [0, 1]).collections)
     1
     """
-    ax, stride = _axes(ax), -(-len(labels) // MAX_POINTS)
+    ax, labels = _axes(ax), as_column(labels)
+    stride = max(-(-len(labels) // MAX_POINTS), 1)
     colours = [f"C{label % 10}" for label in np.asarray(labels)[::stride]]
     ax.scatter(*np.asarray(points)[::stride].T, c=colours, s=12, linewidths=0)
     return ax
@@ -191,6 +193,23 @@ def coclustering(matrix: Numeric, labels: Numeric, *, ax: Any = None) -> Any:
     ax, order = _axes(ax), np.argsort(np.asarray(labels), kind="stable")
     image = ax.imshow(np.asarray(matrix)[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="chance of sharing a cluster")
+    return ax
+
+
+def profiles(values: Numeric, columns: list[str], clusters: list[str], *, ax: Any = None) -> Any:
+    """Each cluster's mean in each column, in standard deviations. `values` is columns by clusters.
+
+    >>> ax = nl.plot.profiles([[1.0, -0.5], [0.2, 0.0]], ["height", "weight"], ["0", "1"])
+    """
+    if ax is None:
+        ax = _axes(ax)
+        ax.figure.set_size_inches(3.5 + 0.8 * len(clusters), max(3.0, 1.2 + 0.22 * len(columns)))
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="sds from the table's mean", extend="both")
+    # A dollar sign in a user's column name would start a formula.
+    ax.set_yticks(range(len(columns)), columns, parse_math=False)
+    ax.set_xticks(range(len(clusters)), clusters)
+    ax.set_xlabel("cluster")
     return ax
 
 

@@ -1,5 +1,45 @@
 """Bundled data, and the reader for users' files."""
 
-from numpyro_levy.datasets.bundled import bci, bei, coal, faithful, fans, galaxies, gehan, lansing
+from numpyro_levy.datasets.bundled import (
+    airquality,
+    bci,
+    bei,
+    coal,
+    crabs,
+    epil,
+    exam,
+    faithful,
+    fans,
+    galaxies,
+    gehan,
+    gorillas,
+    gorillas_window,
+    lansing,
+    mcycle,
+    mite,
+    pbc,
+    sipoo,
+    votes,
+)
 
-__all__ = ["bci", "bei", "coal", "faithful", "fans", "galaxies", "gehan", "lansing"]
+__all__ = [
+    "airquality",
+    "bci",
+    "bei",
+    "coal",
+    "crabs",
+    "epil",
+    "exam",
+    "faithful",
+    "fans",
+    "galaxies",
+    "gehan",
+    "gorillas",
+    "gorillas_window",
+    "lansing",
+    "mcycle",
+    "mite",
+    "pbc",
+    "sipoo",
+    "votes",
+]

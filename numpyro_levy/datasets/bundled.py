@@ -95,3 +95,108 @@ def bci() -> "pd.DataFrame":
     (50, 225)
     """
     return _table("bci")
+
+
+def exam() -> "pd.DataFrame":
+    """Normalised exam and intake scores of 4,059 pupils in 65 London schools (Goldstein and others 1993).
+
+    >>> nl.datasets.exam().shape
+    (4059, 4)
+    """
+    return _table("exam")
+
+
+def epil() -> "pd.DataFrame":
+    """Seizure counts of 59 patients over four periods (Thall and Vail 1990).
+
+    >>> nl.datasets.epil().shape
+    (236, 6)
+    """
+    return _table("epil")
+
+
+def mcycle() -> "pd.DataFrame":
+    """Head acceleration against time in a simulated motorcycle crash.
+
+    Measured by Schmidt, Mattern and Schüler (1981); see also Silverman (1985).
+
+    >>> nl.datasets.mcycle().shape
+    (133, 2)
+    """
+    return _table("mcycle")
+
+
+def pbc() -> "pd.DataFrame":
+    """Days to death in primary biliary cirrhosis, with a transplant as censoring.
+
+    Collected at the Mayo Clinic; see Therneau and Grambsch (2000).
+
+    >>> nl.datasets.pbc().shape
+    (416, 7)
+    """
+    return _table("pbc")
+
+
+def gorillas() -> "pd.DataFrame":
+    """Gorilla nest sites in a sanctuary, in metres (Funwi-Gabga and Mateu 2012).
+
+    >>> nl.datasets.gorillas().shape
+    (647, 2)
+    """
+    return _table("gorillas")
+
+
+def gorillas_window() -> "pd.DataFrame":
+    """The vertices of the border of the sanctuary in :func:`gorillas`, in metres.
+
+    >>> nl.datasets.gorillas_window().shape
+    (21, 2)
+    """
+    return _table("gorillas_window")
+
+
+def airquality() -> "pd.DataFrame":
+    """Daily air quality in New York in 1973, with gaps.
+
+    Measured by the New York State Department of Conservation and the National Weather Service.
+
+    >>> nl.datasets.airquality().shape
+    (153, 6)
+    """
+    return _table("airquality")
+
+
+def votes() -> "pd.DataFrame":
+    """Party and 16 votes in the US House of 1984, with gaps (Congressional Quarterly; Schlimmer 1987).
+
+    >>> nl.datasets.votes().shape
+    (435, 17)
+    """
+    return _table("votes")
+
+
+def crabs() -> "pd.DataFrame":
+    """Five body measurements of rock crabs, by species and sex (Campbell and Mahon 1974).
+
+    >>> nl.datasets.crabs().shape
+    (200, 7)
+    """
+    return _table("crabs")
+
+
+def mite() -> "pd.DataFrame":
+    """Counts of 35 mite species in 70 soil cores (Borcard and Legendre 1994).
+
+    >>> nl.datasets.mite().shape
+    (70, 35)
+    """
+    return _table("mite")
+
+
+def sipoo() -> "pd.DataFrame":
+    """Presence of 50 bird species on 18 islands (Simberloff and Martin 1991).
+
+    >>> nl.datasets.sipoo().shape
+    (18, 50)
+    """
+    return _table("sipoo")

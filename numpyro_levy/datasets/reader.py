@@ -1,6 +1,5 @@
 """Tables from files as people save them."""
 
-import codecs
 import csv
 import io
 import os
@@ -9,90 +8,33 @@ import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpyro_levy.datasets.cells import (
+    FAILED,
+    MISSING,
+    NUMBER,
+    SPOILED,
+    TIDY,
+    convert,
+    decimal_mark,
+    has_values,
+    is_number,
+    tidy_cell,
+)
+from numpyro_levy.datasets.encodings import decode
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 200 * 2**20
-SEPARATORS = ("\t", ";", ",", "|", " ")
-MISSING = {"", "na", "n/a", "nan", "null", "#n/a"}
+SEPARATORS = ("\t", ";", ",", "|", "\uff0c", " ")
 SAMPLE_ROWS = 1000
-# Longer marks first: UTF-32's begins with UTF-16's.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-NUMBER = {
-    ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?"),
-    ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?"),
-}
-DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*")
-# A cell that was probably meant as a number.
-SPOILED = re.compile(r"\d|^#|^[+-]?inf(inity)?$|^\W+$", re.IGNORECASE)
-TIDY = str.maketrans(
-    {
-        "\u00a0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        "\u2212": "-",
-        "\u2019": "'",
-        "\ufeff": None,
-        "\u200b": None,
-        "\x1a": None,
-    }
-)
+# A column stays text, but with a warning, if at least this share of its cells are numbers.
+MOSTLY = 0.6
 
 # A row with its line number.
 Row = tuple[int, list[str]]
-
-
-def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next(
-        (name for mark, name in MARKS.items() if data.startswith(mark)), None
-    )
-    if encoding is None and b"\0" in data:  # UTF-16 with no mark has a zero beside each digit
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding is not None:
-            raise ValueError(
-                f"it cannot be read as {encoding} ({error}). Pass another encoding."
-            ) from None
-        from charset_normalizer import from_bytes
-
-        pages = [
-            f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)
-        ]
-        matches = from_bytes(data, cp_isolation=pages, threshold=1.0)
-        if (best := matches.best()) is None:
-            raise ValueError(
-                "its encoding is unknown. Pass encoding=, or save it as UTF-8."
-            ) from None
-        # A few accents fit many pages equally well, and the western one is then the likeliest.
-        best = next(
-            (
-                m
-                for m in matches
-                if "cp1252" in m.could_be_from_charset
-                and m.chaos <= best.chaos
-                and m.coherence >= best.coherence - 0.2
-            ),
-            best,
-        )
-        warnings.warn(
-            f"The file is not UTF-8 and was read as {best.encoding}. Numbers are not affected. If "
-            "names look wrong, pass encoding=.",
-            stacklevel=4,
-        )
-        text = str(best)
-    if re.search(r"[\x00-\x08]", text):
-        raise ValueError("it is neither a text table nor an xlsx workbook. Save it as CSV or xlsx.")
-    return text.translate(TIDY)
 
 
 def _split(text: str, separator: str, limit: int | None = None) -> list[Row]:
@@ -105,24 +47,16 @@ def _split(text: str, separator: str, limit: int | None = None) -> list[Row]:
     )
     rows: list[Row] = []
     for cells in reader:
-        if any(cells := [cell.strip() for cell in cells]):
+        if any(cells := [tidy_cell(cell) for cell in cells]):
             rows.append((reader.line_num, cells))
         if len(rows) == limit:
             break
     return rows
 
 
-def _is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
-
-
-def _has_values(cells: list[str]) -> bool:
-    return any(_is_number(cell) or DATE.fullmatch(cell) for cell in cells)
-
-
 def _usual_width(rows: list[Row]) -> tuple[int, float]:
     """The commonest number of cells, the larger on a tie, and the share of rows that have it."""
-    widths = Counter(len(cells) for _, cells in rows if _has_values(cells)) or Counter(
+    widths = Counter(len(cells) for _, cells in rows if has_values(cells)) or Counter(
         len(cells) for _, cells in rows
     )
     width = max(widths, key=lambda width: (widths[width], width), default=1)
@@ -135,14 +69,14 @@ def _find_separator(text: str, decimal: str | None) -> str:
         rows = _split(text, separator, SAMPLE_ROWS)
         width, share = _usual_width(rows)
         whole = [cells[0] for _, cells in _split(text, "\t", SAMPLE_ROWS)]
-        values = [line for line in whole if _is_number(line)]
+        values = [line for line in whole if is_number(line)]
         if width == 1 or share < 0.6:
             continue
-        first = next((i for i, (_, cells) in enumerate(rows) if _has_values(cells)), 0)
+        first = next((i for i, (_, cells) in enumerate(rows) if has_values(cells)), 0)
         names = rows[first - 1][1] if first else []
         if separator == "," and len(names) != width:
             spaced = _split(text, " ", SAMPLE_ROWS)
-            numeric = sum(len(cells) > 1 and all(map(_is_number, cells)) for _, cells in spaced)
+            numeric = sum(len(cells) > 1 and all(map(is_number, cells)) for _, cells in spaced)
             if decimal == "," or numeric > len(spaced) / 2:
                 continue
         if separator in ", " and len(values) >= len(rows) - first and len(names) != width:
@@ -161,7 +95,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
 def _text_rows(
     data: bytes, encoding: str | None, separator: str | None, decimal: str | None
 ) -> tuple[list[Row], str]:
-    text = _decode(data, encoding)
+    text = decode(data, encoding)
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         separator, text = separator or declared[1], "\n" + text[declared.end() :].removeprefix("\n")
     separator = separator or _find_separator(text, decimal)
@@ -186,7 +120,7 @@ def _workbook_rows(path: Path, sheet: str | None, limit: int) -> list[Row]:
         tables = {}
         for name in sheets if sheet is None else [sheet]:
             cells = (
-                ["" if x is None else str(x).translate(TIDY).strip() for x in row]
+                ["" if x is None else tidy_cell(str(x).translate(TIDY)) for x in row]
                 for row in sheets[name].iter_rows(values_only=True)
             )
             if rows := [(number, row) for number, row in enumerate(cells, 1) if any(row)]:
@@ -202,11 +136,11 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
     full = max(sum(map(bool, cells)) for _, cells in rows[:SAMPLE_ROWS] if len(cells) == width)
 
     def is_title(cells: list[str]) -> bool:
-        words = sum(bool(cell) and not _has_values([cell]) for cell in cells)
+        words = sum(bool(cell) and not has_values([cell]) for cell in cells)
         return words > 0 and (len(cells) != width or (full > 1 and sum(map(bool, cells)) == 1))
 
     first = next(
-        (i for i, (_, cells) in enumerate(rows) if _has_values(cells) and not is_title(cells)), None
+        (i for i, (_, cells) in enumerate(rows) if has_values(cells) and not is_title(cells)), None
     )
     if first is None:  # a table of text alone
         first = next((i for i, (_, cells) in enumerate(rows) if not is_title(cells)), 0) + (
@@ -237,9 +171,9 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
     names, rest = rows[first][1], [cells for _, cells in rows[first + 1 : first + 50]]
     text_over_numbers = any(
         name.lower() not in MISSING
-        and not _has_values([name])
+        and not has_values([name])
         and rest
-        and all(j < len(cells) and _is_number(cells[j]) for cells in rest)
+        and all(j < len(cells) and is_number(cells[j]) for cells in rest)
         for j, name in enumerate(names)
     )
     if header or text_over_numbers:
@@ -257,44 +191,41 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
     return None, rows[first:]
 
 
-def _decimal_mark(columns: list[list[str]], separator: str) -> str:
-    """The mark that the file's own numbers settle."""
-    votes, doubtful = {}, None
-    for cell in {cell for column in columns for cell in column if "," in cell or "." in cell}:
-        fits = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
-        if len(fits) == 1:
-            votes[fits[0]] = cell
-        elif fits and ("," in cell or separator == ";"):
-            doubtful = cell
-    if len(votes) == 2 or (doubtful and not votes):
-        shown = " and ".join(f'"{cell}"' for cell in votes.values() or [doubtful])
-        raise ValueError(
-            f'its decimal mark is unclear, with values such as {shown}. Pass decimal="." or '
-            'decimal=",".'
-        )
-    return next(iter(votes), ".")
+def _is_units(body: list[Row]) -> bool:
+    """Whether the first row has words where all the others have numbers, and no value of its own."""
+    first, rest = body[0][1], [cells for _, cells in body[1:SAMPLE_ROWS]]
+    words = [j for j, cell in enumerate(first) if cell.lower() not in MISSING]
 
+    def is_numeric(j: int) -> bool:
+        cells = [row[j] for row in rest if j < len(row) and row[j].lower() not in MISSING]
+        return bool(cells) and all(map(is_number, cells))
 
-def _convert(column: list[str], decimal: str) -> Any:
-    """Numbers if every cell is one or is missing, and otherwise the text as it stands."""
-    import pandas as pd
-
-    marks = str.maketrans(
-        {"," if decimal == "." else ".": None, "'": None, " ": None, decimal: "."}
+    over_numbers = [first[j] for j in words if is_numeric(j)]
+    if has_values(first) or not over_numbers or any(map(FAILED.fullmatch, over_numbers)):
+        return False
+    is_bracketed = all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in over_numbers)
+    is_alone = len(words) == 1 and len(first) > 1 and not re.search(r"\d", over_numbers[0])
+    return (
+        len(set(over_numbers)) > 1
+        or is_bracketed
+        or is_alone
+        or len(over_numbers) == len(words) > 1
     )
-    cells = [None if cell.lower() in MISSING else cell for cell in column]
-    if all(cell is None or NUMBER[decimal].fullmatch(cell) for cell in cells):
-        plain = [cell and cell.translate(marks) for cell in cells]
-        whole = all(
-            cell is not None and len(cell) < 19 and cell.lstrip("+-").isdigit() for cell in plain
+
+
+def _warn_if_mostly_numbers(name: str, column: list[str], body: list[Row], decimal: str) -> None:
+    filled = [
+        (line, cell)
+        for (line, _), cell in zip(body, column, strict=True)
+        if cell.lower() not in MISSING
+    ]
+    odd = [(line, cell) for line, cell in filled if not NUMBER[decimal].fullmatch(cell)]
+    if odd and len(odd) <= (1 - MOSTLY) * len(filled):
+        warnings.warn(
+            f'Column "{name}" stays text, because line {odd[0][0]} has "{odd[0][1]}" among its '
+            "numbers. Correct that cell, or leave it empty.",
+            stacklevel=4,
         )
-        return pd.array(
-            [int(cell or 0) if whole else float(cell or "nan") for cell in plain],
-            dtype="int64" if whole else float,
-        )
-    if all(cell and cell.lower() in ("true", "false") for cell in cells):
-        return [str(cell).lower() == "true" for cell in cells]
-    return cells
 
 
 def _table(
@@ -305,6 +236,7 @@ def _table(
     names, body = _header_and_body(rows, header) if rows else (None, [])
     if not body:
         raise ValueError("it holds no rows of data.")
+    units = body.pop(0) if names and _is_units(body) else None
     width = len(names) if names else _usual_width(body)[0]
     for number, cells in body:
         if any(cells[width:]) or (len(cells) < width and any((names or "x" * width)[len(cells) :])):
@@ -317,10 +249,21 @@ def _table(
     labels = [names[j] if names and names[j] else f"column_{i}" for i, j in enumerate(used, 1)]
     if repeated := [name for name, times in Counter(labels).items() if times > 1]:
         raise ValueError(f"the column name {repeated[0]!r} appears twice. Rename one.")
-    decimal = decimal or _decimal_mark(columns, separator)
+    decimal = decimal or decimal_mark(columns, separator)
     table = pd.DataFrame(
-        {label: _convert(columns[j], decimal) for label, j in zip(labels, used, strict=True)}
+        {label: convert(columns[j], decimal) for label, j in zip(labels, used, strict=True)}
     )
+    for label, j in zip(labels, used, strict=True):
+        if table[label].dtype.kind not in "biuf":
+            _warn_if_mostly_numbers(label, columns[j], body, decimal)
+    if units:
+        warnings.warn(
+            f"Line {units[0]} ({', '.join(filter(None, units[1]))}) was read as the columns' units, and "
+            'not as data. They are in attrs["units"].',
+            stacklevel=3,
+        )
+        cells = [*units[1], *[""] * width]
+        table.attrs["units"] = {label: cells[j] for label, j in zip(labels, used, strict=True)}
     table.attrs.update(lines=tuple(number for number, _ in body), decimal=decimal)
     return table
 
@@ -339,7 +282,8 @@ def read_table(
 
     The separator, the decimal mark, the encoding and the header are detected, and where the file
     is ambiguous the error names the option that settles it. Only empty rows and a title above the
-    header are skipped. A column that is not wholly numbers stays text, and columns with no name
+    header are skipped, and a row of units, which gives a warning and goes to ``attrs["units"]``.
+    A column that is not wholly numbers stays text, with a warning if most of it is, and columns with no name
     become ``column_1``, ``column_2`` and so on. ``attrs["lines"]`` holds each row's line in the
     file. A file over `max_bytes` (200 MiB) is refused before it is read.
 

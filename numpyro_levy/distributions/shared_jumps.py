@@ -23,7 +23,7 @@ from numpyro_levy.special.roots import decreasing_root
 LOG_SMALLEST_MASS = math.log(1e-12)
 # The trapezoid rule over the logit of Zolotarev's angle. Closer to π, float32 cannot resolve it.
 ANGLE_STEP = 0.35
-ANGLE_LOGITS = np.arange(-9.0, 13.0, ANGLE_STEP)
+ANGLE_LOGITS = np.arange(-14.0, 13.0, ANGLE_STEP)
 
 
 def has_no_discount(levy: GeneralizedGammaProcess) -> bool:

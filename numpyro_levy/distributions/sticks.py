@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, Gamma, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_levy._arrays import Numeric, Shape, as_float
+from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.distributions.ferguson_klass import exp_above_floor
 from numpyro_levy.distributions.latent import Check, LatentDistribution
@@ -24,6 +24,7 @@ from numpyro_levy.random.ranked import (
     pitman_yor_parameters,
     poisson_dirichlet_weights,
 )
+from numpyro_levy.special.dickman import log_dickman
 from numpyro_levy.special.elementary import (
     exp_excess,
     log1prel,
@@ -130,18 +131,22 @@ class GEM(_Weights):
         )
 
 
-# The weights made from latent jumps, by identity. Only they have a known density.
+# The weights made from latent jumps, by identity. Their density is that of the jumps.
 _FROM_LATENT: "weakref.WeakValueDictionary[tuple, Any]" = weakref.WeakValueDictionary()
 SPARE_JUMPS = 40
+# The density is tabulated up to a remainder of this many times the last weight, and is NaN beyond.
+TRACED_REACH, MAX_REACH = 256, 2**14
 
 
 class PoissonDirichlet(_Weights):
     """The `truncation` largest Pitman-Yor weights, in decreasing order, and then their remainder.
 
-    Draws are exact: ranked jumps and their exact remainder, normalised. The density has no closed
-    form, so the law can be a latent site but not an observed one. NUTS and autoguides work on
-    latent jumps: 40 more than `truncation`, and a log-normal variable with the exact mean and
-    variance for the sum of the rest. References: Dassios and Zhang (2023); Pitman and Yor (1997).
+    Draws are exact: ranked jumps and their exact remainder, normalised. At discount 0 the density
+    of weights w and remainder r is θ^M r^(θ-1) ρ(r / w_M) / ∏ w_k, with ρ the generalised Dickman
+    function (Watterson 1976). At other discounts the law can only be a latent site.
+    NUTS and autoguides work on latent jumps: 40 more than `truncation`, and a log-normal variable
+    with the exact mean and variance for the sum of the rest.
+    References: Dassios and Zhang (2023); Pitman and Yor (1997).
 
     >>> round(float(nl.PoissonDirichlet(1.0, truncation=3).mean[0]), 4)  # Golomb-Dickman
     0.6243
@@ -159,12 +164,38 @@ class PoissonDirichlet(_Weights):
         )
 
     def log_prob(self, value: Numeric) -> Array:
-        if _FROM_LATENT.get(self._tag(value)) is not value:
+        if _FROM_LATENT.get(self._tag(value)) is value:
+            return jnp.zeros(value.shape[:-1])  # The latent jumps carry the whole density.
+        if not self.has_density:
             raise NotImplementedError(
-                "PoissonDirichlet has no closed-form density. It can be a latent site under NUTS "
-                "or, with constant parameters, an autoguide. For observed weights, use GEM."
+                f"discount = {self.discount}: PoissonDirichlet has a density only at a constant discount "
+                "of 0. Under NUTS, make it a latent site, which needs none, or use GEM, "
+                "the same weights in size-biased order, or crm with a PitmanYorProcess."
             )
-        return jnp.zeros(as_float(value).shape[:-1])  # the latent jumps carry the whole density
+        value = as_float(value)
+        weights, rest = value[..., :-1], value[..., -1]
+        ratio, theta = rest / weights[..., -1], as_float(self.concentration)
+        reach = (
+            TRACED_REACH
+            if is_traced(ratio)
+            else 2
+            ** math.ceil(math.log2(np.clip(np.nan_to_num(ratio).max(initial=1), 16, MAX_REACH)))
+        )
+        ratio = jnp.broadcast_to(ratio, jnp.broadcast_shapes(ratio.shape, self.batch_shape))
+        by_member = jax.vmap(lambda theta, t: log_dickman(theta, t, reach), (0, -1), -1)
+        thetas = jnp.broadcast_to(theta, ratio.shape[ratio.ndim - len(self.batch_shape) :]).reshape(
+            -1
+        )
+        log_small = by_member(thetas, ratio.reshape(-1, len(thetas))).reshape(ratio.shape)
+        log_prob = (
+            self.truncation * jnp.log(theta) + xlogy(theta - 1, rest) - jnp.log(weights).sum(-1)
+        )
+        is_valid = self.support(value) & jnp.all(jnp.diff(weights) <= 0, axis=-1)
+        return jnp.where(is_valid, log_prob + log_small, -jnp.inf)
+
+    @property
+    def has_density(self) -> bool:
+        return not is_traced(self.discount) and not np.any(self.discount)
 
     # The latent vector: the random mass, the extra jump, the remainder's noise, the arrival gaps.
 

@@ -180,6 +180,7 @@ def offer_linear_gaussian(name: str, reading: Reading, options: Options) -> Bloc
         "weights of one scale"
     )
     is_plain = type(unwrap(buffet["fn"])) is IndianBuffet and not is_scaled(buffet)
+    is_plain = is_plain and unwrap(buffet["fn"]).effort is None
     if not is_plain or jnp.ndim(buffet["value"]) != 2 or len(children) != 1:
         raise unlike
     (rows, room), site = jnp.shape(buffet["value"]), reading.sites[children[0]]

@@ -13,10 +13,11 @@ from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import BernoulliLogits, Beta, Distribution, Poisson, constraints
 
-from numpyro_levy._arrays import Numeric, Shape, as_array, as_float, is_traced
-from numpyro_levy._checks import count, require, sound
+from numpyro_levy._arrays import Numeric, Shape, as_array, as_column, as_float, is_traced
+from numpyro_levy._checks import count, parameter, require, sound
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.distributions.law import Law
+from numpyro_levy.features.effort import EffortGrid
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import log_beta_pair
 from numpyro_levy.random.bits import open_uniform
@@ -72,7 +73,7 @@ class FeaturePosterior(NamedTuple):
     """The stable-beta process given a feature matrix: `levy` for the unseen, `jumps` for the seen."""
 
     levy: StableBetaProcess
-    jumps: Distribution
+    jumps: Distribution | None
 
     def new_features(self, num_rows: Numeric) -> Distribution:
         """The Poisson law of the number of unseen features that `num_rows` more rows show.
@@ -98,13 +99,16 @@ class IndianBuffet(Law):
     ``BetaProcess(mass, 1)`` gives the one-parameter buffet. Reference: Teh and Görür (2009), Indian
     buffet processes with power-law behavior.
 
+    :param effort: a positive number for each row, known or latent. A row then shows a feature of
+        probability v with chance 1 - (1 - v)^effort, and the integrals over v are quadratures.
+
     >>> buffet = nl.IndianBuffet(nl.BetaProcess(2.0, 1.0), num_rows=1, max_features=4)
     >>> round(float(jnp.exp(buffet.log_prob([[1, 1, 0, 0]]))), 4)  # Poisson(2) at 2
     0.2707
     """
 
     support = constraints.independent(constraints.boolean, 2)
-    pytree_data_fields = ("levy",)
+    pytree_data_fields = ("levy", "effort")
 
     def __init__(
         self,
@@ -112,26 +116,41 @@ class IndianBuffet(Law):
         num_rows: int,
         max_features: int,
         *,
+        effort: Numeric = None,
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(levy, StableBetaProcess):
             raise TypeError(f"levy = {levy!r}: give a BetaProcess or a StableBetaProcess.")
         self.levy = levy
         event_shape = (count("num_rows", num_rows), count("max_features", max_features))
+        self.effort = None if effort is None else parameter("effort", as_column(effort))
+        if effort is not None and (jnp.shape(self.effort) != event_shape[:1] or levy.batch_shape):
+            raise ValueError(
+                f"effort has shape {jnp.shape(self.effort)} and levy has batch shape "
+                f"{levy.batch_shape}: give one effort for each of the {num_rows} rows, and one measure."
+            )
         super().__init__(levy.batch_shape, event_shape, validate_args=validate_args)
 
     @property
     def num_features(self) -> Distribution:
         """The Poisson law of the number of non-empty columns."""
-        return Poisson(new_feature_rates(self.levy, self.event_shape[0]).sum(0))
+        if self.effort is None:
+            return Poisson(new_feature_rates(self.levy, self.event_shape[0]).sum(0))
+        return Poisson(self._grid.expected_features(jnp.sum(self.effort)))
+
+    @property
+    def _grid(self) -> EffortGrid:
+        return EffortGrid.of(self.levy, as_float(self.effort))
 
     @jax.jit(static_argnums=2)
     def _draw(self, key: Array, shape: Shape) -> tuple[Array, Array]:
         (rows, room), (count_key, column_key) = self.event_shape, split(key)
         total = jax.random.poisson(count_key, self.num_features.rate, shape)
-        columns = jnp.moveaxis(
-            draw_columns(column_key, self.levy, rows, (room, *shape)), (0, 1), (-2, -1)
-        )
+        if self.effort is None:
+            columns = draw_columns(column_key, self.levy, rows, (room, *shape))
+        else:
+            columns = self._grid.draw_columns(column_key, as_float(self.effort), (room, *shape))
+        columns = jnp.moveaxis(columns, (0, 1), (-2, -1))
         return columns * (jnp.arange(room) < total[..., None, None]), (total > room) | (total < 0)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -153,9 +172,13 @@ class IndianBuffet(Law):
             )
         value = as_float(value)
         sizes = jnp.moveaxis(value.sum(-2) + jnp.zeros((*self.batch_shape, 1)), -1, 0)
-        columns = jnp.where(
-            sizes > 0, log_column_rate(self.levy, jnp.maximum(sizes, 1), rows), 0.0
-        ).sum(0)
+        if self.effort is None:
+            log_rates = log_column_rate(self.levy, jnp.maximum(sizes, 1), rows)
+        else:
+            log_rates = jnp.moveaxis(
+                self._grid.log_column_rates(as_float(self.effort), value), -1, 0
+            )
+        columns = jnp.where(sizes > 0, log_rates, 0.0).sum(0)
         log_prob = columns - gammaln(jnp.sum(sizes > 0, axis=0) + 1.0) - self.num_features.rate
         return jnp.where(self.support(value), log_prob, -jnp.inf)
 
@@ -170,7 +193,8 @@ class IndianBuffet(Law):
 
         ``.levy`` is (1 - v)^n ν(dv), ``.jumps`` is Beta(m_k - s, n - m_k + c + s) with the features
         on its last axis, and ``.new_features(m)`` is the law of the number of new ones in m more
-        rows. Reference: Arbel and Prünster (2017), Proposition 3.
+        rows. With efforts, n is their sum, further rows have effort 1, and ``.jumps`` is None.
+        Reference: Arbel and Prünster (2017), Proposition 3.
 
         >>> posterior = nl.IndianBuffet(nl.BetaProcess(2.0, 1.0), 3, 5).posterior([[1], [1], [0]])
         >>> posterior.jumps.mean.tolist(), round(float(posterior.new_features(1).mean), 3)
@@ -178,6 +202,8 @@ class IndianBuffet(Law):
         """
         rows = self.event_shape[0]
         sizes = np.asarray(binary_matrix(features, rows), float).sum(0)
+        if self.effort is not None:
+            return FeaturePosterior(self.levy.unseen_after(jnp.sum(self.effort)), None)
         s, c = (as_float(x)[..., None] for x in (self.levy.discount, self.levy.concentration))
         sizes = sizes[sizes > 0]
         return FeaturePosterior(self.levy.unseen_after(rows), Beta(sizes - s, rows - sizes + c + s))

@@ -129,7 +129,7 @@ def _shapely() -> Any:
     return shapely
 
 
-def _geometry(window: Any) -> Any:
+def as_polygon(window: Any) -> Any:
     shapely = _shapely()
     if not isinstance(window, shapely.Geometry):
         vertices = np.asarray(finite_data("window", window), float)
@@ -161,7 +161,7 @@ def make_window(window: Any, low: Numeric, high: Numeric) -> tuple[Window | None
     is_mask = (
         window is not None and not hasattr(window, "geom_type") and as_array(window).dtype == bool
     )
-    geometry = None if window is None or is_mask else _geometry(window)
+    geometry = None if window is None or is_mask else as_polygon(window)
     if geometry is not None:
         bounds = np.reshape(geometry.bounds, (2, 2))
         low, high = (

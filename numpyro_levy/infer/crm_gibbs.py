@@ -124,7 +124,7 @@ class CRMGibbs(BlockKernel):
             return self._options.method
         return self._plan.blocks[0].method if self._plan.blocks else self._plan.general.name
 
-    def plan(self, *args: Any, **kwargs: Any) -> Plan:
+    def plan(self, /, *args: Any, **kwargs: Any) -> Plan:
         """Which move takes which site for these arguments of the model, and why. Print it.
 
         >>> print(nl.CRMGibbs(galaxy_model).plan(galaxy_data))
@@ -132,11 +132,8 @@ class CRMGibbs(BlockKernel):
             moves: g_collapsed_labels, g_conjugate_atoms, g_jumps
             why: ...
         """
-        return self._make_plan(args, kwargs, 0)
-
-    def _make_plan(self, args: tuple, kwargs: dict[str, Any], num_warmup: int) -> Plan:
         options = self._options._replace(on_one_cpu=_on_one_cpu((args, kwargs)))
-        return make_plan(Model(self._model, args, kwargs), options, num_warmup)
+        return make_plan(Model(self._model, args, kwargs), options)
 
     def init(
         self,
@@ -151,7 +148,7 @@ class CRMGibbs(BlockKernel):
         # Sequential chains start one by one with the very same arguments.
         identity = (jax.tree.map(id, call), num_warmup, jnp.result_type(float), self._model)
         if self._started is None or self._started[1] != identity:
-            planned = self._make_plan(*call, num_warmup)
+            planned = self.plan(*call[0], **call[1]).with_warmup(num_warmup)
             compiled = jax.jit(
                 lambda key, given, arrays: self.start(planned, key, given, *rebuild(arrays))
             )

@@ -18,7 +18,8 @@ Values = dict[str, Array]
 
 def site_log_prob(site: Site) -> Array:
     scale = 1.0 if site["scale"] is None else site["scale"]
-    return as_float(jnp.sum(scale * site["fn"].log_prob(site["value"])))
+    extra = [site["intermediates"]] if site["intermediates"] and site["is_observed"] else []
+    return as_float(jnp.sum(scale * site["fn"].log_prob(site["value"], *extra)))
 
 
 def is_scaled(site: Site) -> bool:

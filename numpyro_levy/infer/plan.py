@@ -21,16 +21,20 @@ class Plan:
     declined: tuple[tuple[str, str], ...]
     levels: tuple[int | None, ...] | None
     sweeps: int = 1
-    num_warmup: int = 0
     # The general sites whose law depends on what another block of `numpyro.infer.Gibbs` moves.
     unsteady: tuple[str, ...] = ()
     # Whether traced data kept the check from running ahead, so that the chain must run it.
     checks_at_start: bool = False
+    num_warmup: int = 0
 
     @property
     def covered(self) -> frozenset[str]:
         """The sites whose density is not the general move's to evaluate."""
         return frozenset(self.forward).union(*(block.terms for block in self.blocks))
+
+    def with_warmup(self, num_warmup: int) -> "Plan":
+        general = dataclasses.replace(self.general, num_adapting=num_warmup * self.sweeps)
+        return dataclasses.replace(self, general=general, num_warmup=num_warmup)
 
     def __repr__(self) -> str:
         lines = []

@@ -1,6 +1,5 @@
 """Step 2, plan: give each latent site one move, and keep only the blocks that pass the check."""
 
-import dataclasses
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +31,7 @@ class _Choice(NamedTuple):
     claimed: tuple[bool, ...]
 
 
-def make_plan(model: Model, options: Options, num_warmup: int = 0) -> Plan:
+def make_plan(model: Model, options: Options) -> Plan:
     model, failed = outlined(model), set[Block]()
     while True:
         choice = read(model, partial(_choose, options=options, failed=failed))
@@ -54,12 +53,11 @@ def make_plan(model: Model, options: Options, num_warmup: int = 0) -> Plan:
     sweeps = min(by_default, options.sweeps or 1) if general.name == "nuts" else by_default
     return Plan(
         blocks,
-        dataclasses.replace(general, num_adapting=num_warmup * sweeps),
+        general,
         choice.forward,
         choice.declined,
         None if model.levels is None else levels,
         sweeps,
-        num_warmup,
         choice.unsteady,
         checks_at_start=not is_checked,
     )

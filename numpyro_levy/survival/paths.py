@@ -20,6 +20,7 @@ from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.ferguson_klass import arrival_times
 from numpyro_levy.special.quadrature import along_first_axis
+from numpyro_levy.survival.fixed_jumps import NODES_FOR_DRAWS, JumpGrid
 from numpyro_levy.survival.risk_table import RiskTable
 from numpyro_levy.truncation.moments import matched_level
 
@@ -45,7 +46,7 @@ def _cells(process: Any, table: RiskTable, t: Numeric) -> _Cells:
     beyond = jnp.linspace(jnp.minimum(knots[-1], t.max()), t.max(), 64 * process.varies)
     edges = jnp.sort(jnp.minimum(jnp.concatenate([knots, t, beyond]), t.max()))
     starts, ends = edges[:-1], edges[1:]
-    at_risk = jnp.append(table.counts()[1], 0)[jnp.searchsorted(knots, ends)]
+    at_risk = jnp.append(sum(table.risks()), 0)[jnp.searchsorted(knots, ends)]
     mass = process.integrate(lambda c: c, starts, ends)
     rate = process.concentration_at(ends) + at_risk
     if process.varies:  # the rate that gives the cell its exact mean
@@ -78,7 +79,11 @@ def sample_paths(
     shape: Shape,
     tolerance: float,
     kind: str,
+    weighting: Any = None,
 ) -> Array:
+    """Paths shaped `shape` + t. `weighting` is the failures' knots and the new subject's risk."""
+    if not np.size(t) or not math.prod(shape):
+        return jnp.zeros(shape + np.shape(t))
     if is_traced((process, table, t)):
         cells, level = _cells(process, table, t), TRACED_LEVEL
     else:
@@ -89,7 +94,7 @@ def sample_paths(
             if is_traced(cells)
             else _level(process, cells, parameter("tolerance", tolerance))
         )
-    return _paths(key, process, table, cells, t, level, math.prod(shape), kind).reshape(
+    return _paths(key, process, table, cells, t, level, math.prod(shape), kind, weighting).reshape(
         shape + np.shape(t)
     )
 
@@ -104,18 +109,32 @@ def _paths(
     level: int,
     count: int,
     kind: str,
+    weighting: Any,
 ) -> Array:
     family, t, knots = process.family, as_float(t).reshape(-1), as_float(table.knots)
     grid, total = jnp.sort(t), jnp.maximum(cells.cumulative_mass[-1], 1e-20)
     cell_bins, knot_bins = jnp.searchsorted(grid, cells.ends), jnp.searchsorted(grid, knots)
 
-    def increment(w: Array) -> Array:
-        return w if kind == "survival" else -jnp.expm1(-w)
-
-    failures, at_risk = map(as_float, table.counts())
-    draw_fixed = family.fixed_jump_sampler(
-        table, process.concentration_at(knots) + (at_risk - failures), failures
+    rate, (failing, risk) = (
+        process.concentration_at(knots) + table.risks()[1],
+        weighting or (None, 1.0),
     )
+
+    def increment(w: Array) -> Array:
+        return risk * w if kind == "survival" else -jnp.expm1(-risk * w)
+
+    if failing is None:
+        draw_fixed = family.fixed_jump_sampler(table, rate, as_float(table.counts()[0]))
+    else:
+        jumps = JumpGrid.of(family, table, failing, rate, NODES_FOR_DRAWS)
+
+        def draw_fixed(key: Array, paths: int) -> Array:
+            drawn = (
+                jnp.zeros((len(knots), paths))
+                .at[failing.knots]
+                .set(jumps.sample(key, rate[failing.knots], paths))
+            )
+            return jnp.where(table.counts()[0][:, None] > 0, drawn, 0.0)
 
     levy = family.levy(total, cells.rate)
     dropped = levy.log_dropped_cumulant(
@@ -151,8 +170,10 @@ def _paths(
         steps = steps.at[cell_bins[cell], jnp.arange(paths)[:, None]].add(
             jnp.where(arrivals < level, increment(w), 0.0)
         )
-        rest = unit * jnp.exp(
-            log_gamma(rest_key, jnp.maximum(mean / spread, 1e-20), (paths, len(grid)))
+        rest = (
+            risk
+            * unit
+            * jnp.exp(log_gamma(rest_key, jnp.maximum(mean / spread, 1e-20), (paths, len(grid))))
         )
         return jnp.where(arrivals[:, -1:] < level, jnp.nan, jnp.cumsum(steps.T + rest, axis=1))
 

@@ -1,27 +1,47 @@
 """The priors, and their marginal likelihood."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro.distributions import Distribution
 
-from numpyro_levy._arrays import Numeric, as_float
+from numpyro_levy._arrays import Numeric, as_float, is_traced, take
 from numpyro_levy._checks import parameter
 from numpyro_levy.distributions.hazard import cumulative_hazard, log_hazard, require_lifetime
 from numpyro_levy.measures.pytree import AttributeTree
-from numpyro_levy.special.elementary import log_hit_probability
 from numpyro_levy.special.quadrature import along_first_axis, unit_legendre
+from numpyro_levy.survival.fixed_jumps import log_hits
 from numpyro_levy.survival.jump_laws import BetaFamily, GammaFamily
+from numpyro_levy.survival.leave_one_out import log_leave_one_out, observe_lifetimes
 from numpyro_levy.survival.posterior import SurvivalPosterior
-from numpyro_levy.survival.risk_table import RiskTable, Ties, aligned_columns
+from numpyro_levy.survival.risk_table import RiskTable, Ties, aligned_columns, stratum_codes
 
 # A concentration that varies is integrated on at least this many intervals.
 SUBDIVISIONS = 256
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _warn_if_learned(what: str, value: Array) -> Array:
+    """Zero. A value that a sampler differentiates is latent, where a traced one may be mere data."""
+    return jnp.zeros_like(value)
+
+
+@_warn_if_learned.defjvp
+def _warn_if_learned_jvp(what: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    warnings.warn(
+        f"This model learns the {what} beside regression coefficients, which biases those. Every "
+        "distinct failure time counts as a jump of the prior, so the prior grows until it weighs "
+        "like the data. Fix the prior at the crude rate and the concentration at 1 or less, as "
+        "fit_survival does.",
+        stacklevel=2,
+    )
+    return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
 
 
 class NeutralToTheRight(AttributeTree):
@@ -63,21 +83,39 @@ class NeutralToTheRight(AttributeTree):
         )
         return (shares * function(self.concentration_at(t))).sum(0) * hazard
 
-    def _table(self, times: Numeric, events: Numeric, entry: Numeric) -> RiskTable:
-        table = RiskTable.of(times, events, entry, SUBDIVISIONS * self.varies)
+    def _table(self, **columns: Numeric) -> RiskTable:
+        columns = aligned_columns(**columns)
+        log_risk = columns.pop("log_relative_risk", None)
+        table = RiskTable.of(**columns, subdivisions=SUBDIVISIONS * self.varies)
         if callable(self.concentration) and len(table.knots) > 1:
             parameter("concentration(t)", self.concentration(table.knots[1:]))
-        return table
+        return table._replace(log_risk=log_risk)
+
+    def _tables(self, strata: Numeric, **columns: Numeric) -> list[tuple[Any, RiskTable]]:
+        """Each stratum's rows, and its table."""
+        if strata is None:
+            return [(slice(None), self._table(**columns))]
+        codes, columns = stratum_codes(strata), aligned_columns(**columns)
+        aligned_columns(times=columns["times"], strata=codes)
+        groups = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
+        return [(rows, self._table(**take(columns, rows))) for rows in groups]
 
     def condition(
-        self, times: Numeric, events: Numeric = None, entry: Numeric = None
+        self,
+        times: Numeric,
+        events: Numeric = None,
+        entry: Numeric = None,
+        log_relative_risk: Numeric = None,
     ) -> SurvivalPosterior:
         """The exact posterior given right-censored lifetimes, in any order and with ties.
 
         `events` is true or 1 for a failure and false or 0 for a censored time, and by default all
-        failed. A subject is at risk on (entry, time], and from the start if `entry` is 0.
+        failed. A subject is at risk on (entry, time], and from the start if `entry` is 0. With
+        `log_relative_risk`, subject i has the curve S^exp(log_relative_risk_i), and the result's
+        methods take a new subject's log relative risk. For draws of it, use ``jax.vmap``.
         """
-        return SurvivalPosterior(self, self._table(times, events, entry))
+        columns = {"times": times, "events": events, "entry": entry}
+        return SurvivalPosterior(self, self._table(**columns, log_relative_risk=log_relative_risk))
 
     def log_marginal_likelihood(
         self,
@@ -85,20 +123,31 @@ class NeutralToTheRight(AttributeTree):
         events: Numeric = None,
         entry: Numeric = None,
         log_relative_risk: Numeric = None,
+        *,
+        strata: Numeric = None,
     ) -> Array:
         """The log density of the data with the survival curve integrated out.
 
         Subject i has the curve S^exp(log_relative_risk_i), which is the proportional-hazards model.
-        Each distinct failure time contributes the prior's hazard there, except time 0.
+        Each distinct failure time contributes the prior's hazard there, except time 0. Each
+        level of `strata` has a curve of its own, with this prior.
         """
-        table = self._table(times, events, entry)
-        log_risk = aligned_columns(times=times, log_relative_risk=log_relative_risk).get(
-            "log_relative_risk"
-        )
-        log_risk = jnp.zeros(len(table.exits)) if log_risk is None else as_float(log_risk)
-        return self._log_marginal(table, table.ties(), log_risk)
+        columns = {"times": times, "events": events, "entry": entry}
+        tables = self._tables(strata, **columns, log_relative_risk=log_relative_risk)
+        return self._log_joint(tables)
 
-    @jax.jit  # NumPyro starts a chain outside jit, which would compile each operation on its own
+    def _log_joint(self, tables: list[tuple[Any, RiskTable]]) -> Array:
+        total = sum(self._log_marginal(table, table.ties(), table.log_risks) for _, table in tables)
+        if not is_traced(tables[0][1].log_risk):
+            return as_float(total)
+        end = as_float(tables[0][1].knots[-1:]) / 2
+        guess = {
+            "prior's parameters": cumulative_hazard(self.prior, end),
+            "concentration": self.concentration_at(end),
+        }
+        return total + sum(_warn_if_learned(name, value.sum()) for name, value in guess.items())
+
+    @jax.jit  # NumPyro starts a chain outside jit, which would compile each operation on its own.
     def _log_marginal(self, table: RiskTable, ties: Ties, log_risk: Array) -> Array:
         failing, surviving, knots = (
             table.failing(jnp.exp(log_risk)),
@@ -127,21 +176,12 @@ class NeutralToTheRight(AttributeTree):
         self, log_jump: Array, table: RiskTable, ties: Ties, rate: Array, log_risk: Array
     ) -> Array:
         """Several failures at one time have no stable closed form, and take a quadrature."""
-        rows, knots, groups = ties
-        if len(rows) == 0:
+        if len(ties.rows) == 0:
             return log_jump
-        failures = table.counts()[0][knots]
-
-        def log_hits(log_w: Array) -> Array:
-            each = jnp.where(
-                table.events[rows], log_hit_probability(log_risk[rows] + log_w[..., groups]), 0.0
-            )
-            return jnp.where(failures == 0, log_w, 0.0).at[..., groups].add(each)
-
-        peak, _, height = self.family.fixed_jump_peak(
-            rate[knots], jnp.maximum(failures, 1), log_hits
-        )
-        return log_jump.at[knots].set(height + jnp.log(peak.total()))
+        failures = jnp.maximum(table.counts()[0][ties.knots], 1)
+        hits = partial(log_hits, table, ties, log_risk)
+        peak, _, height = self.family.fixed_jump_peak(rate[ties.knots], failures, hits)
+        return log_jump.at[ties.knots].set(height + jnp.log(peak.total()))
 
     def observe(
         self,
@@ -150,9 +190,26 @@ class NeutralToTheRight(AttributeTree):
         events: Numeric = None,
         entry: Numeric = None,
         log_relative_risk: Numeric = None,
+        *,
+        strata: Numeric = None,
     ) -> None:
-        """Add :meth:`log_marginal_likelihood` to a NumPyro model as the site `name`."""
-        numpyro.factor(name, self.log_marginal_likelihood(times, events, entry, log_relative_risk))
+        """Add :meth:`log_marginal_likelihood` to a NumPyro model as the site `name`.
+
+        The site's pointwise log likelihood, which ArviZ reads, is each subject's predictive density
+        given all the others. Beside regression coefficients, keep the prior and the concentration
+        fixed: learning either biases the coefficients, and gives a warning under NUTS.
+        """
+        columns = {"times": times, "events": events, "entry": entry}
+        tables = self._tables(strata, **columns, log_relative_risk=log_relative_risk)
+        times = aligned_columns(times=times)["times"]
+
+        def pointwise() -> Array:
+            found = jnp.zeros(len(times))
+            for rows, table in tables:
+                found = found.at[rows].set(log_leave_one_out(self, table, table.ties()))
+            return found
+
+        observe_lifetimes(name, times, self._log_joint(tables), pointwise)
 
 
 class BetaProcessSurvival(NeutralToTheRight):

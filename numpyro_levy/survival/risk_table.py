@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import Numeric, as_array, is_traced
+from numpyro_levy._arrays import Numeric, as_array, as_float, is_traced
 from numpyro_levy._checks import finite_data, require
 
 
 def aligned_columns(**columns: Numeric) -> dict[str, Any]:
     """Vectors of one length as arrays, once it is clear that their rows belong together."""
-    given = {name: column for name, column in columns.items() if column is not None}
+    given = {
+        name: column.iloc[:, 0] if hasattr(column, "columns") and column.shape[1] == 1 else column
+        for name, column in columns.items()
+        if column is not None
+    }
     indexed = [
         (name, column.index)
         for name, column in given.items()
@@ -21,10 +25,6 @@ def aligned_columns(**columns: Numeric) -> dict[str, Any]:
     ]
     arrays = {}
     for name, column in given.items():
-        if (
-            hasattr(column, "to_numpy") and column.dtype.kind in "biuf"
-        ):  # pandas' missing values become NaN
-            column = column.to_numpy(float, na_value=np.nan)
         column = as_array(column)
         if column.dtype.kind == "O" and not any(isinstance(x, str) for x in column.ravel()):
             column = column.astype(float)
@@ -41,6 +41,20 @@ def aligned_columns(**columns: Numeric) -> dict[str, Any]:
                 "belong together. Align them, or pass arrays."
             )
     return arrays
+
+
+def stratum_codes(strata: Numeric) -> np.ndarray:
+    """Labels of any type as numbers from 0."""
+    import pandas as pd
+
+    if is_traced(strata):
+        raise ValueError(
+            "strata is traced, but each stratum's size is an array's size. Let the model close over "
+            "it, or pass it as a NumPy array outside jit."
+        )
+    codes = pd.factorize(np.asarray(strata).reshape(len(strata), -1)[:, 0])[0]
+    require(codes >= 0, "strata", np.ravel(strata), "give every subject a stratum.")
+    return codes
 
 
 class Ties(NamedTuple):
@@ -61,6 +75,8 @@ class RiskTable(NamedTuple):
     exits: Any  # each subject's last knot at risk
     entries: Any  # and the knot before its first, which is -1 from the start
     events: Any
+    # Each subject's log relative risk, or None if all are alike.
+    log_risk: Any = None
 
     @classmethod
     def of(
@@ -92,6 +108,10 @@ class RiskTable(NamedTuple):
             events == 1,
         )
 
+    @property
+    def log_risks(self) -> Array:
+        return jnp.zeros(len(self.exits)) if self.log_risk is None else as_float(self.log_risk)
+
     def failing(self, weights: Array) -> Array:
         """The total weight of the subjects who fail at each knot."""
         return jax.ops.segment_sum(jnp.where(self.events, weights, 0), self.exits, len(self.knots))
@@ -115,10 +135,17 @@ class RiskTable(NamedTuple):
         ones = jnp.ones(len(self.exits), jnp.int32)
         return self.failing(ones), self.failing(ones) + self.surviving(ones)
 
-    def ties(self) -> Ties:
-        """With traced data, any subject and any knot may be part of one."""
-        if is_traced(self):
+    def risks(self) -> tuple[Array, Array]:
+        """The total risk of those who fail at each knot, and of those at risk there who do not."""
+        if self.log_risk is None:
+            failures, at_risk = self.counts()
+            return as_float(failures), as_float(at_risk - failures)
+        return self.failing(jnp.exp(self.log_risks)), self.surviving(jnp.exp(self.log_risks))
+
+    def ties(self, least: int = 2) -> Ties:
+        """The knots with at least this many failures. With traced data, any knot may be one."""
+        if is_traced((self.exits, self.events)):
             return Ties(np.arange(len(self.exits)), np.arange(len(self.knots)), self.exits)
-        tied = np.bincount(self.exits[self.events], minlength=len(self.knots)) > 1
+        tied = np.bincount(self.exits[self.events], minlength=len(self.knots)) >= least
         (rows,), (knots,) = np.nonzero(self.events & tied[self.exits]), np.nonzero(tied)
         return Ties(rows, knots, np.searchsorted(knots, self.exits[rows]))

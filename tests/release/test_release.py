@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pytest
 
 import numpyro_levy as nl

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import Numeric, Shape, as_array, as_float, is_traced
+from numpyro_levy._arrays import (
+    Numeric,
+    Shape,
+    array_module,
+    as_array,
+    as_column,
+    as_float,
+    is_traced,
+)
 from numpyro_levy._checks import require, sound
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.point_processes.patterns import (
@@ -16,6 +24,27 @@ from numpyro_levy.distributions.point_processes.patterns import (
     require_buffer,
 )
 from numpyro_levy.random.ogata import FULL, require_resolution, window
+
+
+def _padded(times: Numeric) -> Any:
+    """One sequence, or several. A list of sequences of different lengths is padded with inf."""
+    is_nested = isinstance(times, list | tuple) or getattr(times, "dtype", None) == np.dtype(object)
+    if not (
+        is_nested
+        and np.iterable(times)
+        and len(times)
+        and all(np.iterable(x) and not isinstance(x, str) for x in times)
+    ):
+        return as_column(times)
+    rows = [_padded(row) for row in times]
+    xp, width = array_module(rows), max(row.shape[-1] for row in rows)
+    ends = [[(0, 0)] * (row.ndim - 1) + [(0, width - row.shape[-1])] for row in rows]
+    return xp.stack(
+        [
+            xp.pad(1.0 * row, end, constant_values=np.inf)
+            for row, end in zip(rows, ends, strict=True)
+        ]
+    )
 
 
 class TemporalProcess(Law):
@@ -62,7 +91,7 @@ class TemporalProcess(Law):
 
     def _elapsed(self, value: Numeric) -> tuple[Array, Array]:
         """The times since the start, and whether they are valid. Concrete ones must be."""
-        value = as_array(value)
+        value = _padded(value)
         if value.ndim == 0 or value.dtype.kind not in "iuf":
             raise ValueError(
                 f"times has shape {value.shape} and type {value.dtype}: give a vector of numbers."
@@ -119,7 +148,7 @@ class TemporalProcess(Law):
         )
 
     def log_prob(self, value: Numeric) -> Array:
-        """Σ log λ(t_i) - ∫ λ over the window."""
+        """Σ log λ(t_i) - ∫ λ over the window, for one sequence, a padded array or a ragged list."""
         log_intensities, increments, present, valid = self._terms(value)
         return jnp.where(
             valid, (jnp.where(present, log_intensities, 0.0) - increments).sum(-1), -jnp.inf

@@ -90,7 +90,7 @@ def _relabel(
 ) -> _Partition:
     """`log_openings` is a new cluster's log weight for each number of other clusters."""
     room = len(sizes)
-    log_masses = jnp.log(jnp.maximum(jnp.arange(len(y) + 2.0) - discount, 0.0))
+    log_masses = jnp.append(-jnp.inf, jnp.log(jnp.arange(1.0, len(y) + 2) - discount))
 
     def log_mass(size: Array) -> Array:
         return read(log_masses, size.astype(jnp.int32))

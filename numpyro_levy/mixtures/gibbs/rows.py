@@ -106,6 +106,8 @@ class Problem(NamedTuple):
     # In a hierarchy, the groups' Lévy measure and each unit's group.
     group_levy: Any = None
     members: Any = None
+    # The model's sites, for a block that adds moves of its own.
+    sites: Any = None
 
 
 def _joined(arrays: list[Array], axis: int = 0) -> Array:

@@ -1,0 +1,93 @@
+"""The flags that the command and the scripts share, and the way they end on bad input."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpyro
+
+READER_OPTIONS = ("separator", "decimal", "encoding", "sheet")
+Main = Callable[[argparse.Namespace], None]
+
+
+def parser(
+    description: str, plot: str, draws: int, columns: str | None = None
+) -> argparse.ArgumentParser:
+    """A script's parser, whose file is optional."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument(
+        "file",
+        nargs="?",
+        help="a text table or xlsx file of at most 50 MiB (default: the bundled data)",
+    )
+    return add_shared(options, plot, draws, columns)
+
+
+def add_shared(
+    options: argparse.ArgumentParser, plot: str, draws: int | None, columns: str | None
+) -> argparse.ArgumentParser:
+    options.add_argument(
+        "--columns",
+        "--column",
+        nargs="+",
+        metavar="NAME",
+        help=f"{columns or 'the columns to use'}, in any letter case",
+    )
+    options.add_argument(
+        "--draws",
+        type=int,
+        default=draws,
+        help=f"draws in each chain (default: {draws or 'by the size of the table'})",
+    )
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument(
+        "--plot", type=Path, default=plot, help="where to save the plot (default: %(default)s)"
+    )
+    options.add_argument(
+        "--save", type=Path, metavar="FILE.nc", help="save the draws, for arviz.from_netcdf"
+    )
+    for name in READER_OPTIONS:
+        options.add_argument(f"--{name}", help="if the file leaves it unclear")
+    return options
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    """Before the fit, so that no work is lost to a wrong name."""
+    paths = [path for name in ("plot", "save", "output") if (path := getattr(args, name, None))]
+    inputs = [Path(name).resolve() for name in (args.file, getattr(args, "region", None)) if name]
+    for path in paths:
+        if not path.parent.is_dir() or path.is_dir():
+            raise ValueError(f"{path} cannot be written: give a file name in a folder that exists.")
+        if path.resolve() in inputs:
+            raise ValueError(f"{path} is the data file: give another name for the output.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(
+            f"two outputs have the same name ({', '.join(map(str, paths))}): change one."
+        )
+
+
+def execute(main: Main, args: argparse.Namespace) -> None:
+    """Run so that bad input ends with one line."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        _check_outputs(args)
+        if args.draws is not None and args.draws < 10:
+            raise ValueError(f"--draws {args.draws} is too few: ask for at least 10.")
+        if args.file and getattr(
+            args, "needs_float64", True
+        ):  # A user's numbers may have any offset.
+            numpyro.enable_x64()
+        main(args)
+    except (ValueError, OSError, ImportError) as error:
+        message = " ".join(str(error).split())
+        for name in READER_OPTIONS:
+            message = message.replace(f"{name}=", f"--{name} ")
+        sys.exit(f"error: {message}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def run(main: Main, options: argparse.ArgumentParser) -> None:
+    execute(main, options.parse_args())

@@ -1,0 +1,76 @@
+"""The Indian buffet when rows differ in effort.
+
+A row of effort e shows a feature of probability v with chance 1 - (1 - v)^e, so it counts like e
+plain rows. The integrals over v have no closed form, and share one grid on the logit scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.random import split
+
+from numpyro_levy._arrays import HIGHEST, Numeric, as_float
+from numpyro_levy.measures import StableBetaProcess
+from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.special.elementary import log_beta, log_hit_probability
+
+# The nodes are STRETCH · sinh(t) for |t| up to REACH, which covers tails as slow as e^(-0.01 |x|).
+STRETCH, REACH = 4.0, 6.4
+# A column of n rows has a peak about 2 / √n wide. This step in t, over √n, resolves it.
+STEP = 0.4
+LARGEST_STEP = 0.05
+
+
+class EffortGrid(NamedTuple):
+    # log(-log(1 - v)) at each node, and the measure's log mass there.
+    log_rates: Array
+    log_masses: Array
+
+    @classmethod
+    def of(cls, levy: StableBetaProcess, effort: Array) -> "EffortGrid":
+        step = min(LARGEST_STEP, STEP / math.sqrt(len(effort)))
+        t = np.arange(-REACH, REACH, step)
+        logits = STRETCH * as_float(np.sinh(t)) - jax.lax.stop_gradient(jnp.log(effort.mean()))
+        s, power = levy.discount, levy.concentration + levy.discount
+        log_density = power * jax.nn.log_sigmoid(-logits) - s * jax.nn.log_sigmoid(logits)
+        log_density += jnp.log(levy.mass) - log_beta(1 - s, power)
+        log_rates = jnp.where(
+            logits < -15, logits, jnp.log(jax.nn.softplus(jnp.maximum(logits, -15)))
+        )
+        return cls(log_rates, log_density + np.log(STRETCH * np.cosh(t) * step))
+
+    def log_shown(self, effort: Numeric) -> Array:
+        """The log chance of showing a feature, with the nodes on a new last axis."""
+        return log_hit_probability(jnp.log(as_float(effort))[..., None] + self.log_rates)
+
+    def expected_features(self, effort: Numeric) -> Array:
+        return jnp.exp(self.log_masses + self.log_shown(effort)).sum(-1)
+
+    def new_features(self, spent: Numeric, more: Numeric) -> Array:
+        """The mean number that further effort shows, after this much has shown its own."""
+        unseen = self.log_masses - spent * jnp.exp(self.log_rates)
+        return jnp.exp(unseen + self.log_shown(more)).sum(-1)
+
+    def log_column_rates(self, effort: Array, columns: Array) -> Array:
+        """For rows by columns on the last two axes, the log mean number of features like each column."""
+        shown = jnp.matmul(columns.mT, self.log_shown(effort), precision=HIGHEST)
+        missed = ((1 - columns) * effort[:, None]).sum(-2)[..., None] * jnp.exp(self.log_rates)
+        return jax.nn.logsumexp(self.log_masses + shown - missed, axis=-1)
+
+    def draw_columns(self, key: Array, effort: Array, shape: tuple[int, ...]) -> Array:
+        """Non-empty columns along a new first axis. On the grid, their law is that of `log_column_rates`."""
+        node_key, first_key, entry_key = split(key, 3)
+        ends = jnp.cumsum(effort)
+        chances = jnp.exp(self.log_masses + self.log_shown(ends[-1]))
+        rates = jnp.exp(self.log_rates)[jax.random.choice(node_key, len(chances), shape, p=chances)]
+        rates = jnp.maximum(rates, 1e-30)
+        # The effort at which the feature is first seen is a truncated exponential.
+        found_at = -jnp.log1p(open_uniform(first_key, shape) * jnp.expm1(-rates * ends[-1])) / rates
+        first = jnp.minimum(jnp.searchsorted(ends, found_at), len(effort) - 1)
+        rows = jnp.arange(len(effort)).reshape(-1, *(1,) * len(shape))
+        later = open_uniform(entry_key, (len(effort), *shape)) < -jnp.expm1(-effort[rows] * rates)
+        return as_float((rows == first) | ((rows > first) & later))
