@@ -10,7 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from numpyro_levy._arrays import split_arrays
 
 # XLA hands a sum over 4,096 terms or more to a library, which such a routine cannot call.
-MAX_NATIVE_SUM = 2048
+MAX_NATIVE_SUM = 4000
 
 
 def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,10 +10,12 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_levy as nl
+from numpyro_levy.tables.model import Layout, default_model
 from tests.features.test_features import linear_model, probit_model
 from tests.fields.test_field import line_model
 from tests.helpers import KEY, assert_lowers
 from tests.mixtures.test_gibbs import NGG, NORMAL, WISHART, mixture
+from tests.mixtures.test_structured import hyperpriors
 
 POSTERIORS = [
     family(dist.Weibull(2.0, 1.5), 1.0).condition([1.0, 2.0], [1, 0])
@@ -60,6 +62,14 @@ KERNELS = {
     "general": (
         nl.CRMGibbs(mixture(nl.BetaProcess(1.0, 1.0), dist.Normal(), dist.Laplace, truncation=9)),
         np.ones(9),
+    ),
+    "groups": (nl.CRMGibbs(hyperpriors("pitman-yor groups")), np.ones(9)),
+    "subjects": (nl.CRMGibbs(hyperpriors("subjects")), np.ones(9)),
+    "effects": (nl.CRMGibbs(hyperpriors("effects")), np.ones(9)),
+    "regression": (nl.CRMGibbs(hyperpriors("regression")), np.ones(9)),
+    "table": (
+        nl.CRMGibbs(lambda z: default_model(z, layout=Layout(2, (2,)))),
+        np.array([[np.nan, 0, 1], [1, 2, 0]]),
     ),
     "field": (nl.CRMGibbs(line_model), np.linspace(0, 1, 9)),
     "features": (nl.CRMGibbs(linear_model), np.ones((4, 2))),

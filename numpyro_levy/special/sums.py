@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_levy._arrays import as_float
+from numpyro_levy._arrays import HIGHEST, as_float
 
 # One running sum loses its digits after some thousand terms, so long ones are spread over lanes.
 TERMS_PER_LANE = 4096
 MAX_LANES = 64
+# For this few clusters, a matrix product is faster than adding up every row's outer product.
+MAX_BY_PRODUCT = 2
 
 
 def cluster_sums(values: Array, labels: Array, num_clusters: int) -> Array:
@@ -42,6 +44,10 @@ def summarize(y: Array, labels: Array, num_clusters: int) -> ClusterSummary:
     rough = cluster_sums(y, labels, num_clusters) / divisor
     residual = y - rough[labels]
     correction = cluster_sums(residual, labels, num_clusters) / divisor
+    if y.ndim == 2 and num_clusters <= MAX_BY_PRODUCT:
+        members = (labels == jnp.arange(num_clusters)[:, None])[:, :, None]
+        scatter = jnp.einsum("kni,nj->kij", members * residual, residual, precision=HIGHEST)
+        return ClusterSummary(sizes, rough + correction, scatter)
     squares = residual**2 if y.ndim == 1 else residual[:, :, None] * residual[:, None, :]
     return ClusterSummary(sizes, rough + correction, cluster_sums(squares, labels, num_clusters))
 

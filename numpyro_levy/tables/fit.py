@@ -59,7 +59,7 @@ def disagreement(record: Record) -> str | None:
 def _default_lengths(record: Record) -> tuple[int, int, int]:
     """The number of chains, of warm-up sweeps and of sweeps after them."""
     size, rows = record.standardized.size, len(record.standardized)
-    return (4, 500, 500) if size <= 50_000 else (2, 100 if rows < 10**5 else 40, 50)
+    return (4, 200, 500) if size <= 50_000 else (2, 100 if rows < 10**5 else 40, 50)
 
 
 def _run(
@@ -110,7 +110,7 @@ def fit_mixture(
         its own weights.
     :param types: ``"number"``, ``"category"`` or ``"ignore"`` for any columns whose inferred type,
         which ``fit.columns`` shows, is not the one wanted.
-    :param num_chains: by default 4, each of 500 warm-up sweeps and 500 draws. Past 50,000 values
+    :param num_chains: by default 4, each of 200 warm-up sweeps and 500 draws. Past 50,000 values
         there are 2 chains of 100 and 50, with 40 warm-up sweeps from 100,000 rows.
     :param budget: chains that disagree run on, up to this many times their first length. If they
         still disagree, there is a warning.

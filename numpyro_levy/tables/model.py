@@ -67,7 +67,6 @@ class Layout(NamedTuple):
         per_number = self.num_numbers + 1 if self.is_full else 2
         return self.num_numbers * per_number + sum(self.num_levels)
 
-
     @property
     def measure(self) -> str:
         """The name of the `crm` that owns the atoms."""

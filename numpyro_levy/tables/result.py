@@ -223,9 +223,7 @@ class MixtureFit:
 
     @functools.cached_property
     def _searched_labels(self) -> np.ndarray:
-        return reported_clustering(
-            self._components(AVERAGED_DRAWS), self._searched
-        )
+        return reported_clustering(self._components(AVERAGED_DRAWS), self._searched)
 
     def _probabilities(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """A row takes a component, and then the cluster of a random observation in it."""

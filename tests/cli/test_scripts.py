@@ -23,6 +23,10 @@ SCRIPTS = [
     "coal",
     "species",
     "features",
+    "schools",
+    "epilepsy",
+    "motorcycle",
+    "gorillas",
 ]
 
 

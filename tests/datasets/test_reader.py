@@ -101,3 +101,27 @@ def test_no_row_is_dropped(read):
 def test_unclear_files_are_refused(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+def test_a_nul_byte_is_named(read):
+    with pytest.raises(ValueError, match="line 3 has a NUL byte"):
+        read(b"name,x\nann,1\nb\0b,2\ncy,3\n")
+    assert read("名前,x\n山田,1\n".encode("utf-16-le")).x.tolist() == [1]
+
+
+@pytest.mark.parametrize("units", ["s,m/s2", "(s),", ",%", "[s],[s]"])
+def test_a_row_of_units(read, units):
+    with pytest.warns(UserWarning, match="Line 2 .* units"):
+        table = read(f"time,speed\n{units}\n1,2.5\n3,4\n")
+    assert table.to_numpy().tolist() == [[1, 2.5], [3, 4]] and table.attrs["lines"] == (3, 4)
+    assert ",".join(table.attrs["units"].values()) == units
+
+
+def test_numbers_in_other_characters_and_a_stray_word(read):
+    assert read("x,名\n１２．５,Ａ\n－３,b\n٤٫٥,c\n").to_numpy().tolist() == [
+        [12.5, "Ａ"],
+        [-3, "b"],
+        [4.5, "c"],
+    ]
+    with pytest.warns(UserWarning, match='"x" stays text, because line 2 has "unknown"'):
+        assert len(read("name,x\nann,unknown\nbob,1\ncy,2\n")) == 3

@@ -10,6 +10,7 @@ from numpyro.distributions.transforms import biject_to
 
 import numpyro_levy as nl
 from numpyro_levy.distributions.latent import LatentDistribution
+from numpyro_levy.distributions.shared_jumps import SharedJumps
 from tests.helpers import KEY, assert_lowers, assert_mean, assert_variance
 
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -29,6 +30,10 @@ LAWS = {
     "NormalInverseWishart": lambda a: nl.NormalInverseWishart(np.ones(2), a, 5.0, COVARIANCE),
     "GammaPoissonBase": lambda a: nl.GammaPoissonBase(a, 2.0),
     "BetaBinomialBase": lambda a: nl.BetaBinomialBase(a, 2.0, 5),
+    "RegressionBase": lambda a: nl.RegressionBase(np.ones(2), 0.5, 8.0, a),
+    "DirichletCategoricalBase": lambda a: nl.DirichletCategoricalBase(
+        a[..., None] * np.arange(1, 4)
+    ),
     "TruncatedGamma": lambda a: nl.TruncatedGamma(a, 2.0, low=0.5),
     "TruncatedBeta": lambda a: nl.TruncatedBeta(a, 2.0, 0.2, 0.7),
     "TruncatedExponential": lambda a: nl.TruncatedExponential(a, 1.0, 3.0),
@@ -46,6 +51,16 @@ UNBATCHED = {
     ),
     "PoissonField": lambda a: nl.PoissonField(
         measure(a, dist.Uniform()), 0.2, 0.0, 1.0, baseline=0.5, max_events=30
+    ),
+    "ProductBase": lambda a: nl.ProductBase(
+        [nl.GammaPoissonBase(a, 2.0), LAWS["NormalInverseWishart"](a)]
+    ),
+    "InfiniteMixture_table": lambda a: nl.InfiniteMixture(
+        measure(a, nl.ProductBase([nl.NormalInverseGamma(1.0, 1.0, 8.0, 4.0)] * 2))
+    ),
+    "SharedJumps": lambda a: SharedJumps(nl.GammaProcess(a), jnp.log(jnp.array([0.3, 0.7]))),
+    "IndianBuffet_effort": lambda a: nl.IndianBuffet(
+        nl.StableBetaProcess(a, -0.2, 1.0), 3, 30, effort=a * np.arange(1, 4)
     ),
     "CellCounts": lambda a: UNBATCHED["PoissonField"](a).counts(3),
     "BoxPoissonProcess": lambda a: nl.PoissonProcess.on_box(
@@ -103,6 +118,7 @@ def test_moments_and_scores(name):
         "GEM",
         "NormalInverseGamma",
         "NormalInverseWishart",
+        "RegressionBase",
         "TruncatedMultivariateNormal",
     ],
 )

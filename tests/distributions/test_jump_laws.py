@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import NUTS
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import numpyro_levy as nl
 from tests.helpers import KEY, assert_law, assert_mean, run
@@ -95,3 +95,29 @@ def test_weights_under_nuts_with_a_latent_concentration(family, discount):
         [concentration, weights]
     )
     assert_mean(np.column_stack([samples["c"], samples["w"]]), expected, chain=True)
+
+
+@pytest.mark.parametrize("concentration", [0.3, 1.0, 20.0])
+def test_the_density_of_the_largest_dirichlet_weight(concentration, x64):
+    """It integrates to 1 and gives the mean, which comes from another formula."""
+    law = nl.PoissonDirichlet(concentration, truncation=1)
+    largest = special.expit(logits := np.linspace(-6, 36, 20_001))
+    density = np.exp(law.log_prob(np.column_stack([largest, special.expit(-logits)])))
+    moments = integrate.simpson(
+        density * largest * special.expit(-logits) * [largest**0, largest], x=logits
+    )
+    np.testing.assert_allclose(moments, [1, law.mean[0]], rtol=2e-4)
+
+
+def test_the_density_of_ranked_weights():
+    law = nl.PoissonDirichlet(np.array([1.0, 6.0]), truncation=3)
+    draws = law.sample(KEY, (4000,))
+    score = jax.jvp(
+        lambda c: nl.PoissonDirichlet(c, 0.0, 3).log_prob(draws),
+        (jnp.array([1.0, 6.0]),),
+        (jnp.ones(2),),
+    )[1]
+    assert_mean(score, 0.0)
+    assert nl.PoissonDirichlet(1.0, 0.0, 2).log_prob([0.2, 0.5, 0.3]) == -np.inf
+    with pytest.raises(NotImplementedError, match="NUTS.*GEM"):
+        nl.PoissonDirichlet(1.0, 0.3, 3).log_prob(draws)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers
 from numpyro.infer import NUTS
@@ -259,3 +260,10 @@ def test_edge_cases_and_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_table_of_one_column_and_a_ragged_list():
+    law, times = nl.HawkesProcess(1, 0.5, 2, end=10), [1, 2, 2, 2, 5.5, 9]
+    assert law.log_prob(pd.DataFrame({"t": times})) == pytest.approx(-12.548, abs=1e-3)
+    ragged = [times, [], np.array([3.0]), pd.DataFrame({"t": times[:2]})]
+    np.testing.assert_allclose(law.log_prob(ragged), [law.log_prob(x) for x in ragged], rtol=1e-6)

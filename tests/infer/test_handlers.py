@@ -199,7 +199,8 @@ def test_the_posterior_is_the_one_that_the_text_defines(family, wrappers):
             gibbs(family, wrappers)
         return
     draws, (mean, error) = gibbs(family, wrappers), importance_sampling(family, wrappers)
-    columns = slice(2 if "condition" in wrappers else 3)
+    is_constant = "condition" in wrappers or {"do", "reparam"} <= set(wrappers)
+    columns = slice(2 if is_constant else 3)  # The last is the log mass.
     assert_mean(draws[:, columns], mean[columns], chain=True, reference_error=error[columns])
 
 

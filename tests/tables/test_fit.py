@@ -1,4 +1,4 @@
-import copy
+import dataclasses
 import warnings
 
 import arviz as az
@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special
 
 import numpyro_levy as nl
-from numpyro_levy.tables.standardize import Scaling, numeric_table
+from numpyro_levy.tables import fit as fitting
 
 Y = nl.datasets.galaxies()
 
@@ -63,16 +63,22 @@ def test_arviz_sees_the_data_in_their_own_units(fit):
     assert list(table.index) == ["mixture", "scaled"]
 
 
-def test_new_points_are_read_by_column_name():
+def test_new_points_are_read_by_column_name(fit):
     table = nl.datasets.faithful()
-    scaling = Scaling.of(*numeric_table(table))
-    by_position = scaling.apply(table.to_numpy())
-    assert np.array_equal(scaling.apply(table.assign(day=1).iloc[:, ::-1]), by_position)
-    assert np.array_equal(scaling.apply(pd.DataFrame(table.to_numpy())), by_position)
+    both = nl.fit_mixture(table, num_samples=50)
+    by_position = both.density(table.to_numpy())
+    assert np.array_equal(both.density(table.assign(day=1).iloc[:, ::-1]), by_position)
+    assert np.array_equal(both.density(pd.DataFrame(table.to_numpy())), by_position)
     with pytest.raises(ValueError, match="lack the columns .'waiting'"):
-        scaling.apply(table.rename(columns={"waiting": "wait"}))
+        both.density(table.rename(columns={"waiting": "wait"}))
     with pytest.raises(ValueError, match="give a vector"):
-        Scaling.of(*numeric_table(Y)).apply(table)
+        fit.density(table)
+
+
+def test_one_value_off_the_grid():
+    fit = nl.fit_mixture(np.r_[np.random.default_rng(0).normal(20, 2, 199).round(), 20.3])
+    np.testing.assert_allclose(fit.density([20.0, 20.5]).mean(0), 0.2, atol=0.03)
+    assert fit.labels.max() == 0 and "a step of 1," in repr(fit)
 
 
 def test_draws_grouped_by_chain_are_refused(fit):
@@ -119,28 +125,43 @@ def test_awkward_data_fit(y):
     assert np.isfinite(density).all() and density.mean(0).min() > 0 and len(fit.labels) == len(y)
 
 
-def test_chains_that_disagree_are_reported(fit):
-    stuck, atoms = copy.copy(fit), fit.samples["g_atoms"]
-    stuck.samples = fit.samples | {"g_atoms": atoms.at[:500, :, 0].add(0.3)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fit._warn_if_chains_disagree()
-    with pytest.warns(UserWarning, match="chains disagree"):
-        stuck._warn_if_chains_disagree()
+def test_chains_that_disagree_are_noticed(fit):
+    atoms = fit._record.draws["g_atoms"].copy()
+    atoms[0, ..., 0] += 0.3
+    stuck = dataclasses.replace(fit._record, draws=fit._record.draws | {"g_atoms": atoms})
+    assert fitting.disagreement(fit._record) is None and "chains disagree" in fitting.disagreement(
+        stuck
+    )
+
+
+def test_a_fit_runs_on_within_its_budget(monkeypatch):
+    strides, run = [], fitting.Chains.run
+    monkeypatch.setattr(fitting, "disagreement", lambda _: "The chains disagree.")
+    monkeypatch.setattr(
+        fitting.Chains,
+        "run",
+        lambda *args, **options: strides.append(args[2]) or run(*args, **options),
+    )
+    with pytest.warns(UserWarning, match="larger budget than 4"):
+        assert len(nl.fit_mixture(Y, num_samples=100, budget=4).num_clusters) == 400
+    assert strides == [1, 1, 3, 6]
 
 
 @pytest.mark.parametrize(
-    "y, message",
+    "y, options, message",
     [
-        (pd.DataFrame({"a": [1, 2, 3], "b": [5, 5, 5]}), '"b" is constant'),
-        (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), '"b" holds text'),
-        (["1.5", "2"], "text"),
-        (pd.Series([1.0, None, 2.0], index=["u", "v", "w"]), "missing.*row v"),
-        ([1.0, 2.0, np.nan], "row 2"),
-        ([], "empty"),
-        ([1.0, 2.0, 3.0, 4.0, 5.0, 1e30], "code for a missing value"),
+        (pd.DataFrame({"b": [5, 5, 5]}), {}, '"b" is constant'),
+        ([*map(str, range(20)), "2O"], {}, "holds text.*'2O' in row 20"),
+        (pd.Series([1.0, np.inf, 2.0], index=["u", "v", "w"]), {}, "infinite.*row v"),
+        ([], {}, "empty"),
+        ([1.0, 2.0, 3.0, 4.0, 5.0, 1e30], {}, "code for a missing value"),
+        (np.zeros((2, 1001)), {}, "limit is 1,000"),
+        ([f"c{i % 101}" for i in range(500)], {}, "101 categories"),
+        (Y, {"types": {"y": "text"}}, "choose one of"),
+        (Y, {"groups": "town"}, "no column 'town'"),
+        (pd.DataFrame({"x": [1, 2], "town": ["a", None]}), {"groups": "town"}, "no group in row 1"),
     ],
 )
-def test_bad_input(y, message):
+def test_bad_input(y, options, message):
     with pytest.raises(ValueError, match=message):
-        nl.fit_mixture(y)
+        nl.fit_mixture(y, **options)

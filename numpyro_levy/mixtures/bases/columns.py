@@ -134,6 +134,10 @@ class RowLaw(Law):
     def mean(self) -> Array:
         return join_runs(self._each(lambda law, _: law.mean, [None] * len(self.base.runs)), ())
 
+    @property
+    def variance(self) -> Array:
+        return join_runs(self._each(lambda law, _: law.variance, [None] * len(self.base.runs)), ())
+
     def fill(self, key: Array, row: Array) -> Array:
         def of_part(law: Distribution, given: tuple[Array, Array]) -> Array:
             return fill_normal(given[0], law, given[1]) if law.event_dim else given[1]

@@ -1,7 +1,8 @@
 """The conjugate base of multivariate normal mixtures."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,11 @@ from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
 from numpyro_levy.special.sums import ClusterSummary
 
+# Clusters take the first free slots, so the later chunks of this many are mostly empty.
+SLOTS_AT_A_TIME = 8
+# Up to here, factorising every slot's matrix costs less than skipping some.
+MAX_CHEAP_DIMENSION = 6
+
 
 def _invert(lower: Array) -> Array:
     return solve_triangular(
@@ -42,12 +48,33 @@ def _log_diagonal(lower: Array) -> Array:
     return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1))
 
 
+def _where_occupied(
+    function: Callable[[ClusterSummary], Any], clusters: ClusterSummary, if_empty: Any
+) -> Any:
+    """The function of a few slots at a time, which spares the empty ones their factorisations."""
+    size = len(clusters.sizes)
+    if size <= SLOTS_AT_A_TIME or clusters.means.shape[-1] <= MAX_CHEAP_DIMENSION:
+        return function(clusters)
+    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (SLOTS_AT_A_TIME, *x.shape)), if_empty)
+
+    def in_chunks(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -size % SLOTS_AT_A_TIME)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(-1, SLOTS_AT_A_TIME, *x.shape[1:])
+
+    found = jax.lax.map(
+        lambda chunk: jax.lax.cond(chunk.sizes.any(), function, lambda _: blank, chunk),
+        jax.tree.map(in_chunks, clusters),
+    )
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], found)
+
+
 class _StudentTracker(NamedTuple):
     loc: Array
     precision_scale: Array
     concentration: Array
     whitener: Array  # W with WᵀW the inverse scale matrix, which rounding cannot make indefinite
     log_height: Array
+    gamma_ratio: Array  # What one more observation does to the height's gamma functions.
 
     def log_prob(self, y: Array) -> Array:
         distance = (_apply(self.whitener, y - self.loc) ** 2).sum(-1)
@@ -61,14 +88,15 @@ class _StudentTracker(NamedTuple):
         root = jnp.sqrt(jnp.maximum(1 + weight * (white**2).sum(), float_info().eps))
         projected = (white[:, None] * self.whitener).sum(0)
         whitener = self.whitener - weight / (root * (1 + root)) * white[:, None] * projected
-        smaller = self.concentration + min(sign, 0)
-        gamma_change = log_rising((smaller + 1) / 2, 0.5) - log_rising(
-            (smaller + 1 - size) / 2, 0.5
-        )
+        larger = self.concentration + max(sign, 0)
+        next_ratio = larger / ((larger - size) * self.gamma_ratio)
+        gamma_change = self.gamma_ratio if sign > 0 else 1 / next_ratio
         shrink_change = size / 2 * jnp.log(new * (old + 1) / ((new + 1) * old))
-        log_height = self.log_height + sign * gamma_change + shrink_change - jnp.log(root)
+        log_height = self.log_height + jnp.log(gamma_change / root) + shrink_change
         loc = self.loc + sign * (y - self.loc) / new
-        return _StudentTracker(loc, new, self.concentration + sign, whitener, log_height)
+        return _StudentTracker(
+            loc, new, self.concentration + sign, whitener, log_height, next_ratio
+        )
 
 
 class NormalInverseWishart(LatentDistribution, ConjugateBase):
@@ -248,4 +276,13 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
             + size / 2 * jnp.log(scale / (math.pi * (scale + 1)))
             - _log_diagonal(tril).sum(-1)
         )
-        return _StudentTracker(as_float(self.loc), scale, freedom, _invert(tril), log_height)
+        log_ratio = log_rising((freedom + 1) / 2, 0.5) - log_rising((freedom + 1 - size) / 2, 0.5)
+        return _StudentTracker(
+            as_float(self.loc), scale, freedom, _invert(tril), log_height, jnp.exp(log_ratio)
+        )
+
+    def log_evidence(self, clusters: ClusterSummary) -> Array:
+        return _where_occupied(super().log_evidence, clusters, jnp.zeros(()))
+
+    def trackers(self, clusters: ClusterSummary) -> _StudentTracker:
+        return _where_occupied(super().trackers, clusters, self.tracker())

@@ -20,8 +20,8 @@ from numpyro_levy.mixtures.gibbs.weights import (
 )
 from numpyro_levy.random.bits import open_uniform
 
-# Clusters are scored this many at a time, and only up to the last block in use.
-BLOCK = 16
+# Clusters are scored up to this many at a time, and only up to the last block in use.
+LARGEST_BLOCK = 16
 # Weights are relative to the observation's own cluster. A rival that is better by this many nats
 # wins in any case.
 MAX_ADVANTAGE = 60.0
@@ -38,6 +38,16 @@ class _Partition(NamedTuple):
     first_vacant: Array
     blocks: Array
     overflow: Array
+
+
+def _largest_leaf(tracker: PyTree) -> int:
+    return max(map(jnp.size, jax.tree.leaves(tracker)))
+
+
+def _block_width(tracker: PyTree) -> int:
+    """Large trackers are scored fewer at a time, so that the loop stays one native routine."""
+    fitting = max(MAX_NATIVE_SUM // _largest_leaf(tracker), 1)
+    return min(LARGEST_BLOCK, 1 << (fitting.bit_length() - 1))
 
 
 def _search(weights: Array, target: Array, end: Array) -> Array:
@@ -59,12 +69,14 @@ def _score(
 ) -> tuple[Array, Array]:
     """Fill in the weight of each column in use, and sum them."""
 
+    width = weights.shape[1]
+
     def fill(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = block * BLOCK
+        first = block * width
         columns = lax.dynamic_slice_in_dim(
-            partition.table, first, BLOCK, 1, allow_negative_indices=False
+            partition.table, first, width, 1, allow_negative_indices=False
         )
-        logs = jax.vmap(log_weight, (1, 0))(columns, first + jnp.arange(BLOCK, dtype=Index))
+        logs = jax.vmap(log_weight, (1, 0))(columns, first + jnp.arange(width, dtype=Index))
         # XLA emits vector instructions up to this exponential, and scalar ones for all after it.
         found = sums = jnp.exp(jnp.minimum(logs, MAX_ADVANTAGE))
         while len(sums) > 1:  # pairwise, so that the additions do not wait for one another
@@ -89,7 +101,7 @@ def _relabel(
     num_present: Numeric,
 ) -> _Partition:
     """`log_openings` is a new cluster's log weight for each number of other clusters."""
-    room = len(sizes)
+    room, width = len(sizes), _block_width(prior)
     log_masses = jnp.append(-jnp.inf, jnp.log(jnp.arange(1.0, len(y) + 2) - discount))
 
     def log_mass(size: Array) -> Array:
@@ -123,11 +135,11 @@ def _relabel(
             table = write(table, old, jnp.where(alone, vacant, pack(size - 1, without)), 1)
             count = count + (new == first_vacant) - alone
             first_vacant = _first_vacant(table, jnp.minimum(first_vacant, opener))
-            blocks = jnp.maximum(blocks, first_vacant // BLOCK + 1)
+            blocks = jnp.maximum(blocks, first_vacant // width + 1)
             return _Partition(table, write(labels, i, new), count, first_vacant, blocks, overflow)
 
         def propose(partition: _Partition) -> _Partition:
-            new = _search(weights.reshape(-1), pick * elsewhere, partition.blocks * BLOCK)
+            new = _search(weights.reshape(-1), pick * elsewhere, partition.blocks * width)
             proposed = read(weights.reshape(-1), new)
             accepted = (proposed > 0) & (test * (elsewhere - proposed + 1) < elsewhere)
             partition = when(accepted & (new < room), lambda p: move(new, p), partition)
@@ -140,8 +152,8 @@ def _relabel(
         uniforms = open_uniform(key, (len(y), 2), index)
         slots = jnp.arange(partition.table.shape[1], dtype=Index)
         last = jnp.where(partition.table[0] > 0, slots, partition.first_vacant).max()
-        weights = jnp.zeros_like(partition.table[0]).reshape(-1, BLOCK)
-        start = (partition._replace(blocks=last // BLOCK + 1), weights)
+        weights = jnp.zeros_like(partition.table[0]).reshape(-1, width)
+        start = (partition._replace(blocks=last // width + 1), weights)
         return lax.fori_loop(
             Index(0),
             Index(len(y)) if order is None else num_present.astype(Index),
@@ -149,7 +161,7 @@ def _relabel(
             start,
         )[0]
 
-    padding = jnp.broadcast_to(vacant[:, None], (len(vacant), BLOCK - room % BLOCK))
+    padding = jnp.broadcast_to(vacant[:, None], (len(vacant), width - room % width))
     table = jnp.concatenate([jax.vmap(pack, out_axes=1)(sizes, clusters), padding], axis=1)
     count, first_vacant = (sizes > 0).sum(dtype=Index), _first_vacant(table, Index(0))
     start = _Partition(table, labels.astype(Index), count, first_vacant, Index(0), jnp.array(False))
@@ -215,7 +227,7 @@ def collapsed_sweeps(
     `prior` and `clusters` are trackers. Each label takes Liu's (1996) Metropolised Gibbs step: it
     proposes any cluster but its own, which mixes faster than a plain draw at the same cost.
     """
-    longest_sum = max(len(sizes), BLOCK * max(map(jnp.size, jax.tree.leaves(prior))))
+    longest_sum = max(len(sizes), _block_width(prior) * _largest_leaf(prior))
     run = _native_sweeps if longest_sum <= MAX_NATIVE_SUM else _sweeps
     log_fresh = jax.vmap(prior.log_prob)(y)
     # The loop visits the rows that are present, which this order lists first.

@@ -1,0 +1,111 @@
+"""The installed command, from a user's file to a summary, a plot and saved results."""
+
+import subprocess
+import sys
+
+import arviz as az
+import jax
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import numpyro_levy as nl
+from numpyro_levy.cli.main import main
+from numpyro_levy.cli.outputs import write_table
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, table, *options):
+        pd.DataFrame(table).to_csv("data.csv", index=False)
+        try:
+            main([name, "data.csv", "--no-cache", "--save", "draws.nc", *options])
+        finally:
+            jax.config.update("jax_enable_x64", False)
+            jax.config.update("jax_enable_compilation_cache", True)
+        assert (tmp_path / f"{name}.png").stat().st_size > 5000
+        return az.from_netcdf("draws.nc")
+
+    return run
+
+
+def test_mixture(command, capsys):
+    table = nl.datasets.faithful().assign(note="=1+1")
+    table.loc[0, "waiting"] = np.nan
+    command("mixture", table, "--columns", "WAITING", "eruptions", "--draws", "100")
+    written = pd.read_csv("data_clusters.csv")
+    assert (
+        list(written) == ["eruptions", "waiting", "note", "cluster"] and written.note[0] == "'=1+1"
+    )
+    assert 65 < written.waiting[0] < 85 and written.waiting[1:].equals(table.waiting[1:])
+    assert np.array_equal(written.cluster, nl.load_fit("draws.nc").labels)
+    assert "taken as rounded" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, table, options, expected",
+    [
+        ("survival", nl.datasets.gehan(), [], "treatment[control]"),
+        ("survival", nl.datasets.gehan(), ["--strata", "treatment"], "treatment = 6-MP"),
+        ("events", {"year": nl.datasets.coal()}, [], "Rescaled gaps"),
+        ("field", nl.datasets.gorillas(), ["--region", "border.csv"], "total"),
+        (
+            "species",
+            nl.datasets.sipoo().rename(index="island {}".format).reset_index(),
+            [],
+            "18 more sites",
+        ),
+        ("species", {"trees": nl.datasets.bci().iloc[0]}, [], "448 more individuals"),
+    ],
+)
+def test_the_other_subcommands(command, capsys, name, table, options, expected):
+    nl.datasets.gorillas_window().to_csv("border.csv", index=False)
+    assert command(name, table, "--draws", "50", *options)["posterior"].sizes["draw"] >= 50
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name, options, message",
+    [
+        ("mixture", ["--output", "data.csv"], "is the data file"),
+        ("mixture", ["--groups", "c"], 'no single column "c"'),
+        ("survival", [], r"events\[1\] = 4"),
+        ("events", [], "--columns"),
+    ],
+)
+def test_bad_input_gets_one_line(command, name, options, message):
+    with pytest.raises(SystemExit, match=message) as exit_:
+        command(name, {"a": [1, 2], "b": [1, 4]}, *options)
+    assert "\n" not in str(exit_.value)
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    table = pd.DataFrame({"=name": ["=SUM(A1)", "+1", "@x", "-2+3", "é"], "x": -1.5})
+    write_table(table, tmp_path / "out.csv")
+    found = pd.read_csv(tmp_path / "out.csv")
+    assert (
+        found["'=name"].tolist() == ["'=SUM(A1)", "'+1", "'@x", "'-2+3", "é"]
+        and (found.x == -1.5).all()
+    )
+    write_table(table, tmp_path / "out.xlsx")
+    cells = openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]
+    assert [(cell.value, cell.data_type) for cell in cells] == [
+        (x, "s") for x in ["=name", *table["=name"]]
+    ]
+
+
+@pytest.mark.slow
+def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    pd.DataFrame({"v": nl.datasets.galaxies()}).to_csv(tmp_path / "data.csv", index=False)
+    kept = []
+    for options in (["--no-cache"], [], ["--seed", "1"]):
+        line = [sys.executable, "-m", "numpyro_levy.cli.main", "mixture", "data.csv", *options]
+        subprocess.run(line, check=True, cwd=tmp_path)
+        kept.append(set(tmp_path.glob("numpyro-levy/*-cache")))
+    assert not kept[0] and kept[1] and kept[2] == kept[1]
