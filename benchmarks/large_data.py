@@ -2,13 +2,14 @@
 
 import resource
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from scipy import stats
-from timing import KEY, Row, ess, pooled, timed, timed_mcmc, timed_step
+from timing import KEY, Clock, Row, ess, pooled, timed, timed_mcmc, timed_step
 
 import numpyro_levy as nl
 
@@ -89,3 +90,12 @@ def million(_):
         f"peak {peak_gigabytes():.1f} GB"
     )
     yield Row("`fit_mixture` on a million observations, wall clock", result)
+
+
+def five(_):
+    with Clock() as clock, warnings.catch_warnings(record=True) as caught:
+        fit = nl.fit_mixture(data(10**5))
+        shares = np.bincount(fit.labels) / 10**5
+    doubts = sum("disagree" in str(warning.message) for warning in caught)
+    result = f"shares {shares.round(3).tolist()}; {doubts} doubts; {clock}"
+    yield Row("`fit_mixture` on 100,000 draws from five normals", result)

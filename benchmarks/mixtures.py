@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -31,28 +32,26 @@ def galaxy_model(discount):
 
 
 def gibbs(args):
-    for discount in (0.0, 0.5):
-        for name, chains in (("one chain", 1), ("4 vectorised chains", 4)):
-            kernel = nl.CRMGibbs(galaxy_model(discount))
-            run = timed_mcmc(
-                kernel,
-                Y,
-                warmup=100,
-                draws=12_000 // chains,
-                runs=3,
-                num_chains=chains,
-            )
-            speed = ess(run.value["g_num_clusters"]) / run.seconds
-            result = f"{speed:,.0f} a second"
-            if args.yardstick:
-                sample = runpy.run_path(str(args.yardstick))["sample"]
-                counts, _, seconds = sample(Y, 1.0, discount, 1.0, BASE, 200_000)
-                result += f", {speed * seconds / ess(counts[None, 1000:]):.2f} × the C sampler"
-            yield Row(
-                f"Galaxy, effective draws of the cluster count, discount {discount:g}, {name}",
-                result,
-                run.compile_seconds,
-            )
+    sample = runpy.run_path(str(args.yardstick))["sample"]
+    counts, _, seconds = sample(Y, 1.0, 0.5, 1.0, BASE, 200_000)
+    yardstick = ess(counts[None, 1000:]) / seconds
+    for name, is_double, draws, options in [
+        ("float32", False, 30_000, {}),
+        ("float64", True, 30_000, {}),
+        ("float32, progress bar", False, 10_000, {"progress_bar": True}),
+        ("float64, 32 vectorised chains", True, 1000, {"num_chains": 32}),
+    ]:
+        with jax.enable_x64(is_double):
+            run = timed_mcmc(nl.CRMGibbs(galaxy_model(0.5)), Y, warmup=100, draws=draws, **options)
+        size = ess(run.value["g_num_clusters"])
+        times = np.array([run.seconds, run.wall_seconds, run.seconds + run.compile_seconds])
+        yield Row(
+            f"Galaxy, {draws:,} draws, {name}: effective draws a second over the C sampler's",
+            "{:.2f} by CPU, {:.2f} by wall, {:.2f} for the first run".format(
+                *size / times / yardstick
+            ),
+            run.compile_seconds,
+        )
 
 
 def sticks_by_hand(y, size=20):

@@ -1,38 +1,25 @@
 """How well the models predict data that they have not seen."""
 
-import atexit
-import tempfile
-import warnings
-
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import MCMC, NUTS
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS, init_to_median
 from scipy import stats
-from timing import KEY, Row
+from timing import KEY, Row, ess, timed_mcmc, with_error
 
 import numpyro_levy as nl
-from numpyro_levy.tables.fit import MEDIANS, default_model
-from numpyro_levy.tables.standardize import Scaling, standardized
+from numpyro_levy.features.species import new_species_by_site, presence_model
+from numpyro_levy.tables.model import MEDIANS, default_model
+from numpyro_levy.tables.rounding import rounding_widths
 
 SPLITS = 10
-
-
-def with_error(values):
-    return f"{np.mean(values):.3f} ± {stats.sem(values):.3f}"
-
-
-def reuse_compilations():
-    folder = tempfile.TemporaryDirectory()
-    atexit.register(folder.cleanup)
-    jax.config.update("jax_compilation_cache_dir", folder.name)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def held_out(_):
     from sklearn.mixture import BayesianGaussianMixture
 
-    reuse_compilations()
-    warnings.filterwarnings("ignore", "The 2 chains disagree")
     for name, y in {
         "Galaxy": nl.datasets.galaxies()[:, None],
         "Old Faithful": nl.datasets.faithful().to_numpy(),
@@ -43,11 +30,7 @@ def held_out(_):
             variational = BayesianGaussianMixture(
                 n_components=10, max_iter=2000, random_state=seed
             ).fit(train)
-            ours = (
-                nl.fit_mixture(train, num_chains=2, num_warmup=200, num_samples=300)
-                .density(test)
-                .mean(0)
-            )
+            ours = nl.fit_mixture(train).density(test).mean(0)
             scores.append(
                 [
                     np.log(ours).mean(),
@@ -79,15 +62,15 @@ def prior(_):
     ]:
         picks = rng.integers(len(means), size=(2, size))
         columns += list(rng.normal(np.take(means, picks), np.take(sds, picks)))
-    tables = [column[:, None] for column in columns]
-    z = np.array([standardized(table, Scaling.of(table[:60], ["y"]), 0) for table in tables])
+    spread = [x + rounding_widths(x) * rng.uniform(-0.5, 0.5, size) for x in columns]
+    z = np.array([(x - x[:60].mean()) / x[:60].std() for x in spread])
 
     @jax.jit
     def score(z, medians):
         mcmc = MCMC(nl.CRMGibbs(default_model), num_warmup=100, num_samples=500, progress_bar=False)
-        mcmc.run(KEY, z[:60], 1.0, 0.0, medians)
+        mcmc.run(KEY, z[:60], medians=medians)
         density = nl.posterior_density(
-            default_model, mcmc.get_samples(), z[60:], z[:60], 1.0, 0.0, medians
+            default_model, mcmc.get_samples(), z[60:], z[:60], medians=medians
         )
         return jax.numpy.log(density.mean(0)).mean()
 
@@ -125,25 +108,62 @@ def hickories(_):
     )
 
 
-def coverage(_):
-    from species import model, new_species
+def chao(present, more):
+    """Chao and others' (2014) extrapolation of incidence data."""
+    size, times = len(present), present.sum(0)
+    once, twice = np.sum(times == 1), np.sum(times == 2)
+    unseen = (size - 1) / size * (once**2 / (2 * twice) if twice else once * (once - 1) / 2)
+    return unseen * (1 - (1 - once / max(once + size * unseen, 1)) ** more)
 
-    reuse_compilations()
-    present, bands = nl.datasets.bci().to_numpy() > 0, []
-    mcmc = MCMC(
-        NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False, jit_model_args=True
-    )
-    for seed in range(20):
-        plots = np.random.default_rng(seed).permutation(present)[:20]
-        mcmc.run(jax.random.key(seed), plots)
-        bands.append(
-            nl.credible_band(
-                plots.any(0).sum() + new_species(KEY, mcmc.get_samples(), 20, 30)[:, -1]
+
+def coverage(args):
+    """`fit_species`' model. Unseen species stay as empty columns, so one program serves all splits."""
+    for name, size in {"bci": 20, "mite": 20, "sipoo": 9}.items():
+        present, found = getattr(nl.datasets, name)().to_numpy() > 0, []
+        more, total = len(present) - size, present.any(0).sum()
+
+        @jax.jit
+        def forecast(key, sites, more=more):
+            kernel = NUTS(presence_model, init_strategy=init_to_median)
+            mcmc = MCMC(kernel, num_warmup=200, num_samples=400, progress_bar=False)
+            mcmc.run(key, sites)
+            keys = jax.random.split(jax.random.fold_in(key, 1), 400)
+            paths = jax.vmap(lambda key, draw: new_species_by_site(key, draw, more))
+            return paths(keys, mcmc.get_samples())[:, -1]
+
+        for seed in range(args.splits or 100):
+            sites = np.random.default_rng(seed).permutation(present)[:size]
+            new, draws = (
+                total - sites.any(0).sum(),
+                np.asarray(forecast(jax.random.key(seed), sites)),
             )
+            low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], method="inverted_cdf")
+            found.append([low <= new <= high, abs(middle - new), abs(chao(sites, more) - new)])
+        covered, ours, theirs = np.transpose(found)
+        yield Row(
+            f"New species in {name}, from {size} of {len(present)} sites",
+            f"95% intervals cover {covered.sum():.0f} of {len(covered)}; absolute error "
+            f"{with_error(ours, 1)}, Chao's {with_error(theirs, 1)}",
         )
-    low, high = np.transpose(bands)
-    result = (
-        f"covers 225 in {np.sum((low <= 225) & (high >= 225))} of 20; lies above it in "
-        f"{np.sum(low > 225)}; mean interval {low.mean():.0f} to {high.mean():.0f}"
+
+
+def field(_):
+    trees = nl.datasets.lansing().query("species == 'hickory'")[["x", "y"]].to_numpy()
+
+    @nl.moment_match(tolerance=0.01)
+    def model(points):
+        scale = numpyro.sample("scale", dist.LogNormal(np.log(0.05), 0.5))
+        effect = numpyro.sample("effect", dist.Normal())
+        base = dist.Uniform(np.full(2, -0.15), np.full(2, 1.15))
+        g = nl.crm("g", nl.GammaProcess(50.0, 30 / len(trees)), base)
+        covariate = jnp.exp(effect * np.linspace(-1, 1, 16)[:, None] * np.ones(16))
+        law = nl.PoissonField(g, scale, np.zeros(2), np.ones(2), covariate=covariate)
+        numpyro.sample("points", law, obs=points)
+
+    run = timed_mcmc(nl.CRMGibbs(model), trees, warmup=200, draws=1500)
+    speeds = (ess(run.value[name]) / run.seconds for name in ("scale", "effect"))
+    yield Row(
+        "Hickories, effective draws a second",
+        "kernel's scale {:.1f}, covariate's effect {:.1f}".format(*speeds),
+        run.compile_seconds,
     )
-    yield Row("95% interval for the species of 50 plots, from 20 random plots", result)

@@ -1,4 +1,4 @@
-"""Run the benchmarks and print the table of docs/performance.md."""
+"""Run the benchmarks and print the figures of docs/performance.md."""
 
 import argparse
 import os
@@ -14,6 +14,20 @@ GROUPS = {
     "gibbs": ("mixtures", "gibbs"),
     "nuts": ("mixtures", "nuts"),
     "startup": ("mixtures", "startup"),
+    "fit": ("waiting", "fit"),
+    "command": ("waiting", "command"),
+    "wide": ("waiting", "wide"),
+    "vectors": ("waiting", "vectors"),
+    "five": ("large_data", "five"),
+    "tables": ("tables", "labelled"),
+    "votes": ("tables", "votes"),
+    "air": ("tables", "air"),
+    "motorcycle": ("tables", "motorcycle"),
+    "schools": ("groups", "schools"),
+    "student": ("groups", "student"),
+    "hierarchy": ("groups", "hierarchy"),
+    "topics": ("groups", "topics"),
+    "field": ("predictions", "field"),
     "scale": ("large_data", "scale"),
     "crossover": ("large_data", "crossover"),
     "million": ("large_data", "million"),
@@ -29,7 +43,7 @@ GROUPS = {
 
 
 def run_group(name: str, args: argparse.Namespace) -> None:
-    if hasattr(os, "sched_setaffinity") and name not in ("startup", "million", "survival"):
+    if args.pin:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # before JAX starts its threads
     sys.path.append(str(Path(__file__).resolve().parents[1] / "models"))
     module, function = GROUPS[name]
@@ -44,8 +58,13 @@ def main() -> None:
         "groups", nargs="*", metavar="GROUP", help=f"default: all of {', '.join(GROUPS)}"
     )
     options.add_argument(
-        "--yardstick", type=Path, help="the path of exact_mixture.py, which drives the C sampler"
+        "--yardstick",
+        type=Path,
+        default=Path(__file__).with_name("exact_mixture.py"),
+        help="the driver of the C sampler",
     )
+    options.add_argument("--pin", action="store_true", help="use one core only (Linux)")
+    options.add_argument("--splits", type=int, help="the number of random splits of each data set")
     args = options.parse_args()
     if unknown := set(args.groups) - set(GROUPS):
         options.error(f"there is no group {', '.join(unknown)}")
@@ -57,9 +76,9 @@ def main() -> None:
     model = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
     print(
         f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores, Python "
-        f"{platform.python_version()}, JAX {version('jax')}, float32."
+        f"{platform.python_version()}, JAX {version('jax')}."
     )
-    print("Times are CPU seconds on one core, or wall clock on all cores where a row says so.\n")
+    print("Times are CPU seconds in float32, unless a row says otherwise.\n")
     print("| work | result | compile (s) |\n|---|---|---|", flush=True)
     for name in args.groups or GROUPS:  # a process each, for clean timings and peak memory
         subprocess.run(
@@ -67,7 +86,9 @@ def main() -> None:
                 sys.executable,
                 __file__,
                 name,
-                *([f"--yardstick={args.yardstick}"] if args.yardstick else []),
+                f"--yardstick={args.yardstick}",
+                *["--pin"] * args.pin,
+                *[f"--splits={args.splits}"] * bool(args.splits),
             ],
             check=True,
         )

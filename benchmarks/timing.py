@@ -1,15 +1,29 @@
-"""CPU time on one core, with compilation kept apart."""
+"""Clocks, and runs of a sampler as a user makes them."""
 
+import shutil
+import subprocess
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
 
 KEY = jax.random.key(0)
+COMPILATIONS: list[float] = []
+
+
+def _note_compilation(event: str, seconds: float, **_: Any) -> None:
+    if event.endswith("backend_compile_duration"):
+        COMPILATIONS.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 class Row(NamedTuple):
@@ -22,6 +36,7 @@ class Timing(NamedTuple):
     seconds: float
     compile_seconds: float
     value: Any
+    wall_seconds: float | None = None
 
 
 def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
@@ -34,33 +49,71 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
     return Timing(min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0.0), value)
 
 
+class Clock:
+    """The CPU and wall time of a `with` block, and the programs that it compiled."""
+
+    def __enter__(self) -> "Clock":
+        self.start = time.process_time(), time.perf_counter(), len(COMPILATIONS)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        now = time.process_time(), time.perf_counter(), len(COMPILATIONS)
+        self.cpu, self.wall, self.compilations = (
+            b - a for a, b in zip(self.start, now, strict=True)
+        )
+
+    def __str__(self) -> str:
+        return f"{self.cpu:.1f} s CPU, {self.wall:.1f} s wall, {self.compilations} compilations"
+
+
+def unit() -> float:
+    """The CPU time of a first run of NumPyro's own NUTS on a normal mean and scale."""
+
+    def model(y):
+        scale = numpyro.sample("scale", dist.HalfNormal(5.0))
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 5)), scale), obs=y)
+
+    with Clock() as clock:
+        mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=1000)
+        mcmc.run(jax.random.key(0), np.random.default_rng(0).normal(size=100))
+    return clock.cpu
+
+
 def timed_mcmc(
     kernel: Any, *args: Any, warmup: int, draws: int, runs: int = 1, **options: Any
 ) -> Timing:
-    """Independent runs, one after another. The time covers all their warm-ups and draws.
+    """Plain calls of `MCMC.run`. What a first one takes beyond the others is compilation.
 
-    The value is the samples of all runs, grouped by chain.
+    The time covers the warm-ups and draws of `runs` later calls, and the value is their samples,
+    grouped by chain.
     """
+    options = {"progress_bar": False, "chain_method": "vectorized"} | options
+    mcmc, clocks, results = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options), [], []
+    for key in jax.random.split(KEY, runs + 1):
+        with Clock() as clock:
+            mcmc.run(key, *args)
+            results.append(jax.block_until_ready(mcmc.get_samples(group_by_chain=True)))
+        clocks.append(clock)
+    cpu, wall = np.sum([(clock.cpu, clock.wall) for clock in clocks[1:]], axis=0)
+    samples = jax.tree.map(lambda *x: np.concatenate(x), *results[1:])
+    return Timing(cpu, clocks[0].cpu - cpu / runs, samples, wall)
 
-    @jax.jit  # or NumPyro would compile its loop again at each run
-    def run(key: Any) -> Any:
-        mcmc = MCMC(
-            kernel,
-            num_warmup=warmup,
-            num_samples=draws,
-            progress_bar=False,
-            chain_method="vectorized",
-            **options,
-        )
-        mcmc.run(key, *args)
-        return mcmc.get_samples(group_by_chain=True)
 
-    keys, start = list(jax.random.split(KEY, runs)), time.process_time()
-    program = run.lower(keys[0]).compile()
-    compiled = time.process_time()
-    results = [jax.block_until_ready(program(key)) for key in keys]
-    seconds = time.process_time() - compiled
-    return Timing(seconds, compiled - start, jax.tree.map(lambda *x: np.concatenate(x), *results))
+def with_error(values: Any, digits: int = 3) -> str:
+    return f"{np.mean(values):.{digits}f} ± {stats.sem(values):.{digits}f}"
+
+
+def run_r(package: str, program: str, seconds: int = 120) -> str | None:
+    """What an R program prints, or None if R lacks the package or runs out of time."""
+    if not shutil.which("Rscript"):
+        return None
+    command = ["Rscript", "-e", f"suppressMessages(library({package})); {program}"]
+    try:
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=seconds, check=True
+        ).stdout
+    except subprocess.SubprocessError:
+        return None
 
 
 def pooled(samples: Any) -> Any:

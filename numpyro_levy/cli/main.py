@@ -30,7 +30,7 @@ def cache_folder() -> Path:
 
 
 def _keep_compiled_programs() -> None:
-    if jax.config.jax_compilation_cache_dir is None:
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:

@@ -116,7 +116,8 @@ def _draw_on_parent(request: Request, parent: RandomMeasure) -> RandomMeasure:
         )
     shares = parent.normalize()
     keep = request.keep = request.keep and shares.log_rest is not None
-    log_shares = jnp.append(shares.log_jumps, shares.log_rest) if keep else shares.log_jumps
+    rest: Any = shares.log_rest
+    log_shares = jnp.append(shares.log_jumps, rest) if keep else shares.log_jumps
     value = request.sample_jumps(SharedJumps(request.levy, log_shares))
     if value.shape[-1] != len(log_shares):
         raise ValueError(

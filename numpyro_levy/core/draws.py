@@ -89,8 +89,10 @@ def map_draws(
     atoms = max(int(np.prod(value.shape[1:])) for value in samples.values())
     limit = int(np.clip(BATCH_WORK // (max(points, 1) * atoms), 1, size))
     # A last, short batch would be compiled again.
-    batch = next(b for b in range(limit, 0, -1) if size % b == 0)
+    batch: int | None = next(b for b in range(limit, 0, -1) if size % b == 0)
     keys = jax.random.split(jax.random.key(seed), size)
+    if points == 0:
+        batch = None  # JAX cannot join batches of empty results.
     return jax.jit(
         lambda *inputs: jax.lax.map(lambda pair: function(*pair), inputs, batch_size=batch)
     )(keys, samples)

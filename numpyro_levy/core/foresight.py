@@ -57,7 +57,8 @@ def foresee(function: Callable[[], PyTree]) -> tuple[PyTree, PyTree]:
         constants = [inputs[str(i)] for i in range(len(inputs))]
         return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))()
 
-    values, sources = [], []
+    values: list[Any] = []
+    sources: list[Any] = []
     if program.out_avals:
         with concretely():
             values = jax.device_get(jax.jit(evaluate, compiler_options=RUN_ONCE)(**inputs))

@@ -84,7 +84,7 @@ class moment_match(Messenger):
 
     def __getstate__(self) -> dict[str, Any]:
         _make_findable(self.fn)
-        return vars(self)
+        return self.__dict__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.fn is None:
@@ -104,7 +104,7 @@ class moment_match(Messenger):
 
     def __copy__(self) -> "moment_match":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __enter__(self) -> "moment_match":

@@ -45,7 +45,9 @@ def survey_model(model: Callable[..., Any], call: tuple, fixed: dict[str, Any]) 
             sites = handlers.trace(tally).get_trace(*args, **kwargs)
         return [request for request in outline.requests if request.matcher is None], sites, tally
 
-    loads, shapes, is_latent = [], {}, []
+    loads: list[Any] = []
+    is_latent: list[Any] = []
+    shapes = {}
 
     def prior_measures() -> list[LevyMeasure | None]:
         requests, sites, tally = run(jax.random.key(0))

@@ -165,7 +165,9 @@ class PoissonDirichlet(_Weights):
 
     def log_prob(self, value: Numeric) -> Array:
         if _FROM_LATENT.get(self._tag(value)) is value:
-            return jnp.zeros(value.shape[:-1])  # The latent jumps carry the whole density.
+            return jnp.zeros(
+                jnp.asarray(value).shape[:-1]
+            )  # The latent jumps carry the whole density.
         if not self.has_density:
             raise NotImplementedError(
                 f"discount = {self.discount}: PoissonDirichlet has a density only at a constant discount "

@@ -127,7 +127,7 @@ class LinearGaussianBlock(Block):
 
     @staticmethod
     def _log_normals(
-        data: Data, squares: tuple[Array, Array], counts: tuple[Array, Array]
+        data: Data, squares: tuple[Array, Array], counts: tuple[Array, Array | int]
     ) -> Array:
         """From the sums of squares and the numbers of the residuals and of the weights."""
         _, _, noise, scale = data.problem

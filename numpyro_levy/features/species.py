@@ -104,7 +104,7 @@ class SpeciesFit:
         require((more >= 0) & (more % 1 == 0), "more", more, "give whole numbers from 0 up.")
         if self._counts.ndim == 2:
             paths = self._over_draws(
-                lambda *args: new_species_by_site(*args, int(more.max(initial=1))), seed
+                lambda key, draw: new_species_by_site(key, draw, int(more.max(initial=1))), seed
             )
             return np.pad(paths, ((0, 0), (1, 0)))[:, more.astype(int)]
         amounts, places = np.unique(more, return_inverse=True)

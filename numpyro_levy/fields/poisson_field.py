@@ -140,6 +140,7 @@ class PoissonField(Law):
 
     @property
     def _coverage(self) -> np.ndarray:
+        assert self.window is not None
         return self.window.coverage(self.covariate.shape)
 
     def _weights(self, cells: Shape) -> Array:

@@ -79,8 +79,8 @@ class _Polygon(Window):
         shapely = _shapely()
         sizes = [size * -(-RESOLUTION // size) for size in cells]
         x, y = (
-            np.linspace(*ends, size + 1)
-            for *ends, size in zip(self.low, self.high, sizes, strict=True)
+            np.linspace(low, high, size + 1)
+            for low, high, size in zip(self.low, self.high, sizes, strict=True)
         )
         boxes = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:])
         shapely.prepare(self.geometry)
@@ -176,11 +176,11 @@ def make_window(window: Any, low: Numeric, high: Numeric) -> tuple[Window | None
     corners = np.broadcast_arrays(*(np.atleast_1d(np.asarray(end, float)) for end in (low, high)))
     if geometry is None:
         return _Mask(np.asarray(window), *corners), low, high
-    corners = [np.broadcast_to(corner, 2) for corner in corners]
+    corners = tuple(np.broadcast_to(corner, 2) for corner in corners)
     slack = BORDER_TOLERANCE * np.abs(bounds).max()
     if np.any(bounds[0] < corners[0] - slack) or np.any(bounds[1] > corners[1] + slack):
         raise ValueError(
             f"window reaches from {bounds[0]} to {bounds[1]}, beyond the box from {low} to {high}. "
             "Widen the box, or leave low and high out."
         )
-    return _Polygon(geometry, *corners), *corners
+    return _Polygon(geometry, *corners), corners[0], corners[1]

@@ -202,7 +202,7 @@ class CRMGibbs(BlockKernel):
         # Blocks have summarised their own measures. The others are summarised as under NUTS.
         with (
             (recorder := Recorder()),
-            (outline := Outline(levels=self._plan and self._plan.levels)),
+            (outline := Outline(levels=self._plan.levels if self._plan else None)),
         ):
             handlers.substitute(self._model, data=draw)(*args, **kwargs)
         general = self._plan.general.sites if self._plan else ()

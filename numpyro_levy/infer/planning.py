@@ -183,10 +183,10 @@ def _leftovers(snapshot: Snapshot, choice: _Choice) -> tuple[GeneralMove, tuple[
         shape = jax.numpy.shape(site["value"])
         shapes.append((name, tuple(biject_to(site["fn"].support).inverse_shape(shape))))
     for request in snapshot.requests.values():
-        if request.jump_site in dict(shapes) and getattr(request.law, "refusal", ""):
+        if request.jump_site in dict(shapes) and getattr(request.law, "refusal", None):
             reasons = "".join(f' For "{name}", {reason}.' for name, reason in choice.declined)
             raise UnsupportedModel(request.law.refusal + reasons)
-        if request.jump_site in dict(shapes) and getattr(request.law, "caution", ""):
+        if request.jump_site in dict(shapes) and getattr(request.law, "caution", None):
             warnings.warn(request.law.caution, TruncationWarning, stacklevel=2)
     levels = (request.law.event_shape[0] - request.keep for request in snapshot.requests.values())
     return GeneralMove(tuple(shapes)), tuple(levels)

@@ -77,7 +77,7 @@ class Sweeper(NamedTuple):
         chain = self._follow_other_blocks(chain, last_draws)
         chain = self._run(resume_key, chain, iteration, lambda block: block.resumptions())
 
-        def sweep(index: Array, chain: Chain) -> Chain:
+        def sweep(index: Array | int, chain: Chain) -> Chain:
             move_key, general_key, completion_key = split(fold_in(sweep_key, index), 3)
             chain = self._run(move_key, chain, iteration, lambda block: block.moves())
             chain = self._run_general(general_key, chain, iteration * plan.sweeps + index)

@@ -50,15 +50,15 @@ def _batch_zeros(
     """Zeros in the mixture's batch shape, by which each point's work is multiplied."""
     draw = {name: jnp.zeros(np.shape(x)[1:], jnp.result_type(x)) for name, x in samples.items()}
     sites = run_at(model, draw, *call)[1]
-    return jnp.zeros(
-        mixture_of(pick_site(sites, site, is_mixture_site, "InfiniteMixture")).batch_shape
-    )
+    mixture: Any = mixture_of(pick_site(sites, site, is_mixture_site, "InfiniteMixture"))
+    return jnp.zeros(mixture.batch_shape)
 
 
 def row_law(site: Site, g: RandomMeasure | None = None) -> Distribution:
     """The law of a new row at the site: the mixture and its transforms, with no mask or censoring."""
-    mixture = mixture_of(site)
-    law, transforms = unmask(site["fn"])[0], []
+    mixture: Any = mixture_of(site)
+    law: Any = unmask(site["fn"])[0]
+    transforms: list[Any] = []
     while law is not mixture:
         if type(law) is TransformedDistribution:
             transforms = law.transforms + transforms

@@ -296,6 +296,7 @@ class InfiniteMixture(Summarized):
         announce(self.g, (self.num_subjects,), value)
         log_prob = jax.nn.logsumexp(data.log_memberships(), axis=0)
         is_valid = jnp.all(jnp.asarray(self.subjects) < self.num_subjects)
+        assert data.present is not None
         return jnp.where(is_valid, jnp.where(data.present, log_prob, 0.0), jnp.nan)
 
     def check_shape(self, value: Array) -> Array:

@@ -302,7 +302,8 @@ def all_present(parts: list[ObservedMixture]) -> Array | None:
 def draw_num_clusters(key: Array, parts: list[ObservedMixture]) -> Array:
     """One count if the atoms are shared, and otherwise one for each member of the plate."""
     (labels, size), g = draw_labels(key, parts), parts[0].mixture.g
-    cells, shape = jnp.minimum(labels, size), (size + 1,)
+    cells = jnp.minimum(labels, size)
+    shape: tuple[int, ...] = (size + 1,)
     if not g.shares_atoms:
         members = jnp.concatenate([part.members for part in parts])
         cells = jnp.where(labels < 0, -1, members * (size + 1) + cells)

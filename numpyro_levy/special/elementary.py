@@ -92,7 +92,9 @@ def log_beta(a: Numeric, b: Numeric) -> Array:
 def digamma_step(x: Numeric, step: Numeric) -> Array:
     """digamma(x + step) - digamma(x), without the cancellation of that difference."""
     x = as_float(x)
-    return jax.jvp(lambda x: log_rising(x, step), (x,), (jnp.ones_like(x),))[1]
+    # The pole at 0 is taken out by the recurrence, because its derivative would overflow.
+    beyond = jax.jvp(lambda x: log_rising(x, step), (x + 1,), (jnp.ones_like(x),))[1]
+    return step / (x + step) / x + beyond
 
 
 def log_ratio(x: Array, reference: Array) -> Array:

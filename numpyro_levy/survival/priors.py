@@ -78,9 +78,8 @@ class NeutralToTheRight(AttributeTree):
             return function(self.concentration_at(end)) * hazard
         nodes, weights = (along_first_axis(part, end.ndim) for part in unit_legendre(4))
         t = jnp.maximum(start + (end - start) * nodes, 1e-30)
-        shares = jax.nn.softmax(
-            jnp.log(weights) + jnp.nan_to_num(log_hazard(self.prior, t), neginf=-1e30), axis=0
-        )
+        logs = jnp.clip(jnp.nan_to_num(log_hazard(self.prior, t)), -1e30, 1e30)
+        shares = jax.nn.softmax(jnp.log(weights) + logs, axis=0)
         return (shares * function(self.concentration_at(t))).sum(0) * hazard
 
     def _table(self, **columns: Numeric) -> RiskTable:
@@ -145,7 +144,7 @@ class NeutralToTheRight(AttributeTree):
             "prior's parameters": cumulative_hazard(self.prior, end),
             "concentration": self.concentration_at(end),
         }
-        return total + sum(_warn_if_learned(name, value.sum()) for name, value in guess.items())
+        return as_float(total + sum(_warn_if_learned(name, x.sum()) for name, x in guess.items()))
 
     @jax.jit  # NumPyro starts a chain outside jit, which would compile each operation on its own.
     def _log_marginal(self, table: RiskTable, ties: Ties, log_risk: Array) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -108,8 +109,10 @@ class Chains:
             np.arange(size) < len(z),
         )
         self.data = jax.device_put(padded)
-        self.program = _PROGRAMS.pop((recipe, size), None) or _Program(recipe, self.data)
-        _PROGRAMS[recipe, size] = self.program
+        if (recipe, size) not in _PROGRAMS:
+            _PROGRAMS[recipe, size] = _Program(recipe, self.data)
+        _PROGRAMS.move_to_end((recipe, size))
+        self.program = _PROGRAMS[recipe, size]
         if len(_PROGRAMS) > MAX_KEPT:
             _PROGRAMS.popitem(last=False)
         self.states = [
@@ -121,13 +124,13 @@ class Chains:
         self, num_draws: int, stride: int, report: Callable[[int], Any], keep: bool = True
     ) -> tuple[Draws, np.ndarray]:
         """Draws shaped (chains, num_draws, …), `stride` sweeps apart, and which of them overflowed."""
-        is_double, is_stopped = jax.config.jax_enable_x64, []
+        is_double, stop = jnp.result_type(float) == np.float64, threading.Event()
 
         def run_chain(index: int) -> list[tuple]:
             found = []
             with jax.enable_x64(is_double):  # The setting belongs to a thread.
                 for done in range(0, num_draws, SEGMENT):
-                    if is_stopped:
+                    if stop.is_set():
                         break
                     count = min(SEGMENT, num_draws - done)
                     arguments = (self.states[index], self.data, np.int32(count), np.int32(stride))
@@ -142,7 +145,7 @@ class Chains:
             try:
                 segments = list(pool.map(run_chain, range(len(self.states))))
             finally:
-                is_stopped.append(True)  # After an interrupt, the threads end with their segment.
+                stop.set()  # After an interrupt, the threads end with their segment.
         if not keep:
             return {}, np.zeros(0, bool)
         chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *found) for found in segments]

@@ -42,7 +42,7 @@ class Cell(NamedTuple):
     # Of component 0, for each draw.
     freedom: np.ndarray
 
-    def log_density(self, value: float) -> np.ndarray:
+    def log_density(self, value: float | np.ndarray) -> np.ndarray:
         distance = ((value - self.loc) / self.scale) ** 2
         return _log_student(distance, self.freedom[:, None], 1) - np.log(self.scale)
 

@@ -56,7 +56,8 @@ class Record:
         )
 
     def group_index(self) -> np.ndarray | None:
-        return self.group_column and self.group_codes(self.frame[self.group_column.name])
+        column = self.group_column
+        return None if column is None else self.group_codes(self.frame[column.name])
 
     def training_rows(self) -> tuple[np.ndarray, np.ndarray]:
         groups = self.group_index()

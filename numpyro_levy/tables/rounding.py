@@ -7,7 +7,7 @@ mixed precisions and stray values: a tied value reaches halfway to its nearest p
 import numpy as np
 
 # A peer is a value that is at least about this share as frequent. Rarer ones are more precise.
-PEER_SHARE = 0.25
+PEER_SHARE = 0.4
 # A width counts as rounding only if this many tied values have one within a factor of 2 of it.
 LEAST_ALIKE = 3
 
@@ -19,7 +19,7 @@ def rounding_widths(values: np.ndarray) -> np.ndarray:
     if len(distinct) <= LEAST_ALIKE:
         return widths[where]
     # Thresholds come in powers of 2, so that there are few searches however many values are tied.
-    thresholds = np.maximum(2 ** np.floor(np.log2(counts * PEER_SHARE)), 1 + (counts > 2))
+    thresholds = np.maximum(2 ** np.round(np.log2(counts * PEER_SHARE)), 1 + (counts > 2))
     for threshold in np.unique(thresholds[is_tied]):
         peers = np.flatnonzero(counts >= threshold)
         gaps = np.r_[np.inf, np.diff(distinct[peers]), np.inf]

@@ -67,7 +67,7 @@ def test_poisson_dirichlet_against_quadrature_and_sorted_sticks():
         -sticks * np.cumprod(np.concatenate([np.ones((4000, 5, 1)), 1 - sticks[..., :-1]], -1), -1)
     )
     assert_mean(ranked[..., :3], law.mean[:, :3])
-    with pytest.raises(NotImplementedError, match="no closed-form density"):
+    with pytest.raises(NotImplementedError, match="Under NUTS, make it a latent site"):
         law.log_prob(draws)
 
 

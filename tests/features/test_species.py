@@ -21,7 +21,7 @@ def test_efforts_of_one_change_nothing(parameters):
     plain, weighted = (
         nl.IndianBuffet(levy, 70, 35, effort=e).log_prob(present) for e in (None, np.ones(70))
     )
-    assert weighted == pytest.approx(plain, rel=2e-5)
+    assert float(weighted) == pytest.approx(float(plain), rel=2e-5)
 
 
 def test_efforts_against_quadrature_and_draws():

@@ -8,6 +8,7 @@ import arviz as az
 import h5netcdf
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,14 +85,16 @@ def test_the_host_density_is_the_models(fit):
 
 def test_questions_agree_with_one_another(fit):
     given, grid = (
-        pd.DataFrame({"x": [11.0, np.nan], "colour": ["blue", "never seen"]}),
+        pd.DataFrame({"x": [11.0, np.nan], "colour": ["blue", "never seen"], "town": "north"}),
         np.linspace(-20, 220, 601),
     )
     density = fit.conditional_density("y", grid, given)
     assert density.shape == (1000, 2, 601)
-    rows = pd.DataFrame({"x": 11.0, "colour": "blue", "paid": None, "y": [120.0, np.nan]})
+    rows = pd.DataFrame(
+        {"x": 11.0, "colour": "blue", "paid": None, "y": [120.0, np.nan], "town": "north"}
+    )
     np.testing.assert_allclose(
-        density[:, 0, 350], np.exp(-np.diff(fit.log_density(rows))[:, 0]), rtol=1e-3
+        density[:, 0, 350], np.exp(-np.diff(fit.log_density(rows))[:, 0]), rtol=1e-3, atol=1e-9
     )
     found, mean = fit.predict("y", given, interval=0.9), density.mean(0)
     np.testing.assert_allclose(found["mean"], integrate.trapezoid(mean * grid, grid), atol=0.7)
@@ -101,7 +104,7 @@ def test_questions_agree_with_one_another(fit):
     )
     assert found["mean"][0] == pytest.approx(120, abs=3) and found.high[0] - found.low[0] < 20
     assert fit.predict("colour", pd.DataFrame({"x": [0, 10]})).tolist() == ["red", "blue"]
-    drawn = fit.sample(5000)
+    drawn = fit.sample(5000, group="north")
     assert_mean(drawn.y < found.low[1], 0.05, reference_error=0.001)
     assert_mean(
         drawn.colour == "red",
@@ -274,3 +277,30 @@ def test_the_estimator_passes_scikit_learns_checks():
     from sklearn.utils.estimator_checks import check_estimator
 
     check_estimator(nl.InfiniteMixtureEstimator(num_chains=1, num_warmup=20, num_samples=20))
+
+
+@pytest.mark.parametrize("tightness", [3.0, 1e4, 1e10])
+def test_evidence_keeps_its_digits_at_any_tightness(tightness):
+    """In the limit the variance is known, and the evidence is that of a normal mean alone."""
+    y = np.array([[0.3, -1.0], [1.1, 0.2], [0.5, 0.9]])
+    centred, labels = y - y.mean(0), jnp.zeros(3, int)
+
+    def exact(size):
+        with mpmath.workdps(40):
+            added = centred.T @ centred + 0.75 * np.outer(y.mean(0), y.mean(0))
+            grown = mpmath.det(mpmath.eye(size) + mpmath.matrix(added[:size, :size]) / tightness)
+            halves = [(mpmath.mpf(tightness) - i) / 2 for i in range(size)]
+            gammas = sum(mpmath.loggamma(h + 1.5) - mpmath.loggamma(h) for h in halves)
+            rest = (tightness + 3) / 2 * mpmath.log(grown) + 1.5 * size * mpmath.log(tightness)
+            return float(gammas - rest + size * (1.5 - np.log(2)))
+
+    for base, rows, value in [
+        (nl.NormalInverseWishart(np.zeros(2), 1.0, tightness, tightness * np.eye(2)), y, exact(2)),
+        (
+            nl.NormalInverseGamma(0.0, 1.0, tightness / 2, tightness / 2),
+            y[:, 0],
+            exact(1) + 1.5 * np.log(2),
+        ),
+    ]:
+        found = base.log_evidence(base.summarize(jnp.asarray(rows), labels, 1))
+        assert float(found[0]) == pytest.approx(value, abs=1e-4)

@@ -31,7 +31,8 @@ def _padded(times: Numeric) -> Any:
     is_nested = isinstance(times, list | tuple) or getattr(times, "dtype", None) == np.dtype(object)
     if not (
         is_nested
-        and np.iterable(times)
+        and hasattr(times, "__len__")
+        and getattr(times, "ndim", 1)
         and len(times)
         and all(np.iterable(x) and not isinstance(x, str) for x in times)
     ):

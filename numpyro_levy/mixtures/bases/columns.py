@@ -20,7 +20,7 @@ from numpyro_levy.mixtures.bases.gaps import fill_normal, log_prob_of_seen
 class Run(NamedTuple):
     """Neighbouring parts of one kind. They are stacked, and compiled once for all of them."""
 
-    count: int
+    length: int
     cell_shape: Shape
     atom_shape: Shape
     latent_shape: Shape
@@ -29,7 +29,7 @@ class Run(NamedTuple):
 
 def split_runs(values: Array, runs: Sequence[Run], field: str) -> list[Array]:
     """The last axis cut into the runs, each with its parts on a new first axis."""
-    shapes = [(run.count, *getattr(run, field)) for run in runs]
+    shapes = [(run.length, *getattr(run, field)) for run in runs]
     pieces = jnp.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
     return [
         jnp.moveaxis(piece.reshape(*values.shape[:-1], *shape), values.ndim - 1, 0)
@@ -125,7 +125,7 @@ class RowLaw(Law):
         return lax.cond(has_gaps, lambda: total(with_gaps), lambda: total(of_part))
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        keys = [split(fold_in(key, i), run.count) for i, run in enumerate(self.base.runs)]
+        keys = [split(fold_in(key, i), run.length) for i, run in enumerate(self.base.runs)]
         return join_runs(
             self._each(lambda law, key: law.sample(key, sample_shape), keys), sample_shape
         )
@@ -142,6 +142,6 @@ class RowLaw(Law):
         def of_part(law: Distribution, given: tuple[Array, Array]) -> Array:
             return fill_normal(given[0], law, given[1]) if law.event_dim else given[1]
 
-        keys = [split(fold_in(key, i), run.count) for i, run in enumerate(self.base.runs)]
+        keys = [split(fold_in(key, i), run.length) for i, run in enumerate(self.base.runs)]
         pieces = split_runs(row, self.base.runs, "cell_shape")
         return join_runs(self._each(of_part, list(zip(keys, pieces, strict=True))), ())

@@ -177,6 +177,19 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
             a * jnp.log(a / self.rate) + stirling_error(a) - jnp.log(a * self.precision_scale) / 2
         )
 
+    def log_evidence(self, clusters: ClusterSummary) -> Array:
+        # Unlike a difference of normalisers, this keeps its digits at any concentration.
+        a, sizes, scale = as_float(self.concentration), clusters.sizes, self.precision_scale
+        shift = scale * sizes / (scale + sizes) * (clusters.means - self.loc) ** 2
+        added, step = (clusters.scatter + shift) / 2, sizes / 2
+        return (
+            (a - 0.5) * jnp.log1p(step / a)
+            - a * jnp.log1p(added / self.rate)
+            + step * jnp.log((a + step) / (self.rate + added))
+            + (stirling_error(a + step) - stirling_error(a))
+            - jnp.log1p(sizes / scale) / 2
+        )
+
     def tracker(self) -> _StudentTracker:
         parts = jnp.broadcast_arrays(*map(as_float, self.get_args().values()))
         return _StudentTracker.of(*parts, jnp.exp(log_rising(parts[2], 0.5)))  # type: ignore[call-arg]

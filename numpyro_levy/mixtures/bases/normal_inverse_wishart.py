@@ -250,16 +250,17 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
             freedom, as_float(self.loc), spread[..., None, None] * self._scale_tril
         )
 
+    def _added_matrix(self, clusters: ClusterSummary) -> Array:
+        """What each cluster adds to the scale matrix."""
+        means, sizes = clusters.means - self.loc, clusters.sizes
+        weight = self.precision_scale * sizes / (self.precision_scale + sizes)
+        return clusters.scatter + weight[:, None, None] * means[:, :, None] * means[:, None, :]
+
     def posterior(self, clusters: ClusterSummary) -> "NormalInverseWishart":
-        sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter
-        scale = self.precision_scale + sizes
-        shifted = (sizes / scale)[:, None] * means
-        matrix = (
-            self.scale_matrix
-            + scatter
-            + self.precision_scale * shifted[:, :, None] * means[:, None, :]
-        )
-        return NormalInverseWishart(self.loc + shifted, scale, self.concentration + sizes, matrix)
+        sizes, scale = clusters.sizes, self.precision_scale + clusters.sizes
+        loc = self.loc + (sizes / scale)[:, None] * (clusters.means - self.loc)
+        matrix = self.scale_matrix + self._added_matrix(clusters)
+        return NormalInverseWishart(loc, scale, self.concentration + sizes, matrix)
 
     def log_normalizer(self) -> Array:
         # Stirling's formula, less a term linear in the concentration that would swamp float32.
@@ -282,7 +283,27 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         )
 
     def log_evidence(self, clusters: ClusterSummary) -> Array:
-        return _where_occupied(super().log_evidence, clusters, jnp.zeros(()))
+        # As a difference of normalisers it would be mere noise at a large concentration, and a
+        # sampler that learns the concentration could get stuck on a peak of that noise.
+        tril, half, eye = self._scale_tril, self._half_freedoms, jnp.eye(self._size)
+        whitener, rounding = _invert(tril), 2 * self._size * float_info().eps * eye
+
+        def evidence(clusters: ClusterSummary) -> Array:
+            added = self._added_matrix(clusters)
+            added = jnp.einsum("ij,kjl,ml->kim", whitener, added, whitener, precision=HIGHEST)
+            added *= 1 + rounding
+            below = jnp.tril(jnp.linalg.cholesky(eye + added), -1)
+            pivots = jnp.diagonal(added, axis1=-2, axis2=-1) - (below**2).sum(-1)
+            growth, step = jnp.log1p(jnp.maximum(pivots, 0.0)), clusters.sizes[:, None] / 2
+            terms = (
+                (half - 0.5) * jnp.log1p(step / half)
+                - self.concentration / 2 * growth
+                + step * (jnp.log(half + step) - 2 * _log_diagonal(tril) - growth)
+                + (stirling_error(half + step) - stirling_error(half))
+            )
+            return terms.sum(-1) - self._size / 2 * jnp.log1p(clusters.sizes / self.precision_scale)
+
+        return _where_occupied(evidence, clusters, jnp.zeros(()))
 
     def trackers(self, clusters: ClusterSummary) -> _StudentTracker:
         return _where_occupied(super().trackers, clusters, self.tracker())

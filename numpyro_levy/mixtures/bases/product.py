@@ -101,7 +101,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
         super().__init__((), (self._total("atom_shape"),))
 
     def _total(self, field: str) -> int:
-        return sum(run.count * math.prod(getattr(run, field)) for run in self.runs)
+        return sum(run.length * math.prod(getattr(run, field)) for run in self.runs)
 
     @property
     def num_columns(self) -> int:
@@ -117,7 +117,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
 
     @property
     def is_imputed_column(self) -> np.ndarray:
-        widths = [run.count * math.prod(run.cell_shape) for run in self.runs]
+        widths = [run.length * math.prod(run.cell_shape) for run in self.runs]
         return np.repeat([bool(run.cell_shape) for run in self.runs], widths)
 
     @property
@@ -136,7 +136,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
         return [jax.vmap(function)(stack, piece) for stack, piece in pairs]
 
     def _keys(self, key: Array) -> list[Array]:
-        return [split(fold_in(key, index), run.count) for index, run in enumerate(self.runs)]
+        return [split(fold_in(key, index), run.length) for index, run in enumerate(self.runs)]
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         draw = jax.vmap(lambda part, key: part.sample(key, sample_shape))
@@ -173,7 +173,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
         """Raise for a cell that its column's kernel cannot give."""
         start = 0
         for run in self.runs:
-            columns = slice(start, start := start + run.count * math.prod(run.cell_shape))
+            columns = slice(start, start := start + run.length * math.prod(run.cell_shape))
             inside = np.ones(table.shape, bool)
             if not run.cell_shape:
                 inside[..., columns] = run.cell_support(table[..., columns])
@@ -190,7 +190,8 @@ class ProductBase(LatentDistribution, ConjugateBase):
             split_runs(atom, self.runs, "atom_shape"),
             split_runs(rows, self.runs, "cell_shape"),
         )
-        return sum(term.sum(0) for term in map(jax.vmap(of_part), self.stacks, atoms, pieces))
+        terms = map(jax.vmap(of_part), self.stacks, atoms, pieces)
+        return jnp.asarray(sum(term.sum(0) for term in terms))
 
     def summarize(self, rows: Array, labels: Array, num_clusters: int) -> list[PyTree]:
         def of_part(part: ConjugateBase, cells: Array) -> PyTree:

@@ -197,7 +197,7 @@ class MixtureBlock(MeasureBlock):
     def resumptions(self) -> tuple[Move, ...]:
         if not self.is_nested:
             return ()
-        return (self.move(moves.fresh_labels, room=self.room), *self.imputations())
+        return (self.move(moves.fresh_labels, room=self.room), *self.imputations(False))
 
     def moves(self) -> tuple[Move, ...]:
         if self.method == "collapsed":
@@ -228,9 +228,13 @@ class MixtureBlock(MeasureBlock):
     def atom_completion(self) -> Move:
         return self.move(moves.conjugate_atoms if self.is_conjugate else moves.empty_atoms)
 
-    def imputations(self) -> tuple[Move, ...]:
-        fill = Move("missing_cells", partial(moves.missing_cells, capacity=self.gap_capacity))
-        return (fill,) if self.gap_capacity else ()
+    def imputations(self, relabels: bool = True) -> tuple[Move, ...]:
+        steps = [moves.labels_without_gaps] * (relabels)
+        return tuple(
+            Move(step.__name__, partial(step, capacity=self.gap_capacity))
+            for step in [*steps, moves.missing_cells]
+            if self.gap_capacity
+        )
 
     def marginal(self, state: Slots, now: Snapshot) -> Callable[[Snapshot], Array]:
         clusters = self.summary(state, self.problem(now)) if not self.data_move else None

@@ -77,7 +77,7 @@ def split_merge(key: Array, state: Slots, problem: Problem, seating: Any) -> tup
     shapes = 1 + jnp.sum(counts.sum(1) > 0) * counts.sum(0) / counts.sum()
     pair_jumps = state.log_jumps[jnp.stack([pair.kept, pair.other])]
     log_whole = jnp.where(pair.is_split, pair_jumps[0], jax.nn.logsumexp(pair_jumps))
-    drawn = jnp.stack(log_beta_pair(share_key, *shapes, ()))
+    drawn = jnp.stack(log_beta_pair(share_key, shapes[0], shapes[1], ()))
     log_shares = jnp.where(pair.is_split, drawn, pair_jumps - log_whole)
     log_jumps = jnp.append(log_whole + log_shares, log_whole)
 

@@ -14,12 +14,15 @@ from numpyro_levy.mixtures.gibbs.rows import ConjugateRows, Problem
 from numpyro_levy.mixtures.gibbs.weights import draw_jumps, update_latents
 from numpyro_levy.mixtures.observed import draw_labels
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums
 
 # From this many numbers on, kernels are computed a slot at a time and never stored.
 STREAMED_SIZE = 20_000
 # There, a slot takes part only if it expects this many observations. The rest would stay empty.
 LEAST_EXPECTED = 0.02
+# This share of the rows with gaps hold their clusters open while the others move.
+STAYING_SHARE = 0.25
 
 
 def filled_rows(state: Slots, rows: ConjugateRows) -> ConjugateRows:
@@ -107,18 +110,54 @@ def blocked_labels(
     return state._replace(labels=labels), info._replace(overflow=overflow)
 
 
+def _rows_with_gaps(rows: ConjugateRows, capacity: int) -> tuple[Array, Array]:
+    """Their places, padded with one past the last row, and whether some found no room."""
+    has_gaps = jnp.isnan(rows.rows).any(1)
+    return jnp.nonzero(has_gaps, size=capacity, fill_value=len(has_gaps))[
+        0
+    ], has_gaps.sum() > capacity
+
+
+def labels_without_gaps(
+    key: Array, state: Slots, problem: Problem, capacity: int
+) -> tuple[Slots, Info]:
+    """A Metropolis-Hastings step for the labels of rows with gaps, given only their seen cells.
+
+    The other moves see the filled cells, which would tie such a row to its cluster for ever. The
+    proposal is the measure, restricted to the clusters of the rows that stay. It takes the raw rows.
+    """
+    (choice_key, test_key), rows = split(key), problem.rows
+    if rows.units is not None:  # A subject's other rows tell where it belongs.
+        return state, Info()
+    index = _rows_with_gaps(rows, capacity)[0]
+    stay, test = open_uniform(test_key, (2, capacity))
+    current, is_moving = state.labels[index], (stay > STAYING_SHARE) & (index < len(state.labels))
+    staying = state.labels.at[index].set(jnp.where(is_moving, -1, current), mode="drop")
+    is_open = cluster_sizes(staying, len(state.log_jumps)) > 0
+    log_masses = jnp.broadcast_to(state.log_jumps[:, None], (len(is_open), capacity))
+    if problem.members is not None:
+        log_masses = state.latent["group_log_jumps"][problem.members[index], : len(is_open)].T
+    proposed = choose_rows(choice_key, jnp.where(is_open[:, None], log_masses, -jnp.inf))
+    fit = jax.vmap(lambda atom, row: rows.base.kernel(atom).log_prob(row))
+    new, old = jax.vmap(fit, (0, None))(
+        state.atoms[jnp.stack([proposed, current])], rows.rows[index]
+    )
+    accepted = is_moving & (current >= 0) & is_open[current] & (jnp.log(test) < new - old)
+    moved = jnp.where(accepted, proposed.astype(current.dtype), current)
+    labels = state.labels.at[index].set(moved, mode="drop")
+    return state._replace(labels=labels), Info(changed_share(state.labels, labels))
+
+
 def missing_cells(key: Array, state: Slots, problem: Problem, capacity: int) -> tuple[Slots, Info]:
     """The gaps of each normal vector given its seen cells and its atom. It takes the raw rows."""
     rows = problem.rows
-    has_gaps = jnp.isnan(rows.rows).any(1)
-    (index,) = jnp.nonzero(has_gaps, size=capacity, fill_value=len(has_gaps))
+    index, overflow = _rows_with_gaps(rows, capacity)
     atoms = state.atoms[rows.row_labels(state.labels)[index]]
     filled = jax.vmap(lambda key, atom, row: rows.base.kernel(atom).fill(key, row))(
         split(key, capacity), atoms, rows.rows[index]
     )
     imputed = state.latent["imputed"].at[index].set(filled, mode="drop")
-    info = Info(overflow=has_gaps.sum() > capacity)
-    return state._replace(latent=state.latent | {"imputed": imputed}), info
+    return state._replace(latent=state.latent | {"imputed": imputed}), Info(overflow=overflow)
 
 
 def fresh_labels(key: Array, state: Slots, problem: Problem, room: int) -> tuple[Slots, Info]:

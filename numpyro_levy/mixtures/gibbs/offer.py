@@ -61,7 +61,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
             "in a plate, the moves need one plate, a generalised gamma measure, a conjugate base "
             "and complete rows without subjects, and cannot be a block of Gibbs"
         )
-    return PlateBlock(**fields | {"has_pilot": False}, num_members=plate_shape[0])
+    fields["has_pilot"] = False
+    return PlateBlock(**fields, num_members=plate_shape[0])
 
 
 def _read_likelihood(reading: Reading, name: str, measure: str, own: list[str]) -> ObservedMixture:
@@ -98,7 +99,9 @@ def _data_fields(reading: Reading, root: Request, parts: list[ObservedMixture]) 
 
     pool = root.base.build(lambda _, part: jnp.ones((1, *part.event_shape)))
     has_others = len(reading.latents) + len(reading.foreign) > len(root.site_laws)
-    sources = reading.sources(inputs) if has_others else {"data": set(), "layout": set()}
+    sources = (
+        reading.sources(inputs) if has_others else dict.fromkeys(("data", "layout"), frozenset())
+    )
     if moving := sorted(sources["layout"]):
         raise Declined(f"the masks, groups or subjects of the rows depend on {moving}")
     imputes = is_conjugate and root.base.conjugate.imputes
@@ -159,8 +162,9 @@ def _hierarchy(
         raise Declined("the root keeps its remainder and the groups drop theirs")
     sites, n = (*fields["sites"], group.jump_site), sum(fields["unit_counts"])
     likelihoods = fields["terms"][len(fields["sites"]) :]
+    fields.update(sites=sites, vouched=sites, terms=(*sites, *likelihoods))
     return HierarchyBlock(
-        **fields | {"sites": sites, "vouched": sites, "terms": (*sites, *likelihoods)},
+        **fields,
         splits=fields["is_conjugate"] and n > 1 and options.split_merge is not False,
         sweeps=options.sweeps_for(n),
         group_name=group.prefix,

@@ -154,7 +154,7 @@ def _jump_once(key: Array, state: Slots, problem: Problem, spread: Array) -> tup
     pair = Pair.draw(pair_key, labels)
     current = pair.sides(labels == pair.other)
     shapes = jnp.where(pair.is_split, 1.0, jnp.maximum(cluster_sizes(current, 2), 1) - s)
-    log_shares = jnp.stack(log_beta_pair(share_key, *shapes, ()))
+    log_shares = jnp.stack(log_beta_pair(share_key, shapes[0], shapes[1], ()))
     first_share, second_share = jnp.exp(log_shares)
 
     first, second = base.unconstrain(take(state.atoms, jnp.stack([pair.kept, pair.other])))

@@ -60,7 +60,8 @@ def pilot_partition(
         found = sweep(fold_in(sweep_key, index), last, problem._replace(rows=few, iteration=index))
         score = few.base.log_evidence(few.summarize(found.labels, len(found.log_jumps))).sum()
         score += log_partition_density(problem.levy, found.sizes, found)
-        return found, *select(score > best_score, (found, score), (best, best_score))
+        best, best_score = select(score > best_score, (found, score), (best, best_score))
+        return found, best, best_score
 
     sweeps = max(PILOT_SWEEPS // few.rows[0].size, MIN_PILOT_SWEEPS)
     best = lax.fori_loop(0, sweeps, advance, (first, first, -jnp.inf))[1]

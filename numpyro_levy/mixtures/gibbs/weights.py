@@ -121,7 +121,7 @@ def _fill_slots(
 
 
 def _gamma_jumps(
-    key: Array, levy: GeneralizedGammaProcess, sizes: Array, log_u: Array, limit: Array
+    key: Array, levy: GeneralizedGammaProcess, sizes: Array, log_u: Array, limit: Array | int
 ) -> tuple[Array, Array]:
     # In units of 1 / (rate + U) nothing overflows, however large U is.
     fixed_key, arrival_key = split(key)
