@@ -23,3 +23,30 @@ def test_programs_do_not_depend_on_the_hash_seed():
         for seed in ("1", "2")
     )
     assert "stablehlo" in first and first == second
+
+
+COUNTING = """
+import jax, numpyro, numpyro_levy as nl
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: compiled.extend([1] * event.endswith("backend_compile_duration"))
+)
+@nl.moment_match(tolerance=0.01)
+def model(y):
+    g = nl.crm("g", nl.GeneralizedGammaProcess(1.0, 0.5), nl.NormalInverseGamma(20, 0.01, 2, 1))
+    numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+y, kernel = nl.datasets.galaxies(), nl.CRMGibbs(model)
+state = kernel.init(jax.random.key(0), 10, None, (y,), {})
+print(len(compiled))
+print(jax.jit(lambda state: kernel.sample(state, (y,), {})).lower(state).as_text().count("\\n"))
+compiled.clear()
+nl.fit_mixture(nl.datasets.faithful(), num_chains=1, num_warmup=5, num_samples=10).labels
+print(len(compiled))
+"""
+
+
+def test_few_programs_are_compiled_and_a_sweep_is_short():
+    found = subprocess.check_output([sys.executable, "-c", COUNTING], cwd=Path(__file__).parents[1])
+    to_start, lines_of_a_sweep, to_fit = map(int, found.split())
+    # All but four of a fit's programs are NumPyro's checks of arguments, of a millisecond each.
+    assert 0 < to_start <= 8 and 0 < to_fit <= 32 and 0 < lines_of_a_sweep < 6000

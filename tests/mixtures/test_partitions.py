@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import numpyro_levy as nl
-from tests.mixtures.test_gibbs import partitions
+from tests.mixtures.exact import partitions
 
 
 def entropy(*labelings):

@@ -304,3 +304,15 @@ def test_evidence_keeps_its_digits_at_any_tightness(tightness):
     ]:
         found = base.log_evidence(base.summarize(jnp.asarray(rows), labels, 1))
         assert float(found[0]) == pytest.approx(value, abs=1e-4)
+
+
+def test_a_file_of_format_2():
+    fit, table = nl.load_fit(RELEASE / "format_2" / "survey.nc"), with_gaps(survey())[:30]
+    assert fit.impute().columns.equals(table.columns) and np.bincount(fit.labels).tolist() == [
+        20,
+        10,
+    ]
+    np.testing.assert_allclose(
+        fit.log_density(table[:3]).mean(0), [-5.42845, -7.16167, -2.94321], atol=1e-4
+    )
+    assert fit.impute().y.iloc[2] == pytest.approx(77.27354, abs=1e-3)

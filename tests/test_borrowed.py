@@ -1,0 +1,118 @@
+"""What we use of NumPyro and JAX that is not public. The architecture page lists the same."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC, NUTS, Gibbs, log_likelihood
+from numpyro.infer.util import log_density
+
+from numpyro_levy._checks import Alarm, TruncationWarning
+
+
+def test_a_masked_distribution_keeps_its_mask():
+    assert dist.Normal().mask(np.array([True, False]))._mask.tolist() == [True, False]
+
+
+def test_a_site_inside_scan_knows_its_step():
+    seen = []
+
+    def model():
+        def step(carry, _):
+            return carry + numpyro.sample("x", dist.Normal()), None
+
+        scan(step, 0.0, None, length=2)
+
+    def note(site):
+        seen.append("_scan_current_index" in site.get("infer", {}))
+
+    handlers.substitute(handlers.seed(model, 0), substitute_fn=note)()
+    assert any(seen)
+
+
+def test_handlers_pass_on_messages_of_other_types():
+    from numpyro.primitives import Messenger, apply_stack
+
+    class listen(Messenger):
+        def process_message(self, msg):
+            msg["value"].append(msg["type"])
+
+    heard = []
+    with listen(), handlers.trace() as trace, handlers.seed(rng_seed=0), numpyro.plate("p", 2):
+        apply_stack({"type": "ours", "value": heard})
+    assert heard == ["ours"] and list(trace) == ["p"]
+
+
+def test_provenance_follows_each_input():
+    from numpyro.ops.provenance import eval_provenance
+
+    assert eval_provenance(lambda a, b: (a + 1, a * b), a=1.0, b=2.0) == ({"a"}, {"a", "b"})
+
+
+def test_gibbs_hands_the_other_blocks_sites_over_in_a_keyword():
+    from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+
+    seen = []
+
+    class Watching(NUTS):
+        def sample(self, state, model_args, model_kwargs):
+            seen.append(set(model_kwargs[GIBBS_SITES_KWARG]))
+            return state
+
+    def model():
+        numpyro.sample("a", dist.Normal(numpyro.sample("b", dist.Normal())))
+
+    kernel = Gibbs([(Watching(model), ["a"]), (Watching(model), ["b"])])
+    MCMC(kernel, num_warmup=0, num_samples=1, progress_bar=False).run(jax.random.key(0))
+    assert seen[:2] == [{"b"}, {"a"}]
+
+
+def test_only_the_joint_density_is_given_a_sites_intermediates():
+    class Telling(dist.Normal):
+        def log_prob(self, value, intermediates=None):
+            return jnp.array(1.0 if intermediates else 2.0)
+
+    class mark(numpyro.primitives.Messenger):
+        def postprocess_message(self, msg):
+            msg["intermediates"] = [True]
+
+    model = mark(lambda: numpyro.sample("y", Telling(), obs=0.0))
+    assert log_density(model, (), {}, {})[0] == 1
+    assert log_likelihood(model, {"unused": jnp.zeros(1)})["y"] == 2
+
+
+def test_a_distribution_lists_its_leaves():
+    assert {"loc", "scale"} <= set(dist.Normal.gather_pytree_data_fields())
+
+
+def test_constants_can_be_computed_inside_jit():
+    def function(x):
+        with jax.core.eval_context():
+            constant = float(jnp.exp(0.0))
+        assert isinstance(x, jax.core.Tracer)
+        return x + constant
+
+    assert jax.jit(function)(1.0) == 2
+
+
+def test_xla_takes_the_hint_and_the_option():
+    from numpyro_levy._native import native_loop
+    from numpyro_levy.core.foresight import RUN_ONCE
+
+    loop = native_loop(lambda x: jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x))
+    lowered = jax.jit(loop, compiler_options=RUN_ONCE).lower(jnp.ones(3))
+    assert "xla_cpu_small_call" in lowered.as_text() and lowered.compile()(jnp.ones(3))[0] == 32
+
+
+def test_a_compiled_result_is_rebuilt_in_python():
+    check = jax.jit(lambda x: Alarm(x > 0, "raised"))
+    with warnings.catch_warnings(action="error"):
+        check(-1.0)
+    with pytest.warns(TruncationWarning, match="raised"):
+        check(1.0)
