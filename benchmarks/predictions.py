@@ -125,9 +125,9 @@ def coverage(args):
         @jax.jit
         def forecast(key, sites, more=more):
             kernel = NUTS(presence_model, init_strategy=init_to_median)
-            mcmc = MCMC(kernel, num_warmup=200, num_samples=400, progress_bar=False)
+            mcmc = MCMC(kernel, num_warmup=150, num_samples=300, progress_bar=False)
             mcmc.run(key, sites)
-            keys = jax.random.split(jax.random.fold_in(key, 1), 400)
+            keys = jax.random.split(jax.random.fold_in(key, 1), 300)
             paths = jax.vmap(lambda key, draw: new_species_by_site(key, draw, more))
             return paths(keys, mcmc.get_samples())[:, -1]
 

@@ -10,5 +10,5 @@ import numpyro_levy as nl
 from numpyro_levy.cli import species
 
 if __name__ == "__main__":
-    options = species.add_own_options(common.parser(__doc__, "species.png", 1000, species.COLUMNS))
+    options = species.add_own_options(common.parser(__doc__, "species.png", 500, species.COLUMNS))
     common.run(lambda args: species.main(args, nl.datasets.bci()), options)

@@ -25,7 +25,7 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_own_options(add_shared(options, "species.png", 1000, COLUMNS))
+    add_own_options(add_shared(options, "species.png", 500, COLUMNS))
 
 
 def _rarefaction(counts: np.ndarray, amounts: np.ndarray) -> np.ndarray:

@@ -58,6 +58,11 @@ class AtomLaw(AttributeTree):
     def log_prob(self, atoms: PyTree) -> Numeric:
         return sum(part.log_prob(self.part_of(atoms, name)) for name, part in self.parts.items())
 
+    def contains(self, atoms: PyTree) -> Array:
+        """Whether each atom lies in the law's support."""
+        parts = self.parts.items()
+        return jnp.stack([part.support(self.part_of(atoms, name)) for name, part in parts]).all(0)
+
     def pool(self, size: int = POOL_SIZE) -> PyTree:
         """Equally weighted points that stand for the law: Sobol points if it has a quantile function."""
         with concretely_if_possible(self):

@@ -125,7 +125,7 @@ class SpeciesFit:
 
 
 def fit_species(
-    counts: Numeric, effort: Numeric = None, *, num_samples: int = 1000, seed: int = 0
+    counts: Numeric, effort: Numeric = None, *, num_samples: int = 500, seed: int = 0
 ) -> SpeciesFit:
     """Fit a table of sites by species, or a vector with each species' abundance.
 
@@ -158,7 +158,7 @@ def fit_species(
         (1.0 * counts[counts > 0],) if counts.ndim == 1 else (counts[:, counts.any(0)] > 0, effort)
     )
     model = abundance_model if counts.ndim == 1 else presence_model
-    sizes = {"num_warmup": 400, "num_samples": count("num_samples", num_samples), "num_chains": 2}
+    sizes = {"num_warmup": 200, "num_samples": count("num_samples", num_samples), "num_chains": 2}
     mcmc = MCMC(
         NUTS(model, init_strategy=init_to_median),
         chain_method="vectorized",

@@ -62,7 +62,7 @@ class FieldBlock(MeasureBlock):
         return Pattern(request, field, places, present, half_width, counts.sum() > self.num_points)
 
     def data(self, state: Slots, context: Context) -> Pattern:
-        return self.pattern(context.snapshot)
+        return self.pattern(context.snapshot)._replace(iteration=context.iteration)
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Array:
         data, g = self.pattern(snapshot), self.measure_at(snapshot, values)
@@ -136,7 +136,10 @@ class FieldBlock(MeasureBlock):
         return (fresh,) if self.is_nested else ()
 
     def moves(self) -> tuple[Move, ...]:
-        return (Move("sliced_atoms", moves.sliced_atoms),)
+        return (
+            Move("centred_atoms", moves.centred_atoms),
+            Move("sliced_atoms", moves.sliced_atoms),
+        )
 
     def marginal(self, state: Slots, now: Snapshot) -> Callable[[Snapshot], Array]:
         sizes = self.pattern(now).sizes(state)

@@ -5,6 +5,7 @@ a Gamma(n - discount, rate + exposure(s)) jump, and the other atoms are the prio
 exposure. The jumps integrate out of the updates of the locations and the hyperparameters.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import split
 from jax.scipy.special import gammaln
+from numpyro.distributions import Normal
 
-from numpyro_levy._arrays import as_float, take
+from numpyro_levy._arrays import HIGHEST, as_float, select, take
 from numpyro_levy.core.request import Request
 from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
 from numpyro_levy.fields.poisson_field import PoissonField
@@ -21,8 +23,12 @@ from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
 from numpyro_levy.infer.block import Info, changed_share
 from numpyro_levy.infer.slots import SIZEABLE, Slots, pack_labels, reallocate, slot_arrivals
 from numpyro_levy.random.basic import choose_rows, log_gamma
+from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sums
+
+# Slicing costs some 25 integrals of the kernel, against 2 for a proposal, so it is made now and again.
+SLICE_PERIOD = 16
 
 
 class Pattern(NamedTuple):
@@ -40,6 +46,7 @@ class Pattern(NamedTuple):
     half_width: Any
     # Whether some counts found no room among the places.
     is_cut: Any = False
+    iteration: Any = 0
 
     @property
     def log_baseline(self) -> Array:
@@ -52,10 +59,9 @@ class Pattern(NamedTuple):
             places, locations = self.places, locations[:, None]
         if self.half_width is None:
             return self.field.log_kernel(places, locations)
-        start, end = (
-            (places + s * self.half_width - locations) / self.field.scale for s in (-1, 1)
-        )
-        means = jnp.maximum(self.field.interval_mass(start, end), 1e-37) / (2 * self.half_width)
+        edges = [(places + s * self.half_width - locations) / self.field.scale for s in (-1, 1)]
+        masses = self.field.interval_masses(jnp.stack(edges, -1))[..., 0]
+        means = jnp.maximum(masses, 1e-37) / (2 * self.half_width)
         return jnp.log(means).sum(-1)
 
     def sizes(self, state: Slots) -> Array:
@@ -72,6 +78,16 @@ class Pattern(NamedTuple):
         own = self.log_kernel(take(atoms, jnp.minimum(state.labels, len(atoms) - 1)), self.places)
         return cluster_sums(jnp.where(self.weights > 0, own, 0.0), state.labels, len(atoms))
 
+    def centres(self, state: Slots) -> Array:
+        """For each slot, the mean place of its points."""
+        origin, size = as_float(self.field.low), len(state.log_jumps)
+        if "counts" in state.latent:
+            sums = jnp.matmul(state.latent["counts"][:-1], self.places - origin, precision=HIGHEST)
+        else:
+            offsets = jnp.where(self.weights[:, None] > 0, self.places - origin, 0.0)
+            sums = cluster_sums(offsets, state.labels, size)
+        return origin + sums / jnp.maximum(self.sizes(state)[:-1, None], 1)
+
     def exposure(self, atoms: Array) -> Array:
         return self.field.exposure(self.field.locations(atoms))
 
@@ -86,15 +102,45 @@ class Pattern(NamedTuple):
         return jnp.where(sizes > 0, jnp.log(levy.mass) + moment, 0.0)
 
 
+def _log_likelihood(atoms: Array, state: Slots, data: Pattern) -> Array:
+    return data.log_fits(state, atoms) + data.log_jump_integrals(atoms, data.sizes(state)[:-1])
+
+
+def centred_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]:
+    """Each occupied location given its points, with its jump integrated out, by Metropolis-Hastings.
+
+    The proposal is normal around the points' mean. For a normal kernel, a flat base and an atom away
+    from the border, that is the conditional law itself.
+    """
+    (noise_key, test_key), sizes, base = split(key), data.sizes(state)[:-1], data.request.base
+    variance = data.field.scale**2 + (0 if data.half_width is None else data.half_width**2 / 3)
+    centres, spread = data.centres(state), jnp.sqrt(variance / jnp.maximum(sizes, 1)[:, None])
+    drawn = centres + spread * to_normal(open_uniform(noise_key, centres.shape))
+    drawn = as_float(drawn).reshape(state.atoms.shape)
+    is_possible = (sizes > 0) & base.contains(drawn)
+
+    def log_weight(atoms: Array) -> Array:
+        log_proposal = -(((data.field.locations(atoms) - centres) / spread) ** 2).sum(1) / 2
+        return base.log_prob(atoms) + _log_likelihood(atoms, state, data) - log_proposal
+
+    new, old = lax.map(
+        log_weight, jnp.stack([select(is_possible, drawn, state.atoms), state.atoms])
+    )
+    accepted = is_possible & (jnp.log(open_uniform(test_key, sizes.shape)) < new - old)
+    rate = accepted.sum() / jnp.maximum(jnp.sum(sizes > 0), 1)
+    return state._replace(atoms=select(accepted, drawn, state.atoms)), Info(rate)
+
+
 def sliced_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]:
-    """Each occupied location given its points, with its jump integrated out, by slice sampling."""
-    sizes = data.sizes(state)[:-1]
+    """The same conditional law by slice sampling, which suits any kernel and base."""
 
-    def log_likelihood(atoms: Array) -> Array:
-        return data.log_fits(state, atoms) + data.log_jump_integrals(atoms, sizes)
+    def sliced() -> Array:
+        log_likelihood = partial(_log_likelihood, state=state, data=data)
+        occupied = data.sizes(state)[:-1] > 0
+        return slice_atoms(key, data.request.base, state.atoms, occupied, log_likelihood)
 
-    atoms = slice_atoms(key, data.request.base, state.atoms, sizes > 0, log_likelihood)
-    return state._replace(atoms=atoms), Info()
+    is_due = data.iteration % (SLICE_PERIOD if data.field.kernel is Normal else 1) == 0
+    return state._replace(atoms=lax.cond(is_due, sliced, lambda: state.atoms)), Info(is_due)
 
 
 def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slots, Info]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.random import split
+from jax.scipy.special import erfc
 from numpyro.distributions import Distribution, Normal, Poisson, constraints
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_column, as_float, is_traced
@@ -172,12 +173,15 @@ class PoissonField(Law):
             for j, scale in enumerate(scales)
         )
 
-    def interval_mass(self, start: Array, end: Array) -> Array:
-        """The unit kernel's mass between two points, taken in the lower tail to keep its digits."""
-        flip = start + end > 0
-        return self._unit.cdf(jnp.where(flip, -start, end)) - self._unit.cdf(
-            jnp.where(flip, -end, start)
-        )
+    def interval_masses(self, edges: Array) -> Array:
+        """The unit kernel's mass between neighbours of the last axis, from tails to keep its digits."""
+        if self.kernel is Normal:  # NumPyro's cdf would evaluate both erf and erfc.
+            tails = erfc(jnp.where(edges > 0, edges, -edges) / math.sqrt(2)) / 2
+        else:
+            tails = self._unit.cdf(jnp.where(edges > 0, -edges, edges))
+        # This is the cdf less 1 above 0. The barrier keeps XLA from computing each edge twice.
+        signed = jax.lax.optimization_barrier(jnp.where(edges > 0, -tails, tails))
+        return jnp.diff(signed) + ((edges[..., 1:] > 0) & (edges[..., :-1] <= 0))
 
     def _cell_shares(self, locations: Array, cells: Shape) -> list[Array]:
         """For each axis, the kernel's mass in each slab: locations by slabs."""
@@ -186,7 +190,7 @@ class PoissonField(Law):
             edges = (
                 jnp.linspace(self.low[j], self.high[j], size + 1) - locations[:, j, None]
             ) / scales[j]
-            shares.append(self.interval_mass(edges[:, :-1], edges[:, 1:]))
+            shares.append(self.interval_masses(edges))
         return shares
 
     def exposure(self, locations: Array) -> Array:
@@ -305,9 +309,8 @@ class PoissonField(Law):
         )
         start, end = ((self.low + (index + side) * width - centres) / self.scale for side in (0, 1))
         sign = jnp.where(start + end > 0, -1.0, 1.0)
-        quantile = self._unit.cdf(
-            jnp.minimum(sign * start, sign * end)
-        ) + place * self.interval_mass(start, end)
+        mass = self.interval_masses(jnp.stack([start, end], -1))[..., 0]
+        quantile = self._unit.cdf(jnp.minimum(sign * start, sign * end)) + place * mass
         smooth = centres + self.scale * jnp.clip(sign * self._unit.icdf(quantile), start, end)
         points = jnp.clip(
             jnp.where(flat, self.low + (index + place) * width, smooth), self.low, self.high

@@ -194,6 +194,8 @@ QUICK = {
     ],
 )
 def test_the_posterior_is_the_one_that_the_text_defines(family, wrappers):
+    if CELLS.index((family, wrappers)) % 10 == 0:
+        jax.clear_caches()  # Compiled programs add up to more memory maps than a process may hold.
     if "subsample" in wrappers:
         with pytest.raises(ValueError, match=r"subsampled.*\['(a/)?y'\]"):
             gibbs(family, wrappers)
