@@ -45,6 +45,7 @@ def script(tmp_path, monkeypatch, pytestconfig):
     return run
 
 
+@pytest.mark.slow
 def test_a_users_own_file(script, tmp_path, capsys):
     rows = (
         f"g{i};{value:.1f}".replace(".", ",")

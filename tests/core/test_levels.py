@@ -103,6 +103,7 @@ def resume(mcmc):
     return np.asarray(mcmc.get_samples()["g_total_mass"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [nl.CRMGibbs, pytest.param(NUTS, marks=pytest.mark.slow)])
 def test_a_chain_resumes_in_a_new_process(kernel, tmp_path, pytestconfig):
     from tests.core import test_levels as importable

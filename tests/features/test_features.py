@@ -63,6 +63,7 @@ def test_joint_distribution(observed):
     assert_mean(draws, [1, 0, 0, PRIOR_FEATURES, 1, 0.4, np.exp(0.18)], chain=True)
 
 
+@pytest.mark.slow
 def test_joint_distribution_under_another_likelihood():
     def regenerate(key, state):
         return jax.random.normal(key, (4,)) < 0.7 * state.z["z"].sum(1) - 1
@@ -127,6 +128,7 @@ def test_running_out_of_columns_is_reported():
     assert np.array_equal(samples["y"][0] == np.float32(y), y > -8)
 
 
+@pytest.mark.slow
 def test_another_mean_gets_flips_and_nuts():
     def model(y):
         z = numpyro.sample("z", nl.IndianBuffet(nl.BetaProcess(1.0, 1.0), 4, 9))

@@ -66,6 +66,7 @@ def test_a_negative_discount_is_a_finite_pool(s, x64):
     assert np.isfinite(jax.grad(lambda s: nl.GeneralizedGammaProcess(9.0, s).inverse_tail(1.0))(s))
 
 
+@pytest.mark.slow
 def test_the_pool_of_a_simulated_survey():
     rng = np.random.default_rng(0)
     chances, effort = rng.beta(0.8, 6.0, 80), rng.lognormal(0, 0.7, 40)
@@ -81,6 +82,7 @@ def test_the_pool_of_a_simulated_survey():
     )
 
 
+@pytest.mark.slow
 def test_abundances_predict_the_rest_of_the_forest():
     counts = nl.datasets.bci().sum().to_numpy()
     seen = np.random.default_rng(0).binomial(counts, 0.25)

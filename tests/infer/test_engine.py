@@ -217,6 +217,7 @@ def test_several_measures_several_likelihoods_a_mask_and_a_plate():
     )
 
 
+@pytest.mark.slow
 def test_many_other_sites_and_a_scan():
     def model(y):
         mixture(NGG, NORMAL, truncation=20)(y)
@@ -278,6 +279,7 @@ def test_damien_walker_honours_a_scaled_prior():
     assert 0.3 < mcmc.get_extra_fields()["info.x"].mean() < 1
 
 
+@pytest.mark.slow
 def test_a_buffet_whose_columns_differ():
     """Only the first column matters, and it is empty only if all are."""
 
@@ -290,6 +292,7 @@ def test_a_buffet_whose_columns_differ():
     assert_mean(samples["z"][:, 0, 0], some / (some + np.exp(-0.5)), chain=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [12, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_field_as_a_block_beside_nuts(total):
     def model(counts):

@@ -172,12 +172,10 @@ CELLS = [
 ]
 QUICK = {
     (conjugate, ("mask", "transform")),
-    (conjugate, ("scale", "scope")),
     (kernel, ("reparam", "censor")),
     (hierarchy, ("mask", "do")),
     (field, ("condition", "traced")),
     (features, ("scale", "mask")),
-    (features, ("censor",)),
     (field, ("subsample",)),
 }
 

@@ -176,7 +176,7 @@ def density(function):
     [
         (lambda: nl.GammaProcess(-1.0), "mass = -1.0"),
         (lambda: nl.GammaProcess([1.0, np.nan]), r"mass\[1\] = nan"),
-        (lambda: nl.GeneralizedGammaProcess(1.0, 1.0), r"discount = 1.0.*\[0, 1\)"),
+        (lambda: nl.GeneralizedGammaProcess(1.0, 1.0), r"discount = 1.0.*\(-inf, 1\)"),
         (lambda: nl.GeneralizedGammaProcess(1.0, 0.0, 0.0), "rate = 0.0"),
         (lambda: nl.StableBetaProcess(1.0, 0.5, -0.5), "concentration = -0.5.*above -discount"),
         (lambda: nl.CompoundPoissonProcess(1.0, dist.Normal()), "positive numbers"),

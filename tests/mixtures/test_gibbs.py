@@ -217,6 +217,7 @@ def test_joint_distribution_of_any_measure():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conjugate", [True, False])
 def test_joint_distribution_with_latent_hyperparameters(conjugate):
     def model(y):
@@ -264,6 +265,7 @@ def test_joint_distribution_with_latent_hyperparameters(conjugate):
     )
 
 
+@pytest.mark.slow
 def test_joint_distribution_with_censoring():
     """Values below -1 are left-censored, those above 1 right-censored, and [0, 1] is an interval."""
 
@@ -346,6 +348,7 @@ def test_a_regression_as_a_block_beside_nuts(conjugate):
     assert runs[0]["slope"].mean() == pytest.approx(1.5, abs=0.25)
 
 
+@pytest.mark.slow
 def test_many_clusters_are_found_from_one():
     rng, means = np.random.default_rng(0), np.linspace(-33, 33, 12)
     y = rng.choice(means, 1000) + rng.normal(size=1000)
@@ -360,6 +363,7 @@ def test_many_clusters_are_found_from_one():
     assert peaks(nl.CRMGibbs(model, split_merge=False)) < 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collapsed", "conditional"])
 def test_large_data_start_near_the_posterior(method):
     """From one cluster, the density is still a third off after these few sweeps."""

@@ -120,6 +120,7 @@ def test_subjects_against_all_partitions(conjugate, sampler):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", slow("nuts")])
 def test_random_effects_against_all_partitions(sampler):
     @nl.moment_match(tolerance=0.002)
