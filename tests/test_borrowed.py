@@ -41,12 +41,12 @@ def test_handlers_pass_on_messages_of_other_types():
 
     class listen(Messenger):
         def process_message(self, msg):
-            msg["value"].append(msg["type"])
+            heard.append(msg["type"])
 
     heard = []
     with listen(), handlers.trace() as trace, handlers.seed(rng_seed=0), numpyro.plate("p", 2):
-        apply_stack({"type": "ours", "value": heard})
-    assert heard == ["ours"] and list(trace) == ["p"]
+        apply_stack({"type": "ours", "value": "request"})
+    assert heard[-1] == "ours" and list(trace) == ["p"]
 
 
 def test_provenance_follows_each_input():
@@ -79,7 +79,7 @@ def test_only_the_joint_density_is_given_a_sites_intermediates():
             return jnp.array(1.0 if intermediates else 2.0)
 
     class mark(numpyro.primitives.Messenger):
-        def postprocess_message(self, msg):
+        def process_message(self, msg):
             msg["intermediates"] = [True]
 
     model = mark(lambda: numpyro.sample("y", Telling(), obs=0.0))

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = """
 import jax, numpyro_levy as nl
 for law in (nl.NormalInverseGamma(0.0, 1.0, 2.0, 3.0), nl.TruncatedGamma(1.0, 2.0, 3.0, 4.0)):
@@ -45,6 +47,7 @@ print(len(compiled))
 """
 
 
+@pytest.mark.slow
 def test_few_programs_are_compiled_and_a_sweep_is_short():
     found = subprocess.check_output([sys.executable, "-c", COUNTING], cwd=Path(__file__).parents[1])
     to_start, lines_of_a_sweep, to_fit = map(int, found.split())

@@ -60,7 +60,7 @@ class Pattern(NamedTuple):
         if self.half_width is None:
             return self.field.log_kernel(places, locations)
         edges = [(places + s * self.half_width - locations) / self.field.scale for s in (-1, 1)]
-        masses = self.field.interval_masses(jnp.stack(edges, -1))[..., 0]
+        masses = self.field.interval_mass(*edges)
         means = jnp.maximum(masses, 1e-37) / (2 * self.half_width)
         return jnp.log(means).sum(-1)
 

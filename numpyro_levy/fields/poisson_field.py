@@ -173,7 +173,11 @@ class PoissonField(Law):
             for j, scale in enumerate(scales)
         )
 
-    def interval_masses(self, edges: Array) -> Array:
+    def interval_mass(self, start: Array, end: Array) -> Array:
+        """The unit kernel's mass between two points."""
+        return self._masses_between(jnp.stack([start, end], -1))[..., 0]
+
+    def _masses_between(self, edges: Array) -> Array:
         """The unit kernel's mass between neighbours of the last axis, from tails to keep its digits."""
         if self.kernel is Normal:  # NumPyro's cdf would evaluate both erf and erfc.
             tails = erfc(jnp.where(edges > 0, edges, -edges) / math.sqrt(2)) / 2
@@ -190,7 +194,7 @@ class PoissonField(Law):
             edges = (
                 jnp.linspace(self.low[j], self.high[j], size + 1) - locations[:, j, None]
             ) / scales[j]
-            shares.append(self.interval_masses(edges))
+            shares.append(self._masses_between(edges))
         return shares
 
     def exposure(self, locations: Array) -> Array:
@@ -309,7 +313,7 @@ class PoissonField(Law):
         )
         start, end = ((self.low + (index + side) * width - centres) / self.scale for side in (0, 1))
         sign = jnp.where(start + end > 0, -1.0, 1.0)
-        mass = self.interval_masses(jnp.stack([start, end], -1))[..., 0]
+        mass = self.interval_mass(start, end)
         quantile = self._unit.cdf(jnp.minimum(sign * start, sign * end)) + place * mass
         smooth = centres + self.scale * jnp.clip(sign * self._unit.icdf(quantile), start, end)
         points = jnp.clip(

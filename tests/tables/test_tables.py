@@ -1,6 +1,7 @@
 """Tables as they come: types, gaps, groups, questions to a fit, and its file."""
 
 import pickle
+import shutil
 import warnings
 from pathlib import Path
 
@@ -136,7 +137,9 @@ def test_far_rows_stay_finite_and_ordered(fit):
 
 def test_a_fit_can_be_kept(fit, tmp_path):
     fit.save(path := tmp_path / "fit.nc")
-    assert az.from_netcdf(path)["log_likelihood"]["y"].shape == (2, 500, 150)
+    # ArviZ 1 keeps the file open, so it gets a copy.
+    copy = shutil.copy(path, tmp_path / "copy.nc")
+    assert az.from_netcdf(copy)["log_likelihood"]["y"].shape == (2, 500, 150)
     for again in (nl.load_fit(path), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(again.impute(), fit.impute())
         assert np.array_equal(again.labels, fit.labels) and repr(again) == repr(fit)
