@@ -36,10 +36,10 @@ def gibbs(args):
     counts, _, seconds = sample(Y, 1.0, 0.5, 1.0, BASE, 200_000)
     yardstick = ess(counts[None, 1000:]) / seconds
     for name, is_double, draws, options in [
-        ("float32", False, 30_000, {}),
-        ("float64", True, 30_000, {}),
-        ("float32, progress bar", False, 10_000, {"progress_bar": True}),
-        ("float64, 32 vectorised chains", True, 1000, {"num_chains": 32}),
+        ("float32", False, 20_000, {}),
+        ("float64", True, 10_000, {}),
+        ("float32, progress bar", False, 5000, {"progress_bar": True}),
+        ("float64, 32 vectorised chains", True, 300, {"num_chains": 32}),
     ]:
         with jax.enable_x64(is_double):
             run = timed_mcmc(nl.CRMGibbs(galaxy_model(0.5)), Y, warmup=100, draws=draws, **options)

@@ -15,12 +15,13 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 KEY = jax.random.key(0)
-COMPILATIONS: list[float] = []
+# The CPU and wall clocks at the end of each compilation.
+COMPILATIONS: list[tuple[float, float]] = []
 
 
-def _note_compilation(event: str, seconds: float, **_: Any) -> None:
+def _note_compilation(event: str, _seconds: float, **_: Any) -> None:
     if event.endswith("backend_compile_duration"):
-        COMPILATIONS.append(seconds)
+        COMPILATIONS.append((time.process_time(), time.perf_counter()))
 
 
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
@@ -62,6 +63,9 @@ class Clock:
             b - a for a, b in zip(self.start, now, strict=True)
         )
 
+        last = max([self.start[:2], *COMPILATIONS[-1:]])
+        self.after_compiling = np.subtract(now[:2], last)
+
     def __str__(self) -> str:
         return f"{self.cpu:.1f} s CPU, {self.wall:.1f} s wall, {self.compilations} compilations"
 
@@ -84,8 +88,8 @@ def timed_mcmc(
 ) -> Timing:
     """Plain calls of `MCMC.run`. What a first one takes beyond the others is compilation.
 
-    The time covers the warm-ups and draws of `runs` later calls, and the value is their samples,
-    grouped by chain.
+    The time covers the warm-ups and draws of `runs` later calls, from the end of the compilation that
+    NumPyro repeats in each. The value is their samples, grouped by chain.
     """
     options = {"progress_bar": False, "chain_method": "vectorized"} | options
     mcmc, clocks, results = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options), [], []
@@ -94,7 +98,7 @@ def timed_mcmc(
             mcmc.run(key, *args)
             results.append(jax.block_until_ready(mcmc.get_samples(group_by_chain=True)))
         clocks.append(clock)
-    cpu, wall = np.sum([(clock.cpu, clock.wall) for clock in clocks[1:]], axis=0)
+    cpu, wall = np.sum([clock.after_compiling for clock in clocks[1:]], axis=0)
     samples = jax.tree.map(lambda *x: np.concatenate(x), *results[1:])
     return Timing(cpu, clocks[0].cpu - cpu / runs, samples, wall)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from numpyro_levy.core.foresight import RUN_ONCE
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
+from numpyro_levy.special.matrices import MAX_BATCH_WORK
 from numpyro_levy.tables.model import Layout, default_model
 
 # One call of the compiled program returns this many draws, and moves the progress bar.
@@ -95,7 +96,7 @@ def _padded_size(recipe: Recipe, size: int) -> int:
 
 
 class Chains:
-    """Independent chains on one table, each in a thread of its own."""
+    """Independent chains on one table, in threads of their own where that is safe."""
 
     def __init__(
         self, recipe: Recipe, z: np.ndarray, group: np.ndarray | None, seed: int, num_chains: int
@@ -109,6 +110,11 @@ class Chains:
             np.arange(size) < len(z),
         )
         self.data = jax.device_put(padded)
+        layout = recipe.layout
+        # Under vmap a batch of factorisations can still be large, and two at once can deadlock.
+        matrices = max(2 * recipe.max_clusters, 2 * size * layout.has_gaps) * layout.is_full
+        is_threaded = matrices * layout.num_numbers**3 < MAX_BATCH_WORK
+        self.num_threads = min(num_chains, os.cpu_count() or 1) if is_threaded else 1
         if (recipe, size) not in _PROGRAMS:
             _PROGRAMS[recipe, size] = _Program(recipe, self.data)
         _PROGRAMS.move_to_end((recipe, size))
@@ -141,7 +147,7 @@ class Chains:
                     report(count * stride)
             return found
 
-        with ThreadPoolExecutor(min(len(self.states), os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(self.num_threads) as pool:
             try:
                 segments = list(pool.map(run_chain, range(len(self.states))))
             finally:

@@ -4,7 +4,7 @@ import dataclasses
 import sys
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,8 @@ MAX_R_HAT, MAX_DIFFERENCE = 1.1, 0.05
 COMPARED_ROWS = 10
 # By default a fit stores no more numbers than this for its atoms, and thins its draws instead.
 MAX_STORED = 2 * 10**7
+# A sweep costs about the rows times the square of the numbers in a row. This many take some 10 ms.
+MAX_CHEAP_WORK = 300_000
 
 
 def disagreement(record: Record) -> str | None:
@@ -56,10 +58,23 @@ def disagreement(record: Record) -> str | None:
     )
 
 
-def _default_lengths(record: Record) -> tuple[int, int, int]:
-    """The number of chains, of warm-up sweeps and of sweeps after them."""
-    size, rows = record.standardized.size, len(record.standardized)
-    return (4, 200, 500) if size <= 50_000 else (2, 100 if rows < 10**5 else 40, 50)
+class _Effort(NamedTuple):
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    budget: int
+    rooms: tuple[int, ...] = ROOMS
+
+
+def _default_effort(record: Record) -> _Effort:
+    """Less where a sweep is costly, so that the wait stays near a minute."""
+    size, rows, layout = record.standardized.size, len(record.standardized), record.layout
+    if size > 50_000:
+        return _Effort(2, 100 if rows < 10**5 else 40, 50, 16)
+    if layout.is_full and rows * layout.num_numbers**2 > MAX_CHEAP_WORK:
+        # In many dimensions, outliers also get clusters of their own.
+        return _Effort(2, 150, 150, 2, (64, *ROOMS[1:]))
+    return _Effort(4, 200, 500, 16)
 
 
 def _run(
@@ -94,7 +109,7 @@ def fit_mixture(
     num_warmup: int | None = None,
     num_samples: int | None = None,
     max_clusters: int | None = None,
-    budget: int = 16,
+    budget: int | None = None,
     progress_bar: bool | None = None,
 ) -> MixtureFit:
     """Fit an infinite mixture to an array, list, Series or DataFrame whose rows are observations.
@@ -111,9 +126,10 @@ def fit_mixture(
     :param types: ``"number"``, ``"category"`` or ``"ignore"`` for any columns whose inferred type,
         which ``fit.columns`` shows, is not the one wanted.
     :param num_chains: by default 4, each of 200 warm-up sweeps and 500 draws. Past 50,000 values
-        there are 2 chains of 100 and 50, with 40 warm-up sweeps from 100,000 rows.
-    :param budget: chains that disagree run on, up to this many times their first length. If they
-        still disagree, there is a warning.
+        there are 2 chains of 100 and 50, with 40 warm-up sweeps from 100,000 rows. A smaller table
+        whose rows times its squared number columns pass 300,000 gets 2 chains of 150 and 150.
+    :param budget: chains that disagree run on, up to this many times their first length: by default
+        16, or 2 in that last case. If they still disagree, there is a warning.
     :param progress_bar: by default shown on a terminal.
 
     >>> fit = nl.fit_mixture(nl.datasets.faithful().eruptions, num_chains=2)
@@ -122,11 +138,7 @@ def fit_mixture(
     """
     from tqdm.auto import tqdm
 
-    seed, budget, levy = (
-        count("seed", seed, -(2**63)),
-        count("budget", budget),
-        GeneralizedGammaProcess(mass, discount),
-    )
+    seed, levy = count("seed", seed, -(2**63)), GeneralizedGammaProcess(mass, discount)
     frame = as_frame(y)
     columns = read_columns(frame, types, groups)
     record = Record(
@@ -136,16 +148,16 @@ def fit_mixture(
         float(levy.mass),
         float(levy.discount),
     )
-    given = {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
-    num_chains, num_warmup, num_draws = (
+    effort, given = _default_effort(record), (num_chains, num_warmup, num_samples, budget)
+    num_chains, num_warmup, num_draws, budget = (
         count(name, default if value is None else value, int(name != "num_warmup"))
-        for (name, value), default in zip(given.items(), _default_lengths(record), strict=True)
+        for name, default, value in zip(effort._fields, effort, given, strict=False)
     )
-    stored = num_chains * num_draws * 2 * ROOMS[0] * record.layout.atom_size
+    stored = num_chains * num_draws * 2 * effort.rooms[0] * record.layout.atom_size
     stride = 1 if num_samples else min(-(-stored // MAX_STORED), num_draws // 50 or 1)
     is_shown = sys.stderr.isatty() if progress_bar is None else progress_bar
     with tqdm(unit=" sweeps", disable=not is_shown) as bar:
-        for room in ROOMS if max_clusters is None else [count("max_clusters", max_clusters)]:
+        for room in effort.rooms if max_clusters is None else [count("max_clusters", max_clusters)]:
             recipe = Recipe(
                 record.layout,
                 record.mass,

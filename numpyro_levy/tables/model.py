@@ -36,6 +36,7 @@ from numpyro_levy.mixtures.gibbs.rows import Problem
 from numpyro_levy.mixtures.mixture import InfiniteMixture
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.special.matrices import invert_lower
 
 # Without a floor, duplicated points would drive the clusters' variance to zero.
 MIN_VARIANCE = 1e-4
@@ -140,9 +141,7 @@ def shared_covariance(key: Array, state: Slots, problem: Problem) -> tuple[Slots
     trils = state.atoms.reshape(len(state.atoms), -1)[:, size : size * (size + 1)]
     is_occupied = (state.sizes > 0)[:, None, None]
     trils = jnp.where(is_occupied, trils.reshape(-1, size, size), eye)
-    whiteners = is_occupied * solve_triangular(
-        trils, jnp.broadcast_to(eye, trils.shape), lower=True
-    )
+    whiteners = is_occupied * invert_lower(trils)
     precisions = jnp.einsum("kij,kil->jl", whiteners, whiteners, precision=HIGHEST)
 
     prior, from_data = sites[SHARED]["fn"], is_occupied.sum() * (size + 1 + tightness)

@@ -72,3 +72,15 @@ def test_a_million_terms_keep_their_digits_in_float32():
     assert found.means[0] == pytest.approx(y.astype(float).mean(), abs=1e-4)
     assert found.scatter[0] == pytest.approx(len(y) * y.astype(float).var(), rel=1e-4)
     assert np.cumsum(y)[-1] / len(y) != pytest.approx(y.astype(float).mean(), abs=0.1)
+
+
+def test_large_batches_are_factorised_in_parts():
+    from numpyro_levy.special.matrices import cholesky, invert_lower
+
+    factors = np.random.default_rng(0).normal(size=(2, 5, 30, 60))
+    matrices = factors @ factors.swapaxes(-1, -2)
+    function = jax.jit(lambda matrices: invert_lower(cholesky(matrices)))
+    np.testing.assert_allclose(
+        function(matrices), np.linalg.inv(np.linalg.cholesky(matrices)), atol=1e-5
+    )
+    assert "stablehlo.while" in function.lower(matrices).as_text()

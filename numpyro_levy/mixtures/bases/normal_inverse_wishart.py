@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.random import split
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro.distributions import (
     Distribution,
@@ -26,18 +25,13 @@ from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.special.elementary import log_rising, stirling_error
+from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
 # Clusters take the first free slots, so the later chunks of this many are mostly empty.
 SLOTS_AT_A_TIME = 8
 # Up to here, factorising every slot's matrix costs less than skipping some.
 MAX_CHEAP_DIMENSION = 6
-
-
-def _invert(lower: Array) -> Array:
-    return solve_triangular(
-        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True
-    )
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
@@ -155,7 +149,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def _scale_tril(self) -> Array:
         # A far outlier leaves the matrix singular to rounding, so its diagonal is rounded up.
         rounding = 2 * self._size * float_info().eps * jnp.eye(self._size)
-        return jnp.linalg.cholesky(as_float(self.scale_matrix) * (1 + rounding))
+        return cholesky(as_float(self.scale_matrix) * (1 + rounding))
 
     @property
     def _half_freedoms(self) -> Array:
@@ -165,7 +159,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def _atom(self, standard: Array, log_gammas: Array, below: Array) -> Array:
         diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gammas, -30.0)))
         bartlett = jnp.tril(below, -1) + diagonal[..., None] * jnp.eye(self._size)
-        tril = jnp.tril(jnp.matmul(self._scale_tril, _invert(bartlett), precision=HIGHEST))
+        tril = jnp.tril(jnp.matmul(self._scale_tril, invert_lower(bartlett), precision=HIGHEST))
         mean = self.loc + _apply(tril, standard) / jnp.sqrt(self.precision_scale)[..., None]
         tril = jnp.broadcast_to(tril, (*mean.shape, self._size))
         return jnp.concatenate([mean[..., None, :], tril], axis=-2)
@@ -180,7 +174,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
         value, size = as_float(value), self._size
-        inverse = _invert(value[..., 1:, :])
+        inverse = invert_lower(value[..., 1:, :])
         log_diagonal = _log_diagonal(value[..., 1:, :])
         distance = (_apply(inverse, value[..., 0, :] - self.loc) ** 2).sum(-1)
         trace = (jnp.matmul(inverse, self._scale_tril, precision=HIGHEST) ** 2).sum((-2, -1))
@@ -217,7 +211,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         )
 
     def to_latent(self, value: Array) -> Array:
-        inverse, half = _invert(value[..., 1:, :]), self._half_freedoms
+        inverse, half = invert_lower(value[..., 1:, :]), self._half_freedoms
         standard = (
             _apply(inverse, value[..., 0, :] - self.loc) * jnp.sqrt(self.precision_scale)[..., None]
         )
@@ -239,7 +233,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
 
     def row_log_prob(self, atom: Array, rows: Array) -> Array:
         # One small inverse and a product are several times faster than a solve for each row.
-        white = jnp.matmul(rows - atom[0], _invert(atom[1:]).T, precision=HIGHEST)
+        white = jnp.matmul(rows - atom[0], invert_lower(atom[1:]).T, precision=HIGHEST)
         log_height = -_log_diagonal(atom[1:]).sum() - self._size * math.log(2 * math.pi) / 2
         return log_height - (white**2).sum(-1) / 2
 
@@ -279,20 +273,20 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         )
         log_ratio = log_rising((freedom + 1) / 2, 0.5) - log_rising((freedom + 1 - size) / 2, 0.5)
         return _StudentTracker(
-            as_float(self.loc), scale, freedom, _invert(tril), log_height, jnp.exp(log_ratio)
+            as_float(self.loc), scale, freedom, invert_lower(tril), log_height, jnp.exp(log_ratio)
         )
 
     def log_evidence(self, clusters: ClusterSummary) -> Array:
         # As a difference of normalisers it would be mere noise at a large concentration, and a
         # sampler that learns the concentration could get stuck on a peak of that noise.
         tril, half, eye = self._scale_tril, self._half_freedoms, jnp.eye(self._size)
-        whitener, rounding = _invert(tril), 2 * self._size * float_info().eps * eye
+        whitener, rounding = invert_lower(tril), 2 * self._size * float_info().eps * eye
 
         def evidence(clusters: ClusterSummary) -> Array:
             added = self._added_matrix(clusters)
             added = jnp.einsum("ij,kjl,ml->kim", whitener, added, whitener, precision=HIGHEST)
             added *= 1 + rounding
-            below = jnp.tril(jnp.linalg.cholesky(eye + added), -1)
+            below = jnp.tril(cholesky(eye + added), -1)
             pivots = jnp.diagonal(added, axis1=-2, axis2=-1) - (below**2).sum(-1)
             growth, step = jnp.log1p(jnp.maximum(pivots, 0.0)), clusters.sizes[:, None] / 2
             terms = (
