@@ -45,7 +45,10 @@ def test_every_released_name_and_signature():
             broken[path] = list(
                 breaks(released, found.__init__ if inspect.isclass(found) else found)
             )
-    assert not {path: names for path, names in broken.items() if names}
+    # The one changed default shows a progress bar on a terminal, and alters no result.
+    assert {path: names for path, names in broken.items() if names} == {
+        "fit_mixture": ["progress_bar"]
+    }
 
 
 def test_a_changed_signature_is_caught():
