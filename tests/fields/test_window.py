@@ -53,6 +53,7 @@ def test_the_integral_against_a_fine_grid(window, scale, accuracy):
     assert law.intensity([0.45, 0.4] if window is HOLED else [0.9, 0.1]) == 0
 
 
+@pytest.mark.slow
 def test_draws_lie_in_the_region():
     law = field(HOLED, max_events=250)
     draws = np.asarray(law.sample(KEY, (500,)))

@@ -311,6 +311,7 @@ def test_a_field_as_a_block_beside_nuts(total):
     assert_agree(*(np.column_stack([s["effect"], s["g_total_mass"]]) for s in runs))
 
 
+@pytest.mark.slow
 def test_a_compiled_step_follows_new_data():
     mcmc = MCMC(
         nl.CRMGibbs(counted),

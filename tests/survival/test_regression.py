@@ -44,7 +44,9 @@ def test_a_new_patients_curve_is_that_of_r(family):
     np.testing.assert_allclose(found, [[0.776, 0.418], [0.320, 0.020]], atol=0.01)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [FAMILIES[-1], *(pytest.param(x, marks=pytest.mark.slow) for x in FAMILIES[:-1])]
+)
 def test_means_paths_and_lifetimes_against_the_marginal_likelihood(family):
     """A new subject outlives t with the likelihood ratio of adding one who is censored at t."""
     process, t, risk = family(dist.Weibull(8.0, 1.2), 1.5), np.array([2.5, 5.5, 12.0]), 0.7
@@ -114,6 +116,7 @@ def test_strata_are_independent_curves():
     )
 
 
+@pytest.mark.slow
 def test_the_recipe_agrees_with_cox():
     fit = nl.fit_survival(PBC, "days", "died", NAMES)
     assert np.all(np.abs(fit.summary()["mean"] - COX) < COX_ERRORS / 2)
