@@ -124,9 +124,10 @@ class IndianBuffet(Law):
         self.levy = levy
         event_shape = (count("num_rows", num_rows), count("max_features", max_features))
         self.effort: Any = None if effort is None else parameter("effort", as_column(effort))
-        if effort is not None and (np.shape(self.effort) != event_shape[:1] or levy.batch_shape):
+        efforts = getattr(self.effort, "shape", ())
+        if effort is not None and (efforts != event_shape[:1] or levy.batch_shape):
             raise ValueError(
-                f"effort has shape {np.shape(self.effort)} and levy has batch shape "
+                f"effort has shape {efforts} and levy has batch shape "
                 f"{levy.batch_shape}: give one effort for each of the {num_rows} rows, and one measure."
             )
         super().__init__(levy.batch_shape, event_shape, validate_args=validate_args)
