@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from numpyro_levy._arrays import split_arrays
@@ -27,35 +28,33 @@ COMPILE_SOONER: dict[str, Any] = {
 RUN_ONCE = COMPILE_SOONER | {"xla_backend_optimization_level": 0}
 
 
-def native_loop(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA's CPU back end to compile `function` into one machine-code routine.
+def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -> Any:
+    """function(*args), which XLA's CPU back end is asked to compile into one machine-code routine.
 
-    By default every operation in a loop body is dispatched on its own, which costs more than
-    the arithmetic of a small body. The attributes are hints: the result does not depend on them,
-    and NUMPYRO_LEVY_NATIVE_LOOPS=0 leaves them out. Under `vmap` the CPU runs the routine once per
-    element, and other platforms vectorise it.
+    By default every operation is dispatched on its own, which costs more than the arithmetic on
+    small arrays, and many operations at once wake threads that then spin. The attributes are hints:
+    the result does not depend on them, and NUMPYRO_LEVY_NATIVE_LOOPS=0 leaves them out. Under
+    `vmap` the CPU runs the routine once per element, and other platforms vectorise it.
 
-    `function` takes arrays only as positional arguments and is not differentiated. It must not
-    sort, scatter, call LAPACK or sum more than MAX_NATIVE_SUM terms. It must return several
-    arrays: with more than one core, XLA splits a lone large result among threads, and then fails.
+    `function` closes over no traced array and is not differentiated. It must not sort, scatter or
+    call LAPACK. It runs in the ordinary way if its `longest_sum` has too many terms.
     """
-    if os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
-        return jax.jit(function)
+    # XLA aborts if it folds a constant into the routine and leaves a dead parameter behind.
+    # So constants go in by closure, and a barrier hides whatever else it could fold.
+    arrays, rebuild = split_arrays(args)
+    jitted = jax.jit(lambda arrays: function(*rebuild(arrays)))
+    if longest_sum > MAX_NATIVE_SUM or os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
+        return jitted(arrays)
 
-    def run(*args: Any) -> Any:
-        # XLA aborts if it folds a constant into the routine and leaves a dead parameter behind.
-        # So constants go in by closure, and a barrier hides whatever else it could fold.
-        arrays, rebuild = split_arrays(args)
-        jitted = jax.jit(lambda arrays: function(*rebuild(arrays)))
+    @jax.custom_batching.sequential_vmap
+    def on_cpu(arrays: list[Any]) -> Any:
+        results = jitted(jax.lax.optimization_barrier(arrays))
+        # With more than one core, XLA splits a lone large result among threads, and then fails.
+        if len(jax.tree.leaves(results)) < 2:
+            raise TypeError(f"{function} returns one array, and a native routine needs several.")
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-        @jax.custom_batching.sequential_vmap
-        def on_cpu(arrays: list[Any]) -> Any:
-            results = jitted(jax.lax.optimization_barrier(arrays))
-            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-        return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)
-
-    return run
+    return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)
 
 
 def read(tree: Any, index: Any, axis: int = 0) -> Any:
@@ -66,22 +65,32 @@ def read(tree: Any, index: Any, axis: int = 0) -> Any:
     )
 
 
-def write(array: jax.Array, index: Any, value: jax.Array, axis: int = 0) -> jax.Array:
+def write(array: Array, index: Any, value: Array, axis: int = 0) -> Array:
     """The array with one slice replaced, without the scatter of `x.at[index].set`."""
     return jax.lax.dynamic_update_index_in_dim(
         array, value, index, axis, allow_negative_indices=False
     )
 
 
-def when(condition: jax.Array, function: Callable[[Any], Any], state: Any) -> Any:
-    """A loop that runs once or never. It updates the state in place, where `cond` would copy it."""
-    return jax.lax.fori_loop(0, condition.astype("int32"), lambda _, s: function(s), state)
+def when(condition: Array, row: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """step(row, state) if the condition holds, as a loop that runs once or never.
+
+    A loop updates the state in place, where `cond` would copy it. XLA moves whatever does not
+    depend on the step's own arguments out of the loop, and then always computes it.
+    """
+    return jax.lax.fori_loop(row, row + condition.astype(row.dtype), step, state)
 
 
-def count_labels(labels: jax.Array, size: int) -> jax.Array:
-    """How often each label occurs, as floats, without the scatter of `bincount`. -1 is left out."""
+def sum_by_label(values: Array, labels: Array, size: int) -> Array:
+    """The sum of the values with each label, without the scatter of `segment_sum`. -1 is left out."""
 
-    def add(counts: jax.Array, label: jax.Array) -> tuple[jax.Array, None]:
-        return write(counts, label, read(counts, label) + (label >= 0)), None
+    def add(i: Array, sums: Array) -> Array:
+        value, label = read((values, labels), i)
+        return write(sums, label, read(sums, label) + jnp.where(label >= 0, value, 0))
 
-    return jax.lax.scan(add, jnp.zeros(size), labels)[0]
+    start = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return jax.lax.fori_loop(Index(0), Index(len(labels)), add, start)
+
+
+def count_labels(labels: Array, size: int) -> Array:
+    return sum_by_label(jnp.ones(len(labels)), labels, size)

@@ -105,9 +105,11 @@ def test_constants_can_be_computed_inside_jit():
 
 
 def test_xla_takes_the_hint_and_the_option():
-    from numpyro_levy._native import RUN_ONCE, native_loop
+    from numpyro_levy._native import RUN_ONCE, natively
 
-    loop = native_loop(lambda x: jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x))
+    loop = lambda x: natively(lambda x: (jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x), -x), x)[0]
+    with pytest.raises(TypeError, match="one array"):
+        natively(jnp.negative, jnp.ones(3))
     lowered = jax.jit(loop, compiler_options=RUN_ONCE).lower(jnp.ones(3))
     assert "xla_cpu_small_call" in lowered.as_text() and lowered.compile()(jnp.ones(3))[0] == 32
 

@@ -41,8 +41,6 @@ class ConjugateBase(Law):
     takes_missing = False
     # Whether some missing cells cannot be integrated out, so that a Gibbs chain must hold them.
     imputes = False
-    # Whether an atom is several scalars, drawn by mere arithmetic that can be one native routine.
-    is_scalar = False
 
     def kernel(self, atom: Array) -> Distribution:
         """The law of an observation given its atom."""

@@ -22,7 +22,7 @@ from numpyro_levy.features.linear_gaussian import Problem, count_features, dot
 from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, changed_share
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import open_uniform, standard_normal
 
 # Whole features change more slowly than entries do, so a sweep tries these moves several times.
 BIRTHS_PER_SWEEP = 2
@@ -56,7 +56,7 @@ class Data(NamedTuple):
 
 def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """Each masked entry from Normal((Z A)_ij, noise)."""
-    noise = data.problem.noise * to_normal(open_uniform(key, state.completed.shape))
+    noise = data.problem.noise * standard_normal(key, state.completed.shape)
     guess = dot(state.matrix, state.weights) + noise
     return state._replace(completed=jnp.where(data.present, data.problem.y, guess)), Info()
 
@@ -95,7 +95,7 @@ def weights(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
 
 def unused_weights(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """The weights of the empty columns from their prior, whose scale may just have moved."""
-    fresh = data.problem.weight_scale * to_normal(open_uniform(key, state.weights.shape))
+    fresh = data.problem.weight_scale * standard_normal(key, state.weights.shape)
     is_used = state.matrix.any(0)[:, None]
     return state._replace(weights=jnp.where(is_used, state.weights, fresh)), Info()
 

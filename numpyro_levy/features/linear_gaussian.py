@@ -19,7 +19,7 @@ from numpyro_levy.features.indian_buffet import (
 )
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import choose_rows, log_beta_pair
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import open_uniform, standard_normal
 
 # The rounds that fit a new column to the residuals. It has settled after a few.
 LAUNCH_STEPS = 5
@@ -64,7 +64,7 @@ class Problem(NamedTuple):
 def draw_weights(key: Array, problem: Problem, z: Array) -> Array:
     """A given Z. The weights of an empty column come from their prior."""
     factor = problem.factor(z)
-    noise = to_normal(open_uniform(key, (z.shape[1], problem.y.shape[1])))
+    noise = standard_normal(key, (z.shape[1], problem.y.shape[1]))
     return problem.mean_weights(z, factor) + problem.noise * solve_triangular(factor.T, noise)
 
 

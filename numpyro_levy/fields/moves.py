@@ -5,6 +5,7 @@ a Gamma(n - discount, rate + exposure(s)) jump, and the other atoms are the prio
 exposure. The jumps integrate out of the updates of the locations and the hyperparameters.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import Normal
 
 from numpyro_levy._arrays import HIGHEST, as_float, select, take
-from numpyro_levy._native import MAX_NATIVE_SUM, native_loop
+from numpyro_levy._native import natively
 from numpyro_levy.core.request import Request
 from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
 from numpyro_levy.fields.poisson_field import PoissonField
@@ -194,16 +195,15 @@ def _draw_jumps(
     )
 
 
-_native_jumps = native_loop(_draw_jumps)
-
-
 def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slots, Info]:
     """The measure given the allocation: gamma jumps where it has points, and the tilted prior."""
     (atom_key, jump_key), sizes = split(key), data.sizes(state)[:-1]
     atoms = refill_atoms(atom_key, data.request.base, state.atoms, sizes > 0)
     levy, pooled = data.tilted(atoms), data.tilted(data.request.base.pool())
-    draw = _draw_jumps if levy.is_tabulated or len(sizes) > MAX_NATIVE_SUM else _native_jumps
-    log_jumps, dropped, arrivals = draw(jump_key, levy, pooled, sizes, num_filled)
+    longest_sum = math.inf if levy.is_tabulated else len(sizes)
+    log_jumps, dropped, arrivals = natively(
+        _draw_jumps, jump_key, levy, pooled, sizes, num_filled, longest_sum=longest_sum
+    )
     return state._replace(
         atoms=atoms,
         log_jumps=log_jumps,

@@ -30,9 +30,9 @@ class Options(NamedTuple):
     # Only a model that ships with the package, and is checked by its tests, goes unchecked.
     checks: bool = True
 
-    def sweeps_for(self, num_rows: int, most: int = 4) -> int:
+    def sweeps_for(self, num_rows: int) -> int:
         """On small data a sweep costs less than storing a draw, so a draw gets several."""
-        return self.sweeps or min(max(100 * most // max(num_rows, 1), 1), most)
+        return self.sweeps or min(max(400 // max(num_rows, 1), 1), 4)
 
 
 class Info(NamedTuple):

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info, select
 from numpyro_levy.random.bits import open_uniform, to_normal
-from numpyro_levy.random.rejection import until_accepted
-from numpyro_levy.special.elementary import exp_excess
+from numpyro_levy.random.rejection import MAX_TRIES, until_accepted
+from numpyro_levy.special.elementary import exp_excess, quick_log, quick_log1p
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 # A long search visits groups of this many rows, and then the rows of one group.
@@ -28,14 +28,15 @@ def _log_gamma(key: Array, concentration: Array) -> Array:
     spread = lax.rsqrt(9 * centre)
 
     def propose(uniforms: Array) -> tuple[Array, Array]:
-        for_normal, for_test, for_power = uniforms
-        normal = to_normal(for_normal)
-        log_cube = 3 * jnp.log1p(spread * normal)
+        normal = to_normal(uniforms[0])
+        step = spread * normal
+        log_cube = 3 * quick_log1p(jnp.where(step > -1, step, 0.0))
         log_acceptance = normal**2 / 2 - centre * exp_excess(log_cube)
-        rejected = (spread * normal <= -1) | (jnp.log(for_test) > log_acceptance)
-        return jnp.log(centre) + log_cube + jnp.log(for_power) / concentration, rejected
+        return log_cube, (step <= -1) | (quick_log(uniforms[1]) > log_acceptance)
 
-    return until_accepted(key, propose, (3, *concentration.shape))
+    log_cube = until_accepted(key, propose, (2, *concentration.shape))
+    for_power = open_uniform(key, concentration.shape, MAX_TRIES)  # a stream that no try uses
+    return jnp.log(centre) + log_cube + quick_log(for_power) / concentration
 
 
 @_log_gamma.defjvp

@@ -64,8 +64,11 @@ def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
         whole = (x >> 9).astype(jnp.int32).astype(float)
     else:
         whole = (x >> 6).astype(jnp.int32) * 2.0**26 + (y >> 6).astype(jnp.int32)
-    uniforms = (whole + 0.5) * float(info.eps)
-    return lax.optimization_barrier(uniforms).reshape(shape) if is_small else uniforms
+    if not is_small:
+        return (whole + 0.5) * float(info.eps)
+    # XLA stores a quotient and never repeats it, so long as it cannot see that the divisor is constant.
+    one = ((x | 1) & 1).astype(jnp.int32)
+    return ((whole + 0.5) / (one * float(1 / info.eps))).reshape(shape)
 
 
 def to_normal(uniform: Array) -> Array:

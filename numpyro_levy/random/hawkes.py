@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_levy._native import native_loop, read, write
+from numpyro_levy._native import natively, read, write
 from numpyro_levy.random.bits import open_uniform
 
 BLOCK = 16
 
 
-def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> Array:
+def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> tuple:
     baseline, branching, decay, length, excess = parameters
     paths = len(baseline)
 
@@ -37,10 +37,7 @@ def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> Array:
     start = (jnp.zeros(paths), excess, record, 0)
     return lax.while_loop(
         lambda state: (state[0] < length).any() & (state[3] * BLOCK < len(record)), block, start
-    )[2]
-
-
-_advance_natively = native_loop(_advance)
+    )
 
 
 @jax.jit(static_argnums=2)
@@ -52,6 +49,6 @@ def hawkes_times(key: Array, parameters: tuple[Array, ...], max_events: int) -> 
     """
     parameters = lax.stop_gradient(parameters)
     record = jnp.full(((max_events // BLOCK + 1) * BLOCK, len(parameters[0])), jnp.inf)
-    record = _advance_natively(key, parameters, record)
+    record = natively(_advance, key, parameters, record)[2]
     times = jnp.where(record >= parameters[3], jnp.inf, record)
     return times[:max_events].T, times[max_events] < jnp.inf

@@ -12,11 +12,25 @@ from jax import Array, lax
 from jax.random import split
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import Shape, as_float
+from numpyro_levy._arrays import Numeric, Shape, as_float
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.tempered_stable import require_generalized_gamma
 from numpyro_levy.special.elementary import log1prel
+
+LOWEST_ENVELOPED = -1.0
+
+
+def envelope_jump(discount: Numeric, t: Array) -> tuple[Array, Array]:
+    """The log of the envelope's jump whose tail is t, and its log chance of acceptance.
+
+    The rate is 1, the tail is in units of mass / Γ(1 - discount), and the discount is at least
+    LOWEST_ENVELOPED. Past the last jump of a finite envelope the log jump is -inf.
+    """
+    excess = t - 1 / math.e
+    small = jnp.where(discount * excess <= -1, -jnp.inf, -excess * log1prel(discount * excess))
+    log_jump = jnp.where(excess < 0, jnp.log(-jnp.log(t)), small)
+    return log_jump, jnp.where(excess < 0, -(1 + discount) * log_jump, -jnp.exp(log_jump))
 
 
 def _skip_ahead(
@@ -30,10 +44,8 @@ def _skip_ahead(
     def attempt(state: tuple) -> tuple:
         arrival, log_jump, wanted, tries = state
         gap, test = jnp.log(open_uniform(key, (2, *arrival.shape), tries))
-        t = (arrival - gap) / height
-        excess = t - 1 / math.e
-        candidate = jnp.where(excess < 0, jnp.log(-jnp.log(t)), -excess * log1prel(s * excess))
-        rejected = test > jnp.where(excess < 0, -(1 + s) * candidate, -jnp.exp(candidate))
+        candidate, log_acceptance = envelope_jump(s, (arrival - gap) / height)
+        rejected = test > log_acceptance
         active = wanted > 0
         log_jump = jnp.where(active, candidate - jnp.log(rate), log_jump)
         return (

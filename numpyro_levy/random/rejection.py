@@ -12,12 +12,14 @@ from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.elementary import exprel, log1prel
 from numpyro_levy.special.log_concave import Peak
 
+MAX_TRIES = 1000
+
 
 def until_accepted(
     key: Array,
     propose: Callable[[Array], tuple[Array, Array]],
     uniforms_shape: Shape,
-    max_tries: int = 1000,
+    max_tries: int = MAX_TRIES,
     pooled: bool = False,
 ) -> Array:
     """An accepted proposal for each element, or NaN after `max_tries`.

@@ -12,8 +12,8 @@ from numpyro_levy._arrays import Numeric, as_float, by_precision
 
 
 def _power_series(x: Array, coefficients: list[float]) -> Array:
-    series = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
+    series = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
         series = series * x + coefficient
     return series
 
@@ -49,21 +49,35 @@ def log1prel(x: Numeric) -> Array:
     return jnp.where(small, series, jnp.log1p(x) / x)
 
 
-@jax.custom_jvp
-def vector_log(x: Array) -> Array:
-    """log x for x >= 1. In float64, XLA calls the C library for one element at a time."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+def _log_by_bits(x: Array, less_one: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    integer, terms = (np.int64, 10) if info.bits == 64 else (np.int32, 4)
     # x = 2^exponent · m with m between √½ and √2, and log m = 2 artanh(ratio).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = lax.shift_right_logical(bits - np.array(0.5**0.5).view(np.int64), np.int64(52))
-    m = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (m - 1) / (m + 1)
-    series = _power_series(ratio * ratio, [2 / k for k in range(1, 21, 2)])
-    return jnp.where(x < jnp.inf, exponent.astype(jnp.int32) * math.log(2) + ratio * series, x)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> info.nmant
+    m = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    ratio = jnp.where(exponent == 0, less_one, m - 1) / (m + 1)
+    series = _power_series(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
+    whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    return jnp.where(x < jnp.inf, whole, x) + ratio * series
 
 
-vector_log.defjvps(lambda tangent, _, x: tangent / x)
+@jax.custom_jvp
+@jax.jit
+def quick_log(x: Array) -> Array:
+    """log x for x > 0. XLA's takes twice as long, and in float64 goes element by element."""
+    return _log_by_bits(x, x - 1)
+
+
+@jax.custom_jvp
+@jax.jit
+def quick_log1p(x: Array) -> Array:
+    """log(1 + x) for x > -1, as `quick_log`."""
+    return _log_by_bits(1 + x, x)
+
+
+quick_log.defjvps(lambda tangent, _, x: tangent / x)
+quick_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def log1mexp(x: Numeric) -> Array:

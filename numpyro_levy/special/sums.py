@@ -1,5 +1,6 @@
 """Sums by cluster that keep their digits in float32."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,19 +38,21 @@ class ClusterSummary(NamedTuple):
     scatter: Array
 
 
-def summarize(y: Array, labels: Array, num_clusters: int) -> ClusterSummary:
+def summarize(
+    y: Array, labels: Array, num_clusters: int, sums: Callable[..., Array] = cluster_sums
+) -> ClusterSummary:
     """Two passes, so that no sum of squares cancels."""
-    y, sizes = as_float(y), cluster_sizes(labels, num_clusters)
+    y, sizes = as_float(y), sums(jnp.ones_like(labels), labels, num_clusters).astype(float)
     divisor = jnp.maximum(sizes, 1).reshape((-1,) + (1,) * (y.ndim - 1))
-    rough = cluster_sums(y, labels, num_clusters) / divisor
+    rough = sums(y, labels, num_clusters) / divisor
     residual = y - rough[labels]
-    correction = cluster_sums(residual, labels, num_clusters) / divisor
+    correction = sums(residual, labels, num_clusters) / divisor
     if y.ndim == 2 and num_clusters <= MAX_BY_PRODUCT:
         members = (labels == jnp.arange(num_clusters)[:, None])[:, :, None]
         scatter = jnp.einsum("kni,nj->kij", members * residual, residual, precision=HIGHEST)
         return ClusterSummary(sizes, rough + correction, scatter)
     squares = residual**2 if y.ndim == 1 else residual[:, :, None] * residual[:, None, :]
-    return ClusterSummary(sizes, rough + correction, cluster_sums(squares, labels, num_clusters))
+    return ClusterSummary(sizes, rough + correction, sums(squares, labels, num_clusters))
 
 
 def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:

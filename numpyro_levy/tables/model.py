@@ -35,7 +35,7 @@ from numpyro_levy.mixtures.gibbs.offer import offer_mixture
 from numpyro_levy.mixtures.gibbs.rows import Problem
 from numpyro_levy.mixtures.mixture import InfiniteMixture
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import open_uniform, standard_normal
 from numpyro_levy.special.matrices import invert_lower
 
 # Without a floor, duplicated points would drive the clusters' variance to zero.
@@ -153,7 +153,7 @@ def shared_covariance(key: Array, state: Slots, problem: Problem) -> tuple[Slots
     prior, from_data = sites[SHARED]["fn"], is_occupied.sum() * (size + 1 + tightness)
     rate = prior.concentration / sites["cluster_variance"]["value"] * eye + tightness * precisions
     halves = (prior.concentration + from_data - np.arange(size)) / 2
-    bartlett = jnp.tril(to_normal(open_uniform(normal_key, (size, size))), -1)
+    bartlett = jnp.tril(standard_normal(normal_key, (size, size)), -1)
     bartlett += jnp.diag(jnp.sqrt(2 * jnp.exp(log_gamma(gamma_key, halves))))
     factor = solve_triangular(jnp.linalg.cholesky(rate).T, bartlett)
     proposed = jnp.matmul(factor, factor.T, precision=HIGHEST)

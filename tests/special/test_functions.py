@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numpyro_levy.special import elementary, incomplete
-from numpyro_levy.special.elementary import vector_log
+from numpyro_levy.special.elementary import quick_log, quick_log1p
 from numpyro_levy.special.interpolation import evaluate_in_bulk
 from numpyro_levy.special.roots import decreasing_root
 from numpyro_levy.special.sums import summarize
@@ -87,7 +87,11 @@ def test_large_batches_are_factorised_in_parts():
     assert "stablehlo.while" in function.lower(matrices).as_text()
 
 
-def test_the_vector_logarithm(x64):
-    x = np.r_[1, 1 + np.geomspace(1e-15, 1e300, 2000), np.inf, np.nan]
-    np.testing.assert_allclose(vector_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
-    assert jax.grad(vector_log)(4.0) == 0.25
+def test_the_quick_logarithms(double):
+    info = np.finfo(np.float64 if double else np.float32)
+    spread = np.geomspace(4 * info.tiny, info.max / 4, 2001)
+    x = np.r_[spread, np.linspace(0.5, 2, 2001), np.inf, np.nan].astype(info.dtype)
+    np.testing.assert_allclose(quick_log(x), np.log(x.astype(float)), rtol=3 * info.eps)
+    x = np.r_[x, 0, -x[x < 1]]
+    np.testing.assert_allclose(quick_log1p(x), np.log1p(x.astype(float)), rtol=3 * info.eps)
+    assert jax.grad(quick_log)(4.0) == jax.grad(quick_log1p)(3.0) == 0.25

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, MultivariateStudentT
 
 from numpyro_levy._arrays import HIGHEST, float_info
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import standard_normal
 
 
 def _seen_factor(matrix: Array, seen: Array) -> Array:
@@ -36,6 +36,6 @@ def fill_normal(key: Array, law: Distribution, row: Array) -> Array:
     """Draw the missing cells given the seen ones: a free draw, moved by the regression on them."""
     seen, tril = ~jnp.isnan(row), law.scale_tril
     covariance = jnp.matmul(tril, tril.T, precision=HIGHEST)
-    free = law.loc + (tril * to_normal(open_uniform(key, row.shape))).sum(1)
+    free = law.loc + (tril * standard_normal(key, row.shape)).sum(1)
     pull = cho_solve((_seen_factor(covariance, seen), True), jnp.where(seen, row - free, 0.0))
     return jnp.where(seen, row, free + (covariance * pull).sum(1))

@@ -16,12 +16,13 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.core.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import standard_normal
 from numpyro_levy.special.elementary import (
     log_gamma_evidence,
     log_rising,
+    quick_log,
+    quick_log1p,
     stirling_error,
-    vector_log,
 )
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -32,8 +33,9 @@ class _StudentTracker(NamedTuple):
     loc: Array
     precision_scale: Array
     concentration: Array
-    curvature: Array
+    rate: Array
     gamma_ratio: Array  # Γ(concentration + 1/2) / Γ(concentration), which has a recurrence
+    curvature: Array
     log_height: Array
 
     @classmethod
@@ -41,36 +43,29 @@ class _StudentTracker(NamedTuple):
         cls, loc: Array, scale: Array, concentration: Array, rate: Array, ratio: Array
     ) -> "_StudentTracker":
         curvature = scale / (2 * rate * (scale + 1))
-        return cls(
-            loc,
-            scale,
-            concentration,
-            curvature,
-            ratio,
-            jnp.log(ratio * jnp.sqrt(curvature / math.pi)),
-        )
+        log_height = quick_log(ratio**2 / math.pi * curvature) / 2
+        return cls(loc, scale, concentration, rate, ratio, curvature, log_height)
 
     def log_prob(self, y: Array) -> Array:
-        # log is twice as fast as log1p, and a cluster small enough for this sampler needs no more.
-        return self.log_height - (self.concentration + 0.5) * vector_log(
-            1 + self.curvature * (y - self.loc) ** 2
-        )
+        spread = quick_log1p(self.curvature * (y - self.loc) ** 2)
+        return self.log_height - (self.concentration + 0.5) * spread
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
         old, new, gap = self.precision_scale, self.precision_scale + sign, y - self.loc
-        rate = old / (2 * self.curvature * (old + 1))
-        rate = jnp.maximum(rate + sign * old * gap**2 / (2 * new), float_info().eps * rate)
+        shift = sign * gap / new
+        rate = jnp.maximum(self.rate + old * gap / 2 * shift, float_info().eps * self.rate)
         ratio = (self.concentration + min(sign, 0) / 2) / self.gamma_ratio
-        return self.of(self.loc + sign * gap / new, new, self.concentration + sign / 2, rate, ratio)
+        return self.of(self.loc + shift, new, self.concentration + sign / 2, rate, ratio)
 
     def log_prob_without(self, y: Array) -> Array:
         scale, power = self.precision_scale, self.concentration - 0.5
-        # The share of the rate that is left without y.
-        left = 1 - self.curvature * (scale + 1) / (scale - 1) * (y - self.loc) ** 2
-        squared = (
-            (power / self.gamma_ratio / scale) ** 2 * self.curvature * (scale**2 - 1) / math.pi
+        curvature = (scale - 1) / (2 * self.rate * scale)
+        # The share of the rate that y accounts for.
+        share = jnp.minimum(
+            curvature * (scale / (scale - 1) * (y - self.loc)) ** 2, 1 - float_info().eps
         )
-        return jnp.log(squared) / 2 + power * jnp.log(jnp.maximum(left, float_info().eps))
+        log_height = quick_log((power / self.gamma_ratio) ** 2 / math.pi * curvature) / 2
+        return log_height + power * quick_log1p(-share)
 
 
 class NormalInverseGamma(LatentDistribution, ConjugateBase):
@@ -91,7 +86,6 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         "rate": constraints.positive,
     }
     reparametrized_params = list(arg_constraints)
-    is_scalar = True
     value_constraint = Check(
         "real_and_positive", 1, lambda x: jnp.isfinite(x[..., 0]) & (x[..., 1] > 0)
     )
@@ -125,7 +119,7 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         mean_key, variance_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         return self._atom(
-            to_normal(open_uniform(mean_key, shape)),
+            standard_normal(mean_key, shape),
             log_gamma(variance_key, self.concentration, shape),
         )
 

@@ -20,11 +20,12 @@ from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float, float_info, is_traced
 from numpyro_levy._checks import covariance, parameter, require
+from numpyro_levy._native import natively
 from numpyro_levy.core.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import standard_normal
-from numpyro_levy.special.elementary import log_rising, stirling_error
+from numpyro_levy.special.elementary import log_rising, quick_log1p, stirling_error
 from numpyro_levy.special.matrices import cholesky, divide_by_lower, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -40,6 +41,19 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 def _log_diagonal(lower: Array) -> Array:
     return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1))
+
+
+def _bartlett(log_gammas: Array, below: Array) -> Array:
+    diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gammas, -30.0)))
+    return jnp.tril(below, -1) + diagonal[..., None] * jnp.eye(below.shape[-1])
+
+
+def _noise(key: Array, half_freedoms: Array, shape: Shape) -> tuple[Array, Array]:
+    """Standard normal vectors for the means, and Bartlett's factors."""
+    (normal_key, gamma_key), size = split(key), half_freedoms.shape[-1]
+    normals = standard_normal(normal_key, (*shape, size, size))
+    log_gammas = log_gamma(gamma_key, half_freedoms, (*shape, size))
+    return normals[..., -1], _bartlett(log_gammas, normals)
 
 
 def _where_occupied(
@@ -66,14 +80,18 @@ class _StudentTracker(NamedTuple):
     loc: Array
     precision_scale: Array
     concentration: Array
-    whitener: Array  # W with WᵀW the inverse scale matrix, which rounding cannot make indefinite
+    whitener: Array  # W with WWᵀ the inverse scale matrix, which rounding cannot make indefinite
     log_height: Array
     gamma_ratio: Array  # What one more observation does to the height's gamma functions.
 
+    def _whiten(self, y: Array) -> Array:
+        # A sum of whole rows, which is the order that XLA gives vector instructions.
+        return ((y - self.loc)[:, None] * self.whitener).sum(0)
+
     def log_prob(self, y: Array) -> Array:
-        distance = (_apply(self.whitener, y - self.loc) ** 2).sum(-1)
+        distance = (self._whiten(y) ** 2).sum()
         shrink = self.precision_scale / (self.precision_scale + 1)
-        return self.log_height - (self.concentration + 1) / 2 * jnp.log1p(shrink * distance)
+        return self.log_height - (self.concentration + 1) / 2 * quick_log1p(shrink * distance)
 
     def _change(self, white: Array, sign: int) -> tuple[Array, Array, Array]:
         """The factor by which |scale matrix|^½ grows, the new log height and the new gamma ratio."""
@@ -86,18 +104,17 @@ class _StudentTracker(NamedTuple):
         return root, self.log_height + jnp.log(gamma_change / root) + shrink_change, next_ratio
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
-        white, scale = _apply(self.whitener, y - self.loc), self.precision_scale + sign
+        white, scale = self._whiten(y), self.precision_scale + sign
         root, log_height, gamma_ratio = self._change(white, sign)
         weight = sign * self.precision_scale / (scale * root * (1 + root))
-        projected = (white[:, None] * self.whitener).sum(0)
-        whitener = self.whitener - weight * white[:, None] * projected
+        whitener = self.whitener - weight * _apply(self.whitener, white)[:, None] * white
         loc = self.loc + sign * (y - self.loc) / scale
         return _StudentTracker(
             loc, scale, self.concentration + sign, whitener, log_height, gamma_ratio
         )
 
     def log_prob_without(self, y: Array) -> Array:
-        root, log_height, _ = self._change(_apply(self.whitener, y - self.loc), -1)
+        root, log_height, _ = self._change(self._whiten(y), -1)
         return log_height + self.concentration * jnp.log(root)
 
 
@@ -164,23 +181,15 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         """Bartlett's factor A has A_ii² / 2 ~ Gamma of these, and standard normals below."""
         return (as_float(self.concentration)[..., None] - np.arange(self._size)[::-1]) / 2
 
-    def _atom(self, scale_tril: Array, standard: Array, log_gammas: Array, below: Array) -> Array:
-        diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gammas, -30.0)))
-        bartlett = jnp.tril(below, -1) + diagonal[..., None] * jnp.eye(self._size)
+    def _atom(self, scale_tril: Array, standard: Array, bartlett: Array) -> Array:
         tril = jnp.tril(divide_by_lower(scale_tril, bartlett))
         mean = self.loc + _apply(tril, standard) / jnp.sqrt(self.precision_scale)[..., None]
         tril = jnp.broadcast_to(tril, (*mean.shape, self._size))
         return jnp.concatenate([mean[..., None, :], tril], axis=-2)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return self._draw(key, self._scale_tril, sample_shape)
-
-    def _draw(self, key: Array, scale_tril: Array, sample_shape: Shape = ()) -> Array:
-        normal_key, gamma_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
-        normals = standard_normal(normal_key, (*shape, *self.event_shape))
-        log_gammas = log_gamma(gamma_key, self._half_freedoms, (*shape, self._size))
-        return self._atom(scale_tril, normals[..., 0, :], log_gammas, normals[..., 1:, :])
+        return self._atom(self._scale_tril, *_noise(key, self._half_freedoms, shape))
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
@@ -217,12 +226,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def from_latent(self, x: Array) -> Array:
         standard, log_gammas, below = self._split_latent(x)
         square = jnp.zeros((*x.shape[:-1], self._size, self._size))
-        return self._atom(
-            self._scale_tril,
-            standard,
-            log_gammas,
-            square.at[..., *np.tril_indices(self._size, -1)].set(below),
-        )
+        below = square.at[..., *np.tril_indices(self._size, -1)].set(below)
+        return self._atom(self._scale_tril, standard, _bartlett(log_gammas, below))
 
     def to_latent(self, value: Array) -> Array:
         inverse, half = invert_lower(value[..., 1:, :]), self._half_freedoms
@@ -287,7 +292,12 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         )
         log_ratio = log_rising((freedom + 1) / 2, 0.5) - log_rising((freedom + 1 - size) / 2, 0.5)
         return _StudentTracker(
-            as_float(self.loc), scale, freedom, invert_lower(tril), log_height, jnp.exp(log_ratio)
+            as_float(self.loc),
+            scale,
+            freedom,
+            invert_lower(tril).mT,
+            log_height,
+            jnp.exp(log_ratio),
         )
 
     def log_evidence(self, clusters: ClusterSummary) -> Array:
@@ -317,7 +327,10 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         trils = _where_occupied(
             lambda some: self.posterior(some)._scale_tril, clusters, self._scale_tril
         )
-        return self.posterior(clusters)._draw(key, trils)
+        posterior = self.posterior(clusters)
+        half = posterior._half_freedoms
+        noise = natively(_noise, key, half, half.shape[:-1], longest_sum=half.size)
+        return posterior._atom(trils, *noise)
 
     def trackers(self, clusters: ClusterSummary) -> _StudentTracker:
         return _where_occupied(super().trackers, clusters, self.tracker())

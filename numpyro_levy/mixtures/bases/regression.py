@@ -18,7 +18,7 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.core.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import standard_normal
 from numpyro_levy.special.elementary import log_gamma_evidence, log_rising
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -128,7 +128,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         (normal_key, gamma_key), shape = split(key), (*sample_shape, *self.batch_shape)
-        standard = to_normal(open_uniform(normal_key, (*shape, self.event_shape[0] - 1)))
+        standard = standard_normal(normal_key, (*shape, self.event_shape[0] - 1))
         log_variance = jnp.log(self.rate) - log_gamma(gamma_key, self.concentration, shape)
         return self._atom(self.loc, standard / jnp.sqrt(self._precisions), log_variance)
 
@@ -209,7 +209,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
 
     def sample_posterior(self, key: Array, clusters: ClusterSummary) -> Array:
         (normal_key, gamma_key), found = split(key), self.trackers(clusters)
-        standard = to_normal(open_uniform(normal_key, found.coefficients.shape))
+        standard = standard_normal(normal_key, found.coefficients.shape)
         log_variance = jnp.log(found.rate) - log_gamma(gamma_key, found.concentration)
         offset = (standard[:, :, None] * found.whitener).sum(1)
         return self._atom(found.coefficients, offset, log_variance)

@@ -68,6 +68,10 @@ class MixtureBlock(MeasureBlock):
         """The most that one partition holds."""
         return sum(self.unit_counts)
 
+    @property
+    def is_collapsed(self) -> bool:
+        return self.method == "collapsed"
+
     def parts(self, snapshot: Snapshot) -> list[ObservedMixture]:
         pairs = zip(self.likelihoods, self.unit_counts, strict=True)
         return [ObservedMixture(snapshot.sites[name], count) for name, count in pairs]
@@ -121,7 +125,7 @@ class MixtureBlock(MeasureBlock):
         num_slots = num_active = room + level
         if self.keep:
             movable = options.max_clusters or NUM_MOVABLE // (1 + (n >= MANY_UNITS))
-            reallocates = self.method != "collapsed" or self.has_pilot
+            reallocates = not self.is_collapsed or self.has_pilot
             num_active = max(level, SLOT_BLOCK, min(movable, n + SLOT_BLOCK) * reallocates)
             num_slots = -(-(room + num_active) // SLOT_BLOCK) * SLOT_BLOCK
         gaps = found.get("rows with gaps")
@@ -133,9 +137,7 @@ class MixtureBlock(MeasureBlock):
             num_filled=num_slots if self.keep else level,
             first_log_u=min(log_u, round(np.log(n) + 3, 1)),
             gap_capacity=self._gap_capacity(gaps),
-            overflow_message=self.describe_overflow(
-                room, num_active * (self.method != "collapsed")
-            ),
+            overflow_message=self.describe_overflow(room, num_active * (not self.is_collapsed)),
         )
 
     def _gap_capacity(self, num_with_gaps: Any) -> int:
@@ -201,7 +203,7 @@ class MixtureBlock(MeasureBlock):
         return (self.move(moves.fresh_labels, room=self.room), *self.imputations(False))
 
     def moves(self) -> tuple[Move, ...]:
-        if self.method == "collapsed":
+        if self.is_collapsed:
             sizes = {"room": self.room, "attempts": self.label_sweeps}
             return (
                 *[self.move(sequential_split_merge, "split_merge", **sizes)] * self.splits,
@@ -222,13 +224,15 @@ class MixtureBlock(MeasureBlock):
         relabel = self.move(moves.blocked_labels, room=self.room, num_active=self.num_active)
         return (
             self.atom_completion(),
-            self.move(moves.jumps, num_filled=self.num_filled),
-            *[relabel] * (self.method != "collapsed"),
+            self.move(moves.jumps, num_filled=self.num_filled, is_sequential=self.is_collapsed),
+            *[relabel] * (not self.is_collapsed),
             *self.imputations(),
         )
 
     def atom_completion(self) -> Move:
-        return self.move(moves.conjugate_atoms if self.is_conjugate else moves.empty_atoms)
+        if self.is_conjugate:
+            return self.move(moves.conjugate_atoms, is_sequential=self.is_collapsed)
+        return self.move(moves.empty_atoms)
 
     def imputations(self, relabels: bool = True) -> tuple[Move, ...]:
         steps = [moves.labels_without_gaps] * (relabels)
@@ -251,7 +255,7 @@ class MixtureBlock(MeasureBlock):
     def summary(self, state: Slots, problem: Problem) -> PyTree:
         if not self.is_conjugate:
             return None
-        size = self.room if self.method == "collapsed" else self.num_slots
+        size = self.room if self.is_collapsed else self.num_slots
         return moves.filled_rows(state, problem.rows).summarize(state.labels, size)
 
     def log_partition(self, state: Slots, problem: Problem) -> Array:

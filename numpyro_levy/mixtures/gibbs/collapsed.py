@@ -1,18 +1,20 @@
 """Collapsed Gibbs sweeps, with the atoms and the measure integrated out."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.random import split
 
-from numpyro_levy._arrays import PyTree
-from numpyro_levy._native import MAX_NATIVE_SUM, Index, count_labels, native_loop, read, when, write
+from numpyro_levy._arrays import PyTree, as_float, select
+from numpyro_levy._native import Index, count_labels, natively, read, when, write
 from numpyro_levy.core.conjugate import log_prob_without
 from numpyro_levy.measures import GeneralizedGammaProcess
+from numpyro_levy.mixtures.gibbs.shelf import Shelf
 from numpyro_levy.mixtures.gibbs.weights import (
     log_latent_density,
     typical_log_latent,
@@ -21,18 +23,28 @@ from numpyro_levy.mixtures.gibbs.weights import (
 from numpyro_levy.random.basic import MAX_ADVANTAGE
 from numpyro_levy.random.bits import open_uniform
 
-# Clusters are scored up to this many at a time, and only up to the last block in use.
-LARGEST_BLOCK = 16
+# Trackers of up to this many numbers are scored side by side in blocks, and larger ones one by one.
+MAX_SIDE_BY_SIDE = 32
+BLOCK_WIDTH = 16
+# A search passes this many weights at a time, which spares it most of its unpredictable branches.
+SEARCH_WIDTH = 8
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class _Cluster(NamedTuple):
+    size: Array
+    log_mass: Array  # log(size - discount)
+    tracker: PyTree
 
 
 class _Partition(NamedTuple):
-    # One column for each slot: its size, log(size - discount) and its tracker. Past the room
-    # there is always a vacant one.
-    table: Array
+    # Past the room there is always a vacant slot.
+    clusters: Array
     labels: Array
     num_clusters: Array
     first_vacant: Array
-    blocks: Array
+    # Only the blocks up to the last one in use are scored.
+    num_blocks: Array
     overflow: Array
 
 
@@ -41,45 +53,112 @@ def largest_leaf(tracker: PyTree) -> int:
 
 
 def _block_width(tracker: PyTree) -> int:
-    """Large trackers are scored fewer at a time, so that the loop stays one native routine."""
-    fitting = max(MAX_NATIVE_SUM // largest_leaf(tracker), 1)
-    return min(LARGEST_BLOCK, 1 << (fitting.bit_length() - 1))
+    return BLOCK_WIDTH if sum(map(jnp.size, jax.tree.leaves(tracker))) <= MAX_SIDE_BY_SIDE else 1
 
 
 def _search(weights: Array, target: Array, end: Array) -> Array:
     """The first index at which the running sum passes the target, or the last before `end`."""
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] - read(weights, state[0] + 1)
+        index, left = state
+        some = lax.dynamic_slice_in_dim(weights, index, SEARCH_WIDTH, allow_negative_indices=False)
+        for weight in jnp.unstack(some):
+            left -= weight
+            index += left >= 0
+        return index, left
 
-    start = (Index(0), target - weights[0])
-    return lax.while_loop(lambda state: (state[1] >= 0) & (state[0] < end - 1), advance, start)[0]
+    index, _ = lax.while_loop(lambda s: (s[1] >= 0) & (s[0] < end), advance, (Index(0), target))
+    return jnp.minimum(index, end - 1)
 
 
-def _first_vacant(table: Array, start: Array) -> Array:
-    return lax.while_loop(lambda slot: read(table, slot, 1)[0] > 0, lambda slot: slot + 1, start)
+def _first_vacant(shelf: Shelf, clusters: Array, start: Array) -> Array:
+    return lax.while_loop(lambda s: shelf.numbers(clusters, s)[0] > 0, lambda s: s + 1, start)
 
 
 def _score(
-    log_weight: Callable[[Array, Array], Array], partition: _Partition, weights: Array
+    log_weights: Callable[[Array], Array], num_blocks: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Fill in the weight of each column in use, and sum them."""
-
-    width = weights.shape[1]
+    """Fill in the weights of each block in use, and sum them."""
 
     def fill(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = block * width
-        columns = lax.dynamic_slice_in_dim(
-            partition.table, first, width, 1, allow_negative_indices=False
-        )
-        logs = jax.vmap(log_weight, (1, 0))(columns, first + jnp.arange(width, dtype=Index))
+        # Nothing cancels from here on, so the digits of the quicker float32 serve for a weight.
+        logs = jnp.minimum(log_weights(block), MAX_ADVANTAGE).astype(jnp.float32)
         # XLA emits vector instructions up to this exponential, and scalar ones for all after it.
-        found = sums = jnp.exp(jnp.minimum(logs, MAX_ADVANTAGE))
+        found = sums = jnp.exp(logs).astype(weights.dtype)
         while len(sums) > 1:  # pairwise, so that the additions do not wait for one another
             sums = sums[: len(sums) // 2] + sums[len(sums) // 2 :]
         return write(state[0], block, found), state[1] + sums[0]
 
-    return lax.fori_loop(Index(0), partition.blocks, fill, (weights, jnp.zeros(())))
+    return lax.fori_loop(Index(0), num_blocks, fill, (weights, jnp.zeros(())))
+
+
+class _Seating(NamedTuple):
+    """What stays fixed while the rows change their clusters."""
+
+    shelf: Shelf
+    room: int
+    y: Array
+    # Each row's log density in a cluster of its own.
+    log_fresh: Array
+    # The log weight of a cluster of each size, and of a new one beside each number of others.
+    log_masses: Array
+    log_openings: Array
+
+    def log_mass(self, size: Array) -> Array:
+        return read(self.log_masses, size.astype(jnp.int32).astype(Index))
+
+    def observe(self, i: Array, cluster: _Cluster, sign: int = 1) -> _Cluster:
+        size = cluster.size + sign
+        return _Cluster(size, self.log_mass(size), cluster.tracker.observe(read(self.y, i), sign))
+
+    def rivals(self, i: Array, partition: _Partition, weights: Array) -> tuple[Array, Array]:
+        """Each other slot's weight for row i, in units of its own cluster's, and their sum."""
+        point, old, log_opening = read((self.y, partition.labels, self.log_fresh), i)
+        size, _, tracker = self.shelf.unpack(self.shelf.numbers(partition.clusters, old))
+        alone = size == 1
+        log_opening += read(self.log_openings, partition.num_clusters - alone)
+        log_own = self.log_mass(size - 1) + log_prob_without(tracker, point)
+        log_own = jnp.where(alone, log_opening, log_own)
+        opener = jnp.where(alone, old, partition.first_vacant)
+
+        def log_weight(cluster: _Cluster, slot: Array) -> Array:
+            rival = cluster.log_mass + cluster.tracker.log_prob(point)
+            rival = jnp.where(slot == opener, log_opening, rival)
+            return jnp.where(slot == old, -jnp.inf, rival - log_own)
+
+        log_weights = partial(self.shelf.map_block, log_weight, partition.clusters)
+        return _score(log_weights, partition.num_blocks, weights)
+
+    def move_if(self, condition: Array, i: Array, new: Array, partition: _Partition) -> _Partition:
+        shelf, old = self.shelf, read(partition.labels, i)
+        left, joined = (shelf.numbers(partition.clusters, slot) for slot in (old, new))
+
+        def move(i: Array, partition: _Partition) -> _Partition:
+            clusters, labels, count, vacant, num_blocks, overflow = partition
+            rest = self.observe(i, shelf.unpack(left), -1)
+            closes, opens = rest.size == 0, new == vacant
+            clusters = shelf.store(clusters, new, self.observe(i, shelf.unpack(joined)))
+            clusters = shelf.store(clusters, old, select(closes, shelf.vacant, rest))
+            vacant = _first_vacant(shelf, clusters, jnp.where(closes & (old < vacant), old, vacant))
+            num_blocks = jnp.maximum(num_blocks, vacant // shelf.width + 1)
+            labels, count = write(labels, i, new), count + opens - closes
+            return _Partition(clusters, labels, count, vacant, num_blocks, overflow)
+
+        partition = when(condition & (new < self.room), i, move, partition)
+        return partition._replace(overflow=partition.overflow | (condition & (new >= self.room)))
+
+    def visit(self, uniforms: Array, i: Array, state: tuple[_Partition, Array]) -> tuple:
+        (pick, test), (weights, elsewhere) = read(uniforms, i), self.rivals(i, *state)
+
+        def propose(i: Array, partition: _Partition) -> _Partition:
+            end = partition.num_blocks * self.shelf.width
+            new = _search(weights.reshape(-1), pick * elsewhere, end)
+            proposed = read(weights.reshape(-1), new)
+            accepted = (proposed > 0) & (test * (elsewhere - proposed + 1) < elsewhere)
+            return self.move_if(accepted, i, new, partition)
+
+        # Otherwise every proposal would be rejected.
+        return when(test < elsewhere, i, propose, state[0]), weights
 
 
 def _relabel(
@@ -94,84 +173,39 @@ def _relabel(
     is_masked: bool,
 ) -> _Partition:
     """`log_openings` is a new cluster's log weight for each number of other clusters."""
-    room, width = len(sizes), _block_width(prior)
-    log_masses = jnp.append(-jnp.inf, jnp.log(jnp.arange(1.0, len(y) + 2) - discount))
+    n, room, width = len(y), len(sizes), _block_width(prior)
+    log_masses = jnp.append(-jnp.inf, jnp.log(np.arange(1.0, n + 2) - discount))
+    shelf = Shelf(_Cluster(jnp.zeros(()), log_masses[0], prior), width)
+    log_fresh = (
+        jax.vmap(prior.log_prob)(y) if largest_leaf(prior) == 1 else lax.map(prior.log_prob, y)
+    )
+    seating = _Seating(shelf, room, y, log_fresh, log_masses, log_openings)
+    # Sorted data mix better if neighbours are not visited in turn.
+    order = np.argsort(np.arange(n) * GOLDEN_RATIO % 1).astype(Index)
 
-    def log_mass(size: Array) -> Array:
-        return read(log_masses, size.astype(jnp.int32))
-
-    def pack(size: Array, tracker: PyTree) -> Array:
-        return ravel_pytree((size, log_mass(size), tracker))[0]
-
-    vacant, unpack = ravel_pytree((jnp.zeros(()), log_masses[0], prior))
-
-    def for_each_row(step: Callable[[Array, Any], Any], state: Any) -> Any:
-        def if_present(i: Array, state: Any) -> Any:
-            return when(read(labels, i) >= 0, lambda state: step(i, state), state)
-
-        return lax.fori_loop(Index(0), Index(len(y)), if_present if is_masked else step, state)
-
-    def join(table: Array, slot: Array, point: Array) -> Array:
-        size, _, tracker = unpack(read(table, slot, 1))
-        return write(table, slot, pack(size + 1, tracker.observe(point, 1)), 1)
-
-    def seat(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        point, slot = read((y, labels), i)
-        return join(state[0], slot, point), write(state[1], i, prior.log_prob(point))
-
-    # The trackers are built afresh, so rounding does not add up along the chain.
-    table = jnp.broadcast_to(vacant[:, None], (len(vacant), room + width - room % width))
-    table, log_fresh = for_each_row(seat, (table, jnp.zeros(len(y))))
-
-    def visit(i: Array, state: tuple[_Partition, Array], uniforms: Array) -> tuple:
-        partition, weights = state
-        point, old, log_opening, (pick, test) = read((y, partition.labels, log_fresh, uniforms), i)
-        size, _, tracker = unpack(read(partition.table, old, 1))
-        alone = size == 1
-        log_opening += read(log_openings, partition.num_clusters - alone)
-        log_own = jnp.where(
-            alone, log_opening, log_mass(size - 1) + log_prob_without(tracker, point)
-        )
-        opener = jnp.where(alone, old, partition.first_vacant)
-
-        def log_weight(column: Array, slot: Array) -> Array:
-            _, log_mass, tracker = unpack(column)
-            rival = jnp.where(slot == opener, log_opening, log_mass + tracker.log_prob(point))
-            return jnp.where(slot == old, -jnp.inf, rival - log_own)
-
-        weights, elsewhere = _score(log_weight, partition, weights)
-
-        def move(new: Array, partition: _Partition) -> _Partition:
-            table, labels, count, first_vacant, blocks, overflow = partition
-            table = join(table, new, point)
-            table = write(
-                table, old, jnp.where(alone, vacant, pack(size - 1, tracker.observe(point, -1))), 1
-            )
-            count = count + (new == first_vacant) - alone
-            first_vacant = _first_vacant(table, jnp.minimum(first_vacant, opener))
-            blocks = jnp.maximum(blocks, first_vacant // width + 1)
-            return _Partition(table, write(labels, i, new), count, first_vacant, blocks, overflow)
-
-        def propose(partition: _Partition) -> _Partition:
-            new = _search(weights.reshape(-1), pick * elsewhere, partition.blocks * width)
-            proposed = read(weights.reshape(-1), new)
-            accepted = (proposed > 0) & (test * (elsewhere - proposed + 1) < elsewhere)
-            partition = when(accepted & (new < room), lambda p: move(new, p), partition)
-            return partition._replace(overflow=partition.overflow | (accepted & (new >= room)))
-
-        # Otherwise every proposal would be rejected.
-        return when(test < elsewhere, propose, partition), weights
+    def seat(i: Array, clusters: Array) -> Array:
+        return shelf.update(clusters, read(labels, i), partial(seating.observe, i))
 
     def sweep(index: Array, partition: _Partition) -> _Partition:
-        uniforms = open_uniform(key, (len(y), 2), index)
-        slots = jnp.arange(partition.table.shape[1], dtype=Index)
-        last = jnp.where(partition.table[0] > 0, slots, partition.first_vacant).max()
-        weights = jnp.zeros_like(partition.table[0]).reshape(-1, width)
-        start = (partition._replace(blocks=last // width + 1), weights)
-        return for_each_row(lambda i, state: visit(i, state, uniforms), start)[0]
+        visit = partial(seating.visit, open_uniform(key, (n, 2), index))
 
-    count, first_vacant = (sizes > 0).sum(dtype=Index), _first_vacant(table, Index(0))
-    start = _Partition(table, labels.astype(Index), count, first_vacant, Index(0), jnp.array(False))
+        def step(turn: Array, state: tuple[_Partition, Array]) -> tuple[_Partition, Array]:
+            i = read(order, turn)
+            return when(read(labels, i) >= 0, i, visit, state) if is_masked else visit(i, state)
+
+        sizes = shelf.first_numbers(partition.clusters)
+        last = jnp.where(
+            sizes > 0, np.arange(len(sizes), dtype=Index), partition.first_vacant
+        ).max()
+        weights = jnp.zeros_like(sizes).reshape(-1, width)
+        start = (partition._replace(num_blocks=last // width + 1), weights)
+        return lax.fori_loop(Index(0), Index(n), step, start)[0]
+
+    # The trackers are built afresh, so rounding does not add up along the chain.
+    clusters = shelf.empty(room + BLOCK_WIDTH - room % BLOCK_WIDTH)
+    clusters = lax.fori_loop(Index(0), Index(n), seat, clusters)
+    count, vacant = (sizes > 0).sum(dtype=Index), _first_vacant(shelf, clusters, Index(0))
+    start = _Partition(clusters, labels.astype(Index), count, vacant, Index(0), jnp.array(False))
     return lax.fori_loop(0, sweeps, sweep, start)
 
 
@@ -187,7 +221,9 @@ def _sweeps(
     is_masked: bool,
 ) -> tuple[Array, Array, Array]:
     (latent_key, label_key), sizes = split(key), count_labels(labels, room)
-    n, count, counts = sizes.sum(), (sizes > 0).sum(dtype=Index), jnp.arange(room + 2.0)
+    # XLA works out at compile time what follows from constants alone.
+    n, counts = sizes.sum() if is_masked else as_float(len(y)), np.arange(room + 2.0)
+    count = (sizes > 0).sum(dtype=Index)
     log_u = update_latent(latent_key, levy, n, count, log_u)
     # U is held at a fixed distance from its typical value, and so moves with the cluster count.
     # That is exact for any such values, and mixes nearly as if U were integrated out.
@@ -199,9 +235,6 @@ def _sweeps(
     )
     moved = found.labels.astype(labels.dtype)
     return moved, read(log_us, found.num_clusters), found.overflow
-
-
-_native_sweeps = native_loop(_sweeps)
 
 
 def collapsed_sweeps(
@@ -221,5 +254,5 @@ def collapsed_sweeps(
     proposes any cluster but its own, which mixes faster than a plain draw at the same cost.
     """
     longest_sum = max(room, _block_width(prior) * largest_leaf(prior))
-    run = _native_sweeps if longest_sum <= MAX_NATIVE_SUM else _sweeps
-    return run(key, sweeps, levy, prior, room, labels, y, log_u, is_masked)
+    arguments = (key, sweeps, levy, prior, room, labels, y, log_u, is_masked)
+    return natively(_sweeps, *arguments, longest_sum=longest_sum)

@@ -6,18 +6,19 @@ from jax import Array
 from jax.random import split
 
 from numpyro_levy._arrays import PyTree, as_float, take
-from numpyro_levy._native import MAX_NATIVE_SUM, native_loop
+from numpyro_levy._native import natively, sum_by_label
 from numpyro_levy.core.conjugate import ConjugateBase
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
 from numpyro_levy.infer.block import Info, changed_share
 from numpyro_levy.infer.slots import Slots, pack_labels, reallocate
+from numpyro_levy.mixtures.bases import NormalInverseGamma, NormalInverseWishart
 from numpyro_levy.mixtures.gibbs.collapsed import collapsed_sweeps
 from numpyro_levy.mixtures.gibbs.rows import ConjugateRows, Problem
-from numpyro_levy.mixtures.gibbs.weights import draw_jumps, update_latents
+from numpyro_levy.mixtures.gibbs.weights import draw_jumps, thin_jumps, update_latents
 from numpyro_levy.mixtures.observed import draw_labels
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import open_uniform
-from numpyro_levy.special.sums import cluster_sizes, cluster_sums
+from numpyro_levy.special.sums import cluster_sizes, cluster_sums, summarize
 
 # From this many numbers on, kernels are computed a slot at a time and never stored.
 STREAMED_SIZE = 20_000
@@ -77,17 +78,22 @@ def sliced_atoms(key: Array, state: Slots, problem: Problem) -> tuple[Slots, Inf
     return state._replace(atoms=atoms), Info()
 
 
-@native_loop
 def _scalar_parts(key: Array, base: ConjugateBase, clusters: PyTree) -> tuple[Array, ...]:
     return jnp.unstack(base.sample_posterior(key, clusters), axis=-1)
 
 
-def conjugate_atoms(key: Array, state: Slots, problem: Problem) -> tuple[Slots, Info]:
+def conjugate_atoms(
+    key: Array, state: Slots, problem: Problem, is_sequential: bool = False
+) -> tuple[Slots, Info]:
     """Every atom from the base's posterior given its observations, or from the base if it has none."""
     base, size = problem.rows.base, len(state.log_jumps)
-    clusters = problem.rows.summarize(state.labels, size)
-    if base.is_scalar and size <= MAX_NATIVE_SUM:
-        return state._replace(atoms=jnp.stack(_scalar_parts(key, base, clusters), -1)), Info()
+    if is_sequential and isinstance(base, NormalInverseGamma | NormalInverseWishart):
+        clusters = natively(summarize, problem.rows.rows, state.labels, size, sum_by_label)
+    else:
+        clusters = problem.rows.summarize(state.labels, size)
+    if isinstance(base, NormalInverseGamma):
+        parts = natively(_scalar_parts, key, base, clusters, longest_sum=size)
+        return state._replace(atoms=jnp.stack(parts, -1)), Info()
     return state._replace(atoms=base.sample_posterior(key, clusters)), Info()
 
 
@@ -98,8 +104,12 @@ def empty_atoms(key: Array, state: Slots, problem: Problem) -> tuple[Slots, Info
     ), Info()
 
 
-def jumps(key: Array, state: Slots, problem: Problem, num_filled: int) -> tuple[Slots, Info]:
+def jumps(
+    key: Array, state: Slots, problem: Problem, num_filled: int, is_sequential: bool = False
+) -> tuple[Slots, Info]:
     """The jumps given the partition and U: one for each cluster, and the tilted measure's largest."""
+    if is_sequential:
+        return thin_jumps(key, problem.levy, state, num_filled), Info()
     return draw_jumps(key, problem.levy, state.sizes, state, num_filled), Info()
 
 

@@ -143,7 +143,7 @@ def _method_fields(
         "has_pilot": has_rows and n >= MANY_UNITS,
         # A collapsed step draws the measure only once, after all its passes over the labels.
         "sweeps": 1 if is_collapsed else options.sweeps_for(n),
-        "label_sweeps": options.sweeps_for(n, most=6 if is_scalar else 4),
+        "label_sweeps": options.sweeps_for(n),
     }
 
 

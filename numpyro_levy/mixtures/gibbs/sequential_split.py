@@ -1,22 +1,32 @@
 """The split-merge move of the collapsed method, which seats one observation at a time."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from numpyro_levy._arrays import PyTree, as_float
-from numpyro_levy._native import MAX_NATIVE_SUM, count_labels, native_loop, read, when, write
+from numpyro_levy._native import count_labels, natively, read, when, write
 from numpyro_levy.infer.block import Info
 from numpyro_levy.infer.slots import Slots
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.mixtures.gibbs.collapsed import largest_leaf
 from numpyro_levy.mixtures.gibbs.rows import Problem
+from numpyro_levy.mixtures.gibbs.shelf import Shelf
 from numpyro_levy.mixtures.gibbs.weights import log_opening_weight
 from numpyro_levy.random.bits import open_uniform
-from numpyro_levy.special.elementary import log1mexp
+from numpyro_levy.special.elementary import log1mexp, quick_log, quick_log1p
 
 # The rows of the table of trackers: the two halves are 0 and 1, and their union follows.
 UNION = 2
+
+
+class _Seating(NamedTuple):
+    clusters: Array
+    log_apart: Array
+    log_together: Array
+    labels: Array
 
 
 def _shuffled(uniforms: Array, labels: Array) -> tuple[Array, Array]:
@@ -52,50 +62,56 @@ def _attempt(
     sizes = count_labels(labels, room)
     is_split, spare = kept == other, jnp.argmin(sizes).astype(labels.dtype)
     second = jnp.where(is_split, spare, other)
-    vacant, unpack = ravel_pytree((jnp.zeros(()), prior))
+    shelf = Shelf((jnp.zeros(()), prior))
 
-    def seat(step: Array, i: Array, draws: Array, state: tuple) -> tuple:
-        table, log_split, proposed = state
-        point, label = read((y, labels), i)
+    def observe(i: Array, cluster: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return cluster[0] + 1, cluster[1].observe(read(y, i), 1)
 
-        def log_weight(row: Array) -> Array:
-            size, tracker = unpack(row)
-            log_mass = jnp.where(size > 0, jnp.log(size - discount), log_opening)
-            return log_mass + tracker.log_prob(point)
+    def seat(turn: Array, step: Array, state: _Seating) -> _Seating:
+        point, label = read((y, labels), i := read(order, step))
+        # The union is the same in both passes, so only the first builds it.
+        has_union = (turn == is_split).astype(jnp.int32)
 
-        logs = lax.map(log_weight, table)
-        either = jnp.logaddexp(logs[0], logs[1])
-        drawn = read(uniforms[1], step) < jnp.exp(logs[1] - either)
+        def score(place: Array, logs: Array) -> Array:
+            size, tracker = shelf.unpack(shelf.numbers(state.clusters, place))
+            log_mass = jnp.where(size > 0, quick_log(size - discount), log_opening)
+            return write(logs, place, log_mass + tracker.log_prob(point))
+
+        logs = lax.fori_loop(jnp.int32(0), UNION + has_union, score, jnp.zeros(UNION + 1))
+        lesser = jnp.exp(-jnp.abs(logs[1] - logs[0]))
+        takes_lesser = read(uniforms[1], step) * (1 + lesser) < lesser
         # The first two rows found the halves.
-        goes_second = jnp.where(step < 2, step == 1, jnp.where(draws, drawn, label == other))
+        goes_second = jnp.where(turn == 1, takes_lesser ^ (logs[1] > logs[0]), label == other)
+        goes_second = jnp.where(step < 2, step == 1, goes_second)
+        either = jnp.maximum(logs[0], logs[1]) + quick_log1p(lesser)
         apart = jnp.where(step < 2, jnp.where(goes_second, logs[1], logs[0]), either)
 
-        def join(turn: Array, table: Array) -> Array:
-            place = jnp.where(turn == 0, goes_second, UNION)
-            size, tracker = unpack(read(table, place))
-            return write(table, place, ravel_pytree((size + 1, tracker.observe(point, 1)))[0])
+        def join(index: Array, clusters: Array) -> Array:
+            return shelf.update(
+                clusters, jnp.where(index == 0, goes_second, UNION), partial(observe, i)
+            )
 
-        return (
-            lax.fori_loop(0, 2, join, table),
-            log_split + (apart - logs[UNION]),
-            write(proposed, i, jnp.where(goes_second, second, kept)),
+        return _Seating(
+            lax.fori_loop(jnp.int32(0), 1 + has_union, join, state.clusters),
+            state.log_apart + apart,
+            state.log_together + logs[UNION],
+            write(state.labels, i, jnp.where(goes_second, second, kept)),
         )
 
-    def one_pass(turn: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        def visit(step: Array, state: tuple) -> tuple:
-            label = read(labels, i := read(order, step))
-            is_member = (label == kept) | (label == other)
-            return when(is_member, lambda state: seat(step, i, turn == 1, state), state)
+    def one_pass(turn: Array, found: tuple[Array, _Seating]) -> tuple[Array, _Seating]:
+        def visit(step: Array, state: _Seating) -> _Seating:
+            label = read(labels, read(order, step))
+            return when((label == kept) | (label == other), step, partial(seat, turn), state)
 
-        start = (jnp.tile(vacant, (UNION + 1, 1)), jnp.zeros(()), labels)
-        _, log_split, halves = lax.fori_loop(jnp.int32(0), count, visit, start)
-        return found[1], log_split, halves
+        start = blank._replace(log_together=found[1].log_together)
+        return found[1].log_apart, lax.fori_loop(jnp.int32(0), count, visit, start)
 
     # Pass 0 retraces the present two clusters, if there are two. Pass 1 draws new halves.
-    unknown = jnp.zeros(())
-    log_old, log_new, halves = lax.fori_loop(
-        is_split.astype(int), 2, one_pass, (unknown, unknown, labels)
+    blank = _Seating(shelf.empty(UNION + 1), jnp.zeros(()), jnp.zeros(()), labels)
+    log_present, (_, log_apart, log_together, halves) = lax.fori_loop(
+        is_split.astype(int), 2, one_pass, (jnp.zeros(()), blank)
     )
+    log_old, log_new = log_present - log_together, log_apart - log_together
     # The first two rows need no choice of a side, so their uniforms are free for the tests.
     first_test, second_test = jnp.log(uniforms[1, :2])
     merges = ~is_split & (first_test < -log_old)
@@ -126,9 +142,6 @@ def _attempts(
     return labels, as_float(accepted).mean()
 
 
-_native_attempts = native_loop(_attempts)
-
-
 def sequential_split_merge(
     key: Array, state: Slots, problem: Problem, room: int, attempts: int
 ) -> tuple[Slots, Info]:
@@ -139,8 +152,7 @@ def sequential_split_merge(
     failing that are divided afresh in the same way.
     """
     prior = problem.rows.base.tracker()
-    run = _native_attempts if max(room, largest_leaf(prior)) <= MAX_NATIVE_SUM else _attempts
-    labels, rate = run(
-        key, attempts, problem.levy, prior, room, state.labels, problem.rows.rows, state.log_u
-    )
+    arguments = (key, attempts, problem.levy, prior, room, state.labels, problem.rows.rows)
+    longest_sum = max(room, largest_leaf(prior))
+    labels, rate = natively(_attempts, *arguments, state.log_u, longest_sum=longest_sum)
     return state._replace(labels=labels), Info(rate)

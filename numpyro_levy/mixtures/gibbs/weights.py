@@ -4,21 +4,28 @@ Given a latent U, the measure is its tilted prior plus one fixed jump for each c
 generalised gamma family the fixed jumps integrate out. For any other they stay in the chain.
 """
 
+import math
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import fold_in, split
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import Numeric, as_float
-from numpyro_levy._native import native_loop
+from numpyro_levy._arrays import Numeric, as_float, float_info, is_traced
+from numpyro_levy._native import Index, count_labels, natively, read, write
 from numpyro_levy.infer.slots import Slots, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.jump_rejection import LOWEST_ENVELOPED, envelope_jump
 from numpyro_levy.random.slice import slice_step
-from numpyro_levy.special.elementary import exp_excess, log_rising
+from numpyro_levy.special.elementary import exp_excess, log_rising, quick_log
 
 # With no observations U is 0, and the measure keeps its prior.
 LOG_U_WITHOUT_DATA = -60.0
+# Thinning proposes this many jumps at a time.
+PROPOSALS = 32
 
 
 def log_latent_density(levy: GeneralizedGammaProcess, n: Numeric, k: Array, log_u: Array) -> Array:
@@ -45,14 +52,14 @@ def typical_log_latent(levy: GeneralizedGammaProcess, n: Numeric, k: Array) -> A
     """Roughly the mode of log U given k clusters, where n rate / U + k s = mass (rate + U)^s."""
     s, rate = as_float(levy.discount), as_float(levy.rate)
 
-    def newton(_: Array, log_u: Array) -> Array:
+    def newton(log_u: Array) -> Array:
         pull, log_rate = n * rate * jnp.exp(-log_u), levy.log_tilted_rate(log_u)
         up, down = pull + k * jnp.maximum(s, 0), k * jnp.maximum(-s, 0)
         excess = jnp.log(up) - jnp.logaddexp(jnp.log(levy.mass) + s * log_rate, jnp.log(down))
         slope = pull / up + jnp.maximum(s, 0) * jnp.exp(log_u - log_rate)
         return jnp.clip(log_u + excess / slope, -60.0, 60.0)
 
-    return lax.fori_loop(0, 3, newton, jnp.zeros_like(k))
+    return newton(newton(newton(as_float(0.0))))
 
 
 def log_opening_weight(levy: GeneralizedGammaProcess, log_u: Array) -> Array:
@@ -120,28 +127,74 @@ def _fill_slots(
     return log_jumps, tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
 
 
+def _thin_into_slots(
+    key: Array, tilted: GeneralizedGammaProcess, sizes: Array, fixed: Array, limit: int
+) -> tuple[Array, Array]:
+    """`_fill_slots` for a measure of rate 1, with the accepted jumps of an envelope."""
+    size, discount = len(sizes), as_float(tilted.discount)
+    unit = jnp.maximum(jnp.exp(gammaln(1 - discount)) / tilted.mass, float_info().tiny)
+    wanted = jnp.clip((sizes == 0).sum(dtype=Index), 1, limit)
+
+    def propose(state: tuple) -> tuple:
+        kept, count, arrival, tries = state
+        log_gaps, log_tests = quick_log(open_uniform(key, (2, PROPOSALS), tries))
+        arrival, arrivals = lax.scan(lambda t, log_gap: (t - log_gap,) * 2, arrival, log_gaps)
+        candidates, log_chances = envelope_jump(discount, arrivals * unit)
+
+        def keep(state: tuple[Array, Array], proposal: tuple[Array, Array]) -> tuple[tuple, None]:
+            return (write(state[0], state[1], proposal[0]), state[1] + ~proposal[1]), None
+
+        kept, count = lax.scan(keep, (kept, count), (candidates, log_tests > log_chances))[0]
+        return kept, count, arrival, tries + 1
+
+    start = (jnp.zeros(size + PROPOSALS), Index(0), jnp.zeros(()), Index(0))
+    kept = lax.while_loop(lambda state: state[1] < wanted, propose, start)[0]
+
+    def place(rank: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+        fresh = jnp.where(rank < wanted, read(kept, rank), -jnp.inf)
+        return rank + (slot[0] == 0), jnp.where(slot[0] > 0, slot[1], fresh)
+
+    log_jumps = lax.scan(place, Index(0), (sizes, fixed))[1]
+    return log_jumps, tilted.log_dropped_cumulant(1, read(kept, wanted - 1))
+
+
 def _gamma_jumps(
-    key: Array, levy: GeneralizedGammaProcess, sizes: Array, log_u: Array, limit: Array | int
+    key: Array,
+    levy: GeneralizedGammaProcess,
+    sizes: Array,
+    log_u: Array,
+    limit: int,
+    fill: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     # In units of 1 / (rate + U) nothing overflows, however large U is.
     fixed_key, arrival_key = split(key)
     tilted = levy.with_scales(jnp.exp(log_opening_weight(levy, log_u)), 1.0)
     fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount)
-    log_jumps, log_remainder = _fill_slots(arrival_key, tilted, sizes, fixed, limit)
+    log_jumps, log_remainder = fill(arrival_key, tilted, sizes, fixed, limit)
     return log_jumps - levy.log_tilted_rate(log_u), log_remainder - levy.log_tilted_rate(log_u)
-
-
-_native_gamma_jumps = native_loop(_gamma_jumps)
 
 
 def draw_jumps(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots, limit: int) -> Slots:
     """Fixed jumps for the occupied slots, and the tilted measure's largest jumps for the others."""
     if isinstance(levy, GeneralizedGammaProcess):
-        # A table of the tail has long sums, which a native loop cannot hold.
-        draw = _gamma_jumps if levy.is_tabulated else _native_gamma_jumps
-        log_jumps, log_remainder = draw(key, levy, sizes, chain.log_u, limit)
+        arguments = (key, levy, sizes, chain.log_u, limit, _fill_slots)
+        longest_sum = math.inf if levy.is_tabulated else len(sizes)
+        log_jumps, log_remainder = natively(_gamma_jumps, *arguments, longest_sum=longest_sum)
     else:
         log_jumps, log_remainder = _fill_slots(
             key, levy.tilt_at_log(chain.log_u), sizes, chain.log_jumps, limit
         )
     return chain._replace(log_jumps=log_jumps, log_remainder=log_remainder)
+
+
+def thin_jumps(key: Array, levy: GeneralizedGammaProcess, chain: Slots, limit: int) -> Slots:
+    """The same law by thinning, which is faster on a CPU since it inverts no special function."""
+    if is_traced(levy.discount) or levy.discount < LOWEST_ENVELOPED:
+        return draw_jumps(key, levy, chain.sizes, chain, limit)
+    size = len(chain.log_jumps)
+
+    def draw(key: Array, levy: GeneralizedGammaProcess, labels: Array, log_u: Array) -> tuple:
+        return _gamma_jumps(key, levy, count_labels(labels, size), log_u, limit, _thin_into_slots)
+
+    log_jumps, rest = natively(draw, key, levy, chain.labels, chain.log_u, longest_sum=size)
+    return chain._replace(log_jumps=log_jumps, log_remainder=rest)
