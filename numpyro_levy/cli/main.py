@@ -1,6 +1,8 @@
 """Bayesian nonparametric fits of a table: each gives a summary, a plot and saved results."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -42,6 +44,12 @@ def _keep_compiled_programs() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def _spare_the_collector() -> None:
+    """Python would search all imported objects for garbage, many times and once more at the end."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     options = argparse.ArgumentParser("numpyro-levy", description=__doc__)
     choices = options.add_subparsers(required=True, metavar="SUBCOMMAND")
@@ -56,6 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
         )
         own.set_defaults(main=module.main)
     args = options.parse_args(arguments)
+    _spare_the_collector()
     os.environ.setdefault("MPLBACKEND", "Agg")  # Plots go to files, and no window opens.
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)

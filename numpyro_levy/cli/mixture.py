@@ -1,6 +1,8 @@
 """Clusters, a density and filled gaps for a table of numbers and categories."""
 
 import argparse
+import importlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from numpyro_levy.cli.inputs import choose_columns, find_column, read_file
@@ -45,10 +47,11 @@ def main(args: argparse.Namespace) -> None:
         for name in getattr(args, flag)
     }
     warmup = args.draws and min(500, 2 * args.draws)
+    lengths = {"num_samples": args.draws, "num_warmup": warmup}
     try:
-        fit = fit_mixture(
-            table, args.seed, groups=groups, types=types, num_samples=args.draws, num_warmup=warmup
-        )
+        with ThreadPoolExecutor(1) as pool:  # Python is free while XLA compiles or loads the fit.
+            pool.submit(importlib.import_module, "matplotlib.pyplot")
+            fit = fit_mixture(table, args.seed, groups=groups, types=types, **lengths)
     except ValueError as error:
         raise ValueError(
             f"{error} Here, types are set with --numbers, --categories and --ignore."

@@ -13,7 +13,7 @@ from scipy import special
 from numpyro_levy.tables.model import MIN_VARIANCE, SHARED, Layout, variance_floor
 
 # Draws are processed together until their arrays have about this many entries.
-CHUNK_ENTRIES = 2**21
+CHUNK_ENTRIES = 2**19
 
 
 def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:

@@ -108,7 +108,7 @@ def plot_fit(
     else:
         ax = plot.clusters(np.column_stack(data), labels(), ax=ax)
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-        plot.contours(axes[0], axes[1], density(points, 100).mean(0).reshape(70, 70), ax=ax)
+        plot.contours(axes[0], axes[1], density(points, 50).mean(0).reshape(70, 70), ax=ax)
         ax.set_ylabel(str(columns[1].name))
     ax.set_xlabel(str(columns[0].name))
     return ax

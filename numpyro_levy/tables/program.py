@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import itertools
 import os
 import pickle
 import platform
@@ -134,11 +133,12 @@ def _load(path: Path) -> Program | None:
     if digest != hashlib.sha256(content).digest():
         return None
     # JAX connects to LAPACK only when it first lowers a call to it.
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+    jax.jit(lax.linalg.cholesky).lower(np.eye(2))
     load = functools.partial(
         serialize_executable.deserialize_and_load, execution_devices=jax.devices()[:1]
     )
-    return Program(*itertools.starmap(load, pickle.loads(content)))
+    with ThreadPoolExecutor() as pool:
+        return Program(*pool.map(lambda part: load(*part), pickle.loads(content)))
 
 
 def _save(program: Program, path: Path) -> None:

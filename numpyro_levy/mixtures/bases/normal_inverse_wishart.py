@@ -248,7 +248,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         return gammas.sum(-1) + normals.sum(-1)
 
     def kernel(self, atom: Array) -> Distribution:
-        return MultivariateNormal(atom[..., 0, :], scale_tril=atom[..., 1:, :])
+        # NumPyro would check the factor with two dozen small programs.
+        return MultivariateNormal(atom[..., 0, :], scale_tril=atom[..., 1:, :], validate_args=False)
 
     def row_log_prob(self, atom: Array, rows: Array) -> Array:
         # One small inverse and a product are several times faster than a solve for each row.

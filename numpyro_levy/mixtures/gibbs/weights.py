@@ -28,7 +28,9 @@ LOG_U_WITHOUT_DATA = -60.0
 PROPOSALS = 32
 
 
-def log_latent_density(levy: GeneralizedGammaProcess, n: Numeric, k: Array, log_u: Array) -> Array:
+def log_latent_density(
+    levy: GeneralizedGammaProcess, n: Numeric, k: Numeric, log_u: Array
+) -> Array:
     """The density of log U given k clusters among n observations, up to a factor free of U."""
     shrinkage = n * jnp.logaddexp(jnp.log(as_float(levy.rate)) - log_u, 0.0)
     return (
