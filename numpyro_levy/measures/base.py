@@ -97,15 +97,10 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
     @compiled
     def log_inverse_tail(self, t: Numeric) -> Array:
         """The log of the jump whose tail is t."""
-        log_tail, guess = self._tail_functions()
         log_t, log_count = jnp.log(as_float(t)), self._log_count()
         absent, largest = log_t >= log_count, log_t == -jnp.inf
         log_t = jnp.where(absent | largest, jnp.minimum(log_count - 1, 0.0), log_t)
-        x = decreasing_root(
-            lambda x: log_tail(x) - log_t,
-            guess(log_t),
-            lambda x, excess: -jnp.exp(self._log_mass(x) - excess - log_t),
-        )
+        x = self._coordinate_at_tail(log_t)
         log_jump = jnp.where(largest, jnp.log(self.upper_bound), self._log_jump(x))
         return jnp.where(absent, -jnp.inf, log_jump)
 
@@ -203,6 +198,14 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         """The log tail at a coordinate, and a rough inverse of it."""
         integral = self._integral(jnp.zeros_like)
         return integral, integral.approximate_inverse
+
+    def _coordinate_at_tail(self, log_t: Array) -> Array:
+        log_tail, guess = self._tail_functions()
+        return decreasing_root(
+            lambda x: log_tail(x) - log_t,
+            guess(log_t),
+            lambda x, excess: -jnp.exp(self._log_mass(x) - excess - log_t),
+        )
 
     def _log_count(self) -> Numeric:
         """The log of the expected number of jumps."""

@@ -10,7 +10,8 @@ from jax.scipy.special import gammaln
 from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced
 from numpyro_levy._checks import parameter, require
 from numpyro_levy.measures.base import Function, LevyMeasure
-from numpyro_levy.special.elementary import exprel, log1prel, log_rising
+from numpyro_levy.special.elementary import exprel, log_rising
+from numpyro_levy.special.gamma_inverse import log_gamma_inverse
 from numpyro_levy.special.incomplete import log_lower_gamma, log_upper_gamma
 
 # The closed forms of the tails lose their digits below this discount, so a table takes over.
@@ -21,20 +22,6 @@ LOWEST_TRACED_DISCOUNT = -8.0
 
 def needs_table(discount: Numeric) -> bool:
     return not is_traced(discount) and bool(np.any(np.asarray(discount) < LOWEST_CLOSED_DISCOUNT))
-
-
-def approximate_log_gamma_inverse(discount: Numeric, log_t: Array) -> Array:
-    """Roughly the log x with Γ(-discount, x) = t, from the two asymptotic forms."""
-    t = jnp.exp(jnp.minimum(log_t, 80.0))
-    small = -t * log1prel(jnp.maximum(discount * t, -0.999)) - np.euler_gamma * (1 - discount)
-    # At a negative discount the tail tends to Γ(a), less x^a / a, with a = -discount.
-    power = jnp.maximum(-discount, 0.05)
-    share_left = jnp.maximum(-jnp.expm1(log_t - gammaln(power)), 1e-7)
-    finite = (gammaln(power + 1) + jnp.log(share_left)) / power
-    small = jnp.where(discount < -0.05, finite, small)
-    depth = jnp.maximum(-log_t, 1.0)
-    large = jnp.log(jnp.maximum(depth - 0.8 * (1 + discount) * jnp.log1p(depth), 0.7))
-    return jnp.where(log_t > -1.2, small, large)
 
 
 class GeneralizedGammaProcess(LevyMeasure):
@@ -120,6 +107,12 @@ class GeneralizedGammaProcess(LevyMeasure):
     def _log_constant(self) -> Array:
         return jnp.log(self.mass) - gammaln(1 - as_float(self.discount))
 
+    @property
+    def _log_tail_scale(self) -> Array:
+        log_scale = self._log_constant + self.discount * self._log_safe_rate
+        log_scale -= jnp.log(self._stable_discount)
+        return jnp.where(self.discount < LOWEST_TRACED_DISCOUNT, jnp.nan, log_scale)
+
     def _tempered_exponent(self, log_ratio: Array) -> Array:
         scale = self.mass * jnp.exp(self.discount * self._log_safe_rate)
         return scale * log_ratio * exprel(self.discount * log_ratio)
@@ -131,19 +124,23 @@ class GeneralizedGammaProcess(LevyMeasure):
     def _tail_functions(self) -> tuple[Function, Function]:
         if self.is_tabulated:
             return super()._tail_functions()
-        discount, log_rate = self.discount, self._log_safe_rate
-        log_scale = self._log_constant + discount * log_rate - jnp.log(self._stable_discount)
 
         def log_tail(x: Array) -> Array:
-            tempered = log_upper_gamma(-discount, x + log_rate)
-            tempered = jnp.where(discount < LOWEST_TRACED_DISCOUNT, jnp.nan, tempered)
-            return log_scale + jnp.where(self._is_stable, -discount * x, tempered)
+            tempered = log_upper_gamma(-self.discount, x + self._log_safe_rate)
+            return self._log_tail_scale + jnp.where(self._is_stable, -self.discount * x, tempered)
 
-        def guess(log_t: Array) -> Array:
-            tempered = approximate_log_gamma_inverse(discount, log_t - log_scale) - log_rate
-            return jnp.where(self._is_stable, (log_scale - log_t) / self._stable_discount, tempered)
+        return log_tail, self._coordinate_at_tail
 
-        return log_tail, guess
+    def _coordinate_at_tail(self, log_t: Array) -> Array:
+        if self.is_tabulated:
+            return super()._coordinate_at_tail(log_t)
+        log_t = log_t - self._log_tail_scale
+        tempered = log_gamma_inverse(
+            as_float(self.discount), jnp.where(self._is_stable, 0.0, log_t)
+        )
+        return jnp.where(
+            self._is_stable, -log_t / self._stable_discount, tempered - self._log_safe_rate
+        )
 
     def _log_count(self) -> Numeric:
         log_scale = self._log_constant + self.discount * self._log_safe_rate

@@ -8,8 +8,8 @@ from jax import Array
 from numpyro_levy._arrays import Numeric, Shape, as_float
 from numpyro_levy._checks import parameter
 from numpyro_levy.measures.base import Function, LevyMeasure
-from numpyro_levy.measures.generalized_gamma import approximate_log_gamma_inverse
 from numpyro_levy.special.elementary import log_hit_probability
+from numpyro_levy.special.gamma_inverse import approximate_log_gamma_inverse
 from numpyro_levy.special.incomplete import log_upper_beta
 
 

@@ -12,10 +12,10 @@ from numpyro_levy._checks import parameter, require
 from numpyro_levy.measures.base import Function, LevyMeasure
 from numpyro_levy.measures.generalized_gamma import (
     LOWEST_TRACED_DISCOUNT,
-    approximate_log_gamma_inverse,
     needs_table,
 )
 from numpyro_levy.special.elementary import log_beta, log_hit_probability, log_rising
+from numpyro_levy.special.gamma_inverse import approximate_log_gamma_inverse
 from numpyro_levy.special.incomplete import log_lower_beta, log_upper_beta
 
 

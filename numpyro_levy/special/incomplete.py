@@ -25,6 +25,11 @@ def _orders(ndim: int) -> np.ndarray:
     return np.arange(1.0, by_precision(14, 27)).reshape((-1,) + (1,) * ndim)
 
 
+def _backwards(step: Callable[[Array, Array], tuple], start: Array, terms: Array) -> Array:
+    """The few terms of float32 are unrolled, which halves their time."""
+    return lax.scan(step, start, terms, reverse=True, unroll=by_precision(True, False))[0]
+
+
 def _continued_fraction(terms: Callable[[Array], tuple[Array, Array]]) -> Array:
     """b(0) - a(0) / (b(1) - a(1) / ...), where terms(k) = (a(k), b(k)), run backwards."""
     depth = by_precision(11, 38)
@@ -33,15 +38,14 @@ def _continued_fraction(terms: Callable[[Array], tuple[Array, Array]]) -> Array:
         numerator, denominator = terms(k)
         return denominator - numerator / rest, None
 
-    levels = as_float(np.arange(depth))
-    return lax.scan(unwind, terms(as_float(depth))[1], levels, reverse=True)[0]
+    return _backwards(unwind, terms(as_float(depth))[1], as_float(np.arange(depth)))
 
 
 def _higher_terms(a: Array, coefficients: Array, ratio: Array) -> Array:
     """The sum over k >= 1 of coefficient_k ratio^k / (a + k)."""
     scaled = coefficients / (a + _orders(a.ndim))
     start = jnp.zeros(jnp.broadcast_shapes(ratio.shape, scaled.shape[1:]), ratio.dtype)
-    return lax.scan(lambda s, c: ((s + c) * ratio, None), start, scaled, reverse=True)[0]
+    return _backwards(lambda s, c: ((s + c) * ratio, None), start, scaled)
 
 
 def _log_upper(a: Array, coefficients: Array, log_split: Array, log_v: Array, far: Array) -> Array:
@@ -132,7 +136,7 @@ def _log_incomplete(
     return jax.jit(lambda *args: integral(*map(as_float, args)))
 
 
-def _log_gamma_integrand(a: Array, log_x: Array) -> Array:
+def log_gamma_integrand(a: Array, log_x: Array) -> Array:
     return a * jnp.minimum(log_x, 80.0) - jnp.exp(jnp.minimum(log_x, 80.0))
 
 
@@ -142,10 +146,10 @@ def _log_beta_integrand(a: Array, b: Array, logit: Array) -> Array:
 
 # (a, log x): the integral of v^(a-1) e^(-v) above x, and for a > 0 below it.
 log_upper_gamma = _log_incomplete(
-    lambda a, x: _log_upper(*_gamma_parts(a, x)), _log_gamma_integrand, -1
+    lambda a, x: _log_upper(*_gamma_parts(a, x)), log_gamma_integrand, -1
 )
 log_lower_gamma = _log_incomplete(
-    lambda a, x: _log_lower(*_gamma_parts(a, x), gammaln(a)), _log_gamma_integrand, 1
+    lambda a, x: _log_lower(*_gamma_parts(a, x), gammaln(a)), log_gamma_integrand, 1
 )
 
 # (a, b, logit x): the integral of v^(a-1) (1-v)^(b-1) above x, and for a > 0 below it.

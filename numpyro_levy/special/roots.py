@@ -15,13 +15,17 @@ def decreasing_root(
     function: Callable[[Array], Array],
     guess: Array,
     slope: Callable[[Array, Array], Array] | None = None,
+    last_step: float | None = None,
 ) -> Array:
     """Solve function(x) = 0 on the real line by Newton steps kept inside a bracket.
 
     `function` acts element by element on arrays shaped like `guess`. `slope(x, value)` is its
-    derivative, where that is cheaper than forward differentiation. NaN ends the search at once.
+    derivative, where that is cheaper than forward differentiation. NaN ends the search at once,
+    and so does a step below `last_step`.
     """
     eps = float(float_info().eps)
+    # Convergence is quadratic, so a step this small leaves an error near eps.
+    last_step = last_step or 0.3 * eps**0.5
 
     def solve(function: Callable[[Array], Array], guess: Array) -> Array:
         def step(state: tuple) -> tuple:
@@ -36,8 +40,7 @@ def decreasing_root(
             reach = 1 + jnp.abs(x)
             newton = jnp.abs(value / derivative)
             move = jnp.sign(value) * jnp.where(newton < reach, newton, reach)
-            # Convergence is quadratic, so a step this small leaves an error near eps.
-            close = ~(jnp.abs(move) > 0.3 * eps**0.5 + 32 * eps * jnp.abs(x))
+            close = ~(jnp.abs(move) > last_step + 32 * eps * jnp.abs(x))
             inside = close | ((x + move > low) & (x + move < high))
             moved = jnp.where(inside, x + move, (low + high) / 2)
             return jnp.where(done, x, moved), low, high, done | close, steps + 1
