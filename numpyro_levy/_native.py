@@ -39,22 +39,19 @@ def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -
     `function` closes over no traced array and is not differentiated. It must not sort, scatter or
     call LAPACK. It runs in the ordinary way if its `longest_sum` has too many terms.
     """
-    # XLA aborts if it folds a constant into the routine and leaves a dead parameter behind.
-    # So constants go in by closure, and a barrier hides whatever else it could fold.
+    # XLA aborts on a parameter that the routine does not use, and on a lone large result. So the
+    # routine also returns its arrays, constants go in by closure, and a barrier hides the rest.
     arrays, rebuild = split_arrays(args)
-    jitted = jax.jit(lambda arrays: function(*rebuild(arrays)))
+    jitted = jax.jit(lambda arrays: (function(*rebuild(arrays)), arrays))
     if longest_sum > MAX_NATIVE_SUM or os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
-        return jitted(arrays)
+        return jitted(arrays)[0]
 
     @jax.custom_batching.sequential_vmap
     def on_cpu(arrays: list[Any]) -> Any:
         results = jitted(jax.lax.optimization_barrier(arrays))
-        # With more than one core, XLA splits a lone large result among threads, and then fails.
-        if len(jax.tree.leaves(results)) < 2:
-            raise TypeError(f"{function} returns one array, and a native routine needs several.")
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)
+    return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)[0]
 
 
 def read(tree: Any, index: Any, axis: int = 0) -> Any:

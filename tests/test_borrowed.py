@@ -107,11 +107,19 @@ def test_constants_can_be_computed_inside_jit():
 def test_xla_takes_the_hint_and_the_option():
     from numpyro_levy._native import RUN_ONCE, natively
 
-    loop = lambda x: natively(lambda x: (jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x), -x), x)[0]
-    with pytest.raises(TypeError, match="one array"):
-        natively(jnp.negative, jnp.ones(3))
+    loop = lambda x: natively(lambda x: jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x), x)
     lowered = jax.jit(loop, compiler_options=RUN_ONCE).lower(jnp.ones(3))
     assert "xla_cpu_small_call" in lowered.as_text() and lowered.compile()(jnp.ones(3))[0] == 32
+
+
+def test_a_native_routine_may_ignore_an_argument():
+    """XLA would end the process."""
+    from numpyro_levy._native import natively
+
+    def step(x, index):
+        return natively(lambda x, unused: x + 1, x, jnp.exp(x + index)), None
+
+    assert jax.jit(lambda x: jax.lax.scan(step, x, jnp.arange(4))[0])(jnp.zeros(3))[0] == 4
 
 
 def test_a_compiled_result_is_rebuilt_in_python():

@@ -72,7 +72,8 @@ def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
 
 
 def to_normal(uniform: Array) -> Array:
-    return lax.erf_inv(2 * uniform - 1) * 2**0.5
+    # A quotient again, or XLA would repeat the long polynomial for each use of the draw.
+    return lax.erf_inv(2 * uniform - 1) / jnp.where(uniform < 2, 0.5**0.5, 1.0)
 
 
 def standard_normal(key: Array, shape: Shape) -> Array:

@@ -10,7 +10,7 @@ from numpyro_levy.random.bits import open_uniform
 BLOCK = 16
 
 
-def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> tuple:
+def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> Array:
     baseline, branching, decay, length, excess = parameters
     paths = len(baseline)
 
@@ -37,7 +37,7 @@ def _advance(key: Array, parameters: tuple[Array, ...], record: Array) -> tuple:
     start = (jnp.zeros(paths), excess, record, 0)
     return lax.while_loop(
         lambda state: (state[0] < length).any() & (state[3] * BLOCK < len(record)), block, start
-    )
+    )[2]
 
 
 @jax.jit(static_argnums=2)
@@ -49,6 +49,6 @@ def hawkes_times(key: Array, parameters: tuple[Array, ...], max_events: int) -> 
     """
     parameters = lax.stop_gradient(parameters)
     record = jnp.full(((max_events // BLOCK + 1) * BLOCK, len(parameters[0])), jnp.inf)
-    record = natively(_advance, key, parameters, record)[2]
+    record = natively(_advance, key, parameters, record)
     times = jnp.where(record >= parameters[3], jnp.inf, record)
     return times[:max_events].T, times[max_events] < jnp.inf

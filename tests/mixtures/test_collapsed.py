@@ -15,7 +15,7 @@ from numpyro_levy.mixtures.gibbs.shelf import Shelf
 from numpyro_levy.mixtures.gibbs.weights import thin_jumps
 from tests.helpers import KEY, Z_LIMIT, assert_law, assert_mean, z_scores
 
-LABELS = np.array([1, 4, 4, -1, 4, 1], np.int32)
+LABELS = np.array([1, 4, 4, -1, 4, 1, 20], np.int32)
 EMPTY = np.setdiff1d(np.arange(48), LABELS)
 
 
@@ -34,8 +34,9 @@ def tail(mass, s, rate, v):
 def test_thinned_jumps_are_the_largest_of_the_tilted_measure(s):
     log_jumps, log_remainder = thinned(nl.GeneralizedGammaProcess(2.0, s, 1.5), 3.0, 48)
     assert_law(np.exp(log_jumps[:, 4]), stats.gamma(3 - s, scale=1 / 4.5).cdf)
+    assert_law(np.exp(log_jumps[:, 20]), stats.gamma(1 - s, scale=1 / 4.5).cdf)
     # The tail at the k-th largest jump is the k-th arrival of a Poisson process.
-    for rank in (1, 2, 33, 46):
+    for rank in (1, 2, 33, 45):
         assert_law(tail(2.0, s, 4.5, np.exp(log_jumps[:, EMPTY[rank - 1]])), stats.gamma(rank).cdf)
     total = np.exp(log_jumps[:, EMPTY]).sum(1) + np.exp(log_remainder)
     assert_mean(total, 2.0 * 4.5 ** (s - 1))
@@ -54,7 +55,7 @@ def test_thinning_runs_out_of_the_jumps_of_a_finite_measure(s):
 
 def test_thinning_fills_no_more_slots_than_its_limit():
     log_jumps, _ = thinned(nl.GammaProcess(2.0), 3.0, 5)
-    assert np.all(np.isfinite(log_jumps) == np.isin(np.arange(48), [1, 4, *EMPTY[:5]]))
+    assert np.all(np.isfinite(log_jumps) == np.isin(np.arange(48), [1, 4, 20, *EMPTY[:5]]))
 
 
 @pytest.mark.parametrize("width", [1, 4])
@@ -80,7 +81,7 @@ def test_the_search_against_numpy():
 
 def test_sums_by_label_leave_out_the_masked_rows():
     values = np.array([1.0, 2, 4, np.nan, 8, 16])
-    assert sum_by_label(jnp.asarray(values), LABELS, 5).tolist() == [0, 17, 0, 0, 14]
+    assert sum_by_label(jnp.asarray(values), LABELS[:6], 5).tolist() == [0, 17, 0, 0, 14]
 
 
 @pytest.mark.parametrize("concentration", [0.1, 3.0, 1e7])

@@ -183,7 +183,8 @@ def _relabel(
     # Sorted data mix better if neighbours are not visited in turn.
     order = np.argsort(np.arange(n) * GOLDEN_RATIO % 1).astype(Index)
 
-    def seat(i: Array, clusters: Array) -> Array:
+    def seat(turn: Array, clusters: Array) -> Array:
+        i = read(order, turn)
         return shelf.update(clusters, read(labels, i), partial(seating.observe, i))
 
     def sweep(index: Array, partition: _Partition) -> _Partition:

@@ -79,6 +79,7 @@ def sliced_atoms(key: Array, state: Slots, problem: Problem) -> tuple[Slots, Inf
 
 
 def _scalar_parts(key: Array, base: ConjugateBase, clusters: PyTree) -> tuple[Array, ...]:
+    """Means and variances apart, since a short last axis would rule out vector instructions."""
     return jnp.unstack(base.sample_posterior(key, clusters), axis=-1)
 
 

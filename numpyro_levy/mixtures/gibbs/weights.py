@@ -17,7 +17,7 @@ from numpyro_levy._native import Index, count_labels, natively, read, write
 from numpyro_levy.infer.slots import Slots, slot_arrivals
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import numbered_key, open_uniform
 from numpyro_levy.random.jump_rejection import LOWEST_ENVELOPED, envelope_jump
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.elementary import exp_excess, log_rising, quick_log
@@ -26,6 +26,7 @@ from numpyro_levy.special.elementary import exp_excess, log_rising, quick_log
 LOG_U_WITHOUT_DATA = -60.0
 # Thinning proposes this many jumps at a time.
 PROPOSALS = 32
+FIXED_AT_A_TIME = 16
 
 
 def log_latent_density(
@@ -129,17 +130,38 @@ def _fill_slots(
     return log_jumps, tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
 
 
-def _thin_into_slots(
-    key: Array, tilted: GeneralizedGammaProcess, sizes: Array, fixed: Array, limit: int
+def _invert_into_slots(
+    keys: Array, tilted: GeneralizedGammaProcess, sizes: Array, limit: int
 ) -> tuple[Array, Array]:
-    """`_fill_slots` for a measure of rate 1, with the accepted jumps of an envelope."""
+    """Each slot's log jump and the log remainder, for a measure of rate 1."""
+    fixed = log_gamma(keys[0], jnp.maximum(sizes, 1) - tilted.discount)
+    return _fill_slots(keys[1], tilted, sizes, fixed, limit)
+
+
+def _fixed_in_blocks(key: Array, sizes: Array, discount: Array) -> Array:
+    """The log fixed jumps, as far as the last occupied slot."""
+    width = min(FIXED_AT_A_TIME, len(sizes))
+
+    def draw(block: Array, found: Array) -> Array:
+        shapes = jnp.maximum(lax.dynamic_slice_in_dim(sizes, block * width, width), 1) - discount
+        drawn = log_gamma(numbered_key(key, block, 0), shapes)
+        return lax.dynamic_update_slice_in_dim(found, drawn, block * width, 0)
+
+    last = jnp.where(sizes > 0, jnp.arange(len(sizes)), 0).max()
+    return lax.fori_loop(0, last // width + 1, draw, jnp.zeros_like(sizes))
+
+
+def _thin_into_slots(
+    keys: Array, tilted: GeneralizedGammaProcess, sizes: Array, limit: int
+) -> tuple[Array, Array]:
+    """The same as `_invert_into_slots`, with the accepted jumps of an envelope."""
     size, discount = len(sizes), as_float(tilted.discount)
     unit = jnp.maximum(jnp.exp(gammaln(1 - discount)) / tilted.mass, float_info().tiny)
     wanted = jnp.clip((sizes == 0).sum(dtype=Index), 1, limit)
 
     def propose(state: tuple) -> tuple:
         kept, count, arrival, tries = state
-        log_gaps, log_tests = quick_log(open_uniform(key, (2, PROPOSALS), tries))
+        log_gaps, log_tests = quick_log(open_uniform(keys[1], (2, PROPOSALS), tries))
         arrival, arrivals = lax.scan(lambda t, log_gap: (t - log_gap,) * 2, arrival, log_gaps)
         candidates, log_chances = envelope_jump(discount, arrivals * unit)
 
@@ -156,7 +178,7 @@ def _thin_into_slots(
         fresh = jnp.where(rank < wanted, read(kept, rank), -jnp.inf)
         return rank + (slot[0] == 0), jnp.where(slot[0] > 0, slot[1], fresh)
 
-    log_jumps = lax.scan(place, Index(0), (sizes, fixed))[1]
+    log_jumps = lax.scan(place, Index(0), (sizes, _fixed_in_blocks(keys[0], sizes, discount)))[1]
     return log_jumps, tilted.log_dropped_cumulant(1, read(kept, wanted - 1))
 
 
@@ -169,17 +191,15 @@ def _gamma_jumps(
     fill: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     # In units of 1 / (rate + U) nothing overflows, however large U is.
-    fixed_key, arrival_key = split(key)
     tilted = levy.with_scales(jnp.exp(log_opening_weight(levy, log_u)), 1.0)
-    fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount)
-    log_jumps, log_remainder = fill(arrival_key, tilted, sizes, fixed, limit)
+    log_jumps, log_remainder = fill(split(key), tilted, sizes, limit)
     return log_jumps - levy.log_tilted_rate(log_u), log_remainder - levy.log_tilted_rate(log_u)
 
 
 def draw_jumps(key: Array, levy: LevyMeasure, sizes: Array, chain: Slots, limit: int) -> Slots:
     """Fixed jumps for the occupied slots, and the tilted measure's largest jumps for the others."""
     if isinstance(levy, GeneralizedGammaProcess):
-        arguments = (key, levy, sizes, chain.log_u, limit, _fill_slots)
+        arguments = (key, levy, sizes, chain.log_u, limit, _invert_into_slots)
         longest_sum = math.inf if levy.is_tabulated else len(sizes)
         log_jumps, log_remainder = natively(_gamma_jumps, *arguments, longest_sum=longest_sum)
     else:
