@@ -33,23 +33,27 @@ def galaxy_model(discount):
 
 def gibbs(args):
     sample = runpy.run_path(str(args.yardstick))["sample"]
-    counts, _, seconds = sample(Y, 1.0, 0.5, 1.0, BASE, 200_000)
-    yardstick = ess(counts[None, 1000:]) / seconds
+
+    def yardstick(seed):
+        counts, _, seconds = sample(Y, 1.0, 0.5, 1.0, BASE, 100_000, seed=seed)
+        return ess(counts[None, 1000:]) / seconds
+
     for name, is_double, draws, options in [
         ("float32", False, 20_000, {}),
-        ("float64", True, 10_000, {}),
+        ("float64", True, 20_000, {}),
         ("float32, progress bar", False, 5000, {"progress_bar": True}),
-        ("float64, 32 vectorised chains", True, 300, {"num_chains": 32}),
+        ("float64, 32 vectorised chains", True, 1000, {"num_chains": 32}),
     ]:
+        # A shared machine's speed drifts, so C runs just before and just after.
+        kernel, before = nl.CRMGibbs(galaxy_model(0.5)), yardstick(1)
         with jax.enable_x64(is_double):
-            run = timed_mcmc(nl.CRMGibbs(galaxy_model(0.5)), Y, warmup=100, draws=draws, **options)
+            run = timed_mcmc(kernel, Y, warmup=50, draws=draws, **options)
+        rate = (before + yardstick(2)) / 2
         size = ess(run.value["g_num_clusters"])
         times = np.array([run.seconds, run.wall_seconds, run.seconds + run.compile_seconds])
         yield Row(
             f"Galaxy, {draws:,} draws, {name}: effective draws a second over the C sampler's",
-            "{:.2f} by CPU, {:.2f} by wall, {:.2f} for the first run".format(
-                *size / times / yardstick
-            ),
+            "{:.2f} by CPU, {:.2f} by wall, {:.2f} for the first run".format(*size / times / rate),
             run.compile_seconds,
         )
 

@@ -31,6 +31,7 @@ def wide(_):
 
 
 def command(_):
+    imports = [sys.executable, "-c", "import numpyro, pandas, matplotlib.pyplot"]
     with tempfile.TemporaryDirectory() as folder:
         nl.datasets.faithful().to_csv(Path(folder, "faithful.csv"), index=False)
         call, clocks = (
@@ -42,7 +43,10 @@ def command(_):
                 settings = os.environ | {"XDG_CACHE_HOME": folder}
                 subprocess.run(call, cwd=folder, env=settings, check=True, capture_output=True)
             clocks.append(clock.wall)
+        with Clock() as floor:
+            subprocess.run(imports, env=settings, check=True)
     result = f"{clocks[0]:.1f} s, then {clocks[1]:.1f} s: {clocks[1] / clocks[0]:.2f}"
+    result += f"; importing NumPyro, pandas and Matplotlib takes {floor.wall:.1f} s"
     yield Row("`numpyro-levy mixture` on Old Faithful, twice, wall clock", result)
 
 

@@ -51,8 +51,7 @@ print(len(compiled))
 def test_few_programs_are_compiled_and_a_sweep_is_short():
     found = subprocess.check_output([sys.executable, "-c", COUNTING], cwd=Path(__file__).parents[1])
     to_start, lines_of_a_sweep, to_fit = map(int, found.split())
-    # All but four of a fit's programs are NumPyro's checks of arguments, of a millisecond each.
-    assert 0 < to_start <= 8 and 0 < to_fit <= 32 and 0 < lines_of_a_sweep < 6000
+    assert 0 < to_start <= 8 and 0 < to_fit <= 4 and 0 < lines_of_a_sweep < 6000
 
 
 ON_ALL_CORES = """

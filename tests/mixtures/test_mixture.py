@@ -47,6 +47,19 @@ def test_conjugate_formulas_against_importance_sampling(name, x64):
         assert together - apart == pytest.approx(chain_rule - base.predictive().log_prob(y).sum())
 
 
+def test_wishart_draws_in_four_dimensions_have_independent_parts_of_the_right_laws():
+    matrix, loc = np.eye(4) + np.outer([1, -2, 0.5, 3], [1, -2, 0.5, 3]), np.arange(4.0)
+    base = nl.NormalInverseWishart(loc, 0.5, np.array([6.0, 9.0]), matrix)
+    atoms = np.asarray(base.sample(KEY, (5000,)), float)[:, 1]
+    assert np.all(np.triu(atoms[:, 1:], 1) == 0)
+    whiteners = np.linalg.inv(atoms[:, 1:])
+    assert_mean(whiteners.mT @ whiteners, 9.0 * np.linalg.inv(matrix))
+    bartlett = whiteners @ np.linalg.cholesky(matrix)
+    standard = np.einsum("nij,nj->ni", whiteners, atoms[:, 0] - loc) * 0.5**0.5
+    normals = np.c_[standard, bartlett[:, *np.tril_indices(4, -1)]]
+    assert_mean(normals[:, :, None] * normals[:, None], np.eye(10))
+
+
 def test_base_densities_against_scipy(x64):
     exact = stats.invgamma.logpdf(1.7, 3, scale=2) + stats.norm.logpdf(0.2, 1, (1.7 / 0.5) ** 0.5)
     assert BASES["normal"][0].log_prob(jnp.array([0.2, 1.7])) == pytest.approx(exact)

@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import mpmath as mp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from numpyro_levy.special import elementary, incomplete
 from numpyro_levy.special.elementary import quick_log, quick_log1p
+from numpyro_levy.special.gamma_inverse import approximate_log_gamma_inverse, log_gamma_inverse
 from numpyro_levy.special.interpolation import evaluate_in_bulk
 from numpyro_levy.special.roots import decreasing_root
 from numpyro_levy.special.sums import summarize
@@ -95,3 +97,27 @@ def test_the_quick_logarithms(double):
     x = np.r_[x, 0, -x[x < 1]]
     np.testing.assert_allclose(quick_log1p(x), np.log1p(x.astype(float)), rtol=3 * info.eps)
     assert jax.grad(quick_log)(4.0) == jax.grad(quick_log1p)(3.0) == 0.25
+
+
+def log_upper_gamma_exactly(discount, log_x):
+    return mpmath.log(mpmath.gammainc(-discount, mpmath.exp(log_x)))
+
+
+@pytest.mark.parametrize("discount", [-1.0, -0.3, 0.0, 0.5])
+def test_the_inverse_of_the_gamma_tail(discount, double):
+    log_x = np.linspace(-3 if discount < 0 else -12, 4, 60)
+    log_t = jnp.array([float(log_upper_gamma_exactly(discount, x)) for x in log_x])
+    found = jax.jit(log_gamma_inverse)(jnp.asarray(discount), log_t)
+    np.testing.assert_allclose(found, log_x, atol=1e-13 if double else 1e-5)
+    np.testing.assert_allclose(approximate_log_gamma_inverse(discount, log_t), log_x, atol=0.03)
+
+
+def test_two_derivatives_of_the_inverse_of_the_gamma_tail(x64):
+    def exactly(discount, log_t):
+        return mpmath.findroot(lambda x: log_upper_gamma_exactly(discount, x) - log_t, -0.3)
+
+    function, point = lambda x: log_gamma_inverse(x[0], x[1]), jnp.array([0.25, -1.0])
+    first, second = jax.jit(lambda x: (jax.grad(function)(x), jax.hessian(function)(x)))(point)
+    orders = [(1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)]
+    expected = [float(mpmath.diff(exactly, (0.25, -1.0), order)) for order in orders]
+    np.testing.assert_allclose(np.r_[first, second.ravel()], expected, rtol=1e-9)

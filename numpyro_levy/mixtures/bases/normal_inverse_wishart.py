@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import (
     Distribution,
@@ -23,9 +22,8 @@ from numpyro_levy._checks import covariance, parameter, require
 from numpyro_levy._native import natively
 from numpyro_levy.core.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
-from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import standard_normal
-from numpyro_levy.special.elementary import log_rising, quick_log1p, stirling_error
+from numpyro_levy.mixtures.bases.wishart_draws import bartlett_diagonal, draw_atoms
+from numpyro_levy.special.elementary import log_rising, quick_log, quick_log1p, stirling_error
 from numpyro_levy.special.matrices import cholesky, divide_by_lower, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -41,19 +39,6 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 def _log_diagonal(lower: Array) -> Array:
     return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1))
-
-
-def _bartlett(log_gammas: Array, below: Array) -> Array:
-    diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gammas, -30.0)))
-    return jnp.tril(below, -1) + diagonal[..., None] * jnp.eye(below.shape[-1])
-
-
-def _noise(key: Array, half_freedoms: Array, shape: Shape) -> tuple[Array, Array]:
-    """Standard normal vectors for the means, and Bartlett's factors."""
-    (normal_key, gamma_key), size = split(key), half_freedoms.shape[-1]
-    normals = standard_normal(normal_key, (*shape, size, size))
-    log_gammas = log_gamma(gamma_key, half_freedoms, (*shape, size))
-    return normals[..., -1], _bartlett(log_gammas, normals)
 
 
 def _where_occupied(
@@ -100,8 +85,8 @@ class _StudentTracker(NamedTuple):
         larger = self.concentration + max(sign, 0)
         next_ratio = larger / ((larger - size) * self.gamma_ratio)
         gamma_change = self.gamma_ratio if sign > 0 else 1 / next_ratio
-        shrink_change = size / 2 * jnp.log(new * (old + 1) / ((new + 1) * old))
-        return root, self.log_height + jnp.log(gamma_change / root) + shrink_change, next_ratio
+        shrink_change = size / 2 * quick_log(new * (old + 1) / ((new + 1) * old))
+        return root, self.log_height + quick_log(gamma_change / root) + shrink_change, next_ratio
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
         white, scale = self._whiten(y), self.precision_scale + sign
@@ -115,7 +100,7 @@ class _StudentTracker(NamedTuple):
 
     def log_prob_without(self, y: Array) -> Array:
         root, log_height, _ = self._change(self._whiten(y), -1)
-        return log_height + self.concentration * jnp.log(root)
+        return log_height + self.concentration * quick_log(root)
 
 
 class NormalInverseWishart(LatentDistribution, ConjugateBase):
@@ -181,15 +166,19 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         """Bartlett's factor A has A_ii² / 2 ~ Gamma of these, and standard normals below."""
         return (as_float(self.concentration)[..., None] - np.arange(self._size)[::-1]) / 2
 
-    def _atom(self, scale_tril: Array, standard: Array, bartlett: Array) -> Array:
-        tril = jnp.tril(divide_by_lower(scale_tril, bartlett))
-        mean = self.loc + _apply(tril, standard) / jnp.sqrt(self.precision_scale)[..., None]
-        tril = jnp.broadcast_to(tril, (*mean.shape, self._size))
-        return jnp.concatenate([mean[..., None, :], tril], axis=-2)
+    def _draw_arguments(self, trils: Array, shape: Shape) -> list[Array]:
+        """The arguments of `draw_atoms` after its key, with a row for each of `shape` draws."""
+        parts = (self.loc, self.precision_scale, self._half_freedoms, trils)
+        ends = [(self._size,) * rank for rank in (1, 0, 1, 2)]
+        return [
+            jnp.broadcast_to(as_float(part), shape + end).reshape(math.prod(shape), *end)
+            for part, end in zip(parts, ends, strict=True)
+        ]
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape)
-        return self._atom(self._scale_tril, *_noise(key, self._half_freedoms, shape))
+        atoms = draw_atoms(key, *self._draw_arguments(self._scale_tril, shape))
+        return atoms.reshape(*shape, *self.event_shape)
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
@@ -226,8 +215,12 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def from_latent(self, x: Array) -> Array:
         standard, log_gammas, below = self._split_latent(x)
         square = jnp.zeros((*x.shape[:-1], self._size, self._size))
-        below = square.at[..., *np.tril_indices(self._size, -1)].set(below)
-        return self._atom(self._scale_tril, standard, _bartlett(log_gammas, below))
+        bartlett = square.at[..., *np.tril_indices(self._size, -1)].set(below)
+        bartlett += bartlett_diagonal(log_gammas)[..., None] * jnp.eye(self._size)
+        tril = jnp.tril(divide_by_lower(self._scale_tril, bartlett))
+        mean = self.loc + _apply(tril, standard) / jnp.sqrt(self.precision_scale)[..., None]
+        tril = jnp.broadcast_to(tril, (*mean.shape, self._size))
+        return jnp.concatenate([mean[..., None, :], tril], axis=-2)
 
     def to_latent(self, value: Array) -> Array:
         inverse, half = invert_lower(value[..., 1:, :]), self._half_freedoms
@@ -248,7 +241,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         return gammas.sum(-1) + normals.sum(-1)
 
     def kernel(self, atom: Array) -> Distribution:
-        # NumPyro would check the factor with two dozen small programs.
+        # NumPyro would check the factor with some twenty small programs.
         return MultivariateNormal(atom[..., 0, :], scale_tril=atom[..., 1:, :], validate_args=False)
 
     def row_log_prob(self, atom: Array, rows: Array) -> Array:
@@ -260,9 +253,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def predictive(self) -> Distribution:
         freedom = as_float(self.concentration) - self._size + 1
         spread = jnp.sqrt((1 + 1 / self.precision_scale) / freedom)
-        return MultivariateStudentT(
-            freedom, as_float(self.loc), spread[..., None, None] * self._scale_tril
-        )
+        tril = spread[..., None, None] * self._scale_tril
+        return MultivariateStudentT(freedom, as_float(self.loc), tril, validate_args=False)
 
     def _added_matrix(self, clusters: ClusterSummary) -> Array:
         """What each cluster adds to the scale matrix."""
@@ -328,10 +320,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         trils = _where_occupied(
             lambda some: self.posterior(some)._scale_tril, clusters, self._scale_tril
         )
-        posterior = self.posterior(clusters)
-        half = posterior._half_freedoms
-        noise = natively(_noise, key, half, half.shape[:-1], longest_sum=half.size)
-        return posterior._atom(trils, *noise)
+        arguments = self.posterior(clusters)._draw_arguments(trils, clusters.sizes.shape)
+        return natively(draw_atoms, key, *arguments, longest_sum=clusters.means.size)
 
     def trackers(self, clusters: ClusterSummary) -> _StudentTracker:
         return _where_occupied(super().trackers, clusters, self.tracker())
