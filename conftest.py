@@ -13,7 +13,9 @@ from hypothesis import settings
 from numpyro.infer import MCMC, NUTS
 
 import numpyro_levy as nl
+from numpyro_levy._arviz import import_arviz
 
+import_arviz()  # The workers start together, so the test modules' plain imports could collide.
 plt.switch_backend("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

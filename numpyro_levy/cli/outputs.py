@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_levy._arrays import thinned
+from numpyro_levy._arviz import import_arviz
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.tables.result import MixtureFit
 
@@ -35,9 +36,7 @@ def finish(args: argparse.Namespace, figure: Any, draws: Any, log_likelihood: bo
     elif args.save:
         with whole_or_nothing(args.save) as path:
             if isinstance(draws, MCMC):
-                import arviz
-
-                arviz.from_numpyro(draws, log_likelihood=log_likelihood).to_netcdf(
+                import_arviz().from_numpyro(draws, log_likelihood=log_likelihood).to_netcdf(
                     path, engine="h5netcdf"
                 )
             else:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_levy._arviz import import_arviz
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.tables.columns import Column, as_frame, modelled, read_columns, standardized
 from numpyro_levy.tables.frames import from_json, pack_frame, to_json, unpack_frame
@@ -50,9 +51,9 @@ def _arviz_groups(record: Record, log_likelihood: Callable[[], np.ndarray]) -> d
 
 
 def to_arviz(record: Record, log_likelihood: Callable[[], np.ndarray]) -> Any:
-    import arviz
     import xarray
 
+    arviz = import_arviz()
     groups = _arviz_groups(record, log_likelihood)
     is_old = arviz.__version__.startswith("0.")
     return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
