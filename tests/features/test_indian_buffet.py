@@ -88,6 +88,17 @@ def test_the_posterior_as_a_crm_predicts_the_next_row():
     )
 
 
+def posterior_on_a_grid(z):
+    """For the next test's priors. The grid is even in log mass, discount and log concentration."""
+    n, sizes, steps = len(z), z.sum(0)[z.any(0)], (np.arange(60) + 0.5) / 60
+    mass, s, c = grids = np.ix_(np.exp(4 * steps), steps, np.exp(8 * steps - 4))
+    scale = special.betaln(1 - s, c + s)
+    expected = mass * sum(np.exp(special.betaln(1 - s, c + s + i) - scale) for i in range(n))
+    columns = sum(np.log(mass) + special.betaln(m - s, n - m + c + s) - scale for m in sizes)
+    log_prior = -((np.log(mass) - 1) ** 2 + np.log(c) ** 2) / 2
+    return grids, special.softmax(log_prior + columns - expected)
+
+
 @pytest.mark.slow
 def test_nuts_learns_the_three_parameters():
     def model(z):
@@ -100,13 +111,16 @@ def test_nuts_learns_the_three_parameters():
         )
         numpyro.sample("z", nl.IndianBuffet(levy, *z.shape), obs=z)
 
-    samples = run(
-        NUTS(model),
-        nl.IndianBuffet(nl.StableBetaProcess(10.0, 0.4, 2.0), 100, 400).sample(KEY),
-        draws=500,
-    ).get_samples()
-    for name, truth in {"mass": 10.0, "discount": 0.4, "concentration": 2.0}.items():
-        assert abs(samples[name].mean() - truth) < 3.5 * samples[name].std() < 2 * truth
+    z = nl.IndianBuffet(nl.StableBetaProcess(10.0, 0.4, 2.0), 100, 400).sample(KEY)
+    samples = run(NUTS(model), z, draws=2000).get_samples()
+    grids, weights = posterior_on_a_grid(np.asarray(z, float))
+    truths = {"mass": 10.0, "discount": 0.4, "concentration": 2.0}
+    for (name, truth), grid in zip(truths.items(), grids, strict=True):
+        mean = np.sum(weights * grid)
+        variance = np.sum(weights * (grid - mean) ** 2)
+        assert abs(mean - truth) < 3.5 * variance**0.5
+        assert_mean(samples[name], mean, chain=True)
+        assert_mean((samples[name] - mean) ** 2, variance, chain=True)
 
 
 def test_overflow_edge_cases_and_bad_input():
