@@ -65,8 +65,21 @@ def by_precision(single: Any, double: Any) -> Any:
     return double if float_info().bits == 64 else single
 
 
-def is_traced(tree: PyTree) -> bool:
+def has_tracer(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether only JAX can reach the values, as it also is when other processes hold part of them."""
+    return any(
+        isinstance(leaf, jax.core.Tracer)
+        or (
+            isinstance(leaf, jax.Array)
+            and not leaf.is_fully_addressable
+            and not leaf.is_fully_replicated
+        )
+        for leaf in jax.tree.leaves(tree)
+    )
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy._arrays import Numeric, as_array, as_column, is_traced
+from numpyro_levy._arrays import Numeric, as_array, as_column, has_tracer, is_traced
 
 
 class TruncationWarning(UserWarning):
@@ -115,7 +115,7 @@ class Alarm:
     @classmethod
     def tree_unflatten(cls, message: str, leaves: tuple[Any]) -> "Alarm":
         (raised,) = leaves
-        if isinstance(raised, jax.Array) and not is_traced(raised):
+        if isinstance(raised, jax.Array) and not has_tracer(raised):
             is_local = raised.is_fully_addressable
             parts = [raised] if is_local else [shard.data for shard in raised.addressable_shards]
             if any(np.asarray(part).any() for part in parts):

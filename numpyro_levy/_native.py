@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from numpyro_levy._arrays import split_arrays
+from numpyro_levy._native_hint import hinted
 
 # XLA hands a sum over 4,096 terms or more to a library, which such a routine cannot call.
 MAX_NATIVE_SUM = 4000
@@ -37,7 +37,8 @@ def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -
     `vmap` the CPU runs the routine once per element, and other platforms vectorise it.
 
     `function` closes over no traced array and is not differentiated. It must not sort, scatter or
-    call LAPACK. It runs in the ordinary way if its `longest_sum` has too many terms.
+    call LAPACK. It runs in the ordinary way if its `longest_sum` has too many terms, or if the
+    program is split among devices.
     """
     # XLA aborts on a parameter that the routine does not use, and on a lone large result. So the
     # routine also returns its arrays, constants go in by closure, and a barrier hides the rest.
@@ -48,8 +49,7 @@ def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -
 
     @jax.custom_batching.sequential_vmap
     def on_cpu(arrays: list[Any]) -> Any:
-        results = jitted(jax.lax.optimization_barrier(arrays))
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return hinted(jitted(jax.lax.optimization_barrier(arrays)))
 
     return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=jitted)[0]
 

@@ -1,6 +1,8 @@
 """What we use of NumPyro and JAX that is not public. The architecture page lists the same."""
 
 import pickle
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -110,6 +112,31 @@ def test_xla_takes_the_hint_and_the_option():
     loop = lambda x: natively(lambda x: jax.lax.fori_loop(0, 5, lambda _, x: 2 * x, x), x)
     lowered = jax.jit(loop, compiler_options=RUN_ONCE).lower(jnp.ones(3))
     assert "xla_cpu_small_call" in lowered.as_text() and lowered.compile()(jnp.ones(3))[0] == 32
+
+
+def check_the_hint_on_two_devices():
+    from numpyro_levy._native import natively
+
+    def total(x):
+        return natively(lambda x: jax.lax.fori_loop(0, 4, lambda i, s: s + x[i], 0.0), x)
+
+    rows = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), "rows"), jax.P("rows"))
+    x = jnp.arange(4.0)
+    for function, data, is_native in [
+        (jax.jit(total), x, True),
+        (jax.pmap(total), jnp.stack([x, x]), True),
+        (jax.jit(total), jax.device_put(x, rows), False),
+    ]:
+        assert ("xla_cpu_small_call" in function.lower(data).as_text()) == is_native
+        assert np.all(function(data) == 6)
+
+
+def test_only_a_split_program_goes_without_the_hint(pytestconfig):
+    script = (
+        "import numpyro; numpyro.set_host_device_count(2);"
+        "from tests.test_borrowed import check_the_hint_on_two_devices as check; check()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=pytestconfig.rootpath)
 
 
 def test_a_native_routine_may_ignore_an_argument():

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from numpyro_levy._arrays import PyTree, is_traced, take
+from numpyro_levy._arrays import PyTree, has_tracer, is_traced, take
 from numpyro_levy.core.foresight import foresee, if_known, stand_in
 from numpyro_levy.core.request import Outline, Request, Site
 from numpyro_levy.core.usage import Load, Tally
@@ -86,7 +86,7 @@ class SurveyCache:
             (_describe(call, by_value), _describe(fixed, True), jnp.result_type(float))
             for by_value in (True, False)
         )
-        if is_traced(call) and by_shape in self._surveys:
+        if has_tracer(call) and by_shape in self._surveys:
             return self._surveys[by_shape]
         if exact not in self._surveys:
             self._surveys[exact] = survey_model(model, call, fixed)

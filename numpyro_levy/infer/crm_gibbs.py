@@ -13,7 +13,7 @@ from jax.random import fold_in
 from numpyro import handlers
 from numpyro.util import is_prng_key
 
-from numpyro_levy._arrays import PyTree, is_traced, split_arrays
+from numpyro_levy._arrays import PyTree, has_tracer, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Outline
@@ -154,7 +154,7 @@ class CRMGibbs(BlockKernel):
             )
             self._started = (call, identity, planned, compiled)
         plan, start = self._started[2:]
-        self._plan, self._started = plan, None if is_traced(call) else self._started
+        self._plan, self._started = plan, None if has_tracer(call) else self._started
         model = Model(self._model, *call)
         given = starting_params(model, dict(plan.general.shapes), init_params, rng_key)
         batched = start if is_prng_key(rng_key) else jax.vmap(start, in_axes=(0, 0, None))
@@ -217,7 +217,7 @@ def _spoil(is_unsound: Array, draw: Array) -> Array:
 
 def _require_valid_start(state: CRMGibbsState) -> None:
     coordinates = state.chain.general.coordinates
-    local = (x for x in coordinates.values() if not is_traced(x) and x.is_fully_addressable)
+    local = (x for x in coordinates.values() if not is_traced(x))
     if any(np.isnan(np.asarray(point)).any() for point in local):
         raise ValueError(
             f"No start with a finite log density was found for the sites {list(coordinates)}. Look "
@@ -234,5 +234,5 @@ def _on_one_cpu(arguments: PyTree) -> bool:
                 "lets the compiler place its work: use jax.sharding.Mesh, or make_mesh with "
                 "AxisType.Auto."
             )
-    placed = (array for array in arrays if not is_traced(array))
+    placed = (array for array in arrays if not has_tracer(array))
     return jax.default_backend() == "cpu" and all(len(x.sharding.device_set) == 1 for x in placed)

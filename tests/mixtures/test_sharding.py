@@ -54,16 +54,30 @@ def check_four_devices():
         run(kernel, jax.device_put(y, NamedSharding(explicit, PartitionSpec("rows"))))
 
 
+def check_few_rows():
+    """They take the collapsed method, whose loops are native on one device."""
+    from sharded import half_of_the_data, model
+
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), "rows"), PartitionSpec("rows"))
+    y, grid = half_of_the_data(0, 40), np.array([-3.0, 0.0, 2.0])
+    fits = (
+        run(nl.CRMGibbs(model), data, warmup=50, draws=300, jit_model_args=True).get_samples()
+        for data in (jax.device_put(y, sharding), y)
+    )
+    assert_agree(*(nl.posterior_density(model, jax.device_get(fit), grid, y) for fit in fits))
+
+
 @pytest.mark.long
-def test_observations_stay_sharded(pytestconfig):
+@pytest.mark.parametrize("check", ["check_four_devices", "check_few_rows"])
+def test_sharded_observations(pytestconfig, check):
     script = (
         "import sys, numpyro; numpyro.set_host_device_count(4); sys.path.append('models');"
-        "from tests.mixtures.test_sharding import check_four_devices; check_four_devices()"
+        f"from tests.mixtures.test_sharding import {check}; {check}()"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=pytestconfig.rootpath)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_agree_with_one(pytestconfig):
     command = [sys.executable, "models/sharded.py", "--size=20000", "--draws=60"]
     output = subprocess.run(
