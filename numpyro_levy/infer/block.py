@@ -113,6 +113,10 @@ class Block:
         """
         raise NotImplementedError
 
+    def has_bad_data(self, snapshot: Snapshot) -> Array:
+        """Whether its data hold a NaN or an infinity that would not make the density NaN."""
+        return jnp.array(False)
+
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
         """What :meth:`settle` needs, and any input of the moves that `log_density` leaves out."""
         return {}

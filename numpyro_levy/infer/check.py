@@ -64,7 +64,7 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
             shown = random_state(model, blocks, other_key, rest)
             assumed = block.log_density(shown, true.values(block.sites))
             actual = true.log_prob(block.checked)
-            results.append((actual, assumed))
+            results.append((jnp.where(block.has_bad_data(true), jnp.nan, actual), assumed))
         return results
 
     verdicts = []

@@ -216,6 +216,11 @@ def _spoil(is_unsound: Array, draw: Array) -> Array:
 
 
 def _require_valid_start(state: CRMGibbsState) -> None:
+    if "" in state.alarms and not has_tracer(raised := state.alarms[""].raised) and raised.any():
+        raise ValueError(
+            "A sharded argument holds NaN or infinite values, or the model's density on it is not "
+            "what the moves of CRMGibbs assume. Run the model in one process to see which."
+        )
     coordinates = state.chain.general.coordinates
     local = (x for x in coordinates.values() if not is_traced(x))
     if any(np.isnan(np.asarray(point)).any() for point in local):

@@ -162,17 +162,28 @@ class ObservedMixture(AttributeTree):
         g = self.mixture.g
         return self.by_unit(flatten_rows(g.member_indices(), len(g.batch_shape), self.shape))
 
+    def _excused(self, y: Any) -> Any:
+        """The cells that need not be finite."""
+        xp = array_module(y, self.row_present)
+        excused = xp.zeros((), bool)
+        if self.row_present is not None:
+            excused = ~xp.asarray(self.row_present).reshape(self.shape + (1,) * self.row_dim)
+        if isinstance(self.censoring, IntervalCensoredDistribution):
+            excused = excused | xp.isinf(y)  # An open end may be infinite.
+        if self.mixture.takes_missing and y.dtype.kind == "f":
+            excused = excused | xp.isnan(y)
+        return excused
+
+    def has_bad_cell(self) -> Array:
+        """Whether a cell is wrongly NaN or infinite. Unlike `check`, it works on traced data."""
+        return ~jnp.all(jnp.isfinite(self.given) | self._excused(self.given))
+
     def check(self) -> None:
         """Raise if the data cannot have come from the kernel."""
         if is_traced((self.given, self.row_present)):
             return
-        y, skipped = np.asarray(self.given), np.zeros((), bool)
-        if self.row_present is not None:
-            skipped = ~np.asarray(self.row_present).reshape(self.shape + (1,) * self.row_dim)
-        if isinstance(self.censoring, IntervalCensoredDistribution):
-            skipped = skipped | np.isinf(y)  # An open end may be infinite.
-        if self.mixture.takes_missing and y.dtype.kind == "f":
-            skipped = skipped | np.isnan(y)
+        y = np.asarray(self.given)
+        skipped = self._excused(y)
         finite_data(self.name, np.where(skipped, 0, y) if skipped.any() else y)
         if self.is_transformed or self.row_dim > self.mixture.event_dim:
             return

@@ -76,6 +76,9 @@ class MixtureBlock(MeasureBlock):
         pairs = zip(self.likelihoods, self.unit_counts, strict=True)
         return [ObservedMixture(snapshot.sites[name], count) for name, count in pairs]
 
+    def has_bad_data(self, snapshot: Snapshot) -> Array:
+        return jnp.array([part.has_bad_cell() for part in self.parts(snapshot)]).any()
+
     def problem(self, snapshot: Snapshot, iteration: Any = 0) -> Problem:
         request, parts = snapshot.requests[self.name], self.parts(snapshot)
         rows = ConjugateRows.of(parts) if self.is_conjugate else KernelRows(parts)
