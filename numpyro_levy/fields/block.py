@@ -65,6 +65,10 @@ class FieldBlock(MeasureBlock):
         present = as_float(jnp.arange(self.num_points) < counts.sum())
         return Pattern(request, field, places, present, half_width, counts.sum() > self.num_points)
 
+    def has_bad_data(self, snapshot: Snapshot) -> Array:
+        site = snapshot.sites[self.likelihoods[0]]
+        return ~jnp.all(unwrap(site["fn"]).support(site["value"]))
+
     def data(self, state: Slots, context: Context) -> Pattern:
         return self.pattern(context.snapshot)._replace(iteration=context.iteration)
 

@@ -114,8 +114,18 @@ class Block:
         raise NotImplementedError
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
-        """Whether its data hold a NaN or an infinity that would not make the density NaN."""
-        return jnp.array(False)
+        """Whether its data hold a value that no state explains: by default, a NaN or an infinity.
+
+        A density of 0 at a few random states would not show that, since a bounded kernel has it too.
+        """
+        found = jnp.array(False)
+        for site in (snapshot.sites[name] for name in self.checked):
+            if site["is_observed"]:
+                law, value = site["fn"], site["value"]
+                is_finite = jnp.isfinite(value).all(tuple(range(-law.event_dim, 0)))
+                # A masked row has a log density of 0, whatever it holds.
+                found |= jnp.any(~is_finite & ~jnp.isfinite(law.log_prob(value)))
+        return found
 
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
         """What :meth:`settle` needs, and any input of the moves that `log_density` leaves out."""

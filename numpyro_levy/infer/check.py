@@ -64,7 +64,7 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
             shown = random_state(model, blocks, other_key, rest)
             assumed = block.log_density(shown, true.values(block.sites))
             actual = true.log_prob(block.checked)
-            results.append((jnp.where(block.has_bad_data(true), jnp.nan, actual), assumed))
+            results.append((actual, assumed))
         return results
 
     verdicts = []
@@ -78,3 +78,10 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
         agrees = jnp.all(~usable | (gaps <= allowed))
         verdicts.append(Verdict(agrees, jnp.isnan(actual).all()))
     return verdicts
+
+
+def is_unsound(model: Model, blocks: tuple[Block, ...]) -> Array:
+    """For traced data, which can raise no error: whether they are bad, or a block fails the check."""
+    state = random_state(model, blocks, jax.random.key(0), {})
+    faults = [~verdict.agrees | verdict.is_undefined for verdict in check_blocks(model, blocks)]
+    return jnp.array(faults + [block.has_bad_data(state) for block in blocks]).any()

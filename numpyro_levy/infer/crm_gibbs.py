@@ -19,7 +19,7 @@ from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Outline
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
-from numpyro_levy.infer.check import check_blocks
+from numpyro_levy.infer.check import is_unsound
 from numpyro_levy.infer.model import Model, Values
 from numpyro_levy.infer.plan import Plan
 from numpyro_levy.infer.planning import make_plan
@@ -27,8 +27,8 @@ from numpyro_levy.infer.start import InitStrategy, starting_params
 from numpyro_levy.infer.sweep import Chain, Sweeper
 
 UNSOUND = (
-    "On these traced data the model's density is NaN, or is not what the moves of CRMGibbs assume, "
-    "so the draws are NaN. Run it once outside jit to see the cause."
+    "These traced data hold an impossible value, or the model's density on them is not what the "
+    "moves of CRMGibbs assume, so the draws are NaN. Run it once outside jit to see the cause."
 )
 
 
@@ -170,9 +170,7 @@ class CRMGibbs(BlockKernel):
         chain, calm = sweeper.start(fold_in(key, 0), self._init_strategy, given), jnp.array(False)
         alarms = {block.name: Alarm(calm, block.overflow_message) for block in plan.blocks}
         if plan.checks_at_start:
-            verdicts = check_blocks(sweeper.model, plan.blocks)
-            faults = jnp.array([~v.agrees | v.is_undefined for v in verdicts])
-            alarms[""] = Alarm(faults.any(), UNSOUND)
+            alarms[""] = Alarm(is_unsound(sweeper.model, plan.blocks), UNSOUND)
         return CRMGibbsState(sweeper.draws(chain), chain, jnp.int32(0), calm, alarms, plan, key)
 
     def sample(
@@ -211,14 +209,14 @@ class CRMGibbs(BlockKernel):
         return ", ".join(f"{np.asarray(state.z[name])} {name.rsplit('_', 1)[1]}" for name in counts)
 
 
-def _spoil(is_unsound: Array, draw: Array) -> Array:
-    return jnp.where(is_unsound, jnp.nan if draw.dtype.kind == "f" else -1, draw).astype(draw.dtype)
+def _spoil(is_raised: Array, draw: Array) -> Array:
+    return jnp.where(is_raised, jnp.nan if draw.dtype.kind == "f" else -1, draw).astype(draw.dtype)
 
 
 def _require_valid_start(state: CRMGibbsState) -> None:
     if "" in state.alarms and not has_tracer(raised := state.alarms[""].raised) and raised.any():
         raise ValueError(
-            "A sharded argument holds NaN or infinite values, or the model's density on it is not "
+            "A sharded argument holds an impossible value, or the model's density on it is not "
             "what the moves of CRMGibbs assume. Run the model in one process to see which."
         )
     coordinates = state.chain.general.coordinates

@@ -23,7 +23,7 @@ from numpyro_levy._arrays import (
     array_module,
     as_column,
     as_float,
-    concretely,
+    concretely_if_possible,
     in_working_precision,
     is_traced,
     take,
@@ -174,30 +174,32 @@ class ObservedMixture(AttributeTree):
             excused = excused | xp.isnan(y)
         return excused
 
-    def has_bad_cell(self) -> Array:
-        """Whether a cell is wrongly NaN or infinite. Unlike `check`, it works on traced data."""
-        return ~jnp.all(jnp.isfinite(self.given) | self._excused(self.given))
-
     def check(self) -> None:
-        """Raise if the data cannot have come from the kernel."""
-        if is_traced((self.given, self.row_present)):
-            return
-        y = np.asarray(self.given)
+        """Raise if the data cannot have come from the kernel. Traced data pass."""
+        if not is_traced((self.given, self.row_present)):
+            self.is_valid()
+
+    def is_valid(self) -> Any:
+        """Whether the data can have come from the kernel. If not, concrete data raise an error."""
+        data = (self.given, self.row_present)
+        xp = array_module(data)
+        y = xp.asarray(self.given)
         skipped = self._excused(y)
-        finite_data(self.name, np.where(skipped, 0, y) if skipped.any() else y)
+        is_finite = xp.isfinite(finite_data(self.name, xp.where(skipped, 0, y))).all()
         if self.is_transformed or self.row_dim > self.mixture.event_dim:
-            return
+            return is_finite
         if self.mixture.takes_missing:
-            self.mixture.g.base.conjugate.check_cells(self.name, np.where(skipped, np.nan, y))
-            return
-        with concretely():
-            inside = np.asarray(self.mixture.support(y))
-        outside = ~inside.reshape(inside.shape + (1,) * self.row_dim) & ~skipped
-        if outside.any():
+            table = xp.where(skipped, np.nan, y)
+            return is_finite & self.mixture.g.base.conjugate.check_cells(self.name, table)
+        with concretely_if_possible(data):
+            inside = xp.asarray(self.mixture.support(y))
+        inside = inside.reshape(inside.shape + (1,) * self.row_dim) | skipped
+        if not is_traced(inside) and not inside.all():
             raise ValueError(
-                f"{first_offender(self.name, y, outside)} lies outside the kernel's support, "
+                f"{first_offender(self.name, y, ~inside)} lies outside the kernel's support, "
                 f"{self.mixture.support}. Correct the data or choose another kernel."
             )
+        return is_finite & inside.all()
 
     def _log_prob(self, law: Distribution, data: tuple[Array, dict[str, Array]]) -> Array:
         y, flags = data

@@ -59,7 +59,7 @@ class SurvivalPosterior(AttributeTree):
     ) -> Array:
         """answer(this posterior for one subject, its number), with the subjects' axes put at `axis`."""
         if log_risk is None:
-            return answer(self, 0)
+            return self._table.vouch_for(answer(self, 0))
         log_risk = as_float(
             finite_data("log_relative_risk", as_column(log_risk), may_be_empty=True)
         )
@@ -67,7 +67,7 @@ class SurvivalPosterior(AttributeTree):
         def one(log_risk: Array, index: Array) -> Array:
             subject = copy.copy(self)
             subject._risk = jnp.exp(log_risk)
-            return answer(subject, index)
+            return self._table.vouch_for(answer(subject, index))
 
         found = jax.vmap(one, out_axes=axis)(log_risk.reshape(-1), jnp.arange(log_risk.size))
         return found.reshape(found.shape[:axis] + log_risk.shape + found.shape[axis + 1 :])
@@ -226,4 +226,4 @@ class SurvivalPosterior(AttributeTree):
             )
         survival = self.sample_survival(key, grid, shape)
         above = survival.reshape(*shape, *(1,) * level.ndim, -1) > 1 - level[..., None]
-        return jnp.append(grid, jnp.inf)[above.sum(-1)]
+        return self._table.vouch_for(jnp.append(grid, jnp.inf)[above.sum(-1)])

@@ -136,7 +136,10 @@ class NeutralToTheRight(AttributeTree):
         return self._log_joint(tables)
 
     def _log_joint(self, tables: list[tuple[Any, RiskTable]]) -> Array:
-        total = sum(self._log_marginal(table, table.ties(), table.log_risks) for _, table in tables)
+        total = sum(
+            table.vouch_for(self._log_marginal(table, table.ties(), table.log_risks))
+            for _, table in tables
+        )
         if not is_traced(tables[0][1].log_risk):
             return as_float(total)
         end = as_float(tables[0][1].knots[-1:]) / 2
@@ -205,7 +208,9 @@ class NeutralToTheRight(AttributeTree):
         def pointwise() -> Array:
             found = jnp.zeros(len(times))
             for rows, table in tables:
-                found = found.at[rows].set(log_leave_one_out(self, table, table.ties()))
+                found = found.at[rows].set(
+                    table.vouch_for(log_leave_one_out(self, table, table.ties()))
+                )
             return found
 
         observe_lifetimes(name, times, self._log_joint(tables), pointwise)

@@ -77,6 +77,8 @@ class RiskTable(NamedTuple):
     events: Any
     # Each subject's log relative risk, or None if all are alike.
     log_risk: Any = None
+    # Traced data can raise no error, so this says whether they are good. None for other data.
+    is_valid: Any = None
 
     @classmethod
     def of(
@@ -92,13 +94,15 @@ class RiskTable(NamedTuple):
             "code an event as 1 or True and a censored time as 0 or False. For the coding 1/2, "
             "pass events == 2."
         )
-        require((events == 0) | (events == 1), "events", events, cure)
+        is_coded = (events == 0) | (events == 1)
+        require(is_coded, "events", events, cure)
         in_order = (entry == 0) | (
             (entry > 0) & ((entry < times) | ((entry == times) & (events == 0)))
         )
         require(
             in_order, "entry", entry, "a subject must enter at 0 or later, and before its own time."
         )
+        is_valid = (times >= 0) & (times < np.inf) & is_coded & in_order
         extra = times.max() * xp.linspace(0, 1, subdivisions + 1, dtype=times.dtype)
         knots = (jnp.sort if xp is jnp else np.unique)(xp.concatenate([extra, times, entry]))
         return cls(
@@ -106,7 +110,12 @@ class RiskTable(NamedTuple):
             xp.searchsorted(knots, times),
             xp.where(entry > 0, xp.searchsorted(knots, entry), -1),
             events == 1,
+            is_valid=is_valid.all() if xp is jnp else None,
         )
+
+    def vouch_for(self, result: Array) -> Array:
+        """The result, or NaN if it came from bad data."""
+        return result if self.is_valid is None else jnp.where(self.is_valid, result, jnp.nan)
 
     @property
     def log_risks(self) -> Array:

@@ -111,20 +111,6 @@ def test_a_fault_that_only_the_traced_values_show_spoils_the_draws():
         assert np.isnan(draws(2.0)[0]).all()
 
 
-@pytest.mark.long
-def test_a_bad_cell_in_traced_data_is_reported_unless_it_is_masked():
-    def model(y, present):
-        g = nl.crm("g", nl.GammaProcess(1.0), NORMAL, 9)
-        numpyro.sample("y", nl.InfiniteMixture(g).mask(present), obs=y)
-
-    start = jax.jit(lambda *data: nl.CRMGibbs(model).init(KEY, 0, None, data, {}).alarms)
-    for bad in (np.nan, np.inf):
-        y = np.array([0.0, 1.0, bad])
-        assert not start(y, np.isfinite(y))[""].raised
-        with pytest.warns(nl.TruncationWarning, match="traced data"):
-            assert start(y, np.ones(3, bool))[""].raised
-
-
 def shrunk(y):
     g = nl.crm("g", nl.GammaProcess(1.0), dist.Normal(0.0, 3.0), 6)
     numpyro.factor("shrink", -0.5 * jnp.sum((g.atoms / 0.1) ** 2))

@@ -261,3 +261,22 @@ def test_degenerate_data_give_paths_and_a_likelihood(times, events):
 def test_bad_input(data, message):
     with pytest.raises(ValueError, match=message):
         nl.BetaProcessSurvival(WEIBULL, 1.0).condition(*data)
+
+
+def test_bad_traced_data_give_nan():
+    process = nl.BetaProcessSurvival(WEIBULL, 1.0)
+
+    def results(times, events, entry):
+        posterior = process.condition(times, events, entry)
+        return (
+            process.log_marginal_likelihood(times, events, entry),
+            posterior.mean_survival(1.5),
+            posterior.predictive_quantile(0.5, log_relative_risk=0.3),
+        )
+
+    # The second subject's time, event and entry. Only the first case is good.
+    cases = [(2, 0, 1), (-2, 0, 0), (np.inf, 0, 0), (np.nan, 0, 0), (2, 2, 0), (2, np.nan, 0)]
+    cases += [(2, 1, 2), (2, 0, np.nan)]
+    columns = np.array([[(1, 1, 0), case] for case in cases]).transpose(2, 0, 1)
+    found = np.array(jax.jit(jax.vmap(results))(*columns))
+    assert np.isfinite(found[:, 0]).all() and np.isnan(found[:, 1:]).all()

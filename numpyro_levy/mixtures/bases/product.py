@@ -12,7 +12,7 @@ from jax import Array
 from jax.random import fold_in, split
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, select
+from numpyro_levy._arrays import Numeric, PyTree, Shape, array_module, as_float, select
 from numpyro_levy._checks import require
 from numpyro_levy.core.conjugate import ConjugateBase, log_prob_without
 from numpyro_levy.distributions.latent import LatentDistribution
@@ -173,16 +173,20 @@ class ProductBase(LatentDistribution, ConjugateBase):
     def predictive(self) -> RowLaw:
         return RowLaw(self, None)
 
-    def check_cells(self, name: str, table: np.ndarray) -> None:
-        """Raise for a cell that its column's kernel cannot give."""
-        start = 0
+    def check_cells(self, name: str, table: Any) -> Any:
+        """Raise for a cell that its column's kernel cannot give, or if traced, say if all are good."""
+        xp, end, all_inside = array_module(table), 0, True
         for run in self.runs:
-            columns = slice(start, start := start + run.length * math.prod(run.cell_shape))
-            inside = np.ones(table.shape, bool)
-            if not run.cell_shape:
-                inside[..., columns] = run.cell_support(table[..., columns])
+            start, end = end, end + run.length * math.prod(run.cell_shape)
+            if run.cell_shape:
+                continue
+            others = [(0, 0)] * (table.ndim - 1) + [(start, table.shape[-1] - end)]
+            inside = xp.pad(run.cell_support(table[..., start:end]), others, constant_values=True)
+            inside |= xp.isnan(table)
             cure = f"it lies outside its column's support, {run.cell_support}. Use NaN for a gap."
-            require(inside | np.isnan(table), name, table, cure)
+            require(inside, name, table, cure)
+            all_inside &= inside.all()
+        return all_inside
 
     def row_log_prob(self, atom: Array, rows: Array) -> Array:
         # The gaps of vectors have been filled by then, as in all the methods below.

@@ -77,7 +77,7 @@ class MixtureBlock(MeasureBlock):
         return [ObservedMixture(snapshot.sites[name], count) for name, count in pairs]
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
-        return jnp.array([part.has_bad_cell() for part in self.parts(snapshot)]).any()
+        return ~jnp.array([part.is_valid() for part in self.parts(snapshot)]).all()
 
     def problem(self, snapshot: Snapshot, iteration: Any = 0) -> Problem:
         request, parts = snapshot.requests[self.name], self.parts(snapshot)
