@@ -31,23 +31,26 @@ def wide(_):
 
 
 def command(_):
+    """One pair of runs is too noisy to give their ratio, so this takes the medians of several."""
     imports = [sys.executable, "-c", "import numpyro, pandas, matplotlib.pyplot"]
-    with tempfile.TemporaryDirectory() as folder:
-        nl.datasets.faithful().to_csv(Path(folder, "faithful.csv"), index=False)
-        call, clocks = (
-            [sys.executable, "-m", "numpyro_levy.cli.main", "mixture", "faithful.csv"],
-            [],
-        )
-        for _ in range(2):
-            with Clock() as clock:
-                settings = os.environ | {"XDG_CACHE_HOME": folder}
-                subprocess.run(call, cwd=folder, env=settings, check=True, capture_output=True)
-            clocks.append(clock.wall)
-        with Clock() as floor:
-            subprocess.run(imports, env=settings, check=True)
-    result = f"{clocks[0]:.1f} s, then {clocks[1]:.1f} s: {clocks[1] / clocks[0]:.2f}"
-    result += f"; importing NumPyro, pandas and Matplotlib takes {floor.wall:.1f} s"
-    yield Row("`numpyro-levy mixture` on Old Faithful, twice, wall clock", result)
+    call = [sys.executable, "-m", "numpyro_levy.cli.main", "mixture", "faithful.csv"]
+
+    def seconds(arguments, folder):
+        # An installed package has its bytecode, so a checkout may keep its own too.
+        settings = os.environ | {"XDG_CACHE_HOME": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        with Clock() as clock:
+            subprocess.run(arguments, cwd=folder, env=settings, check=True, capture_output=True)
+        return clock.wall
+
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            nl.datasets.faithful().to_csv(Path(folder, "faithful.csv"), index=False)
+            times.append([seconds(arguments, folder) for arguments in (call, call, imports)])
+    first, second, floor = np.median(times, axis=0)
+    result = f"{first:.1f} s, then {second:.1f} s: {second / first:.2f}"
+    result += f"; importing NumPyro, pandas and Matplotlib takes {floor:.1f} s"
+    yield Row("`numpyro-levy mixture` on Old Faithful, twice, wall clock, median of 5", result)
 
 
 @nl.moment_match(tolerance=0.01)
