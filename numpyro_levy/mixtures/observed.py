@@ -185,7 +185,9 @@ class ObservedMixture(AttributeTree):
         xp = array_module(data)
         y = xp.asarray(self.given)
         skipped = self._excused(y)
-        is_finite = xp.isfinite(finite_data(self.name, xp.where(skipped, 0, y))).all()
+        # Text and dates cannot be mixed with a 0, and must reach `finite_data` for its error.
+        cells = y if xp is np and not skipped.any() else xp.where(skipped, 0, y)
+        is_finite = xp.isfinite(finite_data(self.name, cells)).all()
         if self.is_transformed or self.row_dim > self.mixture.event_dim:
             return is_finite
         if self.mixture.takes_missing:

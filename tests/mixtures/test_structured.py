@@ -460,6 +460,12 @@ def test_bad_input(make, message):
         make()
 
 
+@pytest.mark.parametrize("dtype", [str, object, "datetime64[D]"])
+def test_the_rows_of_subjects_must_be_numbers(dtype):
+    with pytest.raises(ValueError, match="convert it to numbers"):
+        nl.InfiniteMixture(measure(), subjects=[0, 0]).log_prob(np.arange(2).astype(dtype))
+
+
 def test_a_traced_index_out_of_range_gives_nan():
     score = jax.jit(
         lambda group: nl.InfiniteMixture(measure(groups=2)[group]).log_prob(jnp.zeros(2))
