@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import Numeric, as_array, as_float, is_traced
+from numpyro_levy._arrays import Numeric, array_module, as_array, as_float, is_traced
 from numpyro_levy._checks import finite_data, require
 
 
@@ -85,7 +85,7 @@ class RiskTable(NamedTuple):
         cls, times: Numeric, events: Numeric = None, entry: Numeric = None, subdivisions: int = 0
     ) -> "RiskTable":
         columns = aligned_columns(times=times, events=events, entry=entry)
-        xp: Any = jnp if is_traced(columns) else np
+        xp = array_module(columns)
         times = xp.asarray(columns["times"], jnp.result_type(float))
         events = xp.asarray(columns.get("events", xp.ones(len(times))))
         entry = xp.asarray(columns.get("entry", xp.zeros(len(times))), times.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_levy._arrays import Numeric, as_array, is_traced
+from numpyro_levy._arrays import Numeric, array_module, as_array
 from numpyro_levy._checks import bounds, count, parameter, require
 
 
@@ -29,7 +29,7 @@ def require_buffer(max_events: int | None) -> int:
 def box(low: Numeric, high: Numeric) -> tuple[Any, Any]:
     """The corners of a bounded box, as vectors."""
     low, high = bounds(parameter("low", low, low=-np.inf), parameter("high", high, low=-np.inf))
-    xp: Any = jnp if is_traced((low, high)) else np
+    xp = array_module(low, high)
     low, high = xp.broadcast_arrays(xp.atleast_1d(low), xp.atleast_1d(high))
     if low.ndim > 1:
         raise ValueError(f"low and high have shape {low.shape}: give the two corners of one box.")
@@ -43,7 +43,7 @@ def points_in_box(value: Numeric, low: Numeric, high: Numeric) -> tuple[Array, A
         raise ValueError(
             f"The points have shape {value.shape}: give one row of {len(low)} coordinates for each."
         )
-    xp: Any = jnp if is_traced((value, low, high)) else np
+    xp = array_module(value, low, high)
     value, present = xp.asarray(value), ~(value == np.inf).all(-1)
     narrow = (
         jnp.result_type(float) if value.dtype != np.float32 else np.float32

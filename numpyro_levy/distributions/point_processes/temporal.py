@@ -14,7 +14,6 @@ from numpyro_levy._arrays import (
     as_array,
     as_column,
     as_float,
-    is_traced,
 )
 from numpyro_levy._checks import require, sound
 from numpyro_levy.distributions.law import Law
@@ -97,7 +96,7 @@ class TemporalProcess(Law):
             raise ValueError(
                 f"times has shape {value.shape} and type {value.dtype}: give a vector of numbers."
             )
-        xp: Any = jnp if is_traced((value, self.start, self.length)) else np
+        xp = array_module(value, self.start, self.length)
         value, start, end = (
             xp.asarray(value),
             xp.asarray(self.start)[..., None],
