@@ -4,6 +4,8 @@ import functools
 import importlib
 import inspect
 import json
+import re
+import types
 from pathlib import Path
 
 import arviz as az
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 
 import numpyro_levy as nl
+from numpyro_levy.cli.main import main
 
 HERE = Path(__file__).parent
 SIGNATURES = json.loads((HERE / "signatures_ba81a48.json").read_text())
@@ -37,18 +40,34 @@ def breaks(released, function):
             yield name
 
 
-def test_every_released_name_and_signature():
+@pytest.mark.parametrize(
+    "release, changed",
+    # The one changed default shows a progress bar on a terminal, and alters no result.
+    [("ba81a48", {"fit_mixture": ["progress_bar"]}), ("52ba992", {})],
+)
+def test_every_released_name_and_signature(release, changed):
     broken = {}
-    for path, released in SIGNATURES.items():
+    for path, released in json.loads((HERE / f"signatures_{release}.json").read_text()).items():
         found = functools.reduce(getattr, path.split("."), nl)
         if released is not None:
             broken[path] = list(
                 breaks(released, found.__init__ if inspect.isclass(found) else found)
             )
-    # The one changed default shows a progress bar on a terminal, and alters no result.
-    assert {path: names for path, names in broken.items() if names} == {
-        "fit_mixture": ["progress_bar"]
-    }
+    assert {path: names for path, names in broken.items() if names} == changed
+
+
+def test_the_level_of_a_request():
+    request = types.SimpleNamespace(keep=False, located=False)
+    assert nl.moment_match(tolerance=0.01).moment_level(request, nl.GammaProcess(1.0)) == 7
+
+
+@pytest.mark.parametrize(
+    "name, flags", json.loads((HERE / "flags_52ba992.json").read_text()).items()
+)
+def test_every_released_flag(capsys, name, flags):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    assert set(flags) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
 
 
 def test_a_changed_signature_is_caught():
@@ -71,7 +90,9 @@ def test_the_import_paths_of_the_released_manual(module, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(HERE.glob("manual_*/*.txt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("manual_*/*.txt")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
 def test_the_released_manual_runs(path):
     names = {}
     exec(compile(path.read_text(), str(path), "exec"), names)
