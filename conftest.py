@@ -49,7 +49,7 @@ def pytest_configure(config):
 @pytest.fixture(scope="module", autouse=True)
 def compile_quickly(request):
     """Without long chains, optimising a program takes longer than it saves."""
-    long_chains = request.path.parent.name in ("infer", "mixtures", "fields", "features", "tables")
+    long_chains = request.path.parent.name in ("infer", "mixtures", "fields", "features", "fits")
     skip = is_quick_run(request.config) and not long_chains
     jax.config.update("jax_disable_most_optimizations", skip)
 

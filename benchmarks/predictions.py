@@ -8,8 +8,8 @@ from timing import KEY, Row, with_error
 
 import numpyro_levy as nl
 from numpyro_levy.features.species import new_species_by_site, presence_model
-from numpyro_levy.tables.model import MEDIANS, default_model
-from numpyro_levy.tables.rounding import rounding_widths
+from numpyro_levy.fits.rounding import rounding_widths
+from numpyro_levy.fits.table.model import MEDIANS, default_model
 
 SPLITS = 10
 

@@ -2,6 +2,15 @@
 
 from numpyro_levy import _released_paths, datasets, plot, random
 from numpyro_levy._checks import TruncationWarning
+from numpyro_levy.bases import (
+    BetaBinomialBase,
+    DirichletCategoricalBase,
+    GammaPoissonBase,
+    NormalInverseGamma,
+    NormalInverseWishart,
+    ProductBase,
+    RegressionBase,
+)
 from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.crm import crm
 from numpyro_levy.core.moment_match import moment_match
@@ -12,10 +21,15 @@ from numpyro_levy.distributions.point_processes import HawkesProcess, PoissonPro
 from numpyro_levy.distributions.sticks import GEM, PitmanYorProcess, PoissonDirichlet
 from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponential, TruncatedGamma
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
+from numpyro_levy.features import blocks as _feature_moves
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
 from numpyro_levy.features.species import fit_species
+from numpyro_levy.fields import block as _field_moves
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
+from numpyro_levy.fits.fit import Fit, load_fit
+from numpyro_levy.fits.table.encoding import EncodedTable
+from numpyro_levy.fits.table.fit import fit_mixture
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
 from numpyro_levy.infer.damien_walker import DamienWalker
 from numpyro_levy.measures import (
@@ -29,15 +43,7 @@ from numpyro_levy.measures import (
     StableBetaProcess,
     StableProcess,
 )
-from numpyro_levy.mixtures.bases import (
-    BetaBinomialBase,
-    DirichletCategoricalBase,
-    GammaPoissonBase,
-    NormalInverseGamma,
-    NormalInverseWishart,
-    ProductBase,
-    RegressionBase,
-)
+from numpyro_levy.mixtures import offer as _mixture_moves
 from numpyro_levy.mixtures.clusters import (
     cluster_counts,
     cluster_labels,
@@ -62,8 +68,6 @@ from numpyro_levy.survival import (
 )
 from numpyro_levy.survival.lifetimes import kaplan_meier
 from numpyro_levy.survival.regression import fit_survival
-from numpyro_levy.tables.fit import fit_mixture
-from numpyro_levy.tables.result import load_fit
 from numpyro_levy.truncation import (
     moment_gap,
     relative_error_index,
@@ -71,7 +75,9 @@ from numpyro_levy.truncation import (
     truncation_level,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+# Importing these registers their moves with the engine.
+_SAMPLERS = (_feature_moves, _field_moves, _mixture_moves)
 _released_paths.register(__name__)
 
 __all__ = [
@@ -84,7 +90,9 @@ __all__ = [
     "CompoundPoissonProcess",
     "DamienWalker",
     "DirichletCategoricalBase",
+    "EncodedTable",
     "FergusonKlass",
+    "Fit",
     "GEM",
     "GammaPoissonBase",
     "GammaProcess",
@@ -152,7 +160,7 @@ def __getattr__(name: str) -> type:
     if name != "InfiniteMixtureEstimator":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        from numpyro_levy.tables.estimator import InfiniteMixtureEstimator
+        from numpyro_levy.fits.table.estimator import InfiniteMixtureEstimator
     except ModuleNotFoundError as error:
         raise ImportError(
             'InfiniteMixtureEstimator needs scikit-learn: pip install "numpyro-levy[sklearn]".'

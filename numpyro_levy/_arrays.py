@@ -1,5 +1,6 @@
 """The working precision, and the way out of a JAX trace."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar, cast
@@ -156,3 +157,17 @@ def array_module(*trees: PyTree) -> Any:
 def thinned(draws: Numeric, size: int) -> Numeric:
     """At most `size` evenly spaced draws."""
     return draws[:: max(-(-len(draws) // size), 1)]
+
+
+def flatten_rows(tree: PyTree, rank: int, shape: Shape) -> PyTree:
+    """Every leaf with its first `rank` axes broadcast to `shape`, and those joined into one."""
+
+    def flatten(leaf: Array) -> Array:
+        if rank == 1 and leaf.shape[:1] == shape:  # Sharded rows stay untouched.
+            return leaf
+        rest = leaf.shape[rank:]
+        return (
+            array_module(leaf).broadcast_to(leaf, (*shape, *rest)).reshape(math.prod(shape), *rest)
+        )
+
+    return jax.tree.map(flatten, tree)

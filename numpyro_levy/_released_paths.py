@@ -4,8 +4,10 @@ import sys
 import types
 
 MOVED = {
-    "analysis.fit": "tables.fit",
+    "analysis.fit": "fits.table.fit",
     "analysis.plot": "plot",
+    "tables": "fits.table",
+    "tables.result": "fits.table.result",
     "distributions.random_measure": "core.random_measure",
     "distributions.survival": "survival",
     "distributions.survival.posterior": "survival.posterior",

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_levy as nl
-from numpyro_levy.tables.model import Layout, default_model
+from numpyro_levy.fits.table.model import Layout, default_model
 from tests.features.test_features import linear_model, probit_model
 from tests.fields.test_field import line_model
 from tests.helpers import KEY, assert_lowers

@@ -1,6 +1,7 @@
 """A layer imports only from the layers below it."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -17,11 +18,13 @@ LAYERS = [
     "truncation",
     "random",
     "distributions",
+    "bases",
     "core",
     "infer",
+    "clustering",
     "family",
     "plot",
-    "tables",
+    "fits",
     "cli",
 ]
 FAMILIES = {"mixtures", "fields", "features", "survival"}
@@ -60,8 +63,27 @@ def test_imports_follow_the_layers():
     layers = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in files}
     folders = {layer for layer in layers.values() if not layer.startswith("_")}
     assert folders == {*LAYERS, *FAMILIES, "datasets"} - {"family"}
-    found = {path.name: list(violations(layer, path.read_text())) for path, layer in layers.items()}
+    found = {str(path): list(violations(layer, path.read_text())) for path, layer in layers.items()}
     assert not {name: modules for name, modules in found.items() if modules}
+
+
+def imported_files(path):
+    """The package's files that this one imports, at the top or inside a function."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("numpyro_levy"):
+            source = PACKAGE.parent / node.module.replace(".", "/")
+            for alias in node.names:
+                options = (source / f"{alias.name}.py", source / alias.name / "__init__.py")
+                options += (source.with_suffix(".py"), source / "__init__.py")
+                yield next(option for option in options if option.is_file())
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(imported_files(path)) for path in PACKAGE.rglob("*.py")}
+    graphlib.TopologicalSorter(graph).prepare()
+    graph[PACKAGE / "mixtures/observed.py"].add(PACKAGE / "mixtures/offer.py")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize(

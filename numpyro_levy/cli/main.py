@@ -11,7 +11,7 @@ import jax
 
 from numpyro_levy.cli import events, field, mixture, species, survival
 from numpyro_levy.cli.options import execute
-from numpyro_levy.tables import program
+from numpyro_levy.infer import programs
 
 SUBCOMMANDS = {
     "mixture": mixture,
@@ -40,7 +40,8 @@ def _keep_compiled_programs() -> None:
             print(f"warning: compiled programs are not kept ({error}).", file=sys.stderr)
             return
         jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
-        program.folder = cache_folder()
+        programs.folder = cache_folder()
+        programs.trim(cache_folder())
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 

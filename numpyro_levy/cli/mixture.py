@@ -8,7 +8,7 @@ from pathlib import Path
 from numpyro_levy.cli.inputs import choose_columns, find_column, read_file
 from numpyro_levy.cli.options import add_shared
 from numpyro_levy.cli.outputs import finish, write_table
-from numpyro_levy.tables.fit import fit_mixture
+from numpyro_levy.fits.table.fit import fit_mixture
 
 KINDS = {"numbers": "number", "categories": "category", "ignore": "ignore"}
 

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 from numpyro_levy._arrays import thinned
 from numpyro_levy._arviz import import_arviz
 from numpyro_levy._files import whole_or_nothing
-from numpyro_levy.tables.result import MixtureFit
+from numpyro_levy.fits.table.result import MixtureFit
 
 # A spreadsheet runs a cell that begins with one of these as a formula.
 FORMULA_STARTS = tuple("=+-@\t\r\uff1d\uff0b\uff0d\uff20")

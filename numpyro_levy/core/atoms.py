@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if_possible
-from numpyro_levy.core.conjugate import ConjugateBase
+from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.quadrature import sobol_points

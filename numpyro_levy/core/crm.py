@@ -109,25 +109,28 @@ def _draw_jumps(request: Request, law: ExchangeableJumps) -> tuple[Array, Array 
 
 
 def _draw_on_parent(request: Request, parent: RandomMeasure) -> RandomMeasure:
-    if parent.batch_shape:
+    if not parent.shares_atoms:
         raise ValueError(
-            f'The base of crm("{request.name}") is a measure of batch shape {parent.batch_shape}: '
-            "draw the base outside the plate, so that the groups share it."
+            f'The base of crm("{request.name}") is a measure of batch shape {parent.batch_shape}, '
+            "whose members have atoms of their own. Draw one root measure outside the plates, so "
+            "that the groups share it."
         )
     shares = parent.normalize()
     keep = request.keep = request.keep and shares.log_rest is not None
     rest: Any = shares.log_rest
-    log_shares = jnp.append(shares.log_jumps, rest) if keep else shares.log_jumps
+    log_shares = shares.log_jumps
+    if keep:
+        log_shares = jnp.concatenate([log_shares, rest[..., None]], -1)
     value = request.sample_jumps(SharedJumps(request.levy, log_shares))
-    if value.shape[-1] != len(log_shares):
+    if value.shape[-1] != log_shares.shape[-1]:
         raise ValueError(
             f'crm("{request.name}") was given {value.shape[-1]} log jumps, and its base has '
-            f"{len(log_shares)}. Take both from the same draw."
+            f"{log_shares.shape[-1]}. Take both from the same draw."
         )
     return RandomMeasure(
         request.prefix,
         request.base,
-        parent.atoms,
+        parent.stored_atoms,
         value[..., :-1] if keep else value,
         value[..., -1] if keep else None,
         parent.log_spread,

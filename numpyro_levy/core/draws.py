@@ -1,5 +1,6 @@
 """Run a model at each posterior draw."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,8 @@ from numpyro_levy._arrays import PyTree
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Outline, Request, Site
 
+# NumPyro keeps one stack of handlers for all threads, so only one of them may run a model at a time.
+HANDLER_LOCK = threading.RLock()
 Samples = dict[str, Array]
 # Draws are processed together until they need about this many kernel evaluations.
 BATCH_WORK = 2**22
@@ -44,7 +47,8 @@ def run_at(
 
     at_draw = handlers.substitute(handlers.substitute(model, substitute_fn=if_absent), data=draw)
     outline = Outline(_refuse_chain_axis(handlers.seed(at_draw, 0)))
-    sites = handlers.trace(outline).get_trace(*args, **kwargs)
+    with HANDLER_LOCK:
+        sites = handlers.trace(outline).get_trace(*args, **kwargs)
     # What comes after the last mixture's own site cannot have changed it.
     names = list(sites)
     last = max(

@@ -64,7 +64,7 @@ class SharedJumps(LatentDistribution):
         # In units of 1 / rate, the rate is 1 and this is the mass.
         log_mass = jnp.log(mass) + self.discount * self.log_rate + log_shares
         self.log_mass = jnp.maximum(log_mass, LOG_SMALLEST_MASS)
-        super().__init__(levy.batch_shape, log_shares.shape)
+        super().__init__(self.log_mass.shape[:-1], log_shares.shape[-1:])
 
     @property
     def latent_size(self) -> int:

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import split
-from numpyro.distributions import MultivariateNormal, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, concretely_if_possible
 from numpyro_levy._checks import bounds, covariance, parameter
 from numpyro_levy.distributions.latent import LatentDistribution
+from numpyro_levy.distributions.vectors import NormalVector
 from numpyro_levy.random.minimax_tilting import Tilting
+from numpyro_levy.special.matrices import cholesky
 from numpyro_levy.special.quadrature import sobol_points
 
 NORMALIZER_POINTS = 2048
@@ -110,8 +112,8 @@ class TruncatedMultivariateNormal(LatentDistribution):
     def log_prob(self, value: Numeric) -> Array:
         with concretely_if_possible(self):
             log_probability = self._integrals()[0]
-        value, factor = as_float(value), jnp.linalg.cholesky(as_float(self.covariance_matrix))
-        log_prob = MultivariateNormal(
+        value, factor = as_float(value), cholesky(as_float(self.covariance_matrix))
+        log_prob = NormalVector(
             as_float(self.loc), scale_tril=factor, validate_args=False
         ).log_prob(value)
         return jnp.where(self.value_constraint(value), log_prob - log_probability, -jnp.inf)

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,16 @@ from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.features import linear_gaussian as linear
 from numpyro_levy.features.indian_buffet import IndianBuffet
 from numpyro_levy.features.linear_gaussian import Problem, count_features, dot
-from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, changed_share
+from numpyro_levy.infer.block import (
+    Block,
+    Context,
+    Declined,
+    Info,
+    Move,
+    Options,
+    changed_share,
+    offers,
+)
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.bits import open_uniform, standard_normal
@@ -319,3 +329,9 @@ def offer_flips(
         ),
         free_sites=tuple(n for n in (*reading.latents, *sorted(reading.foreign)) if n != name),
     )
+
+
+@offers.register(IndianBuffet)
+def _offers(_: IndianBuffet) -> tuple[Callable[..., Any], ...]:
+    flips = (partial(offer_flips, is_exchangeable=flag) for flag in (True, False))
+    return (offer_linear_gaussian, *flips)

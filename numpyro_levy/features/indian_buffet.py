@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from numpyro_levy._checks import count, parameter, require, sound
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.features.effort import EffortGrid
+from numpyro_levy.infer.block import offers
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import log_beta_pair
 from numpyro_levy.random.bits import open_uniform
@@ -184,10 +184,7 @@ class IndianBuffet(Law):
         return jnp.where(self.support(value), log_prob, -jnp.inf)
 
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
-        from numpyro_levy.features import blocks  # That module imports this one.
-
-        flips = (partial(blocks.offer_flips, is_exchangeable=flag) for flag in (True, False))
-        return (blocks.offer_linear_gaussian, *flips)
+        return offers(self)
 
     def posterior(self, features: Numeric) -> FeaturePosterior:
         """The process given one concrete matrix, after its empty columns are dropped.

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import split
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from numpyro_levy._arrays import HIGHEST
 from numpyro_levy.features.indian_buffet import (
@@ -20,6 +19,7 @@ from numpyro_levy.features.indian_buffet import (
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import choose_rows, log_beta_pair
 from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.special.matrices import cholesky, invert_lower
 
 # The rounds that fit a new column to the residuals. It has settled after a few.
 LAUNCH_STEPS = 5
@@ -41,12 +41,13 @@ class Problem(NamedTuple):
         ridge = (self.noise / self.weight_scale) ** 2
         gram = dot(z.T, z)
         # Equal columns make the matrix singular to rounding if the noise is tiny.
-        return jnp.linalg.cholesky(
+        return cholesky(
             gram + jnp.diag(jnp.maximum(ridge, 4 * jnp.finfo(z.dtype).eps * jnp.diag(gram)))
         )
 
     def mean_weights(self, z: Array, factor: Array) -> Array:
-        return cho_solve((factor, True), dot(z.T, self.y))
+        whitener = invert_lower(factor)
+        return dot(whitener.T, dot(whitener, dot(z.T, self.y)))
 
     def log_score(self, z: Array) -> Array:
         """log p(Y | Z) with the weights integrated out, plus the columns' prior rates."""
@@ -65,7 +66,7 @@ def draw_weights(key: Array, problem: Problem, z: Array) -> Array:
     """A given Z. The weights of an empty column come from their prior."""
     factor = problem.factor(z)
     noise = standard_normal(key, (z.shape[1], problem.y.shape[1]))
-    return problem.mean_weights(z, factor) + problem.noise * solve_triangular(factor.T, noise)
+    return problem.mean_weights(z, factor) + problem.noise * dot(invert_lower(factor).T, noise)
 
 
 def _pair(key: Array, active: Array) -> tuple[Array, Array]:

@@ -19,7 +19,8 @@ from numpyro_levy.fields import moves
 from numpyro_levy.fields.joint import anchored_joint
 from numpyro_levy.fields.moves import Pattern
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
-from numpyro_levy.infer.block import Context, Declined, Joint, Move, Options
+from numpyro_levy.infer import policy
+from numpyro_levy.infer.block import Context, Declined, Joint, Move, Options, offers
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
@@ -30,10 +31,6 @@ from numpyro_levy.special.sums import log_weighted_sum
 
 # The Hamiltonian move lets this share of the expected clusters trade points. They hold most of them.
 LOOSE_SHARE = 0.75
-# Fewer points than this pin the hyperparameters too little for that move to be worth compiling.
-MIN_JOINT_POINTS = 100
-# A multinomial draw for a cell costs as much as allocating this many points one by one.
-POINTS_PER_CELL = 24
 # The clusters that are provided for when the prior's expectation is traced.
 TRACED_CLUSTERS = 64
 
@@ -102,7 +99,11 @@ class FieldBlock(MeasureBlock):
         level = self.matched_level(levy, tilted, self.is_located)
         expected = TRACED_CLUSTERS if found["clusters"] is None else float(found["clusters"])
         num_points = self.num_points
-        if self.num_cells and total is not None and total <= POINTS_PER_CELL * self.num_cells:
+        if (
+            self.num_cells
+            and total is not None
+            and total <= policy.POINTS_PER_CELL * self.num_cells
+        ):
             num_points = max(int(total), 1)
         room = options.max_clusters or int(3 * expected + 64)
         room = max(1, room if num_points is None else min(num_points, room))
@@ -112,7 +113,7 @@ class FieldBlock(MeasureBlock):
             self,
             num_points=num_points,
             room=room,
-            moves_jointly=self.moves_jointly and (num_points or 0) >= MIN_JOINT_POINTS,
+            moves_jointly=self.moves_jointly and (num_points or 0) >= policy.MIN_JOINT_POINTS,
             num_loose=min(room, int(LOOSE_SHARE * expected) + 1),
             num_slots=num_slots,
             num_active=num_active if self.keep else num_slots,
@@ -228,3 +229,6 @@ def offer_field(name: str, reading: Reading, options: Options) -> FieldBlock:
         num_cells=math.prod(law.event_shape) * is_counts,
         num_points=None if is_counts else len(site["value"]),
     )
+
+
+offers.register(PoissonField, lambda _: (offer_field,))

@@ -26,6 +26,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
 )
 from numpyro_levy.distributions.wrappers import laws_in
 from numpyro_levy.fields.window import Window, make_window, refine
+from numpyro_levy.infer.block import offers
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.ogata import FULL, require_resolution
 from numpyro_levy.special.quadrature import LOG_ZERO
@@ -346,9 +347,7 @@ class PoissonField(Law):
         return points.reshape(*sample_shape, *self.event_shape)
 
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
-        from numpyro_levy.fields.block import offer_field  # That module imports this one.
-
-        return (offer_field,)
+        return offers(self)
 
 
 class CellCounts(Law):

@@ -1,11 +1,13 @@
 """What a family of models gives the engine: a block of sites, with the moves that draw them.
 
-A distribution's method ``offer_moves()`` lists functions ``offer(name, reading, options)``, best
-first. The engine calls them for each site that holds the distribution, however it is wrapped. An
-offer returns a :class:`Block`, or None if the site needs none, or raises :class:`Declined`.
+A sampler registers with :func:`offers` the functions ``offer(name, reading, options)`` that serve a
+law, best first. A user's own distribution can list them in a method ``offer_moves()``. The engine
+calls them for each site that holds the distribution, however it is wrapped. An offer returns a
+:class:`Block`, or None if the site needs none, or raises :class:`Declined`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,11 +15,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_levy._arrays import Numeric, PyTree
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.model import Snapshot, Values
 
 
 class Declined(ValueError):
     """A specialised move does not account for all of the model. The message says for what."""
+
+
+@functools.singledispatch
+def offers(law: Any) -> tuple[Callable[..., Any], ...]:
+    """The offers that are registered for the law's type, so that no law imports its sampler."""
+    return ()
 
 
 class Options(NamedTuple):
@@ -31,8 +40,7 @@ class Options(NamedTuple):
     checks: bool = True
 
     def sweeps_for(self, num_rows: int) -> int:
-        """On small data a sweep costs less than storing a draw, so a draw gets several."""
-        return self.sweeps or min(max(400 // max(num_rows, 1), 1), 4)
+        return self.sweeps or policy.sweeps_per_draw(num_rows)
 
 
 class Info(NamedTuple):
@@ -49,6 +57,8 @@ class Move(NamedTuple):
 
     name: str
     run: Callable[[Array, Any, Any], tuple[Any, Info]]
+    # Names under which an earlier release reported this move's rate, and which still give it.
+    former_names: tuple[str, ...] = ()
 
 
 class Joint(NamedTuple):
@@ -100,6 +110,12 @@ class Block:
     method: str = "conditional"
     sweeps: int = 1
     overflow_message: str = ""
+    # What the policy chose for it, for the printed plan.
+    choices: tuple[str, ...] = ()
+
+    @property
+    def all_moves(self) -> tuple[Move, ...]:
+        return (*self.resumptions(), *self.moves(), *self.completions(), *self.conclusions())
 
     @property
     def checked(self) -> tuple[str, ...]:
@@ -150,8 +166,12 @@ class Block:
         """The third argument of its moves."""
         return context.snapshot
 
+    def resume(self, state: PyTree, data: PyTree) -> PyTree:
+        """The state made fit for these data. A run can be resumed on others, as with a new mask."""
+        return state
+
     def resumptions(self) -> tuple[Move, ...]:
-        """Inside `numpyro.infer.Gibbs`, the moves that redraw what the other blocks summed out."""
+        """The moves that begin a draw, such as redrawing what other blocks of `Gibbs` summed out."""
         return ()
 
     def moves(self) -> tuple[Move, ...]:
@@ -167,6 +187,10 @@ class Block:
 
     def completions(self) -> tuple[Move, ...]:
         """The moves that draw what `marginal` integrates out, and those that need it."""
+        return ()
+
+    def conclusions(self) -> tuple[Move, ...]:
+        """The moves that end a draw. They draw what no sweep needs, and only the stored draw holds."""
         return ()
 
 

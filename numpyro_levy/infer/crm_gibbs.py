@@ -17,6 +17,7 @@ from numpyro_levy._arrays import PyTree, has_tracer, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Outline
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
 from numpyro_levy.infer.check import is_unsound
@@ -45,7 +46,13 @@ class CRMGibbsState(NamedTuple):
     @property
     def info(self) -> Values:
         """What each move of the plan did in the last sweep, by the move's name."""
-        return self.chain.info
+        former = {
+            f"{block.name}_{name}": self.chain.info[f"{block.name}_{move.name}"]
+            for block in self.plan.blocks
+            for move in block.all_moves
+            for name in move.former_names
+        }
+        return former | self.chain.info
 
     @property
     def labels(self) -> Array:
@@ -238,4 +245,4 @@ def _on_one_cpu(arguments: PyTree) -> bool:
                 "AxisType.Auto."
             )
     placed = (array for array in arrays if not has_tracer(array))
-    return jax.default_backend() == "cpu" and all(len(x.sharding.device_set) == 1 for x in placed)
+    return not policy.on_accelerator() and all(len(x.sharding.device_set) == 1 for x in placed)

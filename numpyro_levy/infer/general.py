@@ -15,11 +15,10 @@ from numpyro.infer.hmc import hmc
 from numpyro_levy._arrays import Shape, as_float
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import unwrap
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.random.slice import sweep_coordinates
 
-# Slicing costs some five evaluations a scalar. Beyond this many, a NUTS trajectory is cheaper.
-MAX_SLICED = 8
 # A slice starts this many prior standard deviations wide, or this wide if there is none.
 FIRST_WIDTH = 5.0
 # Warm-up draws each width towards this many mean steps. Too wide costs only its logarithm.
@@ -53,7 +52,7 @@ class GeneralMove:
 
     @property
     def name(self) -> str:
-        return "slice" if self.size <= MAX_SLICED else "nuts"
+        return "slice" if self.size <= policy.MAX_SLICED else "nuts"
 
     def start(self, coordinates: Values, snapshot: Snapshot) -> GeneralState:
         if self.name == "nuts":

@@ -43,7 +43,7 @@ def claim_measure(reading: Reading, name: str) -> Request:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MeasureBlock(Block):
-    """Its name is the measure's, and its state is :class:`Slots`."""
+    """Its name is the measure's, and its state holds the measure as :class:`Slots`."""
 
     keep: bool
     part_names: tuple[str, ...]
@@ -59,8 +59,11 @@ class MeasureBlock(Block):
     num_filled: int = 0
 
     @staticmethod
-    def fields_of(request: Request, reading: Reading, likelihoods: list[str]) -> dict:
-        own = tuple(sorted(request.site_laws, key=lambda name: name != request.jump_site))
+    def fields_of(
+        request: Request, reading: Reading, likelihoods: list[str], further: tuple[str, ...] = ()
+    ) -> dict:
+        """`further` names the sites that the block draws besides the measure's own."""
+        own = (*sorted(request.site_laws, key=lambda name: name != request.jump_site), *further)
         return {
             "name": request.prefix,
             "sites": own,
@@ -111,7 +114,11 @@ class MeasureBlock(Block):
         value = values[f"{name}_log_jumps"]
         return (value[..., :-1], value[..., -1]) if self.keep else (value, None)
 
-    def values(self, state: Slots) -> Values:
+    def slots(self, state: PyTree) -> Slots:
+        return state
+
+    def values(self, state: PyTree) -> Values:
+        state = self.slots(state)
         rest = [state.log_remainder[..., None]] if self.keep else []
         atoms: dict[str, PyTree] = {
             AtomLaw.site_name(self.name, part): AtomLaw.part_of(state.atoms, part)
@@ -119,10 +126,10 @@ class MeasureBlock(Block):
         }
         return atoms | {f"{self.name}_log_jumps": jnp.concatenate([state.log_jumps, *rest], -1)}
 
-    def count_clusters(self, state: Slots) -> Array:
+    def count_clusters(self, state: PyTree) -> Array:
         return jnp.sum(state.sizes > 0, dtype=jnp.int32)
 
-    def draws(self, state: Slots) -> Values:
+    def draws(self, state: PyTree) -> Values:
         values = self.values(state)
         log_total = jax.nn.logsumexp(values[f"{self.name}_log_jumps"], axis=-1)
         return values | {

@@ -45,11 +45,11 @@ class Plan:
     def __repr__(self) -> str:
         lines = []
         for block in self.blocks:
-            moves = (*block.resumptions(), *block.moves(), *block.completions())
             lines += [
                 f"{', '.join(block.sites)}: {block.method} Gibbs",
-                f"    moves: {', '.join(f'{block.name}_{move.name}' for move in moves)}",
+                f"    moves: {', '.join(f'{block.name}_{move.name}' for move in block.all_moves)}",
                 f"    why: {block.reason}",
+                *(f"    chosen: {choice}" for choice in block.choices),
             ]
         if self.general.sites:
             method = "slice sampling" if self.general.name == "slice" else "NUTS"

@@ -54,8 +54,7 @@ class Sweeper(NamedTuple):
         snapshot = self.model.run({}, coordinates, point_key, stand_in)
         info = plan.general.blank_info()
         for block in plan.blocks:
-            moves = (*block.resumptions(), *block.moves(), *block.completions())
-            info |= {f"{block.name}_{move.name}": jnp.zeros(()) for move in moves}
+            info |= {f"{block.name}_{move.name}": jnp.zeros(()) for move in block.all_moves}
         info |= {f"{block.name}_hamiltonian": jnp.zeros(()) for block in plan.joint_blocks}
         return Chain(
             {b.name: b.start(fold_in(block_key, i), snapshot) for i, b in enumerate(plan.blocks)},
@@ -94,9 +93,10 @@ class Sweeper(NamedTuple):
             return self._run(keys(index), chain, iteration, lambda block: block.completions())
 
         chain = chain._replace(overflows=jax.tree.map(jnp.zeros_like, chain.overflows))
-        chain = self._follow_other_blocks(chain, last_draws)
+        chain = self._resume(self._follow_other_blocks(chain, last_draws), iteration)
         chain = self._run(keys(0), chain, iteration, lambda block: block.resumptions())
         chain = sweep(0, chain) if plan.sweeps == 1 else lax.fori_loop(0, plan.sweeps, sweep, chain)
+        chain = self._run(keys(0), chain, iteration, lambda block: block.conclusions())
         return self._draw_forward(keys(0), chain)
 
     def _log_target(self, chain: Chain, but: Block | None = None) -> Callable[[Snapshot], Array]:
@@ -107,6 +107,13 @@ class Sweeper(NamedTuple):
         return lambda snapshot: sum(
             (marginal(snapshot) for marginal in marginals), snapshot.log_density(self.plan.covered)
         )
+
+    def _resume(self, chain: Chain, iteration: Array) -> Chain:
+        blocks = [block for block in self.plan.blocks if type(block).resume is not Block.resume]
+        context = Context(self.snapshot(chain), iteration, lambda _: jnp.zeros(()))
+        states = {block: chain.blocks[block.name] for block in blocks}
+        resumed = {b.name: b.resume(state, b.data(state, context)) for b, state in states.items()}
+        return chain._replace(blocks=chain.blocks | resumed)
 
     def _run(self, keys: Keys, chain: Chain, iteration: Array, phase: Phase) -> Chain:
         for block in self.plan.blocks:

@@ -7,7 +7,7 @@ import numpy as np
 
 from numpyro_levy._arrays import Numeric, as_column, in_working_precision, is_traced
 from numpyro_levy._checks import finite_data, indices, require
-from numpyro_levy.core.conjugate import ConjugateBase
+from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.core.random_measure import RandomMeasure
 
 

@@ -21,6 +21,7 @@ from numpyro_levy._arrays import (
     as_array,
     as_column,
     as_float,
+    flatten_rows,
     in_working_precision,
     is_traced,
     select,
@@ -28,10 +29,10 @@ from numpyro_levy._arrays import (
 )
 from numpyro_levy._checks import finite_data
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
-from numpyro_levy.core.recorder import Summarized
-from numpyro_levy.core.request import Site
 from numpyro_levy.core.usage import announce
+from numpyro_levy.infer.block import offers
 from numpyro_levy.mixtures.design import covariate_matrix, number_subjects
+from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import log_weighted_sum
@@ -49,7 +50,7 @@ class _Parts(NamedTuple):
     present: Any
 
 
-class InfiniteMixture(Summarized):
+class InfiniteMixture(MixtureLaw):
     """f(y) = Σ_k p_k kernel(y | atom_k) + p_rest ∫ kernel(y | atom) base(d atom).
 
     The p are the jumps and the remainder of `g`, divided by its total mass. A conjugate base
@@ -206,7 +207,7 @@ class InfiniteMixture(Summarized):
 
     def over_atoms(self, evaluate: Callable[[Distribution], Array], atoms: PyTree) -> Array:
         """`evaluate` of each atom's kernel, along a new first axis."""
-        return jax.vmap(lambda atom: evaluate(self.kernel(atom)))(atoms)
+        return jax.vmap(self.batchable(lambda atom: evaluate(self.kernel(atom))))(atoms)
 
     def log_over_base(self, log_evaluate: Callable[[Distribution], Array]) -> Array:
         """The log mean of exp(log_evaluate(kernel)) over where the remainder lies."""
@@ -235,7 +236,7 @@ class InfiniteMixture(Summarized):
         def row(atoms: PyTree, covariates: Any, value: PyTree) -> Array:
             return jax.vmap(lambda atom: evaluate(self.row_kernel(atom, covariates), value))(atoms)
 
-        found = jax.vmap(row, out_axes=1)(
+        found = jax.vmap(self.batchable(row), out_axes=1)(
             flatten_rows(g.stored_atoms, len(g.batch_shape), shape),
             flatten_rows(self.covariates, 1, shape),
             flatten_rows(value, len(shape), shape),
@@ -281,8 +282,6 @@ class InfiniteMixture(Summarized):
         return (_compiled_log_density if self.is_conjugate else _log_density)(self, value)
 
     def _log_prob_by_subject(self, value: Array, shape: Shape) -> Array:
-        from numpyro_levy.mixtures.observed import ObservedMixture  # That module imports this one.
-
         if value.shape[: value.ndim - self.event_dim] != self.batch_shape:
             if len(shape) > 1:
                 rows = jnp.broadcast_to(value, (*shape, *self.event_shape))
@@ -378,36 +377,8 @@ class InfiniteMixture(Summarized):
     def variance(self) -> Array:
         return self._average(lambda law: law.variance + law.mean**2) - self.mean**2
 
-    # The modules behind the next three methods import this one.
-
-    def check_site(self, site: Site) -> None:
-        from numpyro_levy.mixtures.observed import check_site
-
-        check_site(site)
-
-    def summaries(self, sites: list[Site]) -> dict[str, Array]:
-        from numpyro_levy.mixtures.observed import summarize_sites
-
-        return summarize_sites(sites)
-
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
-        from numpyro_levy.mixtures.gibbs.offer import offer_mixture
-
-        return (offer_mixture,)
-
-
-def flatten_rows(tree: PyTree, rank: int, shape: Shape) -> PyTree:
-    """Every leaf with its first `rank` axes broadcast to `shape`, and those joined into one."""
-
-    def flatten(leaf: Array) -> Array:
-        if rank == 1 and leaf.shape[:1] == shape:  # Sharded rows stay untouched.
-            return leaf
-        rest = leaf.shape[rank:]
-        return (
-            array_module(leaf).broadcast_to(leaf, (*shape, *rest)).reshape(math.prod(shape), *rest)
-        )
-
-    return jax.tree.map(flatten, tree)
+        return offers(self)
 
 
 def _join_batch_shapes(shapes: dict[str, Shape]) -> Shape:

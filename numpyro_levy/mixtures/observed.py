@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -24,26 +25,49 @@ from numpyro_levy._arrays import (
     as_column,
     as_float,
     concretely_if_possible,
+    flatten_rows,
     in_working_precision,
     is_traced,
     take,
 )
 from numpyro_levy._checks import finite_data, first_offender
-from numpyro_levy.core.recorder import summarized_law
+from numpyro_levy.core.recorder import Summarized, summarized_law
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.infer.block import Declined
 from numpyro_levy.measures.pytree import AttributeTree
-from numpyro_levy.mixtures.mixture import InfiniteMixture, flatten_rows
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
 
 CENSORED = (LeftCensoredDistribution, RightCensoredDistribution, IntervalCensoredDistribution)
 
 
-def mixture_of(site: Site) -> InfiniteMixture | None:
+class MixtureLaw(Summarized):
+    """What `InfiniteMixture` needs of this file, which therefore need not import it."""
+
+    def check_site(self, site: Site) -> None:
+        with suppress(Declined):  # An unknown wrapper may give the data any meaning.
+            ObservedMixture(without_blanket_mask(site)).check()
+
+    def summaries(self, sites: list[Site]) -> dict[str, Array]:
+        return summarize_sites(sites)
+
+    def batchable(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the kernel, fit to be mapped over atoms. A user's own may factorise matrices."""
+        return without_lapack(function) if self.event_shape and not self.is_conjugate else function
+
+
+def mixture_of(site: Site) -> Any:
+    """The `InfiniteMixture` inside the site's law, or None."""
     law = summarized_law(site)
-    return law if isinstance(law, InfiniteMixture) else None
+    return law if isinstance(law, MixtureLaw) else None
+
+
+def _has_own_density(mixture: MixtureLaw) -> bool:
+    """Whether a subclass of `InfiniteMixture` has replaced its `log_prob`."""
+    definer = next(kind for kind in type(mixture).__mro__ if "log_prob" in vars(kind))
+    return MixtureLaw not in definer.__bases__
 
 
 def is_mixture_site(site: Site) -> bool:
@@ -59,7 +83,7 @@ class ObservedMixture(AttributeTree):
 
     def __init__(self, site: Site, num_subjects: int | None = None) -> None:
         mixture = mixture_of(site | {"type": "sample"})
-        if mixture is None or type(mixture).log_prob is not InfiniteMixture.log_prob:
+        if mixture is None or _has_own_density(mixture):
             raise Declined(f'"{site["name"]}" is not a plain InfiniteMixture')
         self.name, self.mixture = site["name"], mixture
         value = site["value"] if site["fn"].event_shape else as_column(site["value"])
@@ -236,10 +260,10 @@ class ObservedMixture(AttributeTree):
         def row(atom: PyTree, covariates: Any, data: tuple) -> Array:
             return self._log_prob(self.mixture.row_kernel(atom, covariates), data).reshape(())
 
-        subjects = self.mixture.subjects
+        subjects, each = self.mixture.subjects, jax.vmap(self.mixture.batchable(row))
         own = take(atoms, labels if subjects is None else labels[subjects])
         data = flatten_rows((self.y, self.flags), len(self.shape), self.shape)
-        return self._sum_by_unit(jax.vmap(row)(own, self.flat_covariates, data)[None])[0]
+        return self._sum_by_unit(each(own, self.flat_covariates, data)[None])[0]
 
     def _log_assigned_by_slot(self, atoms: PyTree, labels: Array) -> Array:
         """A kernel that closes over all rows scores them all, so only occupied slots are visited."""
@@ -332,11 +356,6 @@ def without_blanket_mask(site: Site) -> Site:
     law = site["fn"]
     is_blanket = type(law) is MaskedDistribution and not is_traced(mask := unmask(law)[1])
     return site | {"fn": law.base_dist} if is_blanket and not np.any(mask) else site
-
-
-def check_site(site: Site) -> None:
-    with suppress(Declined):  # An unknown wrapper may give the data any meaning.
-        ObservedMixture(without_blanket_mask(site)).check()
 
 
 def summarize_sites(sites: list[Site]) -> dict[str, Array]:

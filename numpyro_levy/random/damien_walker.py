@@ -16,6 +16,7 @@ from numpyro_levy._checks import bounds, covariance, parameter, require
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.rejection import truncated_exponential_quantile, until_accepted
 from numpyro_levy.special.elementary import log_ratio
+from numpyro_levy.special.matrices import invert_positive
 
 OUTSIDE = "a Markov step must start inside the region."
 
@@ -106,7 +107,7 @@ def damien_walker_normal(
     True
     """
     (x, low, high), loc = _start(x, low, high), as_float(loc)
-    precision = jnp.linalg.inv(as_float(covariance("covariance_matrix", covariance_matrix, x)))
+    precision = invert_positive(as_float(covariance("covariance_matrix", covariance_matrix, x)))
     low, high = jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape)
     if region is not None:
         require(region(x), "x", x, OUTSIDE)

@@ -16,6 +16,7 @@ from numpyro_levy._arrays import HIGHEST, by_precision
 from numpyro_levy.random.rejection import until_accepted
 from numpyro_levy.special.elementary import log1mexp
 from numpyro_levy.special.log_concave import Peak
+from numpyro_levy.special.matrices import cholesky, solve
 
 # Stands in for an infinite bound, in standard deviations, so that derivatives stay finite.
 FAR = 1e4
@@ -113,7 +114,7 @@ def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array]:
         better = error < best_error
         best, step = (
             jnp.where(better, trial, best),
-            jnp.where(better, -jnp.linalg.solve(hessian, residual), step / 2),
+            jnp.where(better, -solve(hessian, residual), step / 2),
         )
         return best + step, best, jnp.where(better, error, best_error), step, tries + 1
 
@@ -145,7 +146,7 @@ class Tilting(NamedTuple):
             jnp.where(high == jnp.inf, FAR * sd, high),
         )
         order = _tightest_first(*lax.stop_gradient((covariance, low, high)))
-        factor = jnp.linalg.cholesky(covariance[order][:, order])
+        factor = cholesky(covariance[order][:, order])
         scale = jnp.diag(factor)
         lower, low, high = (
             jnp.tril(factor / scale[:, None], -1),

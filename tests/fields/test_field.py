@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import numpyro_levy as nl
 from numpyro_levy.fields import block, joint
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.general import GeneralMove
 from numpyro_levy.infer.model import Model
 from tests.helpers import KEY, assert_agree, assert_mean, run
@@ -54,8 +55,8 @@ def test_joint_distribution(located, cells):
 @pytest.fixture
 def only_hamiltonian(monkeypatch):
     """No other move is left for the hyperparameters and the occupied atoms."""
-    monkeypatch.setattr(block, "MIN_JOINT_POINTS", 0)
-    monkeypatch.setattr(block, "POINTS_PER_CELL", ROOM)
+    monkeypatch.setattr(policy, "MIN_JOINT_POINTS", 0)
+    monkeypatch.setattr(policy, "POINTS_PER_CELL", ROOM)
     monkeypatch.setattr(block.FieldBlock, "moves", lambda self: ())
     monkeypatch.setattr(GeneralMove, "run", lambda self, key, state, *_: (state, {}))
 

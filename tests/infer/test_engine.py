@@ -14,8 +14,8 @@ from numpyro.infer import MCMC, NUTS, Gibbs, init_to_value
 from scipy import stats
 
 import numpyro_levy as nl
+from numpyro_levy.clustering.rows import ConjugateRows
 from numpyro_levy.infer.block import Block, Info, Move
-from numpyro_levy.mixtures.gibbs.rows import ConjugateRows
 from tests.helpers import KEY, assert_agree, assert_mean, run
 from tests.mixtures.test_gibbs import EIGHT, NGG, NORMAL, enumerate_posterior, mixture
 

@@ -9,10 +9,10 @@ from scipy import special, stats
 
 import numpyro_levy as nl
 from numpyro_levy._native import Index, sum_by_label
-from numpyro_levy.infer.slots import Slots
-from numpyro_levy.mixtures.gibbs.collapsed import SEARCH_WIDTH, _search
-from numpyro_levy.mixtures.gibbs.shelf import Shelf
-from numpyro_levy.mixtures.gibbs.weights import thin_jumps
+from numpyro_levy.clustering.collapsed import SEARCH_WIDTH, _search
+from numpyro_levy.clustering.jumps import Jumps, draw_jumps
+from numpyro_levy.clustering.shelf import Shelf
+from numpyro_levy.special.sums import cluster_sizes
 from tests.helpers import KEY, Z_LIMIT, assert_law, assert_mean, z_scores
 
 LABELS = np.array([1, 4, 4, -1, 4, 1, 20], np.int32)
@@ -20,8 +20,8 @@ EMPTY = np.setdiff1d(np.arange(48), LABELS)
 
 
 def thinned(levy, u, limit):
-    chain = Slots(LABELS, None, jnp.zeros(48), 0.0, jnp.log(u))
-    draw = jax.vmap(lambda key: thin_jumps(key, levy, chain, limit)[2:4])
+    chain, sizes = Jumps(jnp.zeros(48), 0.0, jnp.log(u)), cluster_sizes(LABELS, 48)
+    draw = jax.vmap(lambda key: draw_jumps(key, levy, sizes, chain, limit, on_one_cpu=True)[:2])
     return [np.asarray(x, float) for x in jax.jit(draw)(jax.random.split(KEY, 4000))]
 
 

@@ -10,10 +10,9 @@ from scipy import stats
 
 import numpyro_levy as nl
 from numpyro_levy._arrays import take
+from numpyro_levy.clustering import labels
+from numpyro_levy.clustering.jumps import update_latent
 from numpyro_levy.infer.block import Info
-from numpyro_levy.mixtures.gibbs import moves
-from numpyro_levy.mixtures.gibbs.weights import update_latent
-from numpyro_levy.special.sums import cluster_sizes
 from tests.helpers import KEY, Z_LIMIT, assert_agree, assert_mean, geweke, run, z_scores
 from tests.mixtures import exact
 from tests.mixtures.exact import statistics
@@ -69,12 +68,8 @@ def test_eight_observations_against_all_partitions(method, split_merge):
 
 @pytest.mark.parametrize("method", ["collapsed", "conditional"])
 def test_split_merge_alone_against_all_partitions(monkeypatch, method):
-    def only_latent(key, sweeps, levy, prior, room, labels, y, log_u, is_masked):
-        count = jnp.sum(cluster_sizes(labels, room) > 0)
-        return labels, update_latent(key, levy, 8.0, count, log_u), jnp.array(False)
-
-    monkeypatch.setattr(moves, "collapsed_sweeps", only_latent)
-    monkeypatch.setattr(moves, "reallocate", lambda key, labels, *_: (labels, moves.Info()))
+    monkeypatch.setattr(labels, "reallocate", lambda key, labels, *_: (labels, Info()))
+    monkeypatch.setattr(labels.OneAtATime, "moves", lambda self, weights: weights.moves())
     y = np.insert(EIGHT, [0, 3, 8], 50.0)
 
     @nl.moment_match(tolerance=0.01)
@@ -82,8 +77,8 @@ def test_split_merge_alone_against_all_partitions(monkeypatch, method):
         numpyro.sample("y", nl.InfiniteMixture(nl.crm("g", NGG, NORMAL)).mask(y < 50), obs=data)
 
     kernel = nl.CRMGibbs(model, method, split_merge=True)
-    labels = run(kernel, y, draws=30_000, extra_fields=("labels",)).get_extra_fields()["labels"]
-    found = statistics(np.asarray(labels)[:, y < 50])
+    drawn = run(kernel, y, draws=30_000, extra_fields=("labels",)).get_extra_fields()["labels"]
+    found = statistics(np.asarray(drawn)[:, y < 50])
     assert_mean(found, enumerate_posterior(EIGHT, 1.5, 0.4), chain=True)
 
 
@@ -410,7 +405,7 @@ def test_models_that_cannot_be_sampled(model, method, message):
 
 
 def test_reversible_jumps_alone_against_all_partitions(monkeypatch):
-    monkeypatch.setattr(moves, "blocked_labels", lambda key, state, problem, **_: (state, Info()))
+    monkeypatch.setattr(labels.AllAtOnce, "completions", lambda *_: ())
     y, model = EIGHT[1:7], mixture(NGG, dist.Normal(0.0, 2.0), dist.Normal)
     mcmc = run(nl.CRMGibbs(model), y, draws=8000, extra_fields=("labels",))
 

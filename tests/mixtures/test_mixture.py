@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import numpyro_levy as nl
 from numpyro_levy._arrays import take
-from numpyro_levy.core.conjugate import log_prob_without
+from numpyro_levy.bases.conjugate import log_prob_without
 from numpyro_levy.special.sums import summarize
 from tests.helpers import KEY, assert_law, assert_mean
 

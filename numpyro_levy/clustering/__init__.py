@@ -1,0 +1,1 @@
+"""The three parts of a clustering model: weights, atoms and labels."""

@@ -1,0 +1,198 @@
+"""The block that composes weights, atoms and labels, and chooses their sizes."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+import numpy as np
+from jax import Array, lax
+from jax.random import split
+
+from numpyro_levy._arrays import Numeric, PyTree
+from numpyro_levy.clustering.atoms import SlicedAtoms
+from numpyro_levy.clustering.imputation import filled, first_imputations, missing_cells
+from numpyro_levy.clustering.labels import AllAtOnce, ReversibleJumps, ScanSplits, SequentialSplits
+from numpyro_levy.clustering.rows import ConjugateRows
+from numpyro_levy.clustering.start import Start
+from numpyro_levy.clustering.state import (
+    Atoms,
+    Capacity,
+    Problem,
+    State,
+)
+from numpyro_levy.clustering.weights import FlatWeights
+from numpyro_levy.infer.block import Context, Info, Move, Options
+from numpyro_levy.infer.measure_block import MeasureBlock
+from numpyro_levy.infer.model import Snapshot, Values
+from numpyro_levy.infer.slots import Slots
+from numpyro_levy.special.quadrature import along_first_axis
+
+# Buffers are sized as for no more than this many units, so that a draw does not grow with the data.
+MAX_SIZED_FOR = 1000
+# Room for clusters is twice the prior's expectation, within these limits.
+LEAST_ROOM, MOST_ROOM = 96, 512
+# Slots come in multiples of this, which fill the processor's vectors. It is also the least spare.
+SLOT_BLOCK = 16
+LOG_U_GRID = np.linspace(-30, 60, 181)
+
+
+def typical_prior(exponents: np.ndarray | None, n: int) -> tuple[float, float]:
+    """A typical log U and number of clusters: U is about n / T, and ψ(1 / T) is about 1."""
+    if exponents is None:
+        return float(np.log(n)), 0.0
+    exponents = exponents.reshape(len(LOG_U_GRID), -1).max(1)
+    log_u = LOG_U_GRID[np.argmax(exponents >= min(1.0, exponents[-1] / 2))] + np.log(n)
+    return round(min(log_u, 30.0), 1), float(np.interp(log_u, LOG_U_GRID, exponents))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ClusteringBlock(MeasureBlock):
+    """A family adds how its sites become a :class:`Problem`, and the density that it assumes."""
+
+    weights: FlatWeights
+    atoms: SlicedAtoms
+    labels: AllAtOnce
+    splits: SequentialSplits | ScanSplits | ReversibleJumps | None
+    first_labels: Start
+    # The most units that one partition holds.
+    num_units: int
+
+    def problem(self, snapshot: Snapshot) -> Problem:
+        raise NotImplementedError
+
+    def log_jacobian(self, snapshot: Snapshot) -> Numeric:
+        """What a transform of the data adds to their density."""
+        return 0.0
+
+    @property
+    def capacity(self) -> Capacity:
+        return Capacity(self.room, self.num_slots, self.num_active, self.num_filled)
+
+    @property
+    def is_seated_freely(self) -> bool:
+        """Whether a row can open any slot, so that none has to be movable."""
+        return False
+
+    def with_shared(self, snapshot: Snapshot, values: Values) -> Snapshot:
+        """The model with its shared sites at these values."""
+        if not self.atoms.shared:
+            return snapshot
+        shared = {name: values[name] for name, _ in self.atoms.shared}
+        return snapshot.model.run(snapshot.values(snapshot.latents()) | shared)
+
+    def data(self, state: State, context: Context) -> Problem:
+        problem = self.problem(context.snapshot)._replace(iteration=context.iteration)
+        if not isinstance(problem.rows, ConjugateRows):
+            return problem
+        # The barrier keeps XLA from folding constant data into every operation that reads them.
+        rows = problem.rows._replace(rows=lax.optimization_barrier(problem.rows.rows))
+        return problem._replace(rows=rows, given_rows=rows)
+
+    def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
+        problem = self.problem(snapshot)
+        grid = along_first_axis(LOG_U_GRID, len(problem.levy.batch_shape))
+        found = {"levy": problem.levy, "exponents": problem.levy.laplace_exponent_at_log(grid)}
+        return found | self.weights.inspect(problem)
+
+    def settle(self, found: dict[str, PyTree], options: Options) -> Self:
+        n, levy = self.num_units, found["levy"]
+        log_u, expected = typical_prior(found["exponents"], min(n, MAX_SIZED_FOR))
+        level = self.matched_level(levy, levy and levy.tilt(np.exp(log_u)))
+        room = min(n, options.max_clusters or int(np.clip(2 * expected, LEAST_ROOM, MOST_ROOM)))
+        num_slots = num_active = room + level
+        if self.keep:
+            movable = min(options.max_clusters or self.weights.num_movable(n), n + SLOT_BLOCK)
+            num_active = max(level, SLOT_BLOCK, 0 if self.is_seated_freely else movable)
+            num_slots = -(-(room + num_active) // SLOT_BLOCK) * SLOT_BLOCK
+        capacity = Capacity(room, num_slots, num_active, num_slots if self.keep else level)
+        weights = dataclasses.replace(self.weights, first_log_u=min(log_u, round(np.log(n) + 3, 1)))
+        return dataclasses.replace(
+            self,
+            **capacity._asdict(),
+            weights=weights.settle(found, options, capacity),
+            overflow_message=self.describe_overflow(
+                room, None if self.is_seated_freely else num_active
+            ),
+        )
+
+    def start(self, key: Array, snapshot: Snapshot) -> State:
+        shared = {name: site.start(snapshot) for name, site in self.atoms.shared}
+        return self.start_on(key, shared, self.problem(self.with_shared(snapshot, shared)))
+
+    def start_on(self, key: Array, shared: Values, problem: Problem) -> State:
+        label_key, atom_key = split(key)
+        imputed = first_imputations(problem.rows) if self.atoms.gap_window else None
+        problem = problem._replace(rows=filled(problem.rows, imputed))
+        labels = self.labels.follow_mask(
+            self.first_labels(label_key, problem), problem.rows.present
+        )
+        atoms = Atoms(self.atoms.start(atom_key, labels, problem), imputed, shared)
+        return State(labels, self.weights.start(labels, problem), atoms)
+
+    def bind(self, *moves: Move) -> tuple[Move, ...]:
+        """The moves, each of which sees the rows with their gaps as they are filled by then."""
+
+        def run(move: Move, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
+            return move.run(key, state, _with_filled_rows(problem, state))
+
+        return tuple(move._replace(run=partial(run, move)) for move in moves)
+
+    def resume(self, state: State, problem: Problem) -> State:
+        return state._replace(labels=self.labels.follow_mask(state.labels, problem.rows.present))
+
+    def resumptions(self) -> tuple[Move, ...]:
+        return self.bind(*(Move(site.move_name, site.draw) for _, site in self.atoms.shared))
+
+    def moves(self) -> tuple[Move, ...]:
+        return self.bind(
+            *self.labels.moves(self.weights),
+            *self.atoms.moves(self.weights),
+            *([self.splits.move(self.weights)] if self.splits else []),
+            *self.labels.weight_moves(self.weights),
+        )
+
+    def _measure_moves(self) -> tuple[Move, ...]:
+        """The atoms and the rows' own weights, and then all that is drawn given those."""
+        return self.bind(
+            *self.atoms.completions(),
+            *self.weights.completions(),
+            *self.labels.completions(self.weights),
+            *self.imputations(self.atoms.gap_window, self.labels.weights_of_one_row(self.weights)),
+        )
+
+    def completions(self) -> tuple[Move, ...]:
+        upper = self.bind(*self.weights.upper_completions())
+        return (*upper, *self._measure_moves()) if self.labels.needs_measure else upper
+
+    def conclusions(self) -> tuple[Move, ...]:
+        return () if self.labels.needs_measure else self._measure_moves()
+
+    def imputations(self, window: int, weights: FlatWeights | None) -> tuple[Move, ...]:
+        if not self.atoms.gap_window:
+            return ()
+        run = partial(missing_cells, window=window, weights=weights)
+        return (Move("missing_cells", run, ("labels_without_gaps",)),)
+
+    def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
+        evidence = self.atoms.evidence(state, _with_filled_rows(self.problem(now), state))
+
+        def log_marginal(snapshot: Snapshot) -> Array:
+            problem = _with_filled_rows(self.problem(snapshot), state)
+            total = self.weights.log_partition(state, problem) + evidence(problem)
+            return total + self.log_jacobian(snapshot) + snapshot.log_prob(state.atoms.shared)
+
+        return log_marginal
+
+    def slots(self, state: State) -> Slots:
+        return Slots(state.labels, state.atoms.values, *state.weights.root)
+
+    def values(self, state: State) -> Values:
+        return super().values(state) | self.weights.values(state.weights) | state.atoms.shared
+
+    def draws(self, state: State) -> Values:
+        return super().draws(state) | {f"{self.name}_log_u": state.weights.root.log_u}
+
+
+def _with_filled_rows(problem: Problem, state: State) -> Problem:
+    return problem._replace(rows=filled(problem.given_rows, state.atoms.imputed))

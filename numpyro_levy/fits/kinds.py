@@ -1,0 +1,281 @@
+"""From a user's table to columns with kinds, on a scale where a default prior makes sense."""
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from numpyro_levy._checks import choice
+from numpyro_levy.fits.columns import NUMERIC, Column, as_numbers, modelled
+from numpyro_levy.fits.rounding import heaps, rounding_widths, spread_heaps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The cost of a sweep grows with both, and past them a fit takes too long to be a default.
+MAX_COLUMNS = 1000
+MAX_CATEGORIES = 100
+# Standardised values are rounded to this grid. Changing the units moves them by far less, so the
+# sampler then sees the very same numbers.
+RESOLUTION = 2.0**-13
+# A value this many standard deviations out is taken for a code, and would overflow float32.
+MAX_DISTANCE = 1e10
+# From this many rows on, the pattern of a column's values says something about its type.
+ENOUGH_ROWS = 20
+# Whole numbers with no more than this many values are codes, which no density describes.
+MAX_CODES = 3
+# Zero is plainly a bound if the mean lies within this many standard deviations of it.
+REACH_OF_ZERO = 3.0
+# Whole numbers are counts if the least of them is no more than this.
+MAX_LEAST_COUNT = 2
+# The logarithm is taken if it makes a normal law fit better by this many nats a row.
+LEAST_LOG_GAIN = 0.12
+# An end of a column is a point mass if it holds this share of the values, and this many times as
+# many as any of its neighbours.
+MASS_SHARE, MASS_RATIO = 0.03, 4
+TYPES = (*NUMERIC, "category", "ordinal", "ignore")
+IDENTIFIER_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|index|key|no|nr|row)($|[\W_])|^unnamed)|[a-z]I[dD]$"
+)
+DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*"
+RANGES = {
+    "positive": "0 or more",
+    "count": "a whole number from 0 up",
+    "proportion": "a number from 0 to 1",
+}
+
+
+def _time(values: "pd.Series") -> str:
+    if values.dtype.kind in "mM":
+        return "date" if values.dtype.kind == "M" else "duration"
+    is_text = values.dtype.kind not in "biufc"
+    return (
+        "date" if is_text and values.dropna().astype(str).str.fullmatch(DATE).mean() > 0.5 else ""
+    )
+
+
+def _numeric_kind(numbers: np.ndarray) -> str:
+    if len(numbers) < ENOUGH_ROWS or numbers.min() < 0:
+        return "number"
+    is_whole, sd = not np.any(numbers % 1), numbers.std()
+    if not is_whole and 0.5 < numbers.max() <= 1:
+        is_near = min(numbers.mean(), 1 - numbers.mean()) < REACH_OF_ZERO * sd
+        return "proportion" if is_near else "number"
+    if is_whole and numbers.min() <= MAX_LEAST_COUNT:
+        return "count"
+    return "positive" if numbers.mean() < REACH_OF_ZERO * sd else "number"
+
+
+def _infer(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
+    """The column's kind, and the reason if it is not the obvious one."""
+    import pandas as pd
+
+    seen, is_categorical = values.dropna(), isinstance(values.dtype, pd.CategoricalDtype)
+    is_text = values.dtype.kind not in "biufmMc" and not is_categorical
+    distinct = seen.astype(str).nunique() if is_text else seen.nunique()
+    if distinct < 2:
+        return "ignore", f"is constant (every value is {seen.iloc[0]})" if distinct else "is empty"
+    if values.dtype.kind == "c":
+        return "ignore", f"has type {values.dtype}, which should be converted to plain numbers"
+    if is_categorical:
+        return "ordinal" if values.cat.ordered else "category", ""
+    if time := _time(values):
+        return "ignore", f'holds {time}s, which are modelled only if their type is set to "number"'
+    if is_text and pd.api.types.infer_dtype(seen) != "boolean":
+        is_number = pd.to_numeric(seen.astype(object), errors="coerce").notna()
+        is_text = is_number.mean() < 0.8 or (distinct <= 10 and not is_number.all())
+    elif values.dtype.kind not in "iuf":
+        return "category", ""
+    if is_text:
+        is_unique = distinct > 0.9 * len(seen) and len(seen) >= ENOUGH_ROWS / 2
+        return ("ignore", "looks like an identifier") if is_unique else ("category", "")
+    numbers = as_numbers(name, seen)
+    if is_alone or len(seen) < ENOUGH_ROWS or np.any(numbers % 1):
+        return _numeric_kind(numbers), ""
+    is_counter = np.all(np.diff(numbers) == 1) and not str(name).startswith("y[")
+    if distinct == len(seen) and (is_counter or IDENTIFIER_NAME.search(str(name))):
+        return "ignore", "looks like an identifier"
+    if distinct <= MAX_CODES:
+        return "category", f"has only {distinct} values"
+    return _numeric_kind(numbers), ""
+
+
+def _masses(kind: str, numbers: np.ndarray, may_be_at_any_end: bool) -> tuple[float, ...]:
+    """The ends of the kind's range that occur, and an end of the data that stands out."""
+    values, counts = np.unique(numbers, return_counts=True)
+    if kind == "count":
+        return ()
+    found = set(values) & {"positive": {0.0}, "proportion": {0.0, 1.0}}.get(kind, set())
+    if may_be_at_any_end and len(values) >= ENOUGH_ROWS / 2:
+        for end, neighbours in ((0, counts[1:6]), (-1, counts[-6:-1])):
+            if counts[end] >= max(MASS_SHARE * len(numbers), MASS_RATIO * neighbours.max(), 8):
+                found.add(values[end])
+    return tuple(sorted(map(float, found)))
+
+
+def _knee(numbers: np.ndarray) -> float:
+    """Infinite if the logarithm is clearly the more normal. Otherwise it lies below most values."""
+    logs = np.log(numbers)
+    gain = np.log(numbers.std() / logs.std()) - logs.mean() if np.ptp(logs) else 0.0
+    return math.inf if gain > LEAST_LOG_GAIN else float(np.quantile(numbers, 0.05) / 2)
+
+
+def _limits(column: Column, seen: np.ndarray, is_inferred: bool) -> tuple[float, float]:
+    low, high = -math.inf, math.inf
+    if column.kind in ("positive", "count") or (is_inferred and seen.min() > 0):
+        # Whole numbers that have never been 0 stay positive when they are rounded.
+        low = 0.0 if seen.min() == 0 else 1.0 if column.is_whole else seen.min() / 1000
+        low = 0.0 if column.kind == "count" and not is_inferred else low
+    if column.kind in ("positive", "count") and math.isinf(column.knee):
+        high = 10 * max(seen.max(), 1)  # The exponential of a prior draw could be anything.
+    low, high = (0.0, 1.0) if column.kind == "proportion" else (low, high)
+    is_capped = seen.max() in column.masses and seen.max() > seen.min()
+    return float(seen.min() if seen.min() in column.masses else low), float(
+        seen.max() if is_capped else high
+    )
+
+
+def _scaled(column: Column, warped: np.ndarray) -> Column:
+    """Centred on the median, and scaled by the standard deviation of all but the far outliers."""
+    centre = float(np.median(warped))
+    distance = np.abs(warped - centre)
+    if not distance.any():
+        return dataclasses.replace(column, centre=centre)
+    reach = 10 * np.quantile(distance[distance > 0], 0.75, method="lower")
+    scale = float(reach * np.std((warped - centre)[distance <= reach] / reach) or reach)
+    if distance.max() > MAX_DISTANCE * scale:
+        raise ValueError(
+            f'Column "{column.name}" has the value {warped[distance.argmax()]:g}, over '
+            f"{MAX_DISTANCE:g} standard deviations from the rest. If it is a code for a missing "
+            "value, make it NaN."
+        )
+    return dataclasses.replace(column, centre=centre, scale=scale)
+
+
+def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
+    notes = [f"{np.sum(seen == mass):,} values are exactly {mass:g}" for mass in column.masses]
+    if column.kind in ("positive", "count") and math.isinf(column.knee):
+        notes.append("it is modelled on a log scale")
+    if column.kind != "count":
+        standard = _on_grid(column.standardize(rest))
+        for heap in heaps(standard):
+            value = rest[standard == heap][0]
+            notes.append(f"the heap on {value:g} is spread among its neighbours")
+        widths = rounding_widths(standard)
+        if (is_spread := widths > 4 * RESOLUTION).any():
+            steps = (widths / np.exp(column.log_slope(rest)))[is_spread]
+            notes.append(
+                f"{is_spread.sum():,} tied values are taken as rounded, most to a step of "
+                f"{np.median(steps):.2g}, and are spread over their intervals"
+            )
+    return "; ".join(notes)
+
+
+def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool) -> Column:
+    time = _time(values)
+    numbers = as_numbers(name, values, time)
+    seen = numbers[~np.isnan(numbers)]
+    if not len(seen) or not np.ptp(seen):
+        raise ValueError(f'Column "{name}" is constant or empty, so it has no scale. Leave it out.')
+    masses = _masses(kind, seen, is_inferred or kind != "number")
+    column = Column(name, kind, masses=masses, is_whole=not np.any(seen % 1), time=time)
+    if not (is_possible := column.is_possible(numbers)).all():
+        row = int(is_possible.argmin())
+        raise ValueError(
+            f'Column "{name}" has {values.iloc[row]} in row {values.index[row]}, and its type '
+            f'"{kind}" needs {RANGES[kind]}. Correct it, or choose another type.'
+        )
+    rest = seen[~np.isin(seen, masses)] + 0.5 * (kind == "count")
+    if not len(rest):
+        return _category_column(name, values, "category", "has only the ends of its range")
+    if kind in ("positive", "count"):
+        column = dataclasses.replace(column, knee=_knee(rest))
+    column = _scaled(column, column.warp(rest))
+    return dataclasses.replace(
+        column, limits=_limits(column, seen, is_inferred), note=_notes(column, seen, rest)
+    )
+
+
+def levels_of(values: "pd.Series", is_ordered: bool = False) -> tuple:
+    levels = values.dropna().astype(object).unique().tolist()
+    if getattr(values.dtype, "ordered", False):
+        return tuple(level for level in values.cat.categories.tolist() if level in levels)
+    if is_ordered and not any(isinstance(level, str) for level in levels):
+        return tuple(sorted(levels))
+    return tuple(sorted(levels, key=lambda level: (type(level) is str, str(level).zfill(30))))
+
+
+def _category_column(name: Any, values: "pd.Series", kind: str, note: str) -> Column:
+    levels = levels_of(values, kind == "ordinal")
+    if not 1 < len(levels) <= MAX_CATEGORIES:
+        raise ValueError(
+            f'Column "{name}" has {len(levels):,} categories, and the limits are 2 and '
+            f'{MAX_CATEGORIES}. Merge the rare ones, or pass types={{"{name}": "ignore"}}.'
+        )
+    if kind == "ordinal":
+        note = f"its order is {' < '.join(map(str, levels))}"
+    return Column(name, kind, levels=levels, note=note)
+
+
+def read_columns(
+    frame: "pd.DataFrame", types: Mapping[Any, str] | None, groups: Any
+) -> list[Column]:
+    """Every column of the frame, in order. Those that cannot be modelled are set aside with a warning."""
+    types = dict(types or {})
+    for name in [*types, *([] if groups is None else [groups])]:
+        if name not in list(frame.columns):
+            raise ValueError(f"There is no column {name!r}. The columns are {list(frame.columns)}.")
+    if (width := sum(types.get(name) != "ignore" for name in frame.columns)) > MAX_COLUMNS:
+        raise ValueError(
+            f"The table has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Choose some of "
+            "them, or reduce them to principal components."
+        )
+    columns = []
+    for name, values in frame.items():
+        if groups is not None and name == groups:
+            if values.isna().any():
+                row = values.index[values.isna().argmax()]
+                raise ValueError(f'Column "{name}" has no group in row {row}: give every row one.')
+            columns.append(Column(name, "group", levels=levels_of(values)))
+            continue
+        if name in types:
+            kind, note = choice(f"types[{name!r}]", types[name], TYPES), ""
+        else:
+            kind, note = _infer(name, values, is_alone=frame.shape[1] - (groups is not None) == 1)
+        if kind in NUMERIC:
+            columns.append(_numeric_column(name, values, kind, name not in types))
+        elif kind == "ignore":
+            columns.append(Column(name, kind, note=note))
+        else:
+            columns.append(_category_column(name, values, kind, note))
+    aside = "".join(
+        f'Column "{c.name}" {c.note}. ' for c in columns if c.kind == "ignore" and c.note
+    )
+    if not modelled(columns):
+        raise ValueError(f"{aside}No column is left to fit: give one of numbers or of categories.")
+    if aside:
+        warnings.warn(f"{aside}Such columns are set aside. To use one, pass types=.", stacklevel=3)
+    return columns
+
+
+def _on_grid(values: np.ndarray) -> np.ndarray:
+    return np.round(values / RESOLUTION) * RESOLUTION
+
+
+def standardized(frame: "pd.DataFrame", columns: list[Column], seed: int) -> np.ndarray:
+    """The rows that the model sees, with counts and rounded values spread over their intervals."""
+    table = np.column_stack([column.encode(frame[column.name]) for column in modelled(columns)])
+    noises = np.random.default_rng(seed).uniform(-0.5, 0.5, table.T.shape)
+    for column, values, noise in zip(modelled(columns), table.T, noises, strict=True):
+        seen = ~np.isnan(values)
+        if column.kind == "count":
+            values[:] = column.standardize(column.numbers(frame[column.name]) + 0.5 + 0.998 * noise)
+        elif column.is_numeric:
+            values[seen] = spread_heaps(_on_grid(values[seen]), np.random.default_rng(seed))
+            widths = rounding_widths(values[seen])
+            values[seen] += np.where(widths > 4 * RESOLUTION, widths, 0.0) * noise[seen]
+    return table

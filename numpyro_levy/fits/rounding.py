@@ -1,0 +1,60 @@
+"""Rounded values, spread back over the intervals that they stand for.
+
+Left tied, each value would become a spike of its own. No grid is assumed, so any step serves, as do
+mixed precisions and stray values: a tied value reaches halfway to its nearest peer.
+"""
+
+import numpy as np
+
+# A peer is a value that is at least about this share as frequent. Rarer ones are more precise.
+PEER_SHARE = 0.4
+# A width counts as rounding only if this many tied values have one within a factor of 2 of it.
+LEAST_ALIKE = 3
+# A heap holds this share of the values, and this many times as many as nearly all of so many
+# neighbours on each side.
+HEAP_SHARE, HEAP_RATIO, HEAP_NEIGHBOURS = 0.05, 3.5, 6
+
+
+def rounding_widths(values: np.ndarray) -> np.ndarray:
+    """For each value, the width of its interval, or 0 if it is not taken as rounded."""
+    distinct, where, counts = np.unique(values, return_inverse=True, return_counts=True)
+    widths, is_tied = np.zeros(len(distinct)), counts > 1
+    if len(distinct) <= LEAST_ALIKE:
+        return widths[where]
+    # Thresholds come in powers of 2, so that there are few searches however many values are tied.
+    thresholds = np.maximum(2 ** np.round(np.log2(counts * PEER_SHARE)), 1 + (counts > 2))
+    for threshold in np.unique(thresholds[is_tied]):
+        peers = np.flatnonzero(counts >= threshold)
+        gaps = np.r_[np.inf, np.diff(distinct[peers]), np.inf]
+        is_due = is_tied[peers] & (thresholds[peers] == threshold)
+        widths[peers[is_due]] = np.minimum(gaps[:-1], gaps[1:])[is_due]
+    ranked = np.sort(widths[is_tied & np.isfinite(widths)])
+    alike = np.searchsorted(ranked, 2.1 * ranked, "right") - np.searchsorted(ranked, ranked / 2.1)
+    # A lone spike, such as a heap of zeros, takes the widest rounding that the others show.
+    usual = np.r_[0.0, ranked[alike >= LEAST_ALIKE]]
+    return usual[np.searchsorted(usual, widths, "right") - 1][where]
+
+
+def heaps(values: np.ndarray) -> np.ndarray:
+    """The values that are far more frequent than their neighbours, as guesses are."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 4 * HEAP_NEIGHBOURS:
+        return distinct[:0]
+    is_large = (counts >= max(HEAP_SHARE * len(values), 10)) & (counts <= len(values) / 3)
+
+    def usual(place: int) -> float:
+        near = counts[max(place - HEAP_NEIGHBOURS, 0) : place + HEAP_NEIGHBOURS + 1]
+        return np.sort(near)[-3]
+
+    return distinct[[k for k in np.flatnonzero(is_large) if counts[k] >= HEAP_RATIO * usual(k)]]
+
+
+def spread_heaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each value of a heap becomes one of the nearest values outside the heaps, twice as many."""
+    found, heaped = values.copy(), heaps(values)
+    others = values[~np.isin(values, heaped)]
+    for heap in heaped:
+        size = np.sum(values == heap)
+        nearest = others[np.argsort(np.abs(others - heap), kind="stable")[: 2 * size]]
+        found[values == heap] = rng.choice(nearest, size, replace=size > len(nearest))
+    return found

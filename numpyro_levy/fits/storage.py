@@ -1,0 +1,136 @@
+"""A fit's file. It is ArviZ's netCDF, with all else that the fit needs in a further group.
+
+That group, "numpyro_levy", holds a JSON description and the arrays to which it points, so that
+reading it runs no code. In format 3 the description names the kind of fit. Format 2 is a table's
+fit, and format 1 has only ArviZ's groups.
+"""
+
+import hashlib
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_levy._files import whole_or_nothing
+from numpyro_levy.fits.frames import from_json, pack_frame, to_json, unpack_frame
+from numpyro_levy.infer.runner import Run
+
+FORMAT_VERSION = 3
+GROUP = "numpyro_levy"
+
+
+class Stored(NamedTuple):
+    # None for a file that holds only ArviZ's groups.
+    kind: str | None
+    run: Run
+    contents: dict[str, Any]
+
+
+class Refused(ValueError):
+    """The file is sound, and still cannot be used."""
+
+
+def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON for nested lists, dicts, arrays and frames. The arrays go to `arrays`."""
+    if hasattr(value, "columns"):
+        about, parts = pack_frame(value)
+        return {"frame": about, "parts": _pack(parts, arrays)}
+    if isinstance(value, np.ndarray):
+        name = f"part_{len(arrays)}"
+        arrays[name] = value.astype(np.uint8) if value.dtype == bool else value
+        return {"array": name, "dtype": value.dtype.name}
+    if isinstance(value, dict):
+        return {"dict": [_pack(list(pair), arrays) for pair in value.items()]}
+    return [_pack(x, arrays) for x in value] if isinstance(value, list) else to_json(value)
+
+
+def _unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return [_unpack(part, arrays) for part in value]
+    tag = next(iter(value)) if isinstance(value, dict) else None
+    if tag == "frame":
+        return unpack_frame(value["frame"], _unpack(value["parts"], arrays))
+    if tag == "array":
+        return arrays[value["array"]].astype(value["dtype"])
+    return dict(_unpack(value["dict"], arrays)) if tag == "dict" else from_json(value)
+
+
+def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name in sorted(arrays):
+        digest.update(name.encode() + np.ascontiguousarray(arrays[name], "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def write_groups(groups: dict[str, Any], path: str | os.PathLike) -> None:
+    """The file is made in memory, since HDF5 crashes the process if its own write fails."""
+    content = io.BytesIO()
+    for index, (name, group) in enumerate(groups.items()):
+        encoding = {key: {"zlib": True, "complevel": 1} for key, x in group.items() if x.size > 1}
+        mode = "a" if index else "w"
+        group.to_netcdf(content, mode=mode, group=name, engine="h5netcdf", encoding=encoding)
+    with whole_or_nothing(path) as partial:
+        Path(partial).write_bytes(content.getbuffer())
+
+
+def save(stored: Stored, arviz_groups: dict[str, Any], path: str | os.PathLike) -> None:
+    import xarray
+
+    arrays: dict[str, np.ndarray] = {}
+    about = {"kind": stored.kind, "doubt": stored.run.doubt}
+    description = json.dumps(about | {"contents": _pack(stored.contents, arrays)})
+    variables = {
+        name: ([f"{name}_dim_{axis}" for axis in range(x.ndim)], x) for name, x in arrays.items()
+    }
+    variables["description"] = (["byte"], np.frombuffer(description.encode(), np.uint8))
+    checksum = _checksum(description, arrays | stored.run.draws)
+    own = xarray.Dataset(variables, attrs={"format_version": FORMAT_VERSION, "checksum": checksum})
+    write_groups(arviz_groups | {GROUP: own}, path)
+
+
+def read(path: Path) -> Stored:
+    import h5netcdf
+    import xarray
+
+    def group(name: str) -> Any:
+        return xarray.load_dataset(path, group=name, engine="h5netcdf", mask_and_scale=False)
+
+    def arrays_of(name: str) -> dict[str, np.ndarray]:
+        variables = group(name).data_vars if name in names else {}
+        return {key: variable.values for key, variable in variables.items()}
+
+    with h5netcdf.File(path, "r") as file:
+        names = list(file.groups)
+    attributes = group(GROUP).attrs if GROUP in names else {"format_version": 1}
+    if (version := int(attributes["format_version"])) > FORMAT_VERSION:
+        raise Refused(
+            f"it has format version {version}, which is newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade numpyro-levy."
+        )
+    draws, sizes = arrays_of("posterior"), group("posterior").sizes
+    calm = np.zeros((sizes["chain"], sizes["draw"]))
+    run = Run(draws, arrays_of("sample_stats").get("overflow", calm).astype(bool))
+    if version == 1:
+        return Stored(None, run, {"groups": {name: group(name) for name in names}})
+    arrays = arrays_of(GROUP)
+    description = arrays.pop("description").tobytes().decode()
+    if _checksum(description, arrays | draws) != attributes["checksum"]:
+        raise ValueError("its checksum does not match")
+    about = json.loads(description)
+    if version == 2:
+        return Stored("mixture", run, _from_format_2(about, arrays))
+    return Stored(
+        about["kind"], run._replace(doubt=about["doubt"]), _unpack(about["contents"], arrays)
+    )
+
+
+def _from_format_2(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    parts = [arrays[f"part_{i}"] for i in range(len(arrays) - 1)]
+    return about | {
+        "frame": unpack_frame(about["frame"], parts),
+        "columns": [{k: from_json(v) for k, v in column.items()} for column in about["columns"]],
+        "standardized": arrays["standardized"],
+    }

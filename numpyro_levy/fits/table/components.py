@@ -1,0 +1,310 @@
+"""A fit's draws as mixture components on the host, to be conditioned on any cells of a row.
+
+It is NumPy in double precision: each pattern of gaps has its own shapes, which JAX would compile
+anew, and log densities far from the data need the digits.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from numpyro_levy.fits.table.model import Layout
+from numpyro_levy.fits.table.shared import MIN_VARIANCE, SHARED, SHIFTS, variance_floor
+
+# Draws are processed together until their arrays have about this many entries.
+CHUNK_ENTRIES = 2**19
+
+
+def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
+    """SciPy's is several times slower, and this is most of the work."""
+    top = np.maximum(logs.max(axis, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
+
+
+def _log_student(distance: np.ndarray, freedom: np.ndarray, size: int) -> np.ndarray:
+    """The standard density at a squared distance. Component 0 is Student's t, and the rest normal."""
+    logs = -0.5 * (distance + size * np.log(2 * np.pi))
+    half = (freedom + size) / 2
+    height = (
+        special.gammaln(half) - special.gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
+    )
+    logs[:, 0] = height - half * np.log1p(distance[:, 0] / freedom)
+    return logs
+
+
+class Cell(NamedTuple):
+    """One number's law given a row's seen cells, under each component: draws by components by rows."""
+
+    loc: np.ndarray
+    scale: np.ndarray
+    # Of component 0, for each draw.
+    freedom: np.ndarray
+
+    def log_density(self, value: float | np.ndarray) -> np.ndarray:
+        distance = ((value - self.loc) / self.scale) ** 2
+        return _log_student(distance, self.freedom[:, None], 1) - np.log(self.scale)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        standard = (value - self.loc) / self.scale
+        found = special.ndtr(standard)
+        found[:, 0] = special.stdtr(self.freedom[:, None], standard[:, 0])
+        return found
+
+
+class NormalBlock(NamedTuple):
+    """Numbers that are jointly normal within a cluster."""
+
+    columns: np.ndarray
+    loc: np.ndarray
+    covariance: np.ndarray
+    freedom: np.ndarray
+
+    # Their `numbers` are draws by columns by rows, with one draw if it stands for all.
+
+    def whiten(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse Cholesky factor of the seen cells, and their whitened values by rows."""
+        whitener = np.linalg.inv(np.linalg.cholesky(self.covariance[..., seen, :][..., seen]))
+        cells = numbers[:, self.columns[seen]]
+        if seen.sum() == 1:
+            return whitener, whitener * (cells[:, None] - self.loc[..., seen, None])
+        stacked = whitener.reshape(len(whitener), -1, cells.shape[1])
+        white = (stacked @ cells).reshape(*whitener.shape[:-1], -1)
+        return whitener, white - whitener @ self.loc[..., seen, None]
+
+    def log_density(self, numbers: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        whitener, white = self.whiten(numbers, seen)
+        logs = _log_student(
+            np.einsum("skin,skin->skn", white, white), self.freedom[:, None], seen.sum()
+        )
+        return logs + np.log(np.diagonal(whitener, 0, -2, -1)).sum(-1)[..., None]
+
+    def given(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The unseen cells' centres and covariance, what scales that for each row, and the freedom."""
+        loc, covariance = self.loc[..., ~seen, None], self.covariance[..., ~seen, :]
+        stretch = np.ones((*loc.shape[:2], numbers.shape[-1]))
+        if not seen.any():
+            return loc + np.zeros(numbers.shape[-1]), covariance, stretch, self.freedom
+        whitener, white = self.whiten(numbers, seen)
+        gain = covariance[..., seen] @ whitener.swapaxes(-1, -2)
+        freedom = self.freedom + seen.sum()
+        stretch[:, 0] = (self.freedom[:, None] + (white[:, 0] ** 2).sum(1)) / freedom[:, None]
+        return (
+            loc + gain @ white,
+            covariance[..., ~seen] - gain @ gain.swapaxes(-1, -2),
+            stretch,
+            freedom,
+        )
+
+
+class Components(NamedTuple):
+    """Component 0 is the remainder, and the others are the atoms from the heaviest down."""
+
+    # Draws by components by groups. The last group is a new one.
+    log_weights: np.ndarray
+    blocks: list[NormalBlock]
+    # For each categorical column, draws by components by levels.
+    chances: list[np.ndarray]
+    # What the levels add to the numbers: draws by the first categories by levels by numbers.
+    shifts: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, layout: Layout, samples: dict[str, np.ndarray], least_weight: float = 0.0
+    ) -> "Components":
+        """Atoms that are lighter than `least_weight` in every draw are left out."""
+        small = {n: np.asarray(x, float) for n, x in samples.items() if not n.endswith("_atoms")}
+        logs = small[f"{layout.measure}_log_jumps"][..., None]
+        if layout.num_groups:
+            logs = np.concatenate([small["g_log_jumps"].swapaxes(1, 2), logs], axis=2)
+        logs = logs - log_sum_exp(logs, 1)[:, None]
+        heaviest = logs[:, :-1].max(2)
+        count = max((np.exp(heaviest) >= least_weight).sum(1).max(), 1)
+        draws, order = np.arange(len(logs))[:, None], np.argsort(-heaviest, axis=1)[:, :count]
+        atoms = np.asarray(samples[f"{layout.measure}_atoms"])[draws, order].astype(float)
+        atoms = atoms.reshape(*order.shape, -1)
+        blocks, used = _read_numbers(layout, small, atoms)
+        parts = np.split(atoms[..., used:], np.cumsum(layout.num_levels, dtype=int), axis=-1)[:-1]
+        chances = [np.concatenate([np.full_like(x[:, :1], 1 / x.shape[-1]), x], 1) for x in parts]
+        return cls(
+            np.concatenate([logs[:, -1:], logs[draws, order]], 1),
+            blocks,
+            chances,
+            small.get(SHIFTS),
+        )
+
+    @property
+    def num_numbers(self) -> int:
+        return sum(len(block.columns) for block in self.blocks)
+
+    def take(self, draws: slice | np.ndarray) -> "Components":
+        blocks = [
+            NormalBlock(block.columns, *(part[draws] for part in block[1:]))
+            for block in self.blocks
+        ]
+        shifts = None if self.shifts is None else self.shifts[draws]
+        return Components(self.log_weights[draws], blocks, [x[draws] for x in self.chances], shifts)
+
+    def offsets(self, rows: np.ndarray) -> np.ndarray:
+        """What each row's seen categories add to its numbers: draws by numbers by rows."""
+        total = np.zeros((1, self.num_numbers, len(rows)))
+        for which in range(0 if self.shifts is None else self.shifts.shape[1]):
+            codes, shifts = rows[:, self.num_numbers + which], np.asarray(self.shifts)[:, which]
+            total = total + shifts.swapaxes(1, 2)[..., np.nan_to_num(codes).astype(int)] * (
+                codes >= 0
+            )
+        return total
+
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """The rows' numbers less their offsets, with any value in the gaps."""
+        return np.nan_to_num(rows[:, : self.num_numbers].T) - self.offsets(rows)
+
+    def is_shifting(self, column: int) -> bool:
+        return self.shifts is not None and 0 <= column - self.num_numbers < self.shifts.shape[1]
+
+    def level_chances(self, column: int, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """For one piece, in which that category is a gap: draws by rows by levels."""
+        chances = self.chances[column - self.num_numbers]
+        if not self.is_shifting(column) or np.isnan(rows[:, : self.num_numbers]).all():
+            return self.memberships(rows, groups).swapaxes(1, 2) @ chances
+        trial, logs = rows.copy(), []
+        for level in range(chances.shape[-1]):
+            trial[:, column] = level
+            logs.append(log_sum_exp(self.log_joint(trial, groups), 1))
+        return special.softmax(np.stack(logs, -1), -1)
+
+    @property
+    def _vector(self) -> list[int]:
+        return [
+            column for block in self.blocks if len(block.columns) > 1 for column in block.columns
+        ]
+
+    def patterns(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The indices of the rows that have the same gaps in their vector."""
+        codes = np.isnan(rows[:, self._vector]) @ (
+            1 << np.arange(len(self._vector), dtype=np.int64)
+        )
+        order = np.argsort(codes, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(rows) else []
+
+    def pieces(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, "Components"]]:
+        """Some draws and some rows at a time. The rows of a piece have the same gaps in their vector."""
+        vector = self._vector
+        per_row = self.log_weights.shape[1] * max(len(vector), 1)
+        for alike in self.patterns(rows):
+            for index in np.array_split(alike, -(-len(alike) * per_row // CHUNK_ENTRIES)):
+                step = max(CHUNK_ENTRIES // (per_row * max(len(index), len(vector))), 1)
+                for start in range(0, len(self.log_weights), step):
+                    yield slice(start, start + step), index, self.take(slice(start, start + step))
+
+    def log_joint(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Of each component and the seen cells of one piece's rows: draws by components by rows."""
+        logs, is_gap = self.log_weights[..., groups], np.isnan(rows)
+        numbers = self.numbers(rows)
+        for block in self.blocks:
+            if len(block.columns) == 1:
+                found = block.log_density(numbers, np.ones(1, bool))
+                logs += np.where(is_gap[:, block.columns[0]], 0.0, found)
+            elif (seen := ~is_gap[0, block.columns]).any():
+                logs += block.log_density(numbers, seen)
+        for column, chances in enumerate(self.chances, self.num_numbers):
+            codes = np.nan_to_num(rows[:, column]).astype(int)
+            logs += np.where(is_gap[:, column], 0.0, np.log(chances)[..., codes])
+        return logs
+
+    def log_density(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Draws by rows."""
+        found = np.empty((len(self.log_weights), len(rows)))
+        for draws, index, piece in self.pieces(rows):
+            found[draws, index] = log_sum_exp(piece.log_joint(rows[index], groups[index]), 1)
+        return found
+
+    def memberships(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """For one piece, the chance of each component given the seen cells."""
+        logs = self.log_joint(rows, groups)
+        return np.exp(logs - log_sum_exp(logs, 1)[:, None])
+
+    def cell(self, column: int, rows: np.ndarray) -> Cell:
+        """For one piece, in which that column is a gap."""
+        block = next(block for block in self.blocks if column in block.columns)
+        seen = ~np.isnan(rows[0, block.columns])
+        loc, covariance, stretch, freedom = block.given(self.numbers(rows), seen)
+        at = list(block.columns[~seen]).index(column)
+        variance = np.maximum(covariance[..., at, at, None], 1e-300) * stretch
+        return Cell(loc[:, :, at] + self.offsets(rows)[:, None, column], np.sqrt(variance), freedom)
+
+    def fill(self, rng: np.random.Generator, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """The rows with their gaps drawn jointly, under a single draw."""
+        filled = rows.copy()
+        for _, index, piece in self.pieces(rows):
+            own, each = rows[index], np.arange(len(index))
+            # The categories that shift the numbers come first, each given all cells before it.
+            for column in filter(piece.is_shifting, range(rows.shape[1])):
+                if (is_gap := np.isnan(own[:, column])).any():
+                    chances = piece.level_chances(column, own[is_gap], groups[index][is_gap])
+                    own[is_gap, column] = choose(rng, chances.swapaxes(1, 2))[0]
+            chosen = choose(rng, piece.memberships(own, groups[index]))[0]
+            drawn, numbers = own.copy(), piece.numbers(own)
+            for block in piece.blocks:
+                seen = ~np.isnan(own[0, block.columns]) & (len(block.columns) > 1)
+                if not seen.all():
+                    loc, covariance, stretch, freedom = (x[0] for x in block.given(numbers, seen))
+                    values, vectors = np.linalg.eigh(covariance)
+                    factors = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[chosen]
+                    tails = np.where(chosen == 0, freedom / rng.chisquare(freedom, len(own)), 1.0)
+                    noise = np.einsum("nij,nj->ni", factors, rng.normal(size=factors.shape[:2]))
+                    spread = np.sqrt(stretch[chosen, each] * tails)[:, None]
+                    drawn[:, block.columns[~seen]] = loc[chosen, :, each] + spread * noise
+            drawn[:, : self.num_numbers] += piece.offsets(own)[0].T
+            for column, chances in enumerate(piece.chances, self.num_numbers):
+                drawn[:, column] = choose(rng, chances[:, chosen].swapaxes(1, 2))[0]
+            filled[index] = np.where(np.isnan(own), drawn, own)
+        return filled
+
+
+def choose(rng: np.random.Generator, chances: np.ndarray) -> np.ndarray:
+    """One index along the middle axis, for each draw and row."""
+    totals = np.cumsum(chances, axis=1)
+    return (totals < rng.uniform(size=totals[:, :1].shape) * totals[:, -1:]).sum(1)
+
+
+def _read_numbers(
+    layout: Layout, small: dict[str, np.ndarray], atoms: np.ndarray
+) -> tuple[list[NormalBlock], int]:
+    """The blocks, with the base's predictive law in front, and the entries of an atom that they use."""
+    size = layout.num_numbers
+    if not size:
+        return [], 0
+    widening = (1 + 1 / small["precision_scale"])[:, None, None]
+    variance = small["cluster_variance"][:, None, None]
+
+    def block(
+        columns: np.ndarray, loc: np.ndarray, own: np.ndarray, base: np.ndarray, freedom: np.ndarray
+    ) -> NormalBlock:
+        loc = np.concatenate([np.zeros_like(loc[:, :1]), loc], 1)
+        return NormalBlock(
+            columns, loc, np.concatenate([(base * widening)[:, None], own], 1), freedom
+        )
+
+    if not layout.is_full:
+        base, freedom = (MIN_VARIANCE + variance) / 2, np.full(len(atoms), 4.0)
+        return [
+            block(
+                np.array([j]),
+                atoms[..., 2 * j, None],
+                atoms[..., 2 * j + 1, None, None],
+                base,
+                freedom,
+            )
+            for j in range(size)
+        ], 2 * size
+    tightness = small.get("tightness", np.full(len(atoms), 2.0))
+    floor = variance_floor(tightness)[:, None, None] * np.eye(size)
+    shared = small.get(SHARED, variance * np.eye(size)) + floor
+    tril = atoms[..., size : size * (size + 1)].reshape(*atoms.shape[:2], size, size)
+    base = (tightness / (tightness + 2))[:, None, None] * shared
+    # A prior draw can be so long and thin that it is singular to rounding.
+    own = tril @ tril.swapaxes(-1, -2) * (1 + 1e-12 * np.eye(size))
+    return [block(np.arange(size), atoms[..., :size], own, base, tightness + 2)], size * (size + 1)

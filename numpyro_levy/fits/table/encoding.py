@@ -1,0 +1,174 @@
+"""A table on the model's scale, and how new rows are read against it."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from numpyro_levy._arrays import as_array
+from numpyro_levy.fits.columns import Column, decode_rows, like, modelled
+from numpyro_levy.fits.frames import as_frame, to_pandas
+from numpyro_levy.fits.kinds import read_columns, standardized
+from numpyro_levy.fits.table.model import Layout, table_base
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoding:
+    frame: "pd.DataFrame"
+    columns: list[Column]
+    # The rows that the model sees, with its columns in its own order.
+    standardized: np.ndarray
+
+    @classmethod
+    def of(
+        cls, table: Any, types: Mapping[Any, str] | None, groups: Any = None, seed: int = 0
+    ) -> "Encoding":
+        frame = as_frame(table)
+        columns = read_columns(frame, types, groups)
+        return cls(frame, columns, standardized(frame, columns, seed % 2**63))
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Encoding":
+        columns = [Column(**column) for column in contents["columns"]]
+        return cls(contents["frame"], columns, contents["standardized"])
+
+    def contents(self) -> dict[str, Any]:
+        columns = [dict(vars(column)) for column in self.columns]
+        return {"frame": self.frame, "columns": columns, "standardized": self.standardized}
+
+    def describe(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows = [(c.kind, int(self.frame[c.name].isna().sum()), c.note) for c in self.columns]
+        return pd.DataFrame(rows, self.frame.columns, ["type", "missing", "note"])
+
+    @property
+    def group_column(self) -> Column | None:
+        return next((column for column in self.columns if column.kind == "group"), None)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        levels = [len(column.levels) for column in modelled(self.columns)]
+        num_groups = len(self.group_column.levels) if self.group_column else 0
+        has_gaps = bool(np.isnan(self.standardized).any())
+        return Layout(levels.count(0), tuple(filter(None, levels)), has_gaps, num_groups)
+
+    def model_input(self) -> np.ndarray:
+        is_vector = self.standardized.shape[1] == 1 and not self.layout.is_product
+        return self.standardized[:, 0] if is_vector else self.standardized
+
+    def group_codes(self, values: Any) -> np.ndarray:
+        """An unknown group gets the code after the last, which stands for a new one."""
+        if self.group_column is None:
+            return np.zeros(len(values), np.int32)
+        codes = self.group_column.encode(values)
+        return np.nan_to_num(codes, nan=self.layout.num_groups).astype(np.int32)
+
+    def group_index(self) -> np.ndarray | None:
+        column = self.group_column
+        return None if column is None else self.group_codes(self.frame[column.name])
+
+    def training_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        groups = self.group_index()
+        return self.standardized, np.zeros(len(self.frame), np.int32) if groups is None else groups
+
+    def encode(self, points: Any, optional: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """New rows on the model's scale, and their groups. If `optional`, columns may be left out."""
+        table, columns = self.as_table(points), modelled(self.columns)
+        names = [column.name for column in columns if column.kind != "mass"]
+        missing = [name for name in names if str(name) not in table]
+        if missing and not optional:
+            raise ValueError(f"The points lack the columns {missing}: give all of {names}.")
+        gaps = np.full(len(table), np.nan)
+        rows = np.column_stack([c.encode(table.get(str(c.name), gaps)) for c in columns])
+        group = self.group_column and str(self.group_column.name)
+        return rows, self.group_codes(table.get(group, gaps))
+
+    def numbers(self, points: Any) -> dict[int, np.ndarray]:
+        """The cells of the numeric columns in their own units, by the column's place in a row."""
+        table, columns = self.as_table(points), enumerate(modelled(self.columns))
+        return {place: c.numbers(table[str(c.name)]) for place, c in columns if c.is_numeric}
+
+    def decode(self, rows: np.ndarray) -> "pd.DataFrame":
+        """Complete rows on the model's scale as a table, in the order and the types of the data."""
+        import pandas as pd
+
+        cells = decode_rows(self.columns, rows)
+        return pd.DataFrame(
+            {name: like(cells[name], own) for name, own in self.frame.items() if name in cells}
+        )
+
+    def as_table(self, points: Any) -> "pd.DataFrame":
+        """A table that has any of the fitted columns' names is read by name, and any other by position."""
+        import pandas as pd
+
+        points, known = to_pandas(points), {str(column.name) for column in self.columns}
+        if isinstance(points, Mapping):
+            points = pd.DataFrame(
+                points, index=[0] if all(np.ndim(x) == 0 for x in points.values()) else None
+            )
+        elif isinstance(points, pd.Series) and str(points.name) in known:
+            points = points.to_frame()
+        if isinstance(points, pd.DataFrame) and (
+            known & set(map(str, points.columns)) or not points.shape[1]
+        ):
+            return points.set_axis([str(name) for name in points.columns], axis=1)
+        names = [
+            str(column.name) for column in self.columns if column.kind not in ("ignore", "group")
+        ]
+        cells = (
+            np.asarray(as_array(points))
+            if hasattr(points, "__array__")
+            else np.array(points, object)
+        )
+        if len(names) == 1 and cells.size not in (0, max(cells.shape, default=1)):
+            raise ValueError(f"The points have shape {cells.shape}: give a vector.")
+        if len(names) == 1 or not cells.size:
+            cells = cells.reshape(-1, len(names))
+        if cells.ndim != 2 or cells.shape[1] != len(names):
+            raise ValueError(
+                f"The points have shape {cells.shape}: give one row of {len(names)} coordinates for "
+                f"each, or a DataFrame with the columns {names}."
+            )
+        return pd.DataFrame(cells, columns=names)
+
+
+class EncodedTable:
+    """A table's columns as :func:`fit_mixture` sees them, for a model of your own.
+
+    ``values`` holds the standardised numbers and then the coded categories, with NaN for a gap. A
+    number with a point mass also has a category, which says whether it lies there. `types` is that
+    of :func:`fit_mixture`. Reference: Canale and Dunson (2011), Bayesian kernel mixtures for counts.
+
+    >>> table = nl.EncodedTable({"ticks": [0, 0, 1, 3, 8, 40]}, types={"ticks": "count"})
+    >>> def model(y=None):
+    ...     g = nl.crm("g", nl.GammaProcess(1.0), table.base(), truncation=20)
+    ...     numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+    >>> draws = numpyro.infer.Predictive(model, num_samples=50)(jax.random.key(0))["y"]
+    >>> table.values.shape, bool(table.decode(draws).ticks.min() >= 0)
+    ((6,), True)
+    """
+
+    def __init__(
+        self, table: Any, types: Mapping[Any, str] | None = None, *, seed: int = 0
+    ) -> None:
+        self._encoding = Encoding.of(table, types, seed=seed)
+        self.values, self.columns = self._encoding.model_input(), self._encoding.describe()
+
+    def base(self) -> Any:
+        """Inside a model, the default conjugate base of a row. It draws its own hyperparameters."""
+        return table_base(self._encoding.layout)
+
+    def encode(self, rows: Any) -> np.ndarray:
+        """New rows on the scale of ``values``."""
+        return self._encoding.encode(rows)[0].reshape(-1, *self.values.shape[1:])
+
+    def decode(self, values: Any) -> "pd.DataFrame":
+        """Rows on the scale of ``values`` as a DataFrame, in the columns' own units and types."""
+        width = self._encoding.standardized.shape[1]
+        return self._encoding.decode(np.asarray(values, float).reshape(-1, width))

@@ -1,0 +1,94 @@
+"""Every choice of method that goes by the size of the data or by the device, with its reason.
+
+None of them changes the posterior. A plan prints those that it took, and the tests force each on a
+case small enough to enumerate. The ``policy`` benchmark measures what each one gains.
+"""
+
+import jax
+
+# Slicing costs some five evaluations a scalar. Beyond this many, a NUTS trajectory is cheaper.
+MAX_SLICED = 8
+# On one CPU, seating the rows in turn costs about as much as drawing all labels at once, and mixes
+# far better. Past this many rows, its random reads miss the processor's cache.
+MAX_SEATED_ROWS = 200_000
+# A row's turn reads every number of every cluster's tracker, which is too slow beyond this many.
+MAX_TRACKED = 2000
+# Up to this many scalars, single labels split a cluster soon enough without split-merge moves.
+MAX_WITHOUT_SPLITS = 100
+# From this many rows on a cluster's border moves slowly, so a chain starts from a subsample's fit.
+# A split by restricted scans then costs several sweeps, and is tried once in every few.
+MANY_ROWS, PILOT_ROWS, SCAN_PERIOD = 5000, 2000, 8
+# From this many numbers on, a CPU computes one cluster's kernel at a time and never stores them all.
+STREAMED_SIZE = 20_000
+# Each sweep redraws the gaps of this many rows, or of an eighth of all rows if that is more.
+LEAST_GAP_WINDOW = 128
+# Fewer points pin a field's hyperparameters too little for a Hamiltonian move to be worth compiling.
+MIN_JOINT_POINTS = 100
+# A multinomial draw for a cell of a field costs as much as allocating this many points one by one.
+POINTS_PER_CELL = 24
+# Optimising a fit's program pays for its seconds only if the data have this many numbers.
+MAX_QUICKLY_COMPILED = 100_000
+# The values that a default fit of a table may visit in all its sweeps: some two minutes of CPU.
+SWEPT_VALUES = 2 * 10**8
+
+
+def on_accelerator() -> bool:
+    """There every step of a loop waits for the host, so the moves must have few."""
+    return jax.default_backend() != "cpu"
+
+
+def seats_in_turn(on_one_cpu: bool, num_rows: int, tracker_size: int) -> bool:
+    return on_one_cpu and num_rows <= MAX_SEATED_ROWS and tracker_size <= MAX_TRACKED
+
+
+def has_pilot(on_one_cpu: bool, num_rows: int, tracker_size: int) -> bool:
+    return num_rows >= MANY_ROWS and seats_in_turn(on_one_cpu, PILOT_ROWS, tracker_size)
+
+
+def scan_period(num_rows: int) -> int:
+    return SCAN_PERIOD if num_rows >= MANY_ROWS else 1
+
+
+def streams(num_values: int) -> bool:
+    return num_values >= STREAMED_SIZE and not on_accelerator()
+
+
+def num_movable(num_rows: int) -> int:
+    """The slots among which labels move at once. With many rows each costs more, and is better known."""
+    return 32 if num_rows >= MANY_ROWS else 64
+
+
+def gap_window(num_rows: int, num_columns: int) -> int:
+    """A row with gaps needs a factorisation of its own, which costs as much as several sweeps of it."""
+    affordable = min(num_rows // 8, 2**21 // num_columns**2)
+    return min(num_rows, max(LEAST_GAP_WINDOW, affordable))
+
+
+def sweeps_per_draw(num_rows: int) -> int:
+    """On small data a CPU's sweep costs less than storing a draw, so a draw gets several."""
+    return 1 if on_accelerator() else min(max(400 // max(num_rows, 1), 1), 4)
+
+
+def sweeps_in_groups(num_rows: int) -> int:
+    """Groups' overlapping clusters drift slowly, and a pass over a few thousand rows is cheap."""
+    return min(max(25_000 // num_rows, 1), 6)
+
+
+def table_effort(num_rows: int, num_values: int) -> tuple[int, int, int, int, tuple[int, ...]]:
+    """A default fit's chains, warm-up, draws and budget, and the room for clusters that it tries.
+
+    Large tables pin the density down in few draws. All the sweeps that a fit may make come to about
+    SWEPT_VALUES, or to its shortest run if that is more.
+    """
+    chains = 4 if num_values <= 3000 else 2
+    affordable = SWEPT_VALUES // (chains * (num_values + 2000))
+    length = min(max(affordable, 90), 700)
+    warmup = min(max(length // 2, 40), 200)
+    budget = min(max(affordable // length, 1), 32)
+    return (
+        chains,
+        warmup,
+        length - warmup,
+        budget,
+        (32, 128, 512) if num_rows < 2000 else (128, 512),
+    )

@@ -1,0 +1,123 @@
+"""The block of one measure and the mixtures on it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.random import split
+
+from numpyro_levy._arrays import Numeric, PyTree, as_float, take
+from numpyro_levy.clustering.atoms import ConjugateAtoms
+from numpyro_levy.clustering.block import ClusteringBlock
+from numpyro_levy.clustering.state import (
+    Groups,
+    Problem,
+    State,
+)
+from numpyro_levy.infer.block import Info, Move
+from numpyro_levy.infer.model import Snapshot, Values
+from numpyro_levy.infer.slots import pack_labels
+from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels
+from numpyro_levy.mixtures.rows import KernelRows, conjugate_rows
+from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.special.quadrature import LOG_ZERO
+from numpyro_levy.special.sums import log_weighted_sum
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MixtureBlock(ClusteringBlock):
+    # The number of units at each likelihood site.
+    unit_counts: tuple[int, ...]
+    num_rows: int
+    # The measures below the root, from the top down.
+    group_names: tuple[str, ...] = ()
+
+    @property
+    def is_seated_freely(self) -> bool:
+        return self.method == "collapsed" and not self.group_names
+
+    def parts(self, sites: dict[str, Any]) -> list[ObservedMixture]:
+        pairs = zip(self.likelihoods, self.unit_counts, strict=True)
+        return [ObservedMixture(sites[name], count) for name, count in pairs]
+
+    def has_bad_data(self, snapshot: Snapshot) -> Array:
+        return ~jnp.array([part.is_valid() for part in self.parts(snapshot.sites)]).all()
+
+    def problem(self, snapshot: Snapshot) -> Problem:
+        request, parts = snapshot.requests[self.name], self.parts(snapshot.sites)
+        rows = (
+            conjugate_rows(parts) if isinstance(self.atoms, ConjugateAtoms) else KernelRows(parts)
+        )
+        return Problem(
+            request.levy,
+            request.base,
+            rows,
+            rows,
+            self.capacity,
+            snapshot.sites,
+            groups=tuple(_groups(snapshot, name) for name in self.group_names),
+            members=lambda _: jnp.concatenate([part.members for part in parts]),
+        )
+
+    def log_jacobian(self, snapshot: Snapshot) -> Numeric:
+        return sum(part.log_jacobian for part in self.parts(snapshot.sites))
+
+    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+        snapshot = self.with_shared(snapshot, values)
+        problem = self.problem(snapshot)
+        each = self.log_units(problem, self.measure_at(snapshot, values).normalize(), values)
+        if problem.rows.present is not None:
+            each = jnp.where(problem.rows.present, each, 0.0)
+        return each.sum() + self.log_jacobian(snapshot)
+
+    def log_units(self, problem: Problem, g: Any, values: Values) -> Array:
+        """Each unit's log density with its label summed out."""
+        terms = self.log_terms(problem, g.stored_atoms)
+        if not self.group_names:
+            log_weights = jnp.append(g.log_jumps, g.log_remainder)
+            return log_weighted_sum(jnp.maximum(log_weights, LOG_ZERO), terms)
+        lowest = values[f"{self.group_names[-1]}_log_jumps"]
+        log_shares = jax.nn.log_softmax(lowest.reshape(-1, lowest.shape[-1])).T
+        own = log_shares[:, problem.members(jnp.zeros(()))]
+        return jax.nn.logsumexp(own + terms[: len(own)], axis=0)
+
+    def log_terms(self, problem: Problem, atoms: PyTree) -> Array:
+        """Each atom's kernel and then the remainder's, by units, with any gaps integrated out."""
+        parts = self.parts(problem.sites)
+        rows = KernelRows(parts) if self.atoms.gap_window else problem.rows
+        rest = jnp.concatenate([part.log_in_rest() for part in parts])
+        return jnp.concatenate([rows.log_kernel(atoms), rest[None]])
+
+    def resumptions(self) -> tuple[Move, ...]:
+        if not self.is_nested:
+            return super().resumptions()
+        refill = self.imputations(self.num_rows, None)
+        return self.bind(Move("fresh_labels", self._fresh_labels), *refill)
+
+    def _fresh_labels(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
+        """All labels given the measure, remainder included, after other blocks have summed them out."""
+        (label_key, atom_key), size = split(key), state.num_slots
+        labels, _ = draw_labels(label_key, self.parts(problem.sites))
+        packed, occupied, overflow = pack_labels(labels, size + len(labels), self.room)
+        # A unit in the remainder brings an atom of its own, from the points that stand for the base.
+        pool = problem.base.pool()
+        brought = take(pool, choose_rows(atom_key, problem.rows.log_kernel(pool)))
+        candidates = jax.tree.map(
+            lambda *x: as_float(jnp.concatenate(x)), state.atoms.values, brought
+        )
+        atoms = take(candidates, jnp.nonzero(occupied, size=size)[0])
+        return state._replace(labels=packed).with_atoms(atoms), Info(overflow=overflow)
+
+
+def _groups(snapshot: Snapshot, name: str) -> Groups:
+    """A level's law, with its groups along one axis."""
+    request: Any = snapshot.requests[name]
+    shape = jnp.shape(snapshot.sites[request.jump_site]["value"])[:-1]
+
+    def flat(values: Numeric) -> Numeric:
+        return jnp.broadcast_to(values, shape).reshape(-1) if jnp.ndim(values) else values
+
+    parents = jnp.broadcast_to(request.parent.member_indices(), shape).reshape(-1)
+    return Groups(jax.tree.map(flat, request.levy), parents if request.parent.root else None)

@@ -1,1 +1,0 @@
-"""The Gibbs moves of mixtures."""

@@ -1,0 +1,246 @@
+"""Which models the moves of a mixture account for, and which parts suit them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from numpyro_levy._arrays import Shape
+from numpyro_levy.clustering import start
+from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
+from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
+from numpyro_levy.clustering.labels import (
+    AllAtOnce,
+    OneAtATime,
+    ReversibleJumps,
+    ScanSplits,
+    SequentialSplits,
+)
+from numpyro_levy.clustering.weights import FlatWeights
+from numpyro_levy.core.request import Request
+from numpyro_levy.infer import policy
+from numpyro_levy.infer.block import Declined, Options, offers
+from numpyro_levy.infer.measure_block import claim_measure
+from numpyro_levy.infer.model import Snapshot, is_scaled
+from numpyro_levy.infer.reading import Reading, UnsupportedModel
+from numpyro_levy.measures import GeneralizedGammaProcess
+from numpyro_levy.mixtures.block import MixtureBlock
+from numpyro_levy.mixtures.mixture import InfiniteMixture
+from numpyro_levy.mixtures.observed import ObservedMixture, mixture_of
+from numpyro_levy.mixtures.plate import PlateBlock
+
+# NumPyro's censored laws subtract a mixture's cdf from 1, which leaves few digits in the tails.
+CENSORED_TOLERANCE = 0.05
+
+
+class _Mixture(NamedTuple):
+    """What the reading shows of one measure and the mixtures on it."""
+
+    root: Request
+    # The measures below the root, from the top down.
+    groups: list[Request]
+    parts: list[ObservedMixture]
+    plate_shape: Shape
+
+    @property
+    def is_conjugate(self) -> bool:
+        return all(part.is_conjugate for part in self.parts)
+
+    @property
+    def is_tilted_gamma(self) -> bool:
+        return isinstance(self.root.levy, GeneralizedGammaProcess)
+
+    @property
+    def num_rows(self) -> int:
+        return sum(math.prod(part.shape) for part in self.parts)
+
+    @property
+    def num_units(self) -> int:
+        """In one member of a plate, on average."""
+        return -(-sum(part.num_units for part in self.parts) // math.prod(self.plate_shape))
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether atoms and jumps integrate out, and every row is its own unit."""
+        has_subjects = any(part.units is not None for part in self.parts)
+        return self.is_conjugate and self.is_tilted_gamma and not has_subjects
+
+    @property
+    def has_urn(self) -> bool:
+        """Whether the rows can be seated in turn: with no groups, or one level of equal gamma ones."""
+        is_simple = all(g.law.is_gamma and not g.levy.batch_shape for g in self.groups)
+        return self.has_plain_rows and is_simple and len(self.groups) <= 1
+
+    @property
+    def tracker_size(self) -> int:
+        return sum(
+            x.size for x in jax.tree.leaves(jax.eval_shape(self.root.base.conjugate.tracker))
+        )
+
+
+def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock:
+    mixture = _read(name, reading)
+    root, groups, parts, plate_shape = mixture
+    if reading.foreign and not mixture.is_tilted_gamma:
+        raise Declined("as a block of Gibbs, the moves need a generalised gamma measure")
+    if options.split_merge and not mixture.is_tilted_gamma:
+        raise UnsupportedModel(
+            f'split_merge = True needs a generalised gamma measure under "{name}". Leave it out.'
+        )
+    atoms, names = _atoms(mixture, reading, options), [part.name for part in parts]
+    kind = "a conjugate base" if mixture.is_conjugate else "a kernel that is not conjugate"
+    further = (*(group.jump_site for group in groups), *(name for name, _ in atoms.shared))
+    fields = MixtureBlock.fields_of(root, reading, names, further) | {
+        "reason": f"only the mixture at {names} depends on the measure, with {kind}",
+        "check_tolerance": CENSORED_TOLERANCE * any(part.censoring is not None for part in parts),
+        "unit_counts": tuple(part.num_units for part in parts),
+        "num_units": sum(part.num_units for part in parts),
+        "num_rows": mixture.num_rows,
+        "group_names": tuple(group.prefix for group in groups),
+        "atoms": atoms,
+        "weights": _weights(mixture, reading, options),
+        **_seating(mixture, options, bool(atoms.shared)),
+    }
+    if not plate_shape:
+        return MixtureBlock(**fields)
+    is_plain = mixture.has_plain_rows and not (atoms.gap_window or atoms.shared or groups)
+    if len(plate_shape) > 1 or reading.foreign or not is_plain:
+        raise Declined(
+            "in a plate, the moves need one plate, a generalised gamma measure, a conjugate base "
+            "and complete rows without subjects, and cannot be a block of Gibbs"
+        )
+    return PlateBlock(**fields, num_members=plate_shape[0])
+
+
+offers.register(InfiniteMixture, lambda _: (offer_mixture,))
+
+
+def _read(name: str, reading: Reading) -> _Mixture:
+    g = ObservedMixture(reading.sites[name]).mixture.g
+    measures = [claim_measure(reading, g.name)]
+    while measures[0].parent is not None:
+        measures.insert(0, claim_measure(reading, measures[0].parent.name))
+    own = [site for measure in measures for site in measure.site_laws]
+    likelihoods = reading.children(own)
+    parts = [_read_likelihood(reading, other, g.name, own) for other in likelihoods]
+    root, *groups = measures
+    if name not in likelihoods:
+        raise Declined(f'"{name}" does not depend on the sites of its measure')
+    if root.located:
+        raise Declined(f'crm("{root.prefix}") depends on the atom')
+    return _Mixture(root, groups, parts, jnp.shape(reading.sites[root.jump_site]["value"])[:-1])
+
+
+def _read_likelihood(reading: Reading, name: str, measure: str, own: list[str]) -> ObservedMixture:
+    site = reading.sites[name]
+    mixture = mixture_of(site)
+    if mixture is None or mixture.g.name != measure:
+        raise Declined(f'"{name}" also depends on {own}, and is not a mixture over "{measure}"')
+    if is_scaled(site):
+        raise Declined(f'"{name}" is scaled, and a power of a mixture is no sum over its atoms')
+    data = ObservedMixture(site)
+    data.check()
+    if not data.num_units:
+        raise ValueError(f"{name} is empty: give at least one observation.")
+    return data
+
+
+def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms:
+    counts, root = {part.name: part.num_units for part in mixture.parts}, mixture.root
+
+    def inputs(snapshot: Snapshot) -> dict[str, Any]:
+        found = [ObservedMixture(snapshot.sites[name], count) for name, count in counts.items()]
+        return {
+            "data": [
+                (part.y, part.flat_covariates) if mixture.is_conjugate else part.log_kernel(pool)
+                for part in found
+            ],
+            "layout": [(part.present, part.units, part.members) for part in found],
+        }
+
+    pool = root.base.build(lambda _, part: jnp.ones((1, *part.event_shape)))
+    has_others = len(reading.latents) + len(reading.foreign) > len(root.site_laws)
+    sources = (
+        reading.sources(inputs) if has_others else dict.fromkeys(("data", "layout"), frozenset())
+    )
+    if moving := sorted(sources["layout"]):
+        raise Declined(f"the masks, groups or subjects of the rows depend on {moving}")
+    if not mixture.is_conjugate:
+        return SlicedAtoms(data_move=bool(sources["data"]))
+    return ConjugateAtoms.of(
+        reading, options, root.base.conjugate, mixture.num_rows, sources["data"]
+    )
+
+
+def _weights(mixture: _Mixture, reading: Reading, options: Options) -> FlatWeights:
+    if not mixture.groups:
+        return FlatWeights(on_one_cpu=options.on_one_cpu)
+    if reading.foreign or any(jnp.ndim(group.levy.discount) for group in mixture.groups):
+        raise Declined(
+            "a hierarchy's moves need one discount for each level, and cannot be a block of Gibbs"
+        )
+    if not mixture.is_tilted_gamma:
+        raise Declined("a hierarchy's moves need a generalised gamma root")
+    if mixture.root.keep and not all(group.keep for group in mixture.groups):
+        raise Declined("the root keeps its remainder and the groups drop theirs")
+    tiers = tuple(
+        Tier(g.prefix, jnp.shape(reading.sites[g.jump_site]["value"])[:-1], g.keep, g.law.is_gamma)
+        for g in mixture.groups
+    )
+    return HierarchicalWeights(on_one_cpu=options.on_one_cpu, tiers=tiers, keep=mixture.root.keep)
+
+
+def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dict[str, Any]:
+    """The labels, the splits and the start."""
+    n, first = mixture.num_units, mixture.parts[0].mixture
+    sizes = (options.on_one_cpu, n, mixture.tracker_size if mixture.has_plain_rows else 0)
+    is_wanted = options.method == "collapsed" or (
+        options.method == "auto" and policy.seats_in_turn(*sizes)
+    )
+    is_small_and_scalar = n <= policy.MAX_WITHOUT_SPLITS and not (
+        first.event_shape or first.covariates is not None or mixture.groups
+    )
+    splits: Any = None
+    if mixture.has_urn and is_wanted:
+        # A sweep is one pass if the weights' laws are to move in between, as those of groups are.
+        sweeps, passes = 1, options.sweeps_for(n)
+        if mixture.groups:
+            sweeps, passes = options.sweeps or policy.sweeps_in_groups(n), 1
+        labels: AllAtOnce = OneAtATime(passes=passes)
+        method, choices = (
+            "collapsed",
+            [f"rows are seated in turn, {sweeps * passes} time(s) a draw"],
+        )
+        if options.split_merge or not is_small_and_scalar:
+            splits = SequentialSplits(passes)
+    else:
+        labels = AllAtOnce(streams=policy.streams(mixture.num_rows * math.prod(first.event_shape)))
+        method, sweeps = "conditional", options.sweeps_for(n)
+        choices = ["all labels move at once" + (", a cluster at a time" if labels.streams else "")]
+        if mixture.is_conjugate and len(mixture.groups) <= 1:
+            splits = ScanSplits(policy.scan_period(n))
+        elif not mixture.groups:
+            splits = ReversibleJumps()
+    if options.split_merge is False or not mixture.is_tilted_gamma or n == 1:
+        splits = None
+    if isinstance(splits, ScanSplits) and splits.period > 1:
+        choices.append(f"a split or a merge is tried once in {splits.period} draws")
+
+    if mixture.groups and mixture.is_conjugate and first.support.is_discrete:
+        first_labels = start.from_groups
+    elif mixture.has_plain_rows and not mixture.plate_shape and policy.has_pilot(*sizes):
+        first_labels = start.from_pilot
+        choices.append(f"the chain starts from a fit to {policy.PILOT_ROWS:,} rows")
+    elif mixture.is_conjugate and not (mixture.groups or has_shared_sites or n >= policy.MANY_ROWS):
+        first_labels = start.from_one_cluster
+    else:  # From one cluster, a shared covariance would learn the whole table's shape and keep it.
+        first_labels = start.from_seeds
+    return {
+        "method": method,
+        "sweeps": sweeps,
+        "labels": labels,
+        "splits": splits,
+        "first_labels": first_labels,
+        "choices": tuple(choices),
+    }
