@@ -10,9 +10,9 @@ from numpyro_levy.cli import events
 
 
 @nl.moment_match(tolerance=0.01)
-def model(times, start, end):
+def model(times, start, end, usual_mass=15.0, region=None):
     length = end - start
-    mass = numpyro.sample("mass", dist.LogNormal(np.log(15.0), 0.5))
+    mass = numpyro.sample("mass", dist.LogNormal(np.log(usual_mass), 0.5))
     scale = numpyro.sample("scale", dist.LogNormal(np.log(0.05 * length), 0.5))
     base = dist.Uniform(start - 0.2 * length, end + 0.2 * length)
     g = nl.crm("g", nl.GammaProcess(mass, mass / (1.4 * len(times))), base)

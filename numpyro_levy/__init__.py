@@ -23,11 +23,13 @@ from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponen
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
 from numpyro_levy.features import blocks as _feature_moves
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
-from numpyro_levy.features.species import fit_species
 from numpyro_levy.fields import block as _field_moves
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
+from numpyro_levy.fits.field import fit_field
 from numpyro_levy.fits.fit import Fit, load_fit
+from numpyro_levy.fits.species.fit import fit_species
+from numpyro_levy.fits.survival.fit import fit_survival
 from numpyro_levy.fits.table.encoding import EncodedTable
 from numpyro_levy.fits.table.fit import fit_mixture
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
@@ -67,7 +69,6 @@ from numpyro_levy.survival import (
     GammaProcessSurvival,
 )
 from numpyro_levy.survival.lifetimes import kaplan_meier
-from numpyro_levy.survival.regression import fit_survival
 from numpyro_levy.truncation import (
     moment_gap,
     relative_error_index,
@@ -128,6 +129,7 @@ __all__ = [
     "credible_band",
     "crm",
     "datasets",
+    "fit_field",
     "fit_mixture",
     "fit_species",
     "fit_survival",

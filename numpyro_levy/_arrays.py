@@ -1,5 +1,6 @@
 """The working precision, and the way out of a JAX trace."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -23,6 +24,17 @@ HIGHEST = jax.lax.Precision.HIGHEST
 def compiled(function: FunctionT) -> FunctionT:
     """`jax.jit` that keeps the signature, so that a subclass can override the method."""
     return cast(FunctionT, jax.jit(function))
+
+
+def at_full_precision(function: FunctionT) -> FunctionT:
+    """The function with a user's own matrix products unrounded, as ours are."""
+
+    @functools.wraps(function)
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(FunctionT, precise)
 
 
 def as_float(value: Numeric) -> Array:
@@ -92,7 +104,12 @@ def concretely() -> Iterator[None]:
 
 @contextmanager
 def concretely_in_float64() -> Iterator[None]:
-    with concretely(), jax.enable_x64(True):
+    """On the host, since an accelerator may emulate float64, and take minutes to compile it."""
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS has left the CPU out.
+        host = None
+    with concretely(), jax.enable_x64(True), jax.default_device(host):
         yield
 
 

@@ -1,12 +1,15 @@
-"""Errors that name the argument, the value and the cure. Traced values pass unchecked."""
+"""Errors that name the argument, the value and the cure. Traced values only leave a flag."""
 
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,9 +28,31 @@ def first_offender(name: str, values: Numeric, bad: Numeric) -> str:
     return f"{name}{where} = {values[index]!s}"
 
 
+_FLAGS: ContextVar[tuple[Any, list[Any]] | None] = ContextVar("flags", default=None)
+
+
+@contextmanager
+def traced_requirements() -> Iterator[list[Any]]:
+    """Collect whether each requirement holds that is traced, and so cannot raise an error."""
+    flags: list[Any] = []
+    token = _FLAGS.set((jax.extend.core.get_opaque_trace_state(), flags))
+    try:
+        yield flags
+    finally:
+        _FLAGS.reset(token)
+
+
+def _note(holds: Callable[[], Numeric]) -> None:
+    # A value from inside a loop or a vmap cannot be taken out of it.
+    if (found := _FLAGS.get()) and found[0] == jax.extend.core.get_opaque_trace_state():
+        found[1].append(jnp.all(holds()))
+
+
 def require(holds: Numeric, name: str, values: Numeric, cure: str) -> None:
     """Raise unless `holds` is true everywhere."""
-    if not is_traced((holds, values)) and not np.all(holds):
+    if is_traced((holds, values)):
+        _note(lambda: holds)
+    elif not np.all(holds):
         raise ValueError(f"{first_offender(name, values, np.logical_not(holds))}: {cure}")
 
 
@@ -36,7 +61,9 @@ def parameter(
 ) -> Any:
     """A floating parameter in (low, high), or in [low, high) if `closed`."""
     if is_traced(value):
-        return as_array(value) * 1.0
+        traced = as_array(value) * 1.0
+        _note(lambda: ((traced >= low) if closed else (traced > low)) & (traced < high))
+        return traced
     try:
         values = np.asarray(as_array(value), float)
     except (TypeError, ValueError):

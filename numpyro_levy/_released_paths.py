@@ -6,6 +6,8 @@ import types
 MOVED = {
     "analysis.fit": "fits.table.fit",
     "analysis.plot": "plot",
+    "features.species": "fits.species.fit",
+    "survival.regression": "fits.survival.fit",
     "tables": "fits.table",
     "tables.result": "fits.table.result",
     "distributions.random_measure": "core.random_measure",

@@ -3,19 +3,12 @@
 import argparse
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy import plot
-from numpyro_levy.cli import patterns
 from numpyro_levy.cli.inputs import event_times, read_columns, spread
 from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import finish, sample, some_draws
-from numpyro_levy.distributions.point_processes import PoissonProcess
-from numpyro_levy.fields.intensity import posterior_intensity
-from numpyro_levy.infer.crm_gibbs import CRMGibbs
-from numpyro_levy.mixtures.summary import summary
+from numpyro_levy.cli.outputs import save, save_plot
+from numpyro_levy.fits.field import default_model, fit_pattern, read_pattern
 
 COLUMNS = "the event times, as numbers or dates"
 
@@ -29,6 +22,7 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
         help="in years for dates (default: the times' range)",
     )
     options.add_argument("--date-format", help="such as %%d/%%m/%%Y, if the dates leave it unclear")
+    options.set_defaults(needs_float64=False)  # The fit moves a far window to the origin.
     return options
 
 
@@ -36,33 +30,27 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_own_options(add_shared(options, "events.png", 1000, COLUMNS))
 
 
-def _default_model(times: np.ndarray, start: float, end: float) -> None:
-    patterns.model(times, start, end, 15.0)
-
-
-def main(args: argparse.Namespace, model: Any = _default_model, bundled: Any = None) -> None:
+def main(args: argparse.Namespace, model: Any = default_model, bundled: Any = None) -> None:
     import matplotlib.pyplot as plt
-    from scipy import stats
+    import pandas as pd
+    from scipy import integrate, stats
 
     column = read_columns(args, bundled, 1).iloc[:, 0]
-    times = np.sort(event_times(column, args.date_format))
-    spread(times)
-    start, end = args.window or (times[0], times[-1])
-    mcmc = sample(
-        CRMGibbs(model, max_clusters=150 + len(times) // 20, sweeps=4), args, times, start, end
-    )
-    print(summary(mcmc).round(3))
+    times = pd.Series(np.sort(event_times(column, args.date_format)), name=column.name)
+    spread(times.to_numpy())
+    fit = fit_pattern(read_pattern(times, args.window, None, None), model, args.draws, args.seed)
+    save(args, fit)
+    print(fit.summary().round(3))
 
-    grid = np.linspace(start, end, 300)
-    intensity = posterior_intensity(model, some_draws(mcmc, 1000), grid, times, start, end)
-    fitted = PoissonProcess(lambda t: jnp.interp(t, grid, intensity.mean(0)), start, end)
-    residuals = np.sort(jax.jit(lambda: fitted.residuals(times))())
+    grid = np.linspace(*(args.window or (times.min(), times.max())), 300)
+    expected = integrate.cumulative_trapezoid(fit.intensity(grid), grid, initial=0)
+    gaps = np.sort(np.diff(np.interp(times, grid, expected), prepend=0))
     print(
-        f"Rescaled gaps against the unit exponential: p = {stats.kstest(residuals, 'expon').pvalue:.2f}"
+        f"Rescaled gaps against the unit exponential: p = {stats.kstest(gaps, 'expon').pvalue:.2f}"
     )
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), width_ratios=(2, 1), layout="constrained")
-    plot.intensity(grid, intensity, times, ax=axes[0]).set_xlabel(column.name)
-    axes[1].plot(stats.expon.ppf((np.arange(len(times)) + 0.5) / len(times)), residuals, ".")
+    fit.plot(axes[0])
+    axes[1].plot(stats.expon.ppf((np.arange(len(times)) + 0.5) / len(times)), gaps, ".")
     axes[1].axline((0, 0), slope=1, color="0.5")
     axes[1].set(xlabel="exponential quantile", ylabel="rescaled gap")
-    finish(args, figure, mcmc)
+    save_plot(args, figure)

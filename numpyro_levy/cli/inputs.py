@@ -1,29 +1,39 @@
 """From the user's file to checked columns. An error names the line of the file."""
 
 import argparse
+import warnings
 from typing import Any
 
 import numpy as np
 
 from numpyro_levy.cli.options import READER_OPTIONS
-from numpyro_levy.datasets.reader import read_table
+from numpyro_levy.datasets.cells import sentinel_warning
+from numpyro_levy.datasets.reader import Sheet, read_sheet
 
 MAX_BYTES = 50 * 2**20
+CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 DATE_FORMATS = [
     f"{order.replace('/', mark)}{time}"
     for order in ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d")
     for mark in "/.-"
-    for time in ("", " %H:%M", " %H:%M:%S")
+    for time in CLOCKS
+] + [
+    f"{date.replace('%b', month)}{time}"
+    for date in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%d-%b-%Y", "%d-%b-%y")
+    for month in ("%b", "%B")
+    for time in CLOCKS
 ]
+
+
+def open_sheet(args: argparse.Namespace) -> Sheet:
+    options = {name: getattr(args, name) for name in (*READER_OPTIONS, "missing")}
+    return read_sheet(args.file, max_bytes=MAX_BYTES, **options)
 
 
 def read_file(args: argparse.Namespace, bundled: Any = None) -> Any:
     import pandas as pd
 
-    if not args.file:
-        return pd.DataFrame(bundled).rename(columns=str)
-    options = {name: getattr(args, name) for name in READER_OPTIONS}
-    return read_table(args.file, max_bytes=MAX_BYTES, **options)
+    return open_sheet(args).table if args.file else pd.DataFrame(bundled).rename(columns=str)
 
 
 def find_column(table: Any, wanted: str) -> str:
@@ -70,6 +80,8 @@ def numbers(table: Any) -> np.ndarray:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     if not np.isfinite(values).all():
         raise _refuse_cell(table, int(np.argmin(np.isfinite(values))), "is not a finite number")
+    if advice := sentinel_warning(table.name, values):
+        warnings.warn(advice, stacklevel=1)
     return values
 
 

@@ -3,14 +3,13 @@
 import argparse
 import importlib
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-from numpyro_levy.cli.inputs import choose_columns, find_column, read_file
-from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import finish, write_table
+from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet
+from numpyro_levy.cli.kinds import ADVICE, add_kinds, read_kinds
+from numpyro_levy.cli.options import add_output, add_shared
+from numpyro_levy.cli.outputs import save, save_plot
+from numpyro_levy.cli.tables import write_back
 from numpyro_levy.fits.table.fit import fit_mixture
-
-KINDS = {"numbers": "number", "categories": "category", "ignore": "ignore"}
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -18,34 +17,17 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--groups", metavar="NAME", help="a column of groups that share the clusters"
     )
-    for flag, kind in KINDS.items():
-        options.add_argument(
-            f"--{flag}",
-            nargs="+",
-            default=[],
-            metavar="NAME",
-            help=f"columns of type {kind}, if it is not the inferred one",
-        )
-    options.add_argument(
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="the table with clusters and filled gaps, as .csv or .xlsx "
-        "(default: FILE_clusters.csv in this folder)",
-    )
-    options.set_defaults(needs_float64=False)  # The fit standardises its columns in float64 itself.
+    add_kinds(options)
+    add_output(options, "the table with clusters and filled gaps", "clusters")
 
 
 def main(args: argparse.Namespace) -> None:
-    whole = read_file(args)
+    sheet = open_sheet(args)
+    whole = sheet.table
     table = choose_columns(whole, args.columns, None)
     groups = args.groups and find_column(whole, args.groups)
     table = table.assign(**{groups: whole[groups]}) if groups else table
-    types = {
-        find_column(table, name): kind
-        for flag, kind in KINDS.items()
-        for name in getattr(args, flag)
-    }
+    types = read_kinds(args, table)
     warmup = args.draws and min(500, 2 * args.draws)
     lengths = {"num_samples": args.draws, "num_warmup": warmup}
     try:
@@ -53,16 +35,11 @@ def main(args: argparse.Namespace) -> None:
             pool.submit(importlib.import_module, "matplotlib.pyplot")
             fit = fit_mixture(table, args.seed, groups=groups, types=types, **lengths)
     except ValueError as error:
-        raise ValueError(
-            f"{error} Here, types are set with --numbers, --categories and --ignore."
-        ) from None
+        raise ValueError(f"{error} {ADVICE}") from None
+    save(args, fit)
     print(fit.columns.to_string(), end="\n\n")
     print(fit.describe_clusters().to_string(float_format="{:.4g}".format), end="\n\n")
     print(fit.summary().dropna(subset="r_hat").round(3).to_string())
 
-    name = "cluster"
-    while name in whole:
-        name += "_"
-    filled = whole.assign(**dict(fit.impute().items()), **{name: fit.labels})
-    write_table(filled, args.output or Path(f"{Path(args.file).stem}_clusters.csv"))
-    finish(args, fit.plot().figure, fit)
+    write_back(sheet, fit.impute(), {"cluster": fit.labels}, args.output)
+    save_plot(args, fit.plot().figure)

@@ -5,96 +5,73 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy import plot
 from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_file
 from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import finish
+from numpyro_levy.cli.outputs import save, save_plot
 from numpyro_levy.core.bands import credible_band
-from numpyro_levy.survival.lifetimes import kaplan_meier
-from numpyro_levy.survival.regression import fit_survival
-
-# More curves than this cannot be told apart.
-MAX_CURVES = 6
+from numpyro_levy.fits.survival.fit import fit_survival
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_shared(
-        options,
-        "survival.png",
-        500,
-        "the time, 1 for an event or 0 if censored, and then any covariates",
-    )
+    add_shared(options, "survival.png", 500, "the time, the event, and then any covariates")
+    for name, about in (
+        ("strata", "a column whose levels each have a baseline curve"),
+        ("entry", "the time at which each subject came under observation"),
+        ("frailty", "a column of groups whose members share a frailty"),
+    ):
+        options.add_argument(f"--{name}", metavar="NAME", help=about)
     options.add_argument(
-        "--strata", metavar="NAME", help="a column whose levels each have a baseline curve"
+        "--censored",
+        metavar="VALUE",
+        help="the event that marks a censored time, unless it is 0. Every other value is a cause",
     )
-    options.add_argument(
-        "--entry", metavar="NAME", help="the time at which each subject came under observation"
-    )
+    options.set_defaults(needs_float64=False)  # The fit centres its covariates in float64 itself.
 
 
-def _typical_subjects(
-    table: Any, covariates: list[str], strata: str | None
-) -> tuple[Any, str | None]:
-    """Mean numbers and commonest levels, once for each level of the strata or of the first factor."""
-    import pandas as pd
-
-    typical = {
-        n: table[n].mean() if table[n].dtype.kind in "biuf" else table[n].mode()[0]
-        for n in covariates
+def _as_in(column: Any, text: str | None) -> Any:
+    """The column's own value that the flag spells."""
+    spelled = {
+        (f"{x:g}" if isinstance(x, float) else str(x)).casefold(): x
+        for x in column.unique().tolist()
     }
-    by = strata or next((name for name in covariates if table[name].nunique() <= MAX_CURVES), None)
-    levels = {by: table[by].value_counts().index[:MAX_CURVES]} if by else {}
-    return pd.DataFrame(typical | levels, index=range(len(levels[by]) if by else 1)), by
+    return text and spelled.get(text.casefold(), text)
 
 
 def main(args: argparse.Namespace) -> None:
-    import xarray
-
     whole = read_file(args)
-    strata, entry = (name and find_column(whole, name) for name in (args.strata, args.entry))
-    names = [
-        name for name in choose_columns(whole, args.columns, None) if name not in (strata, entry)
-    ]
+    roles = {
+        role: name and find_column(whole, name)
+        for role in ("strata", "entry", "frailty")
+        if (name := getattr(args, role))
+    }
+    names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
     if len(names) < 2:
         raise ValueError("a time and an event column are needed. Choose them with --columns.")
     (time, event), covariates = names[:2], names[2:]
-    lifetimes = [time, event, *([entry] if entry else [])]
-    table = whole.assign(**{name: numbers(whole[name]) for name in lifetimes})
+    table = whole.assign(**{x: numbers(whole[x]) for x in (time, roles.get("entry")) if x})
+    censored = _as_in(table[event], args.censored)
     fit = fit_survival(
         table,
         time,
         event,
         covariates,
-        strata=strata,
-        entry=entry,
+        censored=censored,
         num_samples=args.draws,
         seed=args.seed,
+        **roles,
     )
-    if covariates:
-        print(fit.summary().to_string(float_format="{:.4g}".format))
-
-    subjects, by = _typical_subjects(table, covariates, strata)
-    grid, ax = np.linspace(0, table[time].max(), 200), None
-    curves = fit.sample_survival(subjects, grid, 2 * args.draws, seed=args.seed)
-    for index, own in enumerate(curves.swapaxes(0, 1)):
+    save(args, fit)
+    print(fit.summary().to_string(float_format="{:.4g}".format))
+    (subjects, by), grid = fit.typical_subjects(), np.linspace(0, table[time].max(), 200)
+    for index, curves in enumerate(
+        fit.sample_survival(subjects, grid, seed=args.seed).swapaxes(0, 1)
+    ):
         label = (
             f"{by} = {subjects[by][index]}" if by else "typical subject" if covariates else "all"
         )
-        rows = table[table[by] == subjects[by][index]] if by else table
-        # Kaplan-Meier ignores covariates, so it is shown only where it estimates the same curve.
-        estimate = (
-            None if set(covariates) - {by} else kaplan_meier(*(rows[name] for name in lifetimes))
-        )
-        ax = plot.survival(grid, own, estimate, label=label, ax=ax)
-        life = np.trapezoid(own, grid)
+        life = np.trapezoid(curves, grid)
+        low, high = credible_band(life)
         print(
-            "{}: mean time up to {:g} is {:.4g} (95%: {:.4g} to {:.4g})".format(
-                label, grid[-1], life.mean(), *credible_band(life)
-            )
+            f"{label}: mean time up to {grid[-1]:g} is {life.mean():.4g} (95%: {low:.4g} to {high:.4g})"
         )
-    assert ax is not None
-    ax.set_xlabel(time)
-    alone = xarray.Dataset(
-        {"survival": (("chain", "draw", "curve", "time"), curves[None])}, {"time": grid}
-    )
-    finish(args, ax.figure, fit.mcmc or alone, log_likelihood=True)
+    save_plot(args, fit.plot().figure)

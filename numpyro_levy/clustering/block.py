@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.random import split
@@ -26,6 +27,7 @@ from numpyro_levy.infer.block import Context, Info, Move, Options
 from numpyro_levy.infer.measure_block import MeasureBlock
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.infer.slots import Slots
+from numpyro_levy.random.ferguson_klass import count_below
 from numpyro_levy.special.quadrature import along_first_axis
 
 # Buffers are sized as for no more than this many units, so that a draw does not grow with the data.
@@ -57,6 +59,8 @@ class ClusteringBlock(MeasureBlock):
     first_labels: Start
     # The most units that one partition holds.
     num_units: int
+    # Whether the measure has finitely many jumps, which every draw counts.
+    is_finite: bool = False
 
     def problem(self, snapshot: Snapshot) -> Problem:
         raise NotImplementedError
@@ -80,6 +84,12 @@ class ClusteringBlock(MeasureBlock):
             return snapshot
         shared = {name: values[name] for name, _ in self.atoms.shared}
         return snapshot.model.run(snapshot.values(snapshot.latents()) | shared)
+
+    def log_prior(self, snapshot: Snapshot, values: Values) -> Array:
+        """The density that the moves assume for the atoms, and for the masses of any groups."""
+        problem, g = self.problem(snapshot), self.measure_at(snapshot, values)
+        total = jnp.sum(problem.base.log_prob(g.stored_atoms))
+        return total + self.weights.log_prior(problem, values[f"{self.name}_log_jumps"], values)
 
     def data(self, state: State, context: Context) -> Problem:
         problem = self.problem(context.snapshot)._replace(iteration=context.iteration)
@@ -128,7 +138,12 @@ class ClusteringBlock(MeasureBlock):
             self.first_labels(label_key, problem), problem.rows.present
         )
         atoms = Atoms(self.atoms.start(atom_key, labels, problem), imputed, shared)
-        return State(labels, self.weights.start(labels, problem), atoms)
+        return State(
+            labels,
+            self.weights.start(labels, problem),
+            atoms,
+            jnp.int32(0) if self.is_finite else None,
+        )
 
     def bind(self, *moves: Move) -> tuple[Move, ...]:
         """The moves, each of which sees the rows with their gaps as they are filled by then."""
@@ -166,7 +181,10 @@ class ClusteringBlock(MeasureBlock):
         return (*upper, *self._measure_moves()) if self.labels.needs_measure else upper
 
     def conclusions(self) -> tuple[Move, ...]:
-        return () if self.labels.needs_measure else self._measure_moves()
+        moves = () if self.labels.needs_measure else self._measure_moves()
+        return (
+            (*moves, *self.bind(Move("dropped_jumps", _count_dropped))) if self.is_finite else moves
+        )
 
     def imputations(self, window: int, weights: FlatWeights | None) -> tuple[Move, ...]:
         if not self.atoms.gap_window:
@@ -191,7 +209,20 @@ class ClusteringBlock(MeasureBlock):
         return super().values(state) | self.weights.values(state.weights) | state.atoms.shared
 
     def draws(self, state: State) -> Values:
-        return super().draws(state) | {f"{self.name}_log_u": state.weights.root.log_u}
+        root = state.weights.root
+        draws = super().draws(state) | {f"{self.name}_log_u": root.log_u}
+        if self.is_finite:
+            listed = jnp.sum(root.log_jumps > -jnp.inf, axis=-1, dtype=jnp.int32)
+            draws[f"{self.name}_num_components"] = listed + state.num_dropped
+        return draws
+
+
+def _count_dropped(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
+    """The tilted measure's jumps below the smallest that an empty slot holds."""
+    root = state.weights.root
+    log_cutoff = jnp.where(state.sizes > 0, jnp.inf, root.log_jumps).min()
+    tilted = problem.levy.tilt_at_log(root.log_u)
+    return state._replace(num_dropped=count_below(key, tilted, log_cutoff)), Info()
 
 
 def _with_filled_rows(problem: Problem, state: State) -> Problem:

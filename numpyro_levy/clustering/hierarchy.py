@@ -16,6 +16,7 @@ from jax.random import split
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from numpyro_levy._arrays import (
+    Numeric,
     PyTree,
     Shape,
     as_float,
@@ -286,6 +287,15 @@ class HierarchicalWeights(FlatWeights):
                 passed = level.passed_up.sum()
                 total += xlog1py(passed, -groups.self_share)
                 total += xlogy(tables.sum() - passed, groups.self_share)
+        return total
+
+    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
+        total, above = as_float(0.0), log_root
+        for tier, groups in zip(self.tiers, problem.groups, strict=True):
+            own = values[f"{tier.name}_log_jumps"]
+            own = own.reshape(-1, own.shape[-1])
+            log_base = _log_base(groups, jax.nn.log_softmax(above), len(own))[0]
+            total, above = total + SharedJumps(groups.levy, log_base).log_prob(own).sum(), own
         return total
 
     def log_masses(self, state: State, problem: Problem, slots: Array, units: Any) -> Array:

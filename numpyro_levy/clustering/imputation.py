@@ -81,5 +81,5 @@ def missing_cells(
         return labels, jnp.asarray(state.atoms.imputed).at[index].set(cells, mode="drop")
 
     labels, imputed = lax.cond(has_gaps.any(), redraw, lambda: (state.labels, state.atoms.imputed))
-    moved = State(labels, state.weights, state.atoms._replace(imputed=imputed))
+    moved = state._replace(labels=labels, atoms=state.atoms._replace(imputed=imputed))
     return moved, Info(changed_share(state.labels, labels))

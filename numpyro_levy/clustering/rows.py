@@ -1,14 +1,19 @@
 """The data on one measure, as the moves take them."""
 
-from typing import NamedTuple, Protocol
+import warnings
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import PyTree, as_float
+from numpyro_levy._arrays import PyTree, as_float, float_info, is_traced
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums
+
+# The rounding error of a running mean may reach this share of the data's spread.
+MAX_DRIFT = 0.01
 
 
 class ConjugateRows(NamedTuple):
@@ -72,3 +77,21 @@ def unit_means(rows: Array, units: Array | None, num_units: int) -> Array:
         return rows
     sizes = cluster_sizes(jnp.asarray(units), num_units)
     return cluster_sums(rows, jnp.asarray(units), num_units) / jnp.maximum(sizes, 1)[:, None]
+
+
+def warn_of_offset(name: str, values: Any, num_rows: int) -> None:
+    """A cluster's running mean gathers a rounding error with each row, which can swamp its spread."""
+    if values is None or is_traced(values) or np.asarray(values).dtype.kind != "f":
+        return
+    columns = np.asarray(values, float).reshape(num_rows, -1)
+    with warnings.catch_warnings(action="ignore"):  # A column may be all gaps.
+        centres, spreads = np.abs(np.nanmedian(columns, 0)), np.nanstd(columns, 0)
+    is_lost = (float_info().eps * centres * num_rows**0.5 > MAX_DRIFT * spreads) & (spreads > 0)
+    if is_lost.any():
+        place = is_lost.argmax()
+        warnings.warn(
+            f'At "{name}", values near {centres[place]:.6g} with a spread of {spreads[place]:.3g} '
+            f"leave float{float_info().bits} too few digits, so false clusters may appear. Subtract "
+            "that offset from the data and from the base, or call numpyro.enable_x64().",
+            stacklevel=2,
+        )

@@ -61,4 +61,6 @@ def scan_split_merge(
     layouts = Split.of(pair, sides, labels, state.num_slots)
     log_prior, moved = weights.split_at_once(weight_key, state, problem, layouts)
     accepted, labels = layouts.decide(test_key, apart - together - log_chance + log_prior)
-    return State(labels, select(accepted, moved, state.weights), state.atoms), Info(accepted)
+    return state._replace(labels=labels, weights=select(accepted, moved, state.weights)), Info(
+        accepted
+    )

@@ -51,6 +51,8 @@ class State(NamedTuple):
     labels: Array
     weights: Weights
     atoms: Atoms
+    # The jumps that a finite measure has beyond its slots.
+    num_dropped: Numeric = None
 
     @property
     def num_slots(self) -> int:

@@ -126,6 +126,10 @@ class FlatWeights:
         """The density of the labels and the latent variables, as a function of the measures' laws."""
         return log_partition_density(problem.levy, state.sizes, state.weights.root)
 
+    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
+        """The density of the sites of :meth:`values`, given the root's."""
+        return 0.0
+
     def log_atom_factors(self, state: State, problem: Problem, atoms: PyTree) -> Numeric:
         """For each slot, the part of `log_partition` that depends on its atom."""
         return 0.0

@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if_possible
 from numpyro_levy.bases.conjugate import ConjugateBase
-from numpyro_levy.distributions.wrappers import unwrap
+from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.quadrature import sobol_points
 
@@ -56,7 +56,9 @@ class AtomLaw(AttributeTree):
         return self.build(lambda name, part: part.sample(keys[name], shape))
 
     def log_prob(self, atoms: PyTree) -> Numeric:
-        return sum(part.log_prob(self.part_of(atoms, name)) for name, part in self.parts.items())
+        return sum(
+            log_prob_within(part, self.part_of(atoms, name)) for name, part in self.parts.items()
+        )
 
     def contains(self, atoms: PyTree) -> Array:
         """Whether each atom lies in the law's support."""

@@ -20,6 +20,8 @@ from numpyro_levy.distributions.ferguson_klass import require_measure
 from numpyro_levy.distributions.shared_jumps import SharedJumps
 from numpyro_levy.distributions.sticks import PitmanYorProcess
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
+from numpyro_levy.random.bits import key_from_digits
+from numpyro_levy.random.ferguson_klass import count_below
 from numpyro_levy.truncation.moments import REMAINDERS
 
 LocatedLevy = Callable[[PyTree], LevyMeasure]
@@ -83,14 +85,22 @@ def crm(
     else:
         level = truncation or request.given_level or request.require_matcher().level(request)
         g = _draw_located(request, level) if request.located else _draw_homogeneous(request, level)
+    drawn = g.log_jumps
     if drift is not None:
         _add_drift(g, drift)
     if fixed_atoms is not None:
         _add_fixed_atoms(g, fixed_atoms, fixed_jumps)
     numpyro.deterministic(f"{name}_total_mass", g.total_mass)
     if request.is_finite:
-        numpyro.deterministic(f"{name}_num_components", g.num_atoms)
+        numpyro.deterministic(f"{name}_num_components", g.num_atoms + _num_dropped(request, drawn))
     return g
+
+
+def _num_dropped(request: Request, log_jumps: Array) -> Numeric:
+    """The jumps that the remainder of a finite measure stands for."""
+    if not request.keep:
+        return 0
+    return count_below(key_from_digits(log_jumps), request.levy, log_jumps.min(-1))
 
 
 def _draw_atoms(request: Request, level: int) -> PyTree:

@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_levy._arrays import PyTree
+from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Outline, Request, Site
 
@@ -37,6 +38,15 @@ class _refuse_chain_axis(Messenger):
                 )
 
 
+class _whole_plates(Messenger):
+    """A subsampled plate would show only one batch of the data."""
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "plate" and msg["value"] is None:
+            size = msg["args"][0]
+            msg["args"], msg["value"] = (size, None), jnp.arange(size)
+
+
 def run_at(
     model: Callable[..., Any], draw: Samples, args: tuple, kwargs: dict[str, Any]
 ) -> tuple[list[Request], dict[str, Site]]:
@@ -46,7 +56,7 @@ def run_at(
         return site["infer"].get(IF_ABSENT) if site["type"] == "sample" else None
 
     at_draw = handlers.substitute(handlers.substitute(model, substitute_fn=if_absent), data=draw)
-    outline = Outline(_refuse_chain_axis(handlers.seed(at_draw, 0)))
+    outline = Outline(_refuse_chain_axis(handlers.seed(_whole_plates(at_draw), 0)))
     with HANDLER_LOCK:
         sites = handlers.trace(outline).get_trace(*args, **kwargs)
     # What comes after the last mixture's own site cannot have changed it.
@@ -97,6 +107,6 @@ def map_draws(
     keys = jax.random.split(jax.random.key(seed), size)
     if points == 0:
         batch = None  # JAX cannot join batches of empty results.
-    return jax.jit(
-        lambda *inputs: jax.lax.map(lambda pair: function(*pair), inputs, batch_size=batch)
-    )(keys, samples)
+    return run_compiled(
+        lambda: jax.lax.map(lambda pair: function(*pair), (keys, samples), batch_size=batch)
+    )

@@ -200,3 +200,87 @@ def sipoo() -> "pd.DataFrame":
     (18, 50)
     """
     return _table("sipoo")
+
+
+def mgus() -> "pd.DataFrame":
+    """Months until 1,384 patients with a gammopathy developed a malignancy or died.
+
+    Source: Mayo Clinic; Kyle and others 2002.
+
+    >>> nl.datasets.mgus().shape
+    (1384, 4)
+    """
+    return _table("mgus")
+
+
+def kidney() -> "pd.DataFrame":
+    """Two times to infection for each of 38 kidney patients.
+
+    Source: McGilchrist and Aisbett 1991.
+
+    >>> nl.datasets.kidney().shape
+    (76, 5)
+    """
+    return _table("kidney")
+
+
+def geyser() -> "pd.DataFrame":
+    """299 successive eruptions of Old Faithful. Those at night have durations of 2, 3 or 4.
+
+    Source: Azzalini and Bowman 1990.
+
+    >>> nl.datasets.geyser().shape
+    (299, 2)
+    """
+    return _table("geyser")
+
+
+def sp500() -> "pd.DataFrame":
+    """Daily returns of the S&P 500 in the 1990s, in percent.
+
+    Source: Standard and Poor's.
+
+    >>> nl.datasets.sp500().shape
+    (2780, 1)
+    """
+    return _table("sp500")
+
+
+def ticks() -> "pd.DataFrame":
+    """Ticks on 403 grouse chicks, with the altitude and the year.
+
+    Source: Elston and others 2001.
+
+    >>> nl.datasets.ticks().shape
+    (403, 3)
+    """
+    return _table("ticks")
+
+
+def diamonds() -> "pd.DataFrame":
+    """Prices, sizes and grades of a random sample of 6,000 diamonds.
+
+    Source: Wickham 2009.
+
+    >>> nl.datasets.diamonds().shape
+    (6000, 10)
+    """
+    return _table("diamonds")
+
+
+def austen() -> "pd.DataFrame":
+    """The counts of 5,169 words in the 269 chapters of Jane Austen's novels, without stop words.
+
+    The index holds the book and the chapter. Source: Project Gutenberg.
+
+    >>> int(nl.datasets.austen().to_numpy().sum())
+    255733
+    """
+    import pandas as pd
+
+    with (resources.files(__package__) / "austen.csv.gz").open("rb") as file:
+        entries = pd.read_csv(file, compression="gzip")
+    chapters, words = _table("austen_chapters"), _table("austen_words").term
+    counts = np.zeros((len(chapters), len(words)), np.int32)
+    counts[entries["document"], entries["word"]] = entries["count"]
+    return pd.DataFrame(counts, pd.MultiIndex.from_frame(chapters[["book", "chapter"]]), words)

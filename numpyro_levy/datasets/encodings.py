@@ -4,8 +4,6 @@ import codecs
 import re
 import warnings
 
-from numpyro_levy.datasets.cells import TIDY
-
 # Longer marks first: UTF-32's begins with UTF-16's.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -74,4 +72,4 @@ def decode(data: bytes, encoding: str | None) -> str:
         raise ValueError(f"line {line} has {name}, which is a sign of a damaged file. Remove it.")
     if controls:
         raise ValueError("it is neither a text table nor an xlsx workbook. Save it as CSV or xlsx.")
-    return text.translate(TIDY)
+    return text

@@ -2,20 +2,25 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 import warnings
 import zipfile
+import zlib
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from numpyro_levy.datasets.cells import (
+    CLOCK,
+    DATE,
     FAILED,
     MISSING,
     NUMBER,
     SPOILED,
-    TIDY,
+    Cell,
     convert,
     decimal_mark,
     has_values,
@@ -33,13 +38,26 @@ SAMPLE_ROWS = 1000
 # A column stays text, but with a warning, if at least this share of its cells are numbers.
 MOSTLY = 0.6
 
+# A last line that is added to every text, so that a quotation that never ends takes it in.
+END = "\x00end\x00"
+TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
+# Spreadsheets count days from 1899-12-30. These are the years 1950 to 2063.
+SERIAL_DAYS, DATE_NAME = (18_264, 60_000), re.compile(r"(?i)(.*[\W_])?(date|datum|fecha)([\W_].*)?")
+
 # A row with its line number.
 Row = tuple[int, list[str]]
 
 
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    inner = [line.split(separator) for line in cell.split("\n")[1:-1]]
+    return END in cell or (
+        bool(inner) and all(len(x) == width > 1 and has_values(x) for x in inner)
+    )
+
+
 def _split(text: str, separator: str, limit: int | None = None) -> list[Row]:
     """The rows that are not empty, with their cells stripped."""
-    lines = io.StringIO(text, newline=None)
+    lines, end = io.StringIO(f"{text}\n{END}", newline=None), 0
     reader = csv.reader(
         (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines,
         delimiter=separator,
@@ -47,7 +65,15 @@ def _split(text: str, separator: str, limit: int | None = None) -> list[Row]:
     )
     rows: list[Row] = []
     for cells in reader:
-        if any(cells := [tidy_cell(cell) for cell in cells]):
+        start, end = end + 1, reader.line_num
+        # A stray quotation mark swallows the rows after it, up to the end or to another such mark.
+        if (
+            limit is None
+            and end > start
+            and any(_holds_rows(x, separator, len(cells)) for x in cells)
+        ):
+            raise ValueError(f"line {start} opens a quotation mark that is not closed. Correct it.")
+        if cells != [END] and any(cells := [Cell.of(tidy_cell(cell), cell) for cell in cells]):
             rows.append((reader.line_num, cells))
         if len(rows) == limit:
             break
@@ -70,7 +96,10 @@ def _find_separator(text: str, decimal: str | None) -> str:
         width, share = _usual_width(rows)
         whole = [cells[0] for _, cells in _split(text, "\t", SAMPLE_ROWS)]
         values = [line for line in whole if is_number(line)]
-        if width == 1 or share < 0.6:
+        is_dated = whole[1:] and all(
+            DATE.fullmatch(x) and CLOCK.fullmatch(x) for x in whole[1:][-20:]
+        )
+        if width == 1 or share < 0.6 or (is_dated and separator in ", "):
             continue
         first = next((i for i, (_, cells) in enumerate(rows) if has_values(cells)), 0)
         names = rows[first - 1][1] if first else []
@@ -95,11 +124,22 @@ def _find_separator(text: str, decimal: str | None) -> str:
 def _text_rows(
     data: bytes, encoding: str | None, separator: str | None, decimal: str | None
 ) -> tuple[list[Row], str]:
-    text = decode(data, encoding)
+    text = decode(data, encoding).lstrip("\ufeff")
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         separator, text = separator or declared[1], "\n" + text[declared.end() :].removeprefix("\n")
     separator = separator or _find_separator(text, decimal)
     return _split(text, separator), separator
+
+
+def _workbook_cells(row: Any) -> list[str]:
+    """Up to the last cell that holds a value."""
+    width = max((place for place, cell in enumerate(row, 1) if cell.value is not None), default=0)
+    return [
+        ""
+        if cell.value is None
+        else Cell.of(tidy_cell(str(cell.value)), (cell.value, cell.number_format))
+        for cell in row[:width]
+    ]
 
 
 def _workbook_rows(path: Path, sheet: str | None, limit: int) -> list[Row]:
@@ -119,15 +159,25 @@ def _workbook_rows(path: Path, sheet: str | None, limit: int) -> list[Row]:
             raise ValueError(f"it has no sheet {sheet!r}, only {list(sheets)}.")
         tables = {}
         for name in sheets if sheet is None else [sheet]:
-            cells = (
-                ["" if x is None else tidy_cell(str(x).translate(TIDY)) for x in row]
-                for row in sheets[name].iter_rows(values_only=True)
-            )
+            sheets[name].reset_dimensions()  # The size that the file states can be far off.
+            cells = map(_workbook_cells, sheets[name].iter_rows())
             if rows := [(number, row) for number, row in enumerate(cells, 1) if any(row)]:
-                tables[name] = rows
+                width = max(len(row) for _, row in rows)
+                tables[name] = [(number, row + [""] * (width - len(row))) for number, row in rows]
     if len(tables) > 1:
         raise ValueError(f"the sheets {list(tables)} all hold data. Choose one with sheet=.")
     return next(iter(tables.values()), [])
+
+
+def _joined_header(upper: list[str], lower: list[str]) -> list[str] | None:
+    """The names of a header of two rows, in which a name of the upper row spans several columns."""
+    if len(upper) != len(lower) or (all(upper) and len(set(upper)) == len(upper)):
+        return None
+    if any(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in lower) or not any(lower):
+        return None
+    spans = itertools.accumulate(upper, lambda last, name: name or last)
+    names = [f"{span} {name}".strip() for span, name in zip(spans, lower, strict=True)]
+    return lower if all(lower) and len(set(lower)) == len(lower) else names
 
 
 def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | None, list[Row]]:
@@ -167,6 +217,12 @@ def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str] | 
                 stacklevel=4,
             )
         index = block[0] if full > 1 else block[-1]
+        if (
+            full > 1
+            and index + 2 == first
+            and (names := _joined_header(rows[index][1], rows[index + 1][1]))
+        ):
+            return names, rows[first:]
         return rows[index][1], rows[index + 1 :]
     names, rest = rows[first][1], [cells for _, cells in rows[first + 1 : first + 50]]
     text_over_numbers = any(
@@ -228,16 +284,56 @@ def _warn_if_mostly_numbers(name: str, column: list[str], body: list[Row], decim
         )
 
 
-def _table(
-    rows: list[Row], header: bool | None, decimal: str | None, separator: str
-) -> "pd.DataFrame":
+class Sheet(NamedTuple):
+    """A file's table, with its cells as the file held them."""
+
+    table: "pd.DataFrame"
+    # By column. They run on past the table's rows if the file ends with totals.
+    cells: list[list[str]]
+    # Empty for a workbook.
+    separator: str
+
+
+def _is_total(cells: list[str], above: list[Row]) -> bool:
+    """Whether a row is named as a total or a mean, and no row above it has that name."""
+    place = next((j for j, cell in enumerate(cells) if cell), 0)
+    if not TOTAL.fullmatch(cells[place]) or len(above) < 2 or not has_values(cells):
+        return False
+    return all(other[place : place + 1] != [cells[place]] for _, other in above)
+
+
+def _read_serial_dates(table: "pd.DataFrame") -> None:
+    import pandas as pd
+
+    for name, days in table.items():
+        is_numeric = days.dtype.kind in "if" and days.notna().any()
+        if is_numeric and DATE_NAME.fullmatch(name) and days.dropna().between(*SERIAL_DAYS).all():
+            dates = pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
+            table[name] = dates.astype(str).where(days.notna())
+            warnings.warn(
+                f'Column "{name}" was read as a spreadsheet\'s dates, so {days.dropna().iloc[0]:g} is '
+                f"{table[name].dropna().iloc[0]}. Rename it if it holds plain numbers.",
+                stacklevel=5,
+            )
+
+
+def _sheet(
+    rows: list[Row], header: bool | None, decimal: str | None, separator: str, missing: list[str]
+) -> Sheet:
     import pandas as pd
 
     names, body = _header_and_body(rows, header) if rows else (None, [])
     if not body:
         raise ValueError("it holds no rows of data.")
     units = body.pop(0) if names and _is_units(body) else None
-    width = len(names) if names else _usual_width(body)[0]
+    width, totals = len(names) if names else _usual_width(body)[0], list[Row]()
+    while _is_total(body[-1][1], body[:-1]):
+        totals.insert(0, body.pop())
+        warnings.warn(
+            f"Line {totals[0][0]} ({', '.join(filter(None, totals[0][1][:4]))}) sums up the rows above it, "
+            "and was set aside.",
+            stacklevel=4,
+        )
     for number, cells in body:
         if any(cells[width:]) or (len(cells) < width and any((names or "x" * width)[len(cells) :])):
             raise ValueError(
@@ -251,7 +347,10 @@ def _table(
         raise ValueError(f"the column name {repeated[0]!r} appears twice. Rename one.")
     decimal = decimal or decimal_mark(columns, separator)
     table = pd.DataFrame(
-        {label: convert(columns[j], decimal) for label, j in zip(labels, used, strict=True)}
+        {
+            label: convert(columns[j], decimal, missing)
+            for label, j in zip(labels, used, strict=True)
+        }
     )
     for label, j in zip(labels, used, strict=True):
         if table[label].dtype.kind not in "biuf":
@@ -265,7 +364,9 @@ def _table(
         cells = [*units[1], *[""] * width]
         table.attrs["units"] = {label: cells[j] for label, j in zip(labels, used, strict=True)}
     table.attrs.update(lines=tuple(number for number, _ in body), decimal=decimal)
-    return table
+    _read_serial_dates(table)
+    cells = [columns[j] + [(row + [""] * width)[j] for _, row in totals] for j in used]
+    return Sheet(table, cells, separator)
 
 
 def read_table(
@@ -277,6 +378,7 @@ def read_table(
     header: bool | None = None,
     sheet: str | None = None,
     max_bytes: int = MAX_BYTES,
+    missing: Any = (),
 ) -> "pd.DataFrame":
     """Read a text table or an xlsx workbook into a DataFrame.
 
@@ -287,6 +389,9 @@ def read_table(
     become ``column_1``, ``column_2`` and so on. ``attrs["lines"]`` holds each row's line in the
     file. A file over `max_bytes` (200 MiB) is refused before it is read.
 
+    `missing` gives further values that mark a gap, such as -999. Money and percentages become bare
+    numbers, and a last row of totals is set aside with a warning.
+
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     file = pathlib.Path(folder, "fans.csv")
@@ -294,7 +399,22 @@ def read_table(
     ...     nl.read_table(file).to_dict("list")
     {'hours': [450.5, 460.0], 'failed': [1, 0]}
     """
+    return read_sheet(path, separator, decimal, encoding, header, sheet, max_bytes, missing).table
+
+
+def read_sheet(
+    path: str | os.PathLike,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    sheet: str | None = None,
+    max_bytes: int = MAX_BYTES,
+    missing: Any = (),
+) -> Sheet:
     path = Path(path).expanduser()
+    is_several = isinstance(missing, Collection) and not isinstance(missing, str)
+    missing = [str(code) for code in (missing if is_several else [missing])]
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal = {decimal!r}: choose "." or ",".')
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
@@ -307,13 +427,16 @@ def read_table(
                 f"it has {size:,} bytes, over the limit max_bytes = {max_bytes:,}. Use a part of "
                 "it, or raise the limit."
             )
-        if zipfile.is_zipfile(path):
-            return _table(_workbook_rows(path, sheet, max_bytes), header, decimal, "")
+        with path.open("rb") as file:
+            is_workbook = file.read(4) == b"PK\x03\x04"
+        if is_workbook:
+            return _sheet(_workbook_rows(path, sheet, max_bytes), header, decimal, "", missing)
         rows, separator = _text_rows(path.read_bytes(), encoding, separator, decimal)
-        return _table(rows, header, decimal, separator)
-    except (KeyError, zipfile.BadZipFile) as error:
+        return _sheet(rows, header, decimal, separator, missing)
+    except (KeyError, zipfile.BadZipFile, zlib.error, SyntaxError, EOFError, TypeError) as error:
         raise ValueError(
-            f"Cannot read {path}: it is not an xlsx workbook ({error}). Save it as CSV or xlsx."
+            f"Cannot read {path}: it is damaged, or is not an xlsx workbook ({error}). Save it again, "
+            "as CSV or xlsx."
         ) from None
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read {path}: {error}") from None

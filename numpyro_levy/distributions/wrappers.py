@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
 from numpyro.distributions import (
     Distribution,
     ExpandedDistribution,
@@ -10,7 +12,7 @@ from numpyro.distributions import (
     MaskedDistribution,
 )
 
-from numpyro_levy._arrays import array_module
+from numpyro_levy._arrays import array_module, is_traced
 
 
 def unwrap(law: Distribution) -> Distribution:
@@ -43,3 +45,20 @@ def laws_in(law: Any) -> Iterator[Distribution]:
     elif isinstance(law, list | tuple):
         for part in law:
             yield from laws_in(part)
+
+
+def log_prob_within(law: Distribution, value: Any, *intermediates: Any) -> Array:
+    """The log density, and -inf past a bound that moves. NumPyro minds those only if it validates."""
+    log_prob = law.log_prob(value, *intermediates)
+    inner, present = unmask(law)
+    try:
+        support = inner.support
+    except NotImplementedError:
+        return log_prob
+    plain = getattr(support, "base_constraint", support)
+    if not is_traced([getattr(plain, f"{end}_bound", None) for end in ("lower", "upper")]):
+        return log_prob
+    value = jnp.asarray(value)
+    is_outside = ~support(value) if present is None else ~support(value) & present
+    joined = tuple(range(inner.event_dim - law.event_dim, 0))
+    return jnp.where(is_outside.any(joined), -jnp.inf, log_prob)

@@ -126,7 +126,8 @@ class PoissonField(Law):
     def is_valid(self, value: Numeric) -> Array:
         rows = self.as_rows(value)
         if self.window is not None and not is_traced(rows) and rows.shape[-1:] == self.low.shape:
-            rows, is_padding = np.asarray(rows), np.asarray(rows == np.inf).all(-1)
+            rows = np.asarray(rows)
+            is_padding = (rows == np.inf).all(-1)
             inside = is_padding | self.window.covers(np.nan_to_num(rows, posinf=0.0))
             if not inside.all():
                 index = tuple(np.argwhere(~inside)[0].tolist())
@@ -340,14 +341,17 @@ class PoissonField(Law):
                 None,
                 refine(as_float(self.covariate), meets.shape) * meets,
             )
-        points, overflow = jax.jit(jax.vmap(lambda key: field._draw(key, size, self.window)))(
-            split(key, math.prod(sample_shape))
-        )
+        points, overflow = _draw_many(field, split(key, math.prod(sample_shape)), size, self.window)
         sound(overflow, FULL.format(size))
         return points.reshape(*sample_shape, *self.event_shape)
 
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
         return offers(self)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _draw_many(field: PoissonField, keys: Array, size: int, window: Window | None) -> Any:
+    return jax.vmap(lambda key: field._draw(key, size, window))(keys)
 
 
 class CellCounts(Law):

@@ -132,3 +132,8 @@ def as_frame(y: Any) -> "pd.DataFrame":
         pairs = zip(frame.columns, ranks, strict=True)
         frame = frame.set_axis([f"{name}.{k}" if k else name for name, k in pairs], axis=1)
     return frame.copy()
+
+
+def literal(name: Any) -> str:
+    """A user's name as a plot's label. Matplotlib would read text between dollar signs as a formula."""
+    return "".join(x if x.isprintable() else " " for x in str(name)).replace("$", r"\$")

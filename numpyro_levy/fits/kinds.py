@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_levy._checks import choice
+from numpyro_levy.datasets.cells import sentinel_warning
 from numpyro_levy.fits.columns import NUMERIC, Column, as_numbers, modelled
 from numpyro_levy.fits.rounding import heaps, rounding_widths, spread_heaps
 
@@ -84,7 +85,7 @@ def _infer(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
     if is_categorical:
         return "ordinal" if values.cat.ordered else "category", ""
     if time := _time(values):
-        return "ignore", f'holds {time}s, which are modelled only if their type is set to "number"'
+        return "ignore", f'has type {values.dtype} and holds {time}s, whose type can be "number"'
     if is_text and pd.api.types.infer_dtype(seen) != "boolean":
         is_number = pd.to_numeric(seen.astype(object), errors="coerce").notna()
         is_text = is_number.mean() < 0.8 or (distinct <= 10 and not is_number.all())
@@ -181,6 +182,8 @@ def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool
     seen = numbers[~np.isnan(numbers)]
     if not len(seen) or not np.ptp(seen):
         raise ValueError(f'Column "{name}" is constant or empty, so it has no scale. Leave it out.')
+    if advice := sentinel_warning(name, seen):
+        warnings.warn(advice, stacklevel=5)
     masses = _masses(kind, seen, is_inferred or kind != "number")
     column = Column(name, kind, masses=masses, is_whole=not np.any(seen % 1), time=time)
     if not (is_possible := column.is_possible(numbers)).all():

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 from numpyro.infer import init_to_median, init_to_uniform
 
 from numpyro_levy._arrays import Numeric, as_float, float_info
+from numpyro_levy._checks import traced_requirements
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.wrappers import unwrap
@@ -41,7 +42,9 @@ def _random_value(site: Site, owned: Collection[str]) -> Any:
         return -3 * open_uniform(key, shape)
     if is_measure_site(site) or site["name"] in owned:
         support = law.support
-        if getattr(support, "base_constraint", support) is constraints.boolean:
+        if getattr(support, "base_constraint", support) is constraints.boolean and hasattr(
+            law, "offer_moves"
+        ):
             return as_float(open_uniform(key, shape) < 0.3)
         return init_to_uniform(site, 1.0) if isinstance(law, LatentDistribution) else None
     return None if law.support.is_discrete else init_to_median(site)
@@ -82,6 +85,8 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
 
 def is_unsound(model: Model, blocks: tuple[Block, ...]) -> Array:
     """For traced data, which can raise no error: whether they are bad, or a block fails the check."""
-    state = random_state(model, blocks, jax.random.key(0), {})
+    with traced_requirements() as requirements:
+        state = random_state(model, blocks, jax.random.key(0), {})
     faults = [~verdict.agrees | verdict.is_undefined for verdict in check_blocks(model, blocks)]
-    return jnp.array(faults + [block.has_bad_data(state) for block in blocks]).any()
+    faults += [~holds for holds in requirements]
+    return jnp.array([False, *faults, *(block.has_bad_data(state) for block in blocks)]).any()

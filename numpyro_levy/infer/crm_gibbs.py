@@ -13,7 +13,7 @@ from jax.random import fold_in
 from numpyro import handlers
 from numpyro.util import is_prng_key
 
-from numpyro_levy._arrays import PyTree, has_tracer, is_traced, split_arrays
+from numpyro_levy._arrays import PyTree, at_full_precision, has_tracer, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Outline
@@ -28,8 +28,9 @@ from numpyro_levy.infer.start import InitStrategy, starting_params
 from numpyro_levy.infer.sweep import Chain, Sweeper
 
 UNSOUND = (
-    "These traced data hold an impossible value, or the model's density on them is not what the "
-    "moves of CRMGibbs assume, so the draws are NaN. Run it once outside jit to see the cause."
+    "These traced data or parameters hold an impossible value, or the model's density on them is "
+    "not what the moves of CRMGibbs assume, so the draws are NaN. Run it once outside jit to see "
+    "the cause."
 )
 
 
@@ -70,7 +71,8 @@ class CRMGibbs(BlockKernel):
 
     Mixtures, Poisson fields and latent features get specialised moves wherever those account for
     everything that depends on them. All other continuous sites, measures included, get slice
-    sampling or NUTS on the model's own density. :meth:`plan` shows the choice. For ``crm("g", …)``
+    sampling or NUTS on the model's own density, and discrete ones of finite support are enumerated.
+    :meth:`plan` shows the choice. For ``crm("g", …)``
     the draws hold the sites that NUTS would give, and ``g_num_clusters``. The extra field
     ``"labels"`` stores each observation's atom, and ``"info.<move>"`` the acceptance rate of a move
     of the plan. The kernel is also a block of :class:`numpyro.infer.Gibbs`. References: Favaro and
@@ -131,6 +133,7 @@ class CRMGibbs(BlockKernel):
             return self._options.method
         return self._plan.blocks[0].method if self._plan.blocks else self._plan.general.name
 
+    @at_full_precision
     def plan(self, /, *args: Any, **kwargs: Any) -> Plan:
         """Which move takes which site for these arguments of the model, and why. Print it.
 
@@ -169,6 +172,7 @@ class CRMGibbs(BlockKernel):
         _require_valid_start(state)
         return state
 
+    @at_full_precision
     def start(
         self, plan: Plan, key: Array, given: Values, args: tuple, kwargs: dict[str, Any]
     ) -> CRMGibbsState:
@@ -180,6 +184,7 @@ class CRMGibbs(BlockKernel):
             alarms[""] = Alarm(is_unsound(sweeper.model, plan.blocks), UNSOUND)
         return CRMGibbsState(sweeper.draws(chain), chain, jnp.int32(0), calm, alarms, plan, key)
 
+    @at_full_precision
     def sample(
         self, state: CRMGibbsState, model_args: tuple, model_kwargs: Kwargs
     ) -> CRMGibbsState:
@@ -201,6 +206,7 @@ class CRMGibbs(BlockKernel):
             return step(state, state.iteration)
         return jax.vmap(step, in_axes=(0, None))(state, state.iteration[0])
 
+    @at_full_precision
     def replay(self, draw: Values, args: tuple, kwargs: dict[str, Any]) -> None:
         # Blocks have summarised their own measures. The others are summarised as under NUTS.
         with (
@@ -210,6 +216,13 @@ class CRMGibbs(BlockKernel):
             handlers.substitute(self._model, data=draw)(*args, **kwargs)
         general = self._plan.general.sites if self._plan else ()
         recorder.record([r for r in outline.requests if r.given_level and r.jump_site in general])
+
+    def with_deterministic_sites(
+        self, plan: Plan, draw: Values, args: tuple, kwargs: dict
+    ) -> Values:
+        """The pure part of `postprocess_fn`, for a plan that is already made."""
+        self._plan = plan
+        return self.postprocess_fn(args, kwargs)(draw)
 
     def get_diagnostics_str(self, state: CRMGibbsState) -> str:
         counts = (name for name in state.z if name.endswith(("_num_clusters", "_num_features")))

@@ -12,6 +12,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from numpyro_levy._arrays import as_float, is_traced
 from numpyro_levy.core.request import Outline, Request, Site
+from numpyro_levy.distributions.wrappers import log_prob_within
 
 Values = dict[str, Array]
 
@@ -19,7 +20,7 @@ Values = dict[str, Array]
 def site_log_prob(site: Site) -> Array:
     scale = 1.0 if site["scale"] is None else site["scale"]
     extra = [site["intermediates"]] if site["intermediates"] and site["is_observed"] else []
-    return as_float(jnp.sum(scale * site["fn"].log_prob(site["value"], *extra)))
+    return as_float(jnp.sum(scale * log_prob_within(site["fn"], site["value"], *extra)))
 
 
 def is_scaled(site: Site) -> bool:

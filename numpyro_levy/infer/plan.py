@@ -15,7 +15,7 @@ class Plan:
 
     blocks: tuple[Block, ...]
     general: GeneralMove
-    # The latent sites on which nothing depends, drawn from their own law after each step.
+    # The latent sites on which no data depend, drawn as the model draws them after each step.
     forward: tuple[str, ...]
     # The specialised moves that were declined: the site that offered each, and the reason.
     declined: tuple[tuple[str, str], ...]
@@ -62,7 +62,7 @@ class Plan:
         if self.forward:
             lines += [
                 f"{', '.join(self.forward)}: forward draw",
-                "    why: no other site depends on it",
+                "    why: no data depend on it",
             ]
         lines += [f'declined for "{name}": {reason}' for name, reason in self.declined]
         return "\n".join(lines) or "The model has no latent site."

@@ -1,6 +1,7 @@
 """Step 2, plan: give each latent site one move, and keep only the blocks that pass the check."""
 
 import warnings
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import jax
 from numpyro.distributions import ImproperUniform
 from numpyro.distributions.transforms import biject_to
 
+from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import TruncationWarning
 from numpyro_levy.core.foresight import foresee, if_known
 from numpyro_levy.core.request import OUTLINE_LEVEL, is_measure_site
 from numpyro_levy.distributions.wrappers import laws_in, unmask
 from numpyro_levy.infer.block import Block, Declined, Options
 from numpyro_levy.infer.check import SOUND, check_blocks, random_state
+from numpyro_levy.infer.discrete import DISCRETE_OFFERS
 from numpyro_levy.infer.general import GeneralMove
 from numpyro_levy.infer.model import Model, Snapshot
 from numpyro_levy.infer.plan import Plan
@@ -64,37 +67,52 @@ def make_plan(model: Model, options: Options) -> Plan:
 
 
 def _forward_sites(reading: Reading) -> tuple[str, ...]:
-    """Predictions and masked placeholders. A general move could not take them, or would wander."""
+    """Predictions and masked placeholders, on which no data depend. A general move would wander."""
     measures = {name for name, site in reading.sites.items() if is_measure_site(site)}
-    found = []
+    free, wanted = set(), set()
     for name, site in reading.latents.items():
         law, present = unmask(site["fn"])
-        is_plain = site["scale"] is None and not isinstance(law, ImproperUniform)
+        if site["scale"] is not None or isinstance(law, ImproperUniform) or name in measures:
+            continue
+        # A masked site counts only in part, so a draw from its whole law cannot serve a child.
+        if present is None or not reading.children([name]):
+            free.add(name)
         is_awkward = law.support.is_discrete and not hasattr(law, "offer_moves")
-        is_wanted = is_awkward or present is not None or reading.parents[name] & measures
-        if is_plain and is_wanted and name not in measures and not reading.children([name]):
-            found.append(name)
-    return tuple(found)
+        if is_awkward or present is not None or reading.parents[name] & measures:
+            wanted.add(name)
+    while bound := {name for name in free if set(reading.children([name])) - free}:
+        free -= bound
+    found = free & wanted
+    while children := set(reading.children(found)):
+        found |= children
+    return tuple(name for name in reading.latents if name in found)
 
 
 def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     reading.forward = _forward_sites(reading)
     blocks: list[Block] = []
-    declined = []
-    for name, site in reading.sites.items():
-        law = next((law for law in laws_in(site["fn"]) if hasattr(law, "offer_moves")), None)
-        if law is None or name in reading.forward or any(name in b.terms for b in blocks):
-            continue
-        for offer in law.offer_moves():
+    declined: list[tuple[str, str]] = []
+
+    def try_offers(name: str, offers: Iterable[Callable[..., Block | None]]) -> None:
+        if name in reading.forward or any(name in block.terms for block in blocks):
+            return
+        for offer in offers:
             try:
-                if (block := offer(name, reading, options)) is None:
-                    break
-                _require_complete(block, reading, blocks, failed)
+                if (block := offer(name, reading, options)) is not None:
+                    _require_complete(block, reading, blocks, failed)
+                    blocks.append(block)
+                return
             except Declined as reason:
                 declined.append((name, str(reason)))
-            else:
-                blocks.append(block)
-                break
+
+    for name, site in reading.sites.items():
+        law = next((law for law in laws_in(site["fn"]) if hasattr(law, "offer_moves")), None)
+        if law is not None:
+            try_offers(name, law.offer_moves())
+    taken = frozenset(name for block in blocks for name in block.terms)
+    for name, site in reading.latents.items():
+        if site["fn"].support.is_discrete:
+            try_offers(name, (partial(offer, taken=taken) for offer in DISCRETE_OFFERS))
     owned = {name for block in blocks for name in block.sites}
     return _Choice(
         tuple(blocks),
@@ -131,7 +149,7 @@ def _check_and_settle(
 ) -> tuple[tuple[Block, ...], set[Block], bool]:
     """The blocks with their sizes, those that fail the check, and whether it saw the true data."""
     if not blocks:
-        return (), set(), True
+        return (), set(), not (options.checks and is_traced((model.args, model.kwargs)))
 
     def probe() -> tuple:
         typical = random_state(model, blocks, jax.random.key(0), {})
@@ -151,7 +169,8 @@ def _check_and_settle(
             )
     # On placeholders a failure still counts, since the moves that take over are always right.
     wrong = {block for block, verdict in zip(blocks, verdicts, strict=True) if not verdict.agrees}
-    return settled, wrong, all(jax.tree.leaves(is_true))
+    is_checked = not options.checks or all(jax.tree.leaves((is_true, is_known)))
+    return settled, wrong, is_checked
 
 
 def _require_method(

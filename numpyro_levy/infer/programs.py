@@ -41,8 +41,28 @@ DIGEST_SIZE = hashlib.sha256().digest_size
 folder: Path | None = None
 
 
-def all_sites(state: CRMGibbsState, data: tuple) -> Values:
-    return state.z
+class Closed:
+    """A model together with arguments that must stay concrete, compared by their values."""
+
+    def __init__(self, model: Callable[..., None], *args: Any) -> None:
+        self.model, self.args = model, args
+        self.__module__ = model.__module__
+        self.__qualname__ = (
+            f"{getattr(model, '__qualname__', '')} {hashlib.sha256(pickle.dumps(args)).hexdigest()}"
+        )
+
+    def __call__(self) -> None:
+        self.model(*self.args)
+
+    def __hash__(self) -> int:
+        return hash((self.model, self.__qualname__))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Closed)
+            and vars(other)["__qualname__"] == self.__qualname__
+            and other.model is self.model
+        )
 
 
 class Recipe(NamedTuple):
@@ -52,8 +72,8 @@ class Recipe(NamedTuple):
     model: Callable[..., None]
     settings: tuple[tuple[str, Any], ...] = ()
     options: Options = Options()
-    # What is kept of each draw.
-    keep: Callable[[CRMGibbsState, tuple], Values] = all_sites
+    # What is kept of each draw: by default the latent sites and the deterministic ones.
+    keep: Callable[[CRMGibbsState, tuple], Values] | None = None
     # One call of the program returns up to this many draws.
     segment: int = 25
     num_warmup: int = 0
@@ -84,6 +104,11 @@ def _compile(recipe: Recipe, data: tuple) -> Program:
         structures.append(structure)
         return leaves
 
+    def keep(state: CRMGibbsState, data: tuple) -> Values:
+        if recipe.keep:
+            return recipe.keep(state, data)
+        return kernel.with_deterministic_sites(state.plan, state.z, data, {})
+
     def advance(leaves: list[Array], data: tuple, count: Array, stride: Array) -> tuple:
         def sweep(_: Array, carry: tuple[CRMGibbsState, Array]) -> tuple[CRMGibbsState, Array]:
             state = kernel.sample(carry[0], data, {})
@@ -91,11 +116,11 @@ def _compile(recipe: Recipe, data: tuple) -> Program:
 
         def draw(place: Array, carry: tuple) -> tuple:
             state, overflow = lax.fori_loop(0, stride, sweep, (carry[0], jnp.array(False)))
-            found = (recipe.keep(state, data), overflow)
+            found = (keep(state, data), overflow)
             return state, jax.tree.map(lambda kept, x: kept.at[place].set(x), carry[1], found)
 
         state = jax.tree.unflatten(structures[0], leaves)
-        shapes = jax.eval_shape(lambda: (recipe.keep(state, data), jnp.array(False)))
+        shapes = jax.eval_shape(lambda: (keep(state, data), jnp.array(False)))
         blank = jax.tree.map(lambda x: jnp.zeros((recipe.segment, *x.shape), x.dtype), shapes)
         state, found = lax.fori_loop(0, count, draw, (state, blank))
         return jax.tree.leaves(state), found
@@ -111,7 +136,10 @@ def _compile(recipe: Recipe, data: tuple) -> Program:
             # The start compiles in the background while the sweep is being traced.
             compiling = pool.submit(first.compile, sooner)
             second = jax.jit(advance).lower(first.out_info, data, zero, zero)
-        is_small = max(leaf.size for leaf in jax.tree.leaves(data)) < policy.MAX_QUICKLY_COMPILED
+        is_small = (
+            sum(leaf.size for leaf in jax.tree.leaves((data, first.out_info)))
+            < policy.MAX_QUICKLY_COMPILED
+        )
         advancing = second.compile(sooner if is_small else {})
         return Program(compiling.result(), advancing)
 
@@ -209,3 +237,8 @@ def program_for(recipe: Recipe, data: tuple) -> Program:
         if len(_IN_MEMORY) > MAX_IN_MEMORY:
             _IN_MEMORY.popitem(last=False)
     return program
+
+
+def latent_sites(state: CRMGibbsState, data: tuple) -> Values:
+    """What a recipe keeps if its model has no deterministic sites worth another run of it."""
+    return state.z

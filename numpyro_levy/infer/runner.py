@@ -20,6 +20,8 @@ from numpyro_levy.infer.programs import Recipe, program_for
 
 # Rows are padded to one of this many sizes in each doubling, so that similar data share a program.
 SIZES_PER_DOUBLING = 4
+# A size that was compiled before serves too, if it wastes no more than this share of its rows.
+MAX_PADDING = 0.4
 
 
 class Effort(NamedTuple):
@@ -55,10 +57,16 @@ class Run(NamedTuple):
     doubt: str | None = None
 
 
-def padded_rows(size: int) -> tuple[np.ndarray, np.ndarray]:
+_PADDED_SIZES: dict[Recipe, set[int]] = {}
+
+
+def padded_rows(size: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
     """Indices that repeat the rows up to a standard size, and which of them are the real ones."""
     step = max(2 ** size.bit_length() // (2 * SIZES_PER_DOUBLING), 16)
-    places = np.arange(-(-size // step) * step)
+    used = _PADDED_SIZES.setdefault(recipe, set())
+    near = [rows for rows in tuple(used) if size <= rows <= size / (1 - MAX_PADDING)]
+    places = np.arange(min(near, default=-(-size // step) * step))
+    used.add(len(places))
     return places % size, places < size
 
 

@@ -65,11 +65,13 @@ class Sweeper(NamedTuple):
             {block.name: as_float(FIRST_STEP_SIZE) for block in plan.joint_blocks},
         )
 
-    def snapshot(self, chain: Chain, changes: Values | None = None) -> Snapshot:
+    def snapshot(
+        self, chain: Chain, changes: Values | None = None, key: Array | None = None
+    ) -> Snapshot:
         values = dict(chain.forward)
         for block in self.plan.blocks:
             values |= block.values(chain.blocks[block.name])
-        return self.model.run(values | (changes or {}), chain.general.coordinates)
+        return self.model.run(values | (changes or {}), chain.general.coordinates, key)
 
     def draws(self, chain: Chain) -> Values:
         general = self.plan.general.sites
@@ -194,8 +196,7 @@ class Sweeper(NamedTuple):
     def _draw_forward(self, keys: Keys, chain: Chain) -> Chain:
         if not chain.forward:
             return chain
-        sites, drawn = self.snapshot(chain).sites, {}
-        for name, last in chain.forward.items():
-            shape = sites[name]["kwargs"]["sample_shape"]
-            drawn[name] = sites[name]["fn"].sample(next(keys), shape).astype(last.dtype)
+        # The model draws them itself, since one may depend on another, or in a scan on itself.
+        sites = self.snapshot(chain._replace(forward={}), key=next(keys)).sites
+        drawn = {name: sites[name]["value"].astype(x.dtype) for name, x in chain.forward.items()}
         return chain._replace(forward=drawn)

@@ -70,7 +70,7 @@ class MixtureBlock(ClusteringBlock):
         each = self.log_units(problem, self.measure_at(snapshot, values).normalize(), values)
         if problem.rows.present is not None:
             each = jnp.where(problem.rows.present, each, 0.0)
-        return each.sum() + self.log_jacobian(snapshot)
+        return each.sum() + self.log_jacobian(snapshot) + self.log_prior(snapshot, values)
 
     def log_units(self, problem: Problem, g: Any, values: Values) -> Array:
         """Each unit's log density with its label summed out."""

@@ -1,6 +1,7 @@
 """The density, distribution function and quantiles of a fitted mixture, draw by draw."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -111,6 +112,11 @@ def _cdf(law: Distribution, points: Array) -> Array:
     return jnp.where(points <= low, 0.0, jnp.where(points >= high, 1.0, law.cdf(points)))
 
 
+def _coordinate_quantiles(law: Distribution, level: Array) -> Array:
+    found = first_true(lambda y: law.marginal_cdf(jnp.clip(y, -1e15, 1e15)) >= level, law.shape())
+    return jnp.round(found) if law.support.is_discrete else found
+
+
 def _checked_grid(grid: Numeric) -> Numeric:
     values = as_array(grid)
     # NaN in a row may be a gap, which the mixture itself accepts or refuses.
@@ -185,12 +191,19 @@ def posterior_quantiles(
 ) -> Array:
     """The smallest y with F(y) >= level, draws by levels, as in :func:`posterior_density`.
 
+    For a vector, such as a random intercept and slope, a last axis holds each coordinate's own.
+
     >>> nl.posterior_quantiles(galaxy_model, galaxy_samples, [0.1, 0.9], galaxy_data).shape
     (400, 2)
     """
     levels = as_float(parameter("levels", levels, high=1.0))
 
     def quantiles(_: Array, site: Site) -> Array:
+        law = row_law(site)
+        if law.event_shape and hasattr(law, "marginal_cdf"):
+            return jax.vmap(partial(_coordinate_quantiles, law))(levels.ravel()).reshape(
+                *levels.shape, *law.shape()
+            )
         law = _univariate(site)
         targets = _at_points(law, levels) + jnp.zeros(law.batch_shape)
         found = first_true(lambda y: _cdf(law, jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape)

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.random import split
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import (
+    Distribution,
+    MultivariateNormal,
+    MultivariateStudentT,
+    Normal,
+    StudentT,
+    constraints,
+)
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import (
@@ -30,6 +37,7 @@ from numpyro_levy._arrays import (
 from numpyro_levy._checks import finite_data
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
+from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
 from numpyro_levy.infer.block import offers
 from numpyro_levy.mixtures.design import covariate_matrix, number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
@@ -369,6 +377,10 @@ class InfiniteMixture(MixtureLaw):
         )
         return total + weighted(log_rest, rest)
 
+    def marginal_cdf(self, value: Numeric) -> Array:
+        """Each coordinate's own distribution function, at one value in the mixture's shape."""
+        return self._average(lambda law: _coordinates(law).cdf(as_float(value)))
+
     @property
     def mean(self) -> Array:
         return self._average(lambda law: law.mean)
@@ -379,6 +391,21 @@ class InfiniteMixture(MixtureLaw):
 
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
         return offers(self)
+
+
+def _coordinates(law: Distribution) -> Distribution:
+    """The laws of a vector's coordinates, as one batch."""
+    if isinstance(law, MultivariateNormal | MultivariateStudentT):
+        scale = jnp.sqrt((law.scale_tril**2).sum(-1))
+        if isinstance(law, MultivariateNormal):
+            return Normal(law.loc, scale)
+        return StudentT(jnp.asarray(law.df)[..., None], law.loc, scale)
+    if unwrap(law).event_shape:
+        raise ValueError(
+            f"The kernel is a {type(law).__name__}, whose coordinates have no known distribution "
+            "functions. Use the draws of Predictive."
+        )
+    return unwrap(law)
 
 
 def _join_batch_shapes(shapes: dict[str, Shape]) -> Shape:
@@ -393,7 +420,7 @@ def _join_batch_shapes(shapes: dict[str, Shape]) -> Shape:
 
 
 def _log_density(mixture: InfiniteMixture, value: Array) -> Array:
-    return mixture._log_mean(lambda law, y: law.log_prob(y), value)
+    return mixture._log_mean(log_prob_within, value)
 
 
 _compiled_log_density = jax.jit(_log_density)

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,10 +34,11 @@ from numpyro_levy._arrays import (
 from numpyro_levy._checks import finite_data, first_offender
 from numpyro_levy.core.recorder import Summarized, summarized_law
 from numpyro_levy.core.request import Site
-from numpyro_levy.distributions.wrappers import unmask, unwrap
+from numpyro_levy.distributions.wrappers import log_prob_within, unmask, unwrap
 from numpyro_levy.infer.block import Declined
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import key_from_digits
 from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
 
@@ -47,6 +49,12 @@ class MixtureLaw(Summarized):
     """What `InfiniteMixture` needs of this file, which therefore need not import it."""
 
     def check_site(self, site: Site) -> None:
+        if self.subjects is not None and site["name"].endswith("_unobserved"):
+            raise ValueError(
+                f'obs_mask at "{site["name"].removesuffix("_unobserved")}" would give the missing '
+                "rows of a subject another atom than its seen ones. Mask those rows out with "
+                "mixture.mask(seen), and predict them from the subject's cluster_labels."
+            )
         with suppress(Declined):  # An unknown wrapper may give the data any meaning.
             ObservedMixture(without_blanket_mask(site)).check()
 
@@ -233,7 +241,9 @@ class ObservedMixture(AttributeTree):
             censored = copy.copy(self.censoring)
             vars(censored).update(flags, base_dist=law)
             law = censored
-        log_prob = law.log_prob(jnp.asarray(y))
+        log_prob = (law.log_prob if self.censoring else partial(log_prob_within, law))(
+            jnp.asarray(y)
+        )
         # Prior atoms can be so extreme that a kernel gives NaN. They explain nothing.
         return jnp.where(jnp.isnan(log_prob), -jnp.inf, log_prob)
 
@@ -370,6 +380,4 @@ def summarize_sites(sites: list[Site]) -> dict[str, Array]:
 
 
 def _keyless_count(parts: list[ObservedMixture]) -> Array:
-    """A deterministic site has no key, so the jumps' own last digits seed the labels."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(parts[0].mixture.g.log_jumps), jnp.uint32)
-    return draw_num_clusters(jax.random.key(bits.sum(dtype=jnp.uint32)), parts)
+    return draw_num_clusters(key_from_digits(parts[0].mixture.g.log_jumps), parts)

@@ -17,6 +17,7 @@ from numpyro_levy.clustering.labels import (
     ScanSplits,
     SequentialSplits,
 )
+from numpyro_levy.clustering.rows import warn_of_offset
 from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
@@ -99,6 +100,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         "num_rows": mixture.num_rows,
         "group_names": tuple(group.prefix for group in groups),
         "atoms": atoms,
+        "is_finite": root.is_finite and root.keep,
+        "vouched": (root.jump_site, *(name for name, _ in atoms.shared)),
         "weights": _weights(mixture, reading, options),
         **_seating(mixture, options, bool(atoms.shared)),
     }
@@ -118,6 +121,9 @@ offers.register(InfiniteMixture, lambda _: (offer_mixture,))
 
 def _read(name: str, reading: Reading) -> _Mixture:
     g = ObservedMixture(reading.sites[name]).mixture.g
+    for site in map(reading.sites.get, reading.forward):
+        if site and site["name"].endswith("_unobserved") and (law := mixture_of(site)) is not None:
+            law.check_site(site)
     measures = [claim_measure(reading, g.name)]
     while measures[0].parent is not None:
         measures.insert(0, claim_measure(reading, measures[0].parent.name))
@@ -141,6 +147,9 @@ def _read_likelihood(reading: Reading, name: str, measure: str, own: list[str]) 
         raise Declined(f'"{name}" is scaled, and a power of a mixture is no sum over its atoms')
     data = ObservedMixture(site)
     data.check()
+    if data.is_conjugate:
+        for values in (data.given, mixture.covariates):
+            warn_of_offset(name, values, math.prod(data.shape))
     if not data.num_units:
         raise ValueError(f"{name} is empty: give at least one observation.")
     return data

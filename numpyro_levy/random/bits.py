@@ -78,3 +78,9 @@ def to_normal(uniform: Array) -> Array:
 
 def standard_normal(key: Array, shape: Shape) -> Array:
     return to_normal(open_uniform(key, (math.prod(shape),))).reshape(shape)
+
+
+def key_from_digits(values: Array) -> Array:
+    """A deterministic site has no key, so the last digits of a draw seed what it has to draw."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values).astype(jnp.float32), jnp.uint32)
+    return jax.random.key(bits.sum(dtype=jnp.uint32), impl="threefry2x32")

@@ -48,3 +48,11 @@ _keep_order.defjvp(lambda primals, tangents: (_keep_order(*primals), tangents[0]
 def log_largest_jumps(key: Array, levy: LevyMeasure, num_jumps: int, shape: Shape = ()) -> Array:
     """Logs of the largest jumps, of shape ``shape + levy.batch_shape + (num_jumps,)``."""
     return log_jumps_at(levy, arrival_times(key, (*shape, *levy.batch_shape, num_jumps)))
+
+
+@jax.jit
+def count_below(key: Array, levy: LevyMeasure, log_cutoff: Array) -> Array:
+    """The number of a finite measure's jumps below a cutoff, which is Poisson."""
+    levy, log_cutoff = jax.lax.stop_gradient((levy, log_cutoff))
+    mean = jnp.where(log_cutoff > -jnp.inf, levy.tail(0.0) - jnp.exp(levy.log_tail(log_cutoff)), 0)
+    return jax.random.poisson(key, jnp.maximum(mean, 0), dtype=jnp.int32)

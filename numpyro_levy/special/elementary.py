@@ -1,6 +1,7 @@
 """Functions with a removable singularity or a cancellation, safe to differentiate."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -62,18 +63,27 @@ def _log_by_bits(x: Array, less_one: Array) -> Array:
     return jnp.where(x < jnp.inf, whole, x) + ratio * series
 
 
+def _quickest(
+    x: Array, by_bits: Callable[[Array], Array], plain: Callable[[Array], Array]
+) -> Array:
+    """A TPU cannot compile the casts of 64 bits."""
+    if x.dtype.itemsize < 8:
+        return by_bits(x)
+    return lax.platform_dependent(x, cpu=by_bits, default=plain)
+
+
 @jax.custom_jvp
 @jax.jit
 def quick_log(x: Array) -> Array:
     """log x for x > 0. XLA's takes twice as long, and in float64 goes element by element."""
-    return _log_by_bits(x, x - 1)
+    return _quickest(x, lambda x: _log_by_bits(x, x - 1), jnp.log)
 
 
 @jax.custom_jvp
 @jax.jit
 def quick_log1p(x: Array) -> Array:
     """log(1 + x) for x > -1, as `quick_log`."""
-    return _log_by_bits(1 + x, x)
+    return _quickest(x, lambda x: _log_by_bits(1 + x, x), jnp.log1p)
 
 
 quick_log.defjvps(lambda tangent, _, x: tangent / x)

@@ -118,7 +118,9 @@ def _evaluate(program: Any, arguments: list[Any]) -> list[Any]:
     for equation in jaxpr.eqns:
         primitive, inputs = equation.primitive, list(map(read, equation.invars))
         if not _calls_lapack(equation):
-            results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            params = primitive.get_bind_params(equation.params)
+            functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.8
+            results = primitive.bind(*functions, *inputs, **params)
             results = results if primitive.multiple_results else [results]
         elif primitive.name == "jit":
             results = _evaluate(equation.params["jaxpr"], inputs)

@@ -1,6 +1,7 @@
 """The root of a decreasing function, element by element, differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -60,19 +61,23 @@ def decreasing_root(
 def first_true(holds: Callable[[Array], Array], shape: Shape) -> Array:
     """The smallest float at which a condition that is false and then true holds, or inf.
 
-    Bisection on the floats' bit patterns lands exactly on a step, at any magnitude.
+    The bisection lands exactly on a step, at any magnitude.
     """
-    bits = float_info().bits
-    integer = jnp.int64 if bits == 64 else jnp.int32
+    info = float_info()
+    top = info.maxexp - info.minexp + 1
 
     def to_float(rank: Array) -> Array:
-        return jnp.sign(rank) * lax.bitcast_convert_type(jnp.abs(rank), float_info().dtype)
+        return jnp.sign(rank) * jnp.exp2(jnp.abs(rank) + info.minexp)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(view: Callable[[Array], Array], _: Array, bracket: tuple) -> tuple[Array, Array]:
         low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        true = holds(to_float(middle))
+        middle = low / 2 + high / 2
+        true = holds(view(middle))
         return jnp.where(true, low, middle), jnp.where(true, middle, high)
 
-    top = lax.bitcast_convert_type(jnp.full(shape, jnp.inf, float), integer)
-    return to_float(lax.fori_loop(0, bits, halve, (-top, top))[1])
+    # The exponent is bisected first, and the digits that it cannot resolve after it.
+    end = jnp.full(shape, float(top))
+    low, high = lax.fori_loop(0, info.nmant, partial(halve, to_float), (-end, end))
+    return lax.fori_loop(
+        0, info.nexp + 3, partial(halve, lambda x: x), (to_float(low), to_float(high))
+    )[1]

@@ -24,6 +24,7 @@ from numpyro_levy.survival.risk_table import RiskTable, Ties, aligned_columns, s
 
 # A concentration that varies is integrated on at least this many intervals.
 SUBDIVISIONS = 256
+MIN_STRATUM = 10
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -37,8 +38,8 @@ def _warn_if_learned_jvp(what: str, primals: tuple, tangents: tuple) -> tuple[Ar
     warnings.warn(
         f"This model learns the {what} beside regression coefficients, which biases those. Every "
         "distinct failure time counts as a jump of the prior, so the prior grows until it weighs "
-        "like the data. Fix the prior at the crude rate and the concentration at 1 or less, as "
-        "fit_survival does.",
+        "like the data. Fix the prior at the crude rate and the concentration at 1 or less, or "
+        "use fit_survival.",
         stacklevel=2,
     )
     return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
@@ -96,6 +97,15 @@ class NeutralToTheRight(AttributeTree):
             return [(slice(None), self._table(**columns))]
         codes, columns = stratum_codes(strata), aligned_columns(**columns)
         aligned_columns(times=columns["times"], strata=codes)
+        if (
+            is_traced(columns.get("log_relative_risk"))
+            and np.median(np.bincount(codes)) < MIN_STRATUM
+        ):
+            warnings.warn(
+                f"Most of these strata have fewer than {MIN_STRATUM} subjects, and there a proper prior "
+                "on each baseline inflates regression coefficients. Use fit_survival, which does not.",
+                stacklevel=3,
+            )
         groups = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
         return [(rows, self._table(**take(columns, rows))) for rows in groups]
 

@@ -12,7 +12,7 @@ import pytest
 
 import numpyro_levy as nl
 from numpyro_levy.cli.main import main
-from numpyro_levy.cli.outputs import write_table
+from numpyro_levy.cli.tables import write_table
 
 
 @pytest.fixture
@@ -27,6 +27,7 @@ def command(tmp_path, monkeypatch):
             jax.config.update("jax_enable_x64", False)
             jax.config.update("jax_enable_compilation_cache", True)
         assert (tmp_path / f"{name}.png").stat().st_size > 5000
+        assert type(nl.load_fit("draws.nc")) is not nl.Fit
         return az.from_netcdf("draws.nc")
 
     return run
@@ -73,7 +74,7 @@ def test_the_other_subcommands(command, capsys, name, table, options, expected):
     [
         ("mixture", ["--output", "data.csv"], "is the data file"),
         ("mixture", ["--groups", "c"], 'no single column "c"'),
-        ("survival", [], r"events\[1\] = 4"),
+        ("survival", [], "--censored"),
         ("events", [], "--columns"),
     ],
 )
@@ -88,7 +89,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_table(table, tmp_path / "out.csv")
     found = pd.read_csv(tmp_path / "out.csv")
     assert (
-        found["'=name"].tolist() == ["'=SUM(A1)", "'+1", "'@x", "'-2+3", "é"]
+        found["'=name"].tolist() == ["'=SUM(A1)", "+1", "'@x", "'-2+3", "é"]
         and (found.x == -1.5).all()
     )
     write_table(table, tmp_path / "out.xlsx")

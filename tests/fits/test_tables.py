@@ -159,7 +159,7 @@ def test_a_fit_can_be_kept(fit, tmp_path):
 
 def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     (path := tmp_path / "fit.nc").write_text("old")
-    monkeypatch.setattr("xarray.Dataset.to_netcdf", lambda _, name, **__: Path(name).write_text(1))
+    monkeypatch.setattr(Path, "write_bytes", lambda name, _: name.write_text(1))
     with pytest.raises(TypeError):
         fit.save(path)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
@@ -174,8 +174,7 @@ def test_a_file_of_format_1():
         fit.model, fit.samples, (points - [4, 76]) / scale, fit.standardized
     )
     np.testing.assert_allclose(by_model.mean(0) / scale.prod(), exact, rtol=1e-4)
-    with pytest.raises(ValueError, match="arviz.from_netcdf"):
-        nl.load_fit(RELEASE / "format_1" / "galaxy.nc")
+    assert nl.load_fit(RELEASE / "format_1" / "galaxy.nc").samples["g_num_clusters"].shape == (20,)
 
 
 def test_the_next_fit_compiles_nothing():
@@ -236,7 +235,7 @@ def test_mixed_precisions_and_a_heap_of_zeros():
         (["a", "b", None] * 10, "category"),
         ([0, 1] * 15, "category"),
         ([1.5, 2.5] * 15, "number"),
-        (["1.5", "2.5", "7"] * 10, "number"),
+        (["1.5", "2.5", "-7"] * 10, "number"),
         ([f"name {i}" for i in range(30)], "ignore"),
         (["2020-01-02", "2021-03-04"] * 15, "ignore"),
         ([7] * 30, "ignore"),

@@ -67,8 +67,8 @@ def test_a_shelf_changes_one_record_and_no_other(width):
         table = shelf.update(table, jnp.int32(slot), change)
     assert shelf.first_numbers(table).tolist() == [0, 0, 1, 0, 0, 2, 0, 0]
     assert shelf.unpack(shelf.numbers(table, Index(5)))[1].tolist() == [[1, 4], [6, 1]]
-    found = shelf.map_block(lambda record, slot: record[1][1, 0] + slot, table, Index(5 // width))
-    assert found.tolist() == ([11] if width == 1 else [4, 11, 6, 7])
+    found = shelf.map_block(lambda record: record[1][1, 0], table, Index(5 // width))
+    assert found.tolist() == ([6] if width == 1 else [0, 6, 0, 0])
 
 
 def test_the_search_against_numpy():

@@ -44,7 +44,8 @@ def points_in_box(value: Numeric, low: Numeric, high: Numeric) -> tuple[Array, A
             f"The points have shape {value.shape}: give one row of {len(low)} coordinates for each."
         )
     xp = array_module(value, low, high)
-    value, present = xp.asarray(value), ~(value == np.inf).all(-1)
+    value, low, high = map(xp.asarray, (value, low, high))
+    present = ~(value == np.inf).all(-1)
     narrow = (
         jnp.result_type(float) if value.dtype != np.float32 else np.float32
     )  # an edge rounds as the points do
@@ -78,7 +79,7 @@ class PatternSupport(constraints.Constraint):
         try:
             return self.law.is_valid(value)
         except ValueError:  # concrete data are refused with a message, traced ones with a flag
-            return jax.jit(self.law.is_valid)(value)
+            return jax.jit(type(self.law).is_valid)(self.law, value)
 
     def __repr__(self) -> str:
         return "points_in_window"

@@ -184,7 +184,7 @@ class Components(NamedTuple):
     def patterns(self, rows: np.ndarray) -> list[np.ndarray]:
         """The indices of the rows that have the same gaps in their vector."""
         codes = np.isnan(rows[:, self._vector]) @ (
-            1 << np.arange(len(self._vector), dtype=np.int64)
+            1 << np.arange(len(self._vector), dtype=np.int64)[::-1]
         )
         order = np.argsort(codes, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(rows) else []

@@ -13,7 +13,7 @@ from numpyro_levy.fits.table.model import Layout, default_model
 from numpyro_levy.fits.table.result import MixtureFit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.programs import Recipe
+from numpyro_levy.infer.programs import Recipe, latent_sites
 from numpyro_levy.infer.runner import Effort, padded_rows, run_chains
 from numpyro_levy.measures import GeneralizedGammaProcess
 
@@ -40,7 +40,7 @@ def recipe_for(layout: Layout, mass: float, discount: float) -> Recipe:
     settings["truncation"] = SLOT_BLOCK if is_default else None
     # A hierarchy's sweep is costly enough as it is, and the others get several on small tables.
     options = Options(sweeps=1 if layout.num_groups else None)
-    return Recipe(default_model, tuple(settings.items()), options)
+    return Recipe(default_model, tuple(settings.items()), options, latent_sites)
 
 
 def fit_mixture(
@@ -97,10 +97,11 @@ def fit_mixture(
         budget=budget,
         stride=num_samples and 1,
     )
-    (rows, present), group = padded_rows(len(encoding.frame)), encoding.group_index()
+    recipe = recipe_for(encoding.layout, *measure)
+    (rows, present), group = padded_rows(len(encoding.frame), recipe), encoding.group_index()
     data = (encoding.model_input()[rows], None if group is None else group[rows], present)
     judge = functools.partial(prediction_doubt, encoding)
-    run = run_chains(recipe_for(encoding.layout, *measure), data, effort, seed, judge, progress_bar)
+    run = run_chains(recipe, data, effort, seed, judge, progress_bar)
     if not run.overflow.any() and (doubt := clustering_doubt(encoding, run.draws)):
         verdict = "" if run.doubt else " Their predictions agree."
         warnings.warn(f"{doubt}{verdict} Read the labels as one of several.", stacklevel=2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_levy import plot
 from numpyro_levy.fits.columns import Column, modelled
+from numpyro_levy.fits.frames import literal
 from numpyro_levy.fits.table.encoding import Encoding
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def _profile(encoding: Encoding, labels: np.ndarray, ax: Any) -> Any:
     telling = (means**2).mul(sizes, axis=0).sum().nlargest(MAX_PROFILED_COLUMNS).index
     means = means[[name for name in means if name in telling]]
     names = [f"{k}\n{size:,} rows" for k, size in zip(means.index, sizes, strict=True)]
-    return plot.profiles(means.to_numpy().T, list(means), names, ax=ax)
+    return plot.profiles(means.to_numpy().T, list(map(literal, means)), names, ax=ax)
 
 
 def plot_fit(
@@ -114,8 +115,8 @@ def plot_fit(
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         heights = density(points, 50).mean(0).reshape(len(axes[0]), -1)
         plot.contours(axes[0], axes[1], heights, ax=ax)
-        ax.set_ylabel(str(columns[1].name))
-    ax.set_xlabel(str(columns[0].name))
+        ax.set_ylabel(literal(columns[1].name))
+    ax.set_xlabel(literal(columns[0].name))
     return ax
 
 

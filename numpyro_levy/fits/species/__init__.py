@@ -1,0 +1,1 @@
+"""How many more species further sampling would find, in one call."""

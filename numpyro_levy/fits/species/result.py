@@ -1,0 +1,230 @@
+"""What `fit_species` returns."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from numpyro_levy import plot
+from numpyro_levy._arrays import Numeric, thinned
+from numpyro_levy._checks import parameter, require
+from numpyro_levy._compiled import run_compiled
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.replay import as_mcmc
+from numpyro_levy.fits.species.model import (
+    MAX_EXACT,
+    Bins,
+    abundance_model,
+    presence_model,
+    site_grid,
+)
+from numpyro_levy.infer.diagnostics import label_free_rows
+from numpyro_levy.infer.runner import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Diversities and the check of the fit use this many draws.
+SOME_DRAWS = 200
+# The check compares the species seen once, twice and so on up to this, and fails below this chance.
+NUM_RARE, LEAST_CHANCE = 3, 0.001
+
+
+class _Pool(NamedTuple):
+    """The measure on its nodes: draws by nodes."""
+
+    # The mean number of species, and the log of the mean count of one of them in the whole survey.
+    log_masses: np.ndarray
+    log_counts: np.ndarray
+
+    @property
+    def log_unseen(self) -> np.ndarray:
+        return self.log_masses - np.exp(np.minimum(self.log_counts, 50))
+
+    def new_species(self, log_more: np.ndarray) -> np.ndarray:
+        """The mean number for each draw, in this log multiple of the survey."""
+        logs = np.minimum(self.log_counts + log_more[:, None], 50)
+        return np.exp(self.log_unseen + logs + np.log(special.exprel(-np.exp(logs)))).sum(1)
+
+
+class SpeciesFit(Fit):
+    """The result of :func:`fit_species`. ``num_seen`` is the number of species in the data."""
+
+    _kind = "species"
+
+    def __init__(self, run: Run, counts: np.ndarray, effort: np.ndarray | None) -> None:
+        super().__init__(run)
+        self._counts, self._effort = counts, effort
+        self._seen = counts[counts > 0] if counts.ndim == 1 else counts[:, counts.any(0)] > 0
+        self.num_seen = self._seen.shape[-1]
+
+    def _contents(self) -> dict[str, Any]:
+        return {"counts": self._counts, "effort": self._effort}
+
+    @functools.cached_property
+    def mcmc(self) -> Any:
+        """The draws as a NumPyro run."""
+        if self._counts.ndim == 1:
+            return as_mcmc(abundance_model, self._run.draws, Bins.of(self._seen), self._seen.mean())
+        return as_mcmc(presence_model, self._run.draws, self._seen, self._effort)
+
+    @functools.cached_property
+    def _pool(self) -> _Pool:
+        draws = {name: np.asarray(x, float) for name, x in self.samples.items()}
+        if self._counts.ndim == 2:
+            grid = run_compiled(jax.vmap(site_grid), self.samples)
+            log_totals = np.log(draws["effort"].sum(1, keepdims=True))
+            return _Pool(np.asarray(grid.log_masses, float), grid.log_rates + log_totals)
+        bins, own = Bins.of(self._seen), [self.samples[n] for n in ("discount", "rate", "bends")]
+        logs = np.asarray(run_compiled(jax.vmap(bins.log_masses), *own), float)
+        # The mass itself can overflow, so it is found again from the species that it lets one see.
+        seen = special.logsumexp(logs + bins.nodes + np.log(special.exprel(-np.exp(bins.nodes))), 1)
+        logs += (np.log(draws["expected_seen"]) - seen)[:, None]
+        return _Pool(logs, np.broadcast_to(bins.nodes, logs.shape))
+
+    def new_species(self, more: Numeric, *, seed: int = 0) -> np.ndarray:
+        """Draws of the number of new species in `more` further sites, or individuals for abundances.
+
+        An array of amounts gives accumulation curves: draws by amounts. Further sites vary in effort
+        as the seen ones do, around the typical known effort.
+        """
+        more, rng = np.asarray(more), np.random.default_rng(seed)
+        require((more >= 0) & (more % 1 == 0), "more", more, "give whole numbers from 0 up.")
+        (amounts, places), size = np.unique(more, return_inverse=True), self._run.overflow.size
+        multiples = np.tile(amounts / self._counts.sum(), (size, 1))
+        if self._counts.ndim == 2:
+            spread = self.samples["effort_spread"][:, None]
+            efforts = np.exp(spread * rng.normal(size=(size, int(amounts.max(initial=0)))))
+            multiples = np.pad(efforts.cumsum(1), ((0, 0), (1, 0)))[:, amounts.astype(int)]
+            multiples /= self.samples["effort"].sum(1, keepdims=True)
+        with np.errstate(divide="ignore"):
+            means = np.reshape(
+                [self._pool.new_species(np.log(x)) for x in multiples.T], (-1, size)
+            ).T
+        paths = rng.poisson(np.maximum(np.diff(means, prepend=0.0), 0)).cumsum(1)
+        return paths[:, places.reshape(more.shape)]
+
+    def pool_size(self, *, seed: int = 0) -> np.ndarray:
+        """Draws of the number of species in all, which is inf where the discount is not negative."""
+        means = np.exp(np.minimum(special.logsumexp(self._pool.log_unseen, 1), 50))
+        is_finite = (self.samples["discount"] < 0) & (means < 1e15)
+        unseen = np.random.default_rng(seed).poisson(np.where(is_finite, means, 0.0))
+        return np.where(is_finite, self.num_seen + unseen, np.inf)
+
+    def _abundances(self, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For some draws: the seen species' abundances, and the nodes' log abundances and unseen masses.
+
+        In a table a species' abundance is its chance of being at a site of typical effort.
+        """
+        rng, pool, seen = np.random.default_rng(seed), self._pool, self._seen
+        for draw in thinned(np.arange(len(pool.log_masses)), SOME_DRAWS):
+            logs, masses = pool.log_counts[draw], pool.log_masses[draw]
+            if seen.ndim == 1:
+                fits = seen[:, None] * logs - np.exp(logs)
+            else:
+                shares = self.samples["effort"][draw] / self.samples["effort"][draw].sum()
+                each = np.exp(np.clip(logs, -300, 50)) * shares[:, None]
+                fits = seen.T @ np.log(-np.expm1(-each)) - ~seen.T @ each
+                logs = logs - np.log(self.samples["effort"][draw].sum())
+                logs = logs + np.log(special.exprel(-np.exp(np.minimum(logs, 50))))
+            own = np.exp(logs[np.argmax(fits + masses + rng.gumbel(size=fits.shape), 1)])
+            if seen.ndim == 1:  # The nodes are too far apart for a common species.
+                own = np.where(seen > MAX_EXACT, rng.gamma(seen), own)
+            yield own, logs, pool.log_masses[draw] - np.exp(np.minimum(pool.log_counts[draw], 50))
+
+    def coverage(self, *, seed: int = 0) -> np.ndarray:
+        """Draws of the sample coverage: the share of all individuals, or presences, in the seen species."""
+        found = self._abundances(seed)
+        return np.array(
+            [own.sum() / (own.sum() + np.exp(x + rest).sum()) for own, x, rest in found]
+        )
+
+    def hill_numbers(self, orders: Numeric = (0, 1, 2), *, seed: int = 0) -> np.ndarray:
+        """Draws by orders of the whole community's diversity (Σ p^q)^(1 / (1 - q)) (Hill 1973).
+
+        Order 0 is :meth:`pool_size`, 1 the exponential of Shannon's entropy, and 2 the inverse of
+        Simpson's index. An order that is not above the discount is infinite.
+        """
+        orders = np.asarray(parameter("orders", orders, closed=True))
+        pools, discounts = (
+            thinned(x, SOME_DRAWS) for x in (self.pool_size(seed=seed), self.samples["discount"])
+        )
+        found = np.empty((len(pools), orders.size))
+        for draw, (own, logs, rest) in enumerate(self._abundances(seed)):
+            logs, rest = np.r_[np.log(own), logs], np.r_[np.zeros(len(own)), rest]
+            logs -= special.logsumexp(logs + rest)
+            for place, q in enumerate(orders.ravel()):
+                if q == 0 or q <= discounts[draw]:
+                    found[draw, place] = pools[draw] if q == 0 else np.inf
+                elif q == 1:
+                    found[draw, place] = np.exp(-(np.exp(logs + rest) * logs).sum())
+                else:
+                    found[draw, place] = np.exp(special.logsumexp(q * logs + rest) / (1 - q))
+        return found.reshape(len(found), *orders.shape)
+
+    def check(self) -> "pd.DataFrame":
+        """The species seen once, twice and three times, beside what the fit expects.
+
+        ``chance`` is the posterior predictive chance of a count as far out on that side.
+        """
+        import pandas as pd
+        from scipy.stats import poisson
+
+        draws = thinned(np.arange(self._run.overflow.size), SOME_DRAWS)
+        logs, masses = np.clip(self._pool.log_counts[draws], -300, 50), self._pool.log_masses[draws]
+        times = np.arange(NUM_RARE + 1)[:, None, None]
+        chances = poisson.pmf(times, np.exp(logs))
+        if self._counts.ndim == 2:
+            efforts, chances = self.samples["effort"][draws], (times == 0) * np.ones_like(logs)
+            for shares in (efforts / efforts.sum(1, keepdims=True)).T:
+                shown = -np.expm1(-np.exp(logs) * shares[:, None])
+                chances = (
+                    chances * (1 - shown) + np.pad(chances[:-1], ((1, 0), (0, 0), (0, 0))) * shown
+                )
+        with np.errstate(divide="ignore"):
+            means = np.exp(np.log(chances[1:]) + masses + self._pool.log_counts[draws] - logs).sum(
+                2
+            )
+        counts = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
+        seen = (counts == times[1:, 0]).sum(1, keepdims=True)
+        tails = np.minimum(poisson.cdf(seen, means).mean(1), poisson.sf(seen - 1, means).mean(1))
+        columns = {"seen": seen[:, 0], "expected": means.mean(1), "chance": tails}
+        return pd.DataFrame(columns, pd.Index(times[1:, 0, 0], name="times"))
+
+    def summary(self) -> "pd.DataFrame":
+        """The diagnostics of the parameters, then the coverage and two Hill numbers with 95% bands."""
+        import pandas as pd
+
+        rows = label_free_rows({n: x for n, x in self._run.draws.items() if x.ndim == 2})
+        diversities = zip(
+            ("Hill number 1", "Hill number 2"), self.hill_numbers([1, 2]).T, strict=True
+        )
+        for name, draws in (("coverage", self.coverage()), *diversities):
+            low, high = np.quantile(draws, [0.025, 0.975])
+            rows[name] = {"mean": draws.mean(), "sd": draws.std(), "2.5%": low, "97.5%": high}
+        return pd.DataFrame(rows).T
+
+    @property
+    def sampled(self) -> tuple[int, str]:
+        """The size of the survey, and whether that counts "sites" or "individuals"."""
+        is_table = self._counts.ndim == 2
+        return (
+            (len(self._counts), "sites") if is_table else (int(self._counts.sum()), "individuals")
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """The species in ever more of the survey, and the forecast for three times as much."""
+        from scipy.stats import hypergeom
+
+        size, unit = self.sampled
+        more, less = np.linspace(0, 2 * size, 101).round(), np.linspace(1, size, 100).round()
+        ax = plot.band(size + more, self.num_seen + self.new_species(more), ax=ax)
+        each = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
+        rarefied = (1 - hypergeom.pmf(0, size, each, less[:, None])).sum(1)
+        ax.plot(less, rarefied, color="0.15", label="observed, mean over orders")
+        ax.set(xlabel=unit, ylabel="species")
+        ax.legend(frameon=False)
+        return ax

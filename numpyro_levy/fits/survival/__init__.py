@@ -1,0 +1,1 @@
+"""Proportional hazards for a table, in one call."""

@@ -1,0 +1,93 @@
+"""One stratum's baseline hazards given the subjects' risks, and the curves that follow from them.
+
+Under a gamma process prior the posterior hazard has independent pieces: a gamma variable between two
+observed times, and a jump at each failure (Kalbfleisch 1978). Tied failures are taken one after
+another, so that with equal risks the means tend to the Kaplan-Meier and Aalen-Johansen estimates.
+It is NumPy, since every stratum has a size of its own, which JAX would compile anew.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Lifetimes(NamedTuple):
+    times: np.ndarray
+    # From 0, or -1 for a censored time.
+    causes: np.ndarray
+    entry: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Lifetimes":
+        return Lifetimes(*(column[rows] for column in self))
+
+
+class Timeline:
+    """The pieces in order of time. Each is an interval for one cause, or one failure."""
+
+    def __init__(self, data: Lifetimes, rates: np.ndarray, concentration: float, grid: np.ndarray):
+        self.concentration = concentration
+        self.order = np.lexsort((data.causes < 0, data.times))
+        self.entry_order = np.argsort(data.entry)
+        times, causes, count = data.times[self.order], data.causes[self.order], len(rates)
+        knots = np.unique(np.r_[0.0, times, data.entry, grid])
+        failures, ends = np.flatnonzero(causes >= 0), np.repeat(knots[1:], count)
+        order = np.argsort(np.r_[ends, times[failures]], kind="stable")
+
+        def pieces(of_intervals: np.ndarray, of_failures: np.ndarray) -> np.ndarray:
+            return np.r_[of_intervals, of_failures][order]
+
+        self.ends = pieces(ends, times[failures])
+        self.starts = pieces(np.repeat(knots[:-1], count), times[failures])
+        self.causes = pieces(np.tile(np.arange(count), len(knots) - 1), causes[failures])
+        self.is_jump = order >= len(ends)
+        self.shapes = concentration * rates[self.causes] * (self.ends - self.starts)
+        # Those at risk are the subjects from this one on, less those who have yet to enter.
+        self.first = pieces(np.searchsorted(times, ends), failures)
+        self.entered = np.searchsorted(data.entry[self.entry_order], np.maximum(self.ends, 1e-300))
+        self.places = np.searchsorted(self.ends, grid, "right")
+
+    def rates(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From risks shaped causes by subjects: each piece's rate after it, and before it."""
+
+        def from_the_end(order: np.ndarray) -> np.ndarray:
+            return np.pad(np.cumsum(risks[:, order[::-1]], 1)[:, ::-1], ((0, 0), (0, 1)))
+
+        totals, waiting = from_the_end(self.order), from_the_end(self.entry_order)
+        after = totals[self.causes, self.first + self.is_jump] - waiting[self.causes, self.entered]
+        after = self.concentration + np.maximum(after, 0)
+        own = risks[self.causes, self.order[np.minimum(self.first, len(self.order) - 1)]]
+        return after, after + own
+
+    def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """-log of the mean chance that each new subject outlives each piece: subjects by pieces."""
+        (low, high), own = self.rates(risks), new.T[:, self.causes]
+        drops, at = self.shapes * np.log1p(own / low), self.is_jump
+        width, low = (high - low)[at], low[at]
+        drops[:, at] = np.log(np.log1p(width / low) / np.log1p(width / (low + own[:, at])))
+        return drops
+
+    def draw_drops(
+        self, rng: np.random.Generator, risks: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        """The same for one draw of the hazards. A jump is exponential with a log-uniform rate."""
+        low, high = self.rates(risks)
+        rates = np.where(self.is_jump, low * (high / low) ** rng.random(len(low)), low)
+        return new.T[:, self.causes] * rng.gamma(np.where(self.is_jump, 1.0, self.shapes)) / rates
+
+    def survival(self, drops: np.ndarray) -> np.ndarray:
+        return np.exp(-np.pad(np.cumsum(drops, 1), ((0, 0), (1, 0)))[:, self.places])
+
+    def incidence(self, drops: np.ndarray, cause: int) -> np.ndarray:
+        chances = np.exp(drops - np.cumsum(drops, 1)) * -np.expm1(-drops) * (self.causes == cause)
+        return np.pad(np.cumsum(chances, 1), ((0, 0), (1, 0)))[:, self.places]
+
+    def lifetimes(
+        self, drops: np.ndarray, levels: np.ndarray, last_rates: np.ndarray
+    ) -> np.ndarray:
+        """Where each subject's summed drops reach its level. Past the pieces they rise at `last_rates`."""
+        totals, each = np.cumsum(drops, 1), np.arange(len(drops))
+        piece = np.minimum((totals < levels[:, None]).sum(1), drops.shape[1] - 1)
+        left = totals[each, piece] - levels
+        share = np.clip(left / np.maximum(drops[each, piece], 1e-300), 0, 1)
+        within = self.ends[piece] - share * (self.ends - self.starts)[piece]
+        return np.where(left >= 0, within, self.ends[-1] - left / last_rates)
