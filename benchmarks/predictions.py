@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro_levy.features.species import new_species_by_site, presence_model
 from scipy import stats
 from timing import KEY, Row, with_error
 
 import numpyro_levy as nl
-from numpyro_levy.features.species import new_species_by_site, presence_model
 from numpyro_levy.fits.rounding import rounding_widths
 from numpyro_levy.fits.table.model import MEDIANS, default_model
 
