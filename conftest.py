@@ -17,6 +17,7 @@ from numpyro_levy._arviz import import_arviz
 
 import_arviz()  # The workers start together, so the test modules' plain imports could collide.
 plt.switch_backend("Agg")
+WITH_LONG_CHAINS = ("infer", "mixtures", "sequences", "graphs", "fields", "features", "fits")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -49,7 +50,7 @@ def pytest_configure(config):
 @pytest.fixture(scope="module", autouse=True)
 def compile_quickly(request):
     """Without long chains, optimising a program takes longer than it saves."""
-    long_chains = request.path.parent.name in ("infer", "mixtures", "fields", "features", "fits")
+    long_chains = request.path.parent.name in WITH_LONG_CHAINS
     skip = is_quick_run(request.config) and not long_chains
     jax.config.update("jax_disable_most_optimizations", skip)
 

@@ -63,6 +63,9 @@ from numpyro_levy.mixtures.mixture import InfiniteMixture
 from numpyro_levy.mixtures.partitions import best_clustering, coclustering
 from numpyro_levy.mixtures.prior_clusters import mass_for_clusters, prior_cluster_probabilities
 from numpyro_levy.mixtures.summary import summary
+from numpyro_levy.sequences import block as _sequence_moves
+from numpyro_levy.sequences.hmm import InfiniteHMM
+from numpyro_levy.sequences.transitions import transitions
 from numpyro_levy.survival import (
     BetaProcessSurvival,
     BetaStacySurvival,
@@ -78,7 +81,7 @@ from numpyro_levy.truncation import (
 
 __version__ = "0.3.0"
 # Importing these registers their moves with the engine.
-_SAMPLERS = (_feature_moves, _field_moves, _mixture_moves)
+_SAMPLERS = (_feature_moves, _field_moves, _mixture_moves, _sequence_moves)
 _released_paths.register(__name__)
 
 __all__ = [
@@ -101,6 +104,7 @@ __all__ = [
     "GeneralizedGammaProcess",
     "HawkesProcess",
     "IndianBuffet",
+    "InfiniteHMM",
     "InfiniteMixture",
     "InverseGaussianProcess",
     "LevyMeasure",
@@ -152,6 +156,7 @@ __all__ = [
     "relative_error_index",
     "summary",
     "tail_sum_bound",
+    "transitions",
     "truncation_level",
     "truncation_report",
 ]

@@ -68,6 +68,10 @@ class ConjugateBase(Law):
         """The kernel of one atom at each row."""
         return self.kernel(atom).log_prob(rows)
 
+    def fill(self, key: Array, atom: Array, row: Array) -> Array:
+        """One row with its gaps drawn, if the base `imputes`."""
+        return self.kernel(atom).fill(key, row)
+
     def summarize(self, rows: Array, labels: Array, num_clusters: int) -> PyTree:
         """The sufficient statistics of each cluster, along the first axis of every leaf."""
         return summarize(rows, labels, num_clusters)

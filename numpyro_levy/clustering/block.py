@@ -61,6 +61,7 @@ class ClusteringBlock(MeasureBlock):
     num_units: int
     # Whether the measure has finitely many jumps, which every draw counts.
     is_finite: bool = False
+    least_room: int = LEAST_ROOM
 
     def problem(self, snapshot: Snapshot) -> Problem:
         raise NotImplementedError
@@ -78,6 +79,9 @@ class ClusteringBlock(MeasureBlock):
         """Whether a row can open any slot, so that none has to be movable."""
         return False
 
+    def num_movable(self) -> int:
+        return self.weights.num_movable(self.num_units)
+
     def with_shared(self, snapshot: Snapshot, values: Values) -> Snapshot:
         """The model with its shared sites at these values."""
         if not self.atoms.shared:
@@ -92,7 +96,8 @@ class ClusteringBlock(MeasureBlock):
         return total + self.weights.log_prior(problem, values[f"{self.name}_log_jumps"], values)
 
     def data(self, state: State, context: Context) -> Problem:
-        problem = self.problem(context.snapshot)._replace(iteration=context.iteration)
+        problem = self.problem(context.snapshot)
+        problem = problem._replace(iteration=context.iteration, num_warmup=context.num_warmup)
         if not isinstance(problem.rows, ConjugateRows):
             return problem
         # The barrier keeps XLA from folding constant data into every operation that reads them.
@@ -100,7 +105,9 @@ class ClusteringBlock(MeasureBlock):
         return problem._replace(rows=rows, given_rows=rows)
 
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
-        problem = self.problem(snapshot)
+        return self.inspect_problem(self.problem(snapshot))
+
+    def inspect_problem(self, problem: Problem) -> dict[str, PyTree]:
         grid = along_first_axis(LOG_U_GRID, len(problem.levy.batch_shape))
         found = {"levy": problem.levy, "exponents": problem.levy.laplace_exponent_at_log(grid)}
         return found | self.weights.inspect(problem)
@@ -109,10 +116,11 @@ class ClusteringBlock(MeasureBlock):
         n, levy = self.num_units, found["levy"]
         log_u, expected = typical_prior(found["exponents"], min(n, MAX_SIZED_FOR))
         level = self.matched_level(levy, levy and levy.tilt(np.exp(log_u)))
-        room = min(n, options.max_clusters or int(np.clip(2 * expected, LEAST_ROOM, MOST_ROOM)))
+        room = options.max_clusters or int(np.clip(2 * expected, self.least_room, MOST_ROOM))
+        room = min(n, room)
         num_slots = num_active = room + level
         if self.keep:
-            movable = min(options.max_clusters or self.weights.num_movable(n), n + SLOT_BLOCK)
+            movable = min(options.max_clusters or self.num_movable(), n + SLOT_BLOCK)
             num_active = max(level, SLOT_BLOCK, 0 if self.is_seated_freely else movable)
             num_slots = -(-(room + num_active) // SLOT_BLOCK) * SLOT_BLOCK
         capacity = Capacity(room, num_slots, num_active, num_slots if self.keep else level)
@@ -145,11 +153,15 @@ class ClusteringBlock(MeasureBlock):
             jnp.int32(0) if self.is_finite else None,
         )
 
+    def seen_from(self, problem: Problem, state: State) -> Problem:
+        """The problem with what the chain holds of it, such as the values in the rows' gaps."""
+        return problem._replace(rows=filled(problem.given_rows, state.atoms.imputed))
+
     def bind(self, *moves: Move) -> tuple[Move, ...]:
-        """The moves, each of which sees the rows with their gaps as they are filled by then."""
+        """The moves, each of which sees the problem as the one before has left it."""
 
         def run(move: Move, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
-            return move.run(key, state, _with_filled_rows(problem, state))
+            return move.run(key, state, self.seen_from(problem, state))
 
         return tuple(move._replace(run=partial(run, move)) for move in moves)
 
@@ -193,10 +205,10 @@ class ClusteringBlock(MeasureBlock):
         return (Move("missing_cells", run, ("labels_without_gaps",)),)
 
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
-        evidence = self.atoms.evidence(state, _with_filled_rows(self.problem(now), state))
+        evidence = self.atoms.evidence(state, self.seen_from(self.problem(now), state))
 
         def log_marginal(snapshot: Snapshot) -> Array:
-            problem = _with_filled_rows(self.problem(snapshot), state)
+            problem = self.seen_from(self.problem(snapshot), state)
             total = self.weights.log_partition(state, problem) + evidence(problem)
             return total + self.log_jacobian(snapshot) + snapshot.log_prob(state.atoms.shared)
 
@@ -223,7 +235,3 @@ def _count_dropped(key: Array, state: State, problem: Problem) -> tuple[State, I
     log_cutoff = jnp.where(state.sizes > 0, jnp.inf, root.log_jumps).min()
     tilted = problem.levy.tilt_at_log(root.log_u)
     return state._replace(num_dropped=count_below(key, tilted, log_cutoff)), Info()
-
-
-def _with_filled_rows(problem: Problem, state: State) -> Problem:
-    return problem._replace(rows=filled(problem.given_rows, state.atoms.imputed))

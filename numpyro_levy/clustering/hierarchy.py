@@ -86,7 +86,7 @@ class Tier(NamedTuple):
             return StirlingSeating.of(groups.levy.discount, self.most_units, self.most_tables)
 
 
-def _log_base(groups: Groups, log_shares: Array, size: int) -> tuple[Array, Array | None]:
+def log_bases(groups: Groups, log_shares: Array, size: int) -> tuple[Array, Array | None]:
     """Each group's base from the shares of the level above, and the part of it that those explain."""
     inherited = log_shares if groups.parents is None else log_shares[groups.parents]
     inherited = jnp.broadcast_to(inherited, (size, inherited.shape[-1]))
@@ -142,7 +142,7 @@ class HierarchicalWeights(FlatWeights):
 
     def _bases(self, weights: Weights, problem: Problem, depth: int) -> tuple[Array, Array | None]:
         above = weights.levels[depth - 1].log_jumps if depth else weights.root.log_shares
-        return _log_base(problem.groups[depth], jax.nn.log_softmax(above), self.tiers[depth].size)
+        return log_bases(problem.groups[depth], jax.nn.log_softmax(above), self.tiers[depth].size)
 
     def inspect(self, problem: Problem) -> dict[str, PyTree]:
         members = problem.members(jnp.zeros(problem.rows.num_units, jnp.int32))
@@ -294,7 +294,7 @@ class HierarchicalWeights(FlatWeights):
         for tier, groups in zip(self.tiers, problem.groups, strict=True):
             own = values[f"{tier.name}_log_jumps"]
             own = own.reshape(-1, own.shape[-1])
-            log_base = _log_base(groups, jax.nn.log_softmax(above), len(own))[0]
+            log_base = log_bases(groups, jax.nn.log_softmax(above), len(own))[0]
             total, above = total + SharedJumps(groups.levy, log_base).log_prob(own).sum(), own
         return total
 
@@ -387,7 +387,7 @@ class HierarchicalWeights(FlatWeights):
 
         def layout(part: Array, counts: Array, log_u: Array) -> tuple[Weights, tuple[Array, ...]]:
             cut = Jumps(root.log_jumps.at[slots].set(part), log_remainder, root.log_u)
-            n, log_base = counts[:-1].sum(1), _log_base(groups, cut.log_shares, tier.size)[0]
+            n, log_base = counts[:-1].sum(1), log_bases(groups, cut.log_shares, tier.size)[0]
             log_weights = log_opening_weight(groups.levy, log_u)[:, None] + log_base[:, :-1]
             latent = log_latent_density(groups.levy, n, 0, log_u) - gammaln(jnp.maximum(n, 1))
             terms = (

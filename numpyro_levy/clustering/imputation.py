@@ -73,7 +73,7 @@ def missing_cells(
         index, labels = _window(has_gaps, open_uniform(window_key, ()), window), state.labels
         if weights is not None and rows.units is None:  # A subject's other rows place it.
             labels = _relabel(label_key, state, problem, index, weights)
-        cells = jax.vmap(lambda key, atom, row: rows.base.kernel(atom).fill(key, row))(
+        cells = jax.vmap(rows.base.fill)(
             split(fill_key, window),
             state.atoms.values[rows.row_labels(labels)[index]],
             rows.rows[index],

@@ -105,6 +105,9 @@ class ScanSplits:
     # It is tried once in this many draws.
     period: int
 
+    def is_due(self, problem: Problem) -> Array:
+        return problem.iteration % self.period == 0
+
     def propose(
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
@@ -118,8 +121,7 @@ class ScanSplits:
 
             if self.period == 1:
                 return self.propose(key, state, problem, weights)
-            is_due = problem.iteration % self.period == 0
-            moved, rate = lax.cond(is_due, attempt, lambda: (state, jnp.zeros(())))
+            moved, rate = lax.cond(self.is_due(problem), attempt, lambda: (state, jnp.zeros(())))
             return moved, Info(rate)
 
         return Move("scan_split_merge", run, FORMER_SPLIT)

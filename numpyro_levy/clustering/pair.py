@@ -24,12 +24,13 @@ class Pair(NamedTuple):
 
     @classmethod
     def draw(cls, key: Array, labels: Array) -> "Pair":
-        n, index = len(labels), jnp.arange(len(labels))
+        n = len(labels)
         first, step = (open_uniform(key, (2,)) * np.array([n, n - 1])).astype(jnp.int32)
-        anchors = (
-            index == jnp.minimum(first, n - 1),
-            index == (first + 1 + jnp.minimum(step, n - 2)) % n,
-        )
+        return cls.of(labels, jnp.minimum(first, n - 1), (first + 1 + jnp.minimum(step, n - 2)) % n)
+
+    @classmethod
+    def of(cls, labels: Array, first: Array, second: Array) -> "Pair":
+        anchors = (jnp.arange(len(labels)) == first, jnp.arange(len(labels)) == second)
         # Masked sums, not indexing, keep sharded labels where they are.
         kept, other = (jnp.where(at, labels, 0).sum(dtype=labels.dtype) for at in anchors)
         return cls(kept, other, *anchors, ((labels == kept) | (labels == other)) & (labels >= 0))

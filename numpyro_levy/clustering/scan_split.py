@@ -35,7 +35,12 @@ def independent_sides(
 
 
 def scan_split_merge(
-    key: Array, state: State, problem: Problem, weights: Any, scan: Scan = independent_sides
+    key: Array,
+    state: State,
+    problem: Problem,
+    weights: Any,
+    scan: Scan = independent_sides,
+    pair: Pair | None = None,
 ) -> tuple[State, Info]:
     """A Metropolis-Hastings step for the partition, with the atoms integrated out.
 
@@ -43,7 +48,7 @@ def scan_split_merge(
     two halves' predictive laws, so that the proposal's probability has a closed form.
     """
     pair_key, scan_key, weight_key, test_key = split(key, 4)
-    rows, labels, pair = problem.rows, state.labels, Pair.draw(pair_key, state.labels)
+    rows, labels, pair = problem.rows, state.labels, pair or Pair.draw(pair_key, state.labels)
     present = pair.sides(labels == pair.other)
 
     def rescan(number: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from numpyro_levy.clustering.jumps import Jumps
 from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.request import Site
 from numpyro_levy.infer.model import Values
-from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.special.sums import cluster_sizes
 
 # In place of a group: the unit draws its cluster from the root measure itself.
@@ -53,6 +52,8 @@ class State(NamedTuple):
     atoms: Atoms
     # The jumps that a finite measure has beyond its slots.
     num_dropped: Numeric = None
+    # Whatever else a family's chain holds.
+    latent: PyTree = None
 
     @property
     def num_slots(self) -> int:
@@ -87,7 +88,7 @@ class Capacity(NamedTuple):
 class Groups(NamedTuple):
     """The law of one level: group j has the base (1 - self_share) · parent + self_share · δ_j."""
 
-    levy: GeneralizedGammaProcess
+    levy: Any  # A GeneralizedGammaProcess.
     # Each group's parent in the level above, or None if that is the root.
     parents: Array | None = None
     self_share: Array | None = None
@@ -102,8 +103,9 @@ class Problem(NamedTuple):
     capacity: Capacity
     sites: dict[str, Site]
     iteration: Numeric = 0
+    num_warmup: int = 0
     groups: tuple[Groups, ...] = ()
     # Each unit's group, given all labels. Along a Markov chain it is the label before.
     members: Callable[[Array], Array] = lambda labels: 0 * labels
-    # One atom's log factor on its weight, for each unit.
-    log_factor: Callable[[PyTree], Array] | None = None
+    # Whatever else a family's own parts need.
+    context: Any = None

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
+import numpy as np
 import numpyro
 from jax import Array
+from numpyro.distributions import MaskedDistribution
 from numpyro.primitives import Messenger
 
-from numpyro_levy._arrays import as_column
+from numpyro_levy._arrays import as_column, is_traced
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.request import Request, Site
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.distributions.wrappers import laws_in
+from numpyro_levy.distributions.wrappers import laws_in, unmask
 
 
 class Summarized(Law):
@@ -25,6 +27,14 @@ class Summarized(Law):
 
     def summaries(self, sites: list[Site]) -> dict[str, Array]:
         """Given all the sites on the measure, values by the ending of their site's name."""
+        raise NotImplementedError
+
+    def count_clusters(self, key: Array, sites: list[Site]) -> Array:
+        """A draw of the number of clusters that these sites' data fall into."""
+        raise NotImplementedError
+
+    def labels(self, key: Array, site: Site) -> Array:
+        """A draw of each observation's cluster. Only equality of labels has meaning."""
         raise NotImplementedError
 
 
@@ -65,3 +75,10 @@ class Recorder(Messenger):
             if request in self._local_names and (found := self._sites.get(request.prefix)):
                 for ending, value in found[0][0].summaries([site for _, site in found]).items():
                     numpyro.deterministic(f"{self._local_names[request]}_{ending}", value)
+
+
+def without_blanket_mask(site: Site) -> Site:
+    """`Predictive` masks every site out, to spare the work of scoring it."""
+    law = site["fn"]
+    is_blanket = type(law) is MaskedDistribution and not is_traced(mask := unmask(law)[1])
+    return site | {"fn": law.base_dist} if is_blanket and not np.any(mask) else site

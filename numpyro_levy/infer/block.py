@@ -80,6 +80,7 @@ class Context(NamedTuple):
     iteration: Array
     # The log density of everything outside the block's terms, at other values of its sites.
     log_rest: Callable[[Values], Array]
+    num_warmup: int = 0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -130,7 +130,8 @@ class Sweeper(NamedTuple):
             return self._log_target(chain, but=block)(self.snapshot(chain, values))
 
         state, info, overflow = chain.blocks[block.name], {}, chain.overflows[block.name]
-        data = block.data(state, Context(self.snapshot(chain), iteration, log_rest))
+        context = Context(self.snapshot(chain), iteration, log_rest, self.plan.num_warmup)
+        data = block.data(state, context)
         for move in moves:
             state, report = move.run(next(keys), state, data)
             info[f"{block.name}_{move.name}"] = as_float(report.rate)

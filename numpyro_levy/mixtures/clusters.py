@@ -11,22 +11,23 @@ from jax import Array
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import finite_data
 from numpyro_levy.core.draws import Samples
+from numpyro_levy.core.recorder import Summarized, summarized_law
 from numpyro_levy.core.request import Site
 from numpyro_levy.mixtures.density import groups_and_root, map_mixture, row_law
-from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels, draw_num_clusters
+from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels
 
 
-def _observed(site: Site) -> ObservedMixture:
+def _with_data(site: Site) -> Site:
     if not site["has_data"]:
         raise ValueError(
             f'Labels need data at the site "{site["name"]}". Pass the model\'s arguments after samples.'
         )
-    return ObservedMixture(site)
+    return site
 
 
 def _shares(key: Array, site: Site, clustering: np.ndarray) -> Array:
     """For each atom, the share of its observations that lie in each cluster of `clustering`."""
-    data = _observed(site)
+    data = ObservedMixture(_with_data(site))
     if clustering.shape != (data.num_units,) or not data.mixture.g.shares_atoms:
         raise ValueError(
             f"clustering has shape {clustering.shape}: give one label for each of the "
@@ -67,7 +68,8 @@ def cluster_labels(
 
     Observation i takes atom k with probability proportional to jump_k · kernel(y_i | atom_k), or
     falls in the remainder and gets a label of its own. Only equality of labels within a draw has
-    meaning. With `subjects` there is one label for each subject, and a masked row gets -1. The
+    meaning. With `subjects` there is one label for each subject, and a masked row gets -1. For an
+    :class:`InfiniteHMM` each draw is a whole path, missing steps included. The
     arguments are those of :func:`posterior_density`.
 
     >>> nl.cluster_labels(galaxy_model, galaxy_samples, galaxy_data).shape
@@ -75,16 +77,12 @@ def cluster_labels(
     """
 
     def labels(key: Array, site: Site) -> Array:
-        data = _observed(site)
-        found, size = draw_labels(key, [data])
-        if data.mixture.g.shares_atoms:
-            return found
-        # Independent measures have atoms of their own, so their labels must differ.
-        members = data.mixture.g.num_members
-        apart = jnp.where(found < size, data.members * size + found, found + (members - 1) * size)
-        return jnp.where(found < 0, -1, apart)
+        law: Any = summarized_law(_with_data(site))
+        return law.labels(key, site)
 
-    return map_mixture(labels, model, samples, _size(args, kwargs), (args, kwargs), site, seed)
+    return map_mixture(
+        labels, model, samples, _size(args, kwargs), (args, kwargs), site, seed, Summarized
+    )
 
 
 def cluster_counts(
@@ -102,9 +100,12 @@ def cluster_counts(
     """
 
     def counts(key: Array, site: Site) -> Array:
-        return draw_num_clusters(key, [_observed(site)])
+        law: Any = summarized_law(_with_data(site))
+        return law.count_clusters(key, [site])
 
-    return map_mixture(counts, model, samples, _size(args, kwargs), (args, kwargs), site, seed)
+    return map_mixture(
+        counts, model, samples, _size(args, kwargs), (args, kwargs), site, seed, Summarized
+    )
 
 
 def cluster_probabilities(

@@ -14,10 +14,11 @@ from numpyro_levy._arrays import Numeric, PyTree, as_array, as_column, as_float,
 from numpyro_levy._checks import finite_data, parameter
 from numpyro_levy.core.draws import Samples, map_draws, pick_site, run_at
 from numpyro_levy.core.random_measure import RandomMeasure
+from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Site
 from numpyro_levy.core.truncation_report import warn_if_truncated
 from numpyro_levy.distributions.wrappers import unmask
-from numpyro_levy.mixtures.observed import CENSORED, is_mixture_site, mixture_of
+from numpyro_levy.mixtures.observed import CENSORED, MixtureLaw, mixture_of
 from numpyro_levy.special.roots import first_true
 
 
@@ -29,29 +30,35 @@ def map_mixture(
     call: tuple[tuple, dict[str, Any]],
     site: str | None,
     seed: int = 0,
+    kind: type = MixtureLaw,
 ) -> PyTree:
-    """function(key, the mixture's site) for each draw. It warns of a level that was too low."""
+    """function(key, the site with a law of this kind) for each draw. It warns of too low a level."""
+
+    def pick(sites: dict[str, Site]) -> Site:
+        return pick_site(
+            sites, site, lambda x: isinstance(summarized_law(x), kind), "InfiniteMixture"
+        )
 
     def at_draw(key: Array, draw: Samples) -> PyTree:
         requests, sites = run_at(model, draw, *call)
-        found = pick_site(sites, site, is_mixture_site, "InfiniteMixture")
+        found = pick(sites)
         has_data = found["is_observed"] or found["name"] in draw
         log_jumps = {request.prefix: sites[request.jump_site]["value"] for request in requests}
         return function(key, found | {"has_data": has_data, "log_jumps": log_jumps})
 
-    first = jax.eval_shape(lambda: _batch_zeros(model, samples, call, site))
+    first = jax.eval_shape(lambda: _batch_zeros(model, samples, call, pick))
     results = map_draws(at_draw, samples, points * first.size, seed)
     warn_if_truncated(model, samples, *call)
     return results
 
 
 def _batch_zeros(
-    model: Callable[..., Any], samples: Samples, call: tuple, site: str | None
+    model: Callable[..., Any], samples: Samples, call: tuple, pick: Callable[..., Site]
 ) -> Array:
     """Zeros in the mixture's batch shape, by which each point's work is multiplied."""
     draw = {name: jnp.zeros(np.shape(x)[1:], jnp.result_type(x)) for name, x in samples.items()}
     sites = run_at(model, draw, *call)[1]
-    mixture: Any = mixture_of(pick_site(sites, site, is_mixture_site, "InfiniteMixture"))
+    mixture: Any = summarized_law(pick(sites))
     return jnp.zeros(mixture.batch_shape)
 
 

@@ -1,37 +1,13 @@
-"""Checks of what a mixture is told about its rows: their covariates and their subjects."""
+"""The subjects of a mixture's rows, checked and numbered."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy._arrays import Numeric, as_column, in_working_precision, is_traced
-from numpyro_levy._checks import finite_data, indices, require
-from numpyro_levy.bases.conjugate import ConjugateBase
+from numpyro_levy._arrays import Numeric, as_column, is_traced
+from numpyro_levy._checks import indices, require
 from numpyro_levy.core.random_measure import RandomMeasure
-
-
-def covariate_matrix(covariates: Numeric, base: ConjugateBase | None) -> Any:
-    """Rows by covariates. `base` is given if the kernel is its own."""
-    if base is not None and base.takes_covariates != (covariates is not None):
-        raise ValueError(
-            f"The base is a {type(base).__name__}, and covariates = None: give a matrix with a row "
-            "for each observation."
-            if covariates is None
-            else f"covariates were given, but a {type(base).__name__} takes none. Use a "
-            "RegressionBase, or a kernel of the form kernel(atom, covariates)."
-        )
-    if covariates is None:
-        return None
-    matrix = finite_data("covariates", in_working_precision(covariates), may_be_empty=True)
-    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-    width = matrix.shape[-1:] if base is None else (base.event_shape[0] - 1,)
-    if matrix.ndim != 2 or matrix.shape[1:] != width:
-        raise ValueError(
-            f"covariates has shape {matrix.shape}: give a row for each observation, and a column "
-            f"for each coefficient of the base, which has {width}. No intercept is added."
-        )
-    return matrix
 
 
 def number_subjects(subjects: Numeric, g: RandomMeasure) -> tuple[Any, int]:

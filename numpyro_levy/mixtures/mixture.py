@@ -16,7 +16,6 @@ from numpyro.distributions import (
     MultivariateStudentT,
     Normal,
     StudentT,
-    constraints,
 )
 from numpyro.distributions.util import validate_sample
 
@@ -30,16 +29,16 @@ from numpyro_levy._arrays import (
     as_float,
     flatten_rows,
     in_working_precision,
-    is_traced,
     select,
     take,
 )
 from numpyro_levy._checks import finite_data
+from numpyro_levy.clustering.kernels import covariate_matrix, outline_of_kernel, own_base
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
 from numpyro_levy.infer.block import offers
-from numpyro_levy.mixtures.design import covariate_matrix, number_subjects
+from numpyro_levy.mixtures.design import number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import LOG_ZERO
@@ -94,16 +93,14 @@ class InfiniteMixture(MixtureLaw):
         subjects: Numeric = None,
         validate_args: bool | None = None,
     ) -> None:
-        self._kernel, base = kernel, require_random_measure(g).base.conjugate
-        if kernel is None and base is None:
-            raise ValueError(
-                "kernel = None, but the base of g is not conjugate and has no kernel of its own. "
-                "Give a function that maps an atom to a NumPyro distribution."
-            )
-        covariates = covariate_matrix(covariates, None if kernel else base)
+        self._kernel = kernel
+        covariates = covariate_matrix(covariates, own_base(require_random_measure(g), kernel))
         subjects, self.num_subjects = number_subjects(subjects, g)
         self._set_parts(_Parts(g, covariates, subjects, None))
-        event_shape = self._inspect_kernel()
+        first = (0,) * (1 if g.root else len(g.batch_shape) + 1)
+        self.closure_shape, event_shape, self._support = outline_of_kernel(
+            lambda atoms: self.row_kernel(take(atoms, first), take(covariates, 0)), g.stored_atoms
+        )
         shapes = {
             "g": g.batch_shape,
             "the kernel": self.closure_shape,
@@ -119,28 +116,6 @@ class InfiniteMixture(MixtureLaw):
                 f"{self.closure_shape}: only one of them may be batched. Use to_event in the "
                 "kernel, or pass what varies by row as covariates."
             )
-
-    def _inspect_kernel(self) -> Shape:
-        """Find the kernel's support, and the batch shape that it has from what it closes over."""
-        laws = []
-
-        def inspect(atoms: PyTree) -> None:
-            atom = take(atoms, (0,) * (1 if self.g.root else len(self.g.batch_shape) + 1))
-            law = self.row_kernel(atom, take(self.covariates, 0))
-            if not isinstance(law, Distribution):
-                raise TypeError(f"kernel returned {law!r}: it must return a NumPyro distribution.")
-            laws.append(law)
-
-        jax.eval_shape(inspect, self.g.stored_atoms)
-        (law,) = laws
-        self.closure_shape, self._support = law.batch_shape, law.support
-        if is_traced(law.support):  # It moves with the atom, so the mixture's is unknown.
-            is_discrete = law.support.is_discrete
-            widest = constraints.nonnegative_integer if is_discrete else constraints.real
-            self._support = (
-                constraints.independent(widest, law.event_dim) if law.event_dim else widest
-            )
-        return law.event_shape
 
     # NumPyro's censored distributions broadcast every leaf against the data. A last axis of
     # length 1 lets the parts pass through that unharmed.

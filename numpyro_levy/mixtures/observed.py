@@ -15,7 +15,6 @@ from numpyro.distributions import (
     Distribution,
     IntervalCensoredDistribution,
     LeftCensoredDistribution,
-    MaskedDistribution,
     RightCensoredDistribution,
     TransformedDistribution,
 )
@@ -32,7 +31,7 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data, first_offender
-from numpyro_levy.core.recorder import Summarized, summarized_law
+from numpyro_levy.core.recorder import Summarized, summarized_law, without_blanket_mask
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import log_prob_within, unmask, unwrap
 from numpyro_levy.infer.block import Declined
@@ -60,6 +59,18 @@ class MixtureLaw(Summarized):
 
     def summaries(self, sites: list[Site]) -> dict[str, Array]:
         return summarize_sites(sites)
+
+    def count_clusters(self, key: Array, sites: list[Site]) -> Array:
+        return draw_num_clusters(key, list(map(ObservedMixture, sites)))
+
+    def labels(self, key: Array, site: Site) -> Array:
+        data = ObservedMixture(site)
+        found, size = draw_labels(key, [data])
+        if self.g.shares_atoms:
+            return found
+        # Independent measures have atoms of their own, so their labels must differ.
+        past = found + (self.g.num_members - 1) * size
+        return jnp.where(found < 0, -1, jnp.where(found < size, data.members * size + found, past))
 
     def batchable(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of the kernel, fit to be mapped over atoms. A user's own may factorise matrices."""
@@ -359,13 +370,6 @@ def draw_num_clusters(key: Array, parts: list[ObservedMixture]) -> Array:
         shape = (*(g.batch_shape if g.members is None else (g.num_members,)), size + 1)
     sizes = cluster_sizes(cells, math.prod(shape)).reshape(shape)
     return (jnp.sum(sizes[..., :-1] > 0, axis=-1) + sizes[..., -1]).astype(jnp.int32)
-
-
-def without_blanket_mask(site: Site) -> Site:
-    """`Predictive` masks every site out, to spare the work of scoring it."""
-    law = site["fn"]
-    is_blanket = type(law) is MaskedDistribution and not is_traced(mask := unmask(law)[1])
-    return site | {"fn": law.base_dist} if is_blanket and not np.any(mask) else site
 
 
 def summarize_sites(sites: list[Site]) -> dict[str, Array]:

@@ -1,0 +1,172 @@
+"""A hidden Markov model together with its data, as the passes and the moves take them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from numpyro_levy._arrays import (
+    HIGHEST,
+    Numeric,
+    PyTree,
+    array_module,
+    as_column,
+    concretely_if_possible,
+    in_working_precision,
+    take,
+)
+from numpyro_levy._checks import finite_data, require
+from numpyro_levy.clustering.rows import unit_means
+from numpyro_levy.distributions.wrappers import log_prob_within
+from numpyro_levy.sequences.passes import Chain, backward, floored, forward
+from numpyro_levy.sequences.timeline import Timeline
+from numpyro_levy.special.quadrature import LOG_ZERO
+from numpyro_levy.special.sums import log_weighted_sum
+
+
+class Outliers(NamedTuple):
+    """With this chance, a step ignores its state."""
+
+    chance: Numeric
+    # Each step's log density if it does. A step with -inf never does.
+    log_density: Numeric
+
+    def log_terms(self) -> tuple[Array, Array]:
+        """For each step, the log factor on its state's kernel, and the log term beside that."""
+        is_exempt = jnp.isneginf(self.log_density)
+        log_usual = jnp.where(is_exempt, 0.0, jnp.log1p(-self.chance))
+        return log_usual, jnp.maximum(jnp.log(self.chance) + self.log_density, LOG_ZERO)
+
+
+class Steps:
+    """One site's steps. A missing one holds a harmless value, and is not `present`."""
+
+    def __init__(self, hmm: Any, value: Numeric, name: str = "the observed data") -> None:
+        given = in_working_precision(value if hmm.event_shape else as_column(value))
+        if given.shape[1:] != hmm.event_shape or not given.ndim or not len(given):
+            raise ValueError(
+                f"{name} has shape {given.shape}, and one step of the kernel has shape "
+                f"{hmm.event_shape}. Put the steps along the first axis, with all sequences end to "
+                "end and their ids in sequences=."
+            )
+        if hmm.batch_shape not in ((), given.shape[:1]):
+            raise ValueError(
+                f"{name} has {len(given)} steps, and sequences, covariates, the kernel or a plate "
+                f"has {hmm.batch_shape[0]}: give one entry for each step."
+            )
+        self.hmm, self.name, self.given = hmm, name, given
+        self.timeline = Timeline.of(hmm._sequences, len(given))
+        xp = array_module(given, hmm._present)
+        is_gap = xp.isnan(given) if given.dtype.kind == "f" else np.zeros(given.shape, bool)
+        present = ~is_gap.reshape(len(given), -1).all(1)
+        self.present = present if hmm._present is None else present & hmm._present
+        with concretely_if_possible((given, self.present)):
+            harmless = jnp.asarray(
+                hmm._step_support.feasible_like(xp.zeros_like(given)), given.dtype
+            )
+            self.y = jnp.where(self._by_cell(self.present), given, harmless)
+
+    def _by_cell(self, flags: Any) -> Any:
+        return flags.reshape(flags.shape + (1,) * (self.given.ndim - 1))
+
+    def is_valid(self) -> Any:
+        """Whether the kernel can give these data. If not, concrete data raise an error."""
+        xp, base = array_module(self.y), self.hmm._conjugate
+        y = xp.asarray(self.y)
+        if base is not None and base.takes_missing:
+            return xp.isfinite(finite_data(self.name, xp.where(xp.isnan(y), 0, y))).all() & (
+                base.check_cells(self.name, y)
+            )
+        cure = (
+            "only a ProductBase takes gaps in part of a step. Use one, or leave out the whole step."
+        )
+        require(~xp.isnan(y), self.name, y, cure)
+        with concretely_if_possible(y):
+            inside = self._by_cell(xp.asarray(self.hmm._step_support(y))) & xp.isfinite(y)
+        cure = f"it lies outside the kernel's support, {self.hmm._step_support}. Use NaN for a gap."
+        require(inside, self.name, y, cure)
+        return inside.all()
+
+    def _score(self, law: Distribution, y: Array) -> Array:
+        # Prior atoms can be so extreme that a kernel gives NaN. They explain nothing.
+        log_prob = log_prob_within(law, y)
+        return jnp.where(jnp.isnan(log_prob), -jnp.inf, log_prob)
+
+    def log_kernel(self, atoms: PyTree) -> Array:
+        """Atoms by steps."""
+        hmm = self.hmm
+        each = hmm._batchable(lambda atom: self._score(hmm._law(atom, hmm._covariates), self.y))
+        return jnp.where(self.present, jax.vmap(each)(atoms), 0.0)
+
+    def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
+        """Each step under its own atom."""
+        hmm = self.hmm
+        if hmm._closure_shape:  # The kernel scores all steps at once.
+            return jnp.take_along_axis(self.log_kernel(atoms), labels[None], 0)[0]
+        each = hmm._batchable(lambda atom, x, y: self._score(hmm._law(atom, x), y))
+        found = jax.vmap(each)(take(atoms, labels), hmm._covariates, self.y)
+        return jnp.where(self.present, found, 0.0)
+
+    def log_in_rest(self) -> Array:
+        """Each step under an atom from where the remainder lies."""
+        base, g, x = self.hmm._conjugate, self.hmm.g, self.hmm._covariates
+        if base is None or g.log_spread is not None:
+            pool, log_shares = g.pool()
+            return log_weighted_sum(log_shares, self.log_kernel(pool))
+        law = base.predictive() if x is None else base.predictive(x)
+        return jnp.where(self.present, self._score(law, self.y), 0.0)
+
+    def log_fits(self, atoms: PyTree, num_states: int) -> Array:
+        """Steps by states, in the rows' order. A state past the atoms is the remainder."""
+        fits = self.log_kernel(atoms)
+        if num_states > len(fits):
+            fits = jnp.concatenate([fits, self.log_in_rest()[None]])
+        if self.hmm._outliers is None:
+            return fits.T
+        log_usual, log_stray = self.hmm._outliers.log_terms()
+        return jnp.logaddexp(jnp.maximum(fits, LOG_ZERO) + log_usual, log_stray).T
+
+    def chain(self, log_fits: Array, log_moves: Array) -> tuple[Chain, Array]:
+        """The packed chain and its steps' log scales, from the moves with their row of starts."""
+        is_start = self.timeline.is_start
+        log_fits = self.timeline.pack(log_fits) + is_start[:, None] * floored(log_moves[-1])
+        return Chain.of(log_fits, log_moves[:-1], is_start)
+
+    def log_prob(self, log_fits: Array, log_moves: Array) -> Array:
+        """Each step given those before it in its sequence."""
+        chain, log_scales = self.chain(log_fits, log_moves)
+        each = self.timeline.unpack(log_scales + jnp.log(forward(chain)[1]))
+        return jnp.where(self.present, jnp.where(each < LOG_ZERO / 2, -jnp.inf, each), 0.0)
+
+    def log_prob_given_others(self, log_fits: Array, log_moves: Array) -> Array:
+        """Each step given all the other steps."""
+        chain = self.chain(log_fits, log_moves)[0]
+        moved = jnp.matmul(jnp.roll(forward(chain)[0], 1, 0), chain.moves, precision=HIGHEST)
+        before = jnp.where(chain.is_start[:, None], floored(log_moves[-1]), jnp.log(moved))
+        log_states = jax.nn.log_softmax(before + jnp.log(backward(chain)))
+        return jax.nn.logsumexp(self.timeline.unpack(log_states) + log_fits, axis=1)
+
+
+class KernelSteps(NamedTuple):
+    """The steps of one site or several, under any kernel."""
+
+    parts: list[Steps]
+    present: Array
+
+    @property
+    def num_units(self) -> int:
+        return len(self.present)
+
+    def log_kernel(self, atoms: PyTree) -> Array:
+        return jnp.concatenate([part.log_kernel(atoms) for part in self.parts], axis=1)
+
+    def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
+        pieces = jnp.split(labels, np.cumsum([len(part.y) for part in self.parts])[:-1])
+        pairs = zip(self.parts, pieces, strict=True)
+        return jnp.concatenate([part.log_assigned(atoms, own) for part, own in pairs])
+
+    def features(self) -> Array:
+        return jnp.concatenate([unit_means(x.y, None, 0)[:, :1] for x in self.parts])
