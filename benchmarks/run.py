@@ -41,6 +41,11 @@ GROUPS = {
     "survival": ("other_models", "survival"),
     "events": ("other_models", "events"),
     "features": ("other_models", "features"),
+    "regimes": ("regimes", "held_out"),
+    "motion": ("regimes", "motion"),
+    "regime_starts": ("regimes", "starts"),
+    "regime_sweeps": ("regimes", "sweeps"),
+    "regime_fit": ("regimes", "default_fit"),
 }
 
 
@@ -68,6 +73,10 @@ def main() -> None:
     options.add_argument("--pin", action="store_true", help="use one core only (Linux)")
     options.add_argument("--splits", type=int, help="the number of random splits of each data set")
     options.add_argument("--against", metavar="COMMIT", help="also run the package of that commit")
+    options.add_argument("--data", type=Path, help="the folder of the data that are not bundled")
+    options.add_argument(
+        "--no-peers", dest="peers", action="store_false", help="skip the slow peers"
+    )
     args = options.parse_args()
     if unknown := set(args.groups) - set(GROUPS):
         options.error(f"there is no group {', '.join(unknown)}")
@@ -92,6 +101,7 @@ def main() -> None:
         for name in args.groups or GROUPS:  # a process each, for clean timings and peak memory
             call = [sys.executable, __file__, name, f"--yardstick={args.yardstick}"]
             call += ["--pin"] * args.pin + [f"--splits={args.splits}"] * bool(args.splits)
+            call += [f"--data={args.data}"] * bool(args.data) + ["--no-peers"] * (not args.peers)
             subprocess.run(call, check=True)
             if args.against:
                 print(f"| *the same at {args.against}* | | |", flush=True)

@@ -1,5 +1,6 @@
 """Clocks, and runs of a sampler as a user makes them."""
 
+import resource
 import shutil
 import subprocess
 import time
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
@@ -68,6 +70,20 @@ class Clock:
 
     def __str__(self) -> str:
         return f"{self.cpu:.1f} s CPU, {self.wall:.1f} s wall, {self.compilations} compilations"
+
+    def in_units(self, seconds: float) -> str:
+        return f"{self.wall:.0f} s, or {self.wall / seconds:.1f} units ({self.cpu / seconds:.1f} of CPU)"
+
+
+def peak_memory() -> str:
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+
+
+def compared(args: Any, name: str) -> Any:
+    """A table that is too large to bundle, or not ours to bundle."""
+    if args.data is None:
+        raise SystemExit(f"This benchmark needs {name}.csv: give its folder with --data.")
+    return pd.read_csv(args.data / f"{name}.csv")
 
 
 def unit() -> float:

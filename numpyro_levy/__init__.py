@@ -28,6 +28,7 @@ from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.fits.field import fit_field
 from numpyro_levy.fits.fit import Fit, load_fit
+from numpyro_levy.fits.regimes.fit import fit_regimes
 from numpyro_levy.fits.species.fit import fit_species
 from numpyro_levy.fits.survival.fit import fit_survival
 from numpyro_levy.fits.table.encoding import EncodedTable
@@ -65,6 +66,7 @@ from numpyro_levy.mixtures.prior_clusters import mass_for_clusters, prior_cluste
 from numpyro_levy.mixtures.summary import summary
 from numpyro_levy.sequences import block as _sequence_moves
 from numpyro_levy.sequences.hmm import InfiniteHMM
+from numpyro_levy.sequences.segmentation import segmentation
 from numpyro_levy.sequences.transitions import transitions
 from numpyro_levy.survival import (
     BetaProcessSurvival,
@@ -135,6 +137,7 @@ __all__ = [
     "datasets",
     "fit_field",
     "fit_mixture",
+    "fit_regimes",
     "fit_species",
     "fit_survival",
     "group_weights",
@@ -154,6 +157,7 @@ __all__ = [
     "random",
     "read_table",
     "relative_error_index",
+    "segmentation",
     "summary",
     "tail_sum_bound",
     "transitions",

@@ -27,7 +27,7 @@ LAYERS = [
     "fits",
     "cli",
 ]
-FAMILIES = {"mixtures", "fields", "features", "survival"}
+FAMILIES = {"mixtures", "sequences", "graphs", "fields", "features", "survival"}
 WITHOUT_NUMPYRO = {"special", "measures", "truncation", "random", "datasets"}
 
 

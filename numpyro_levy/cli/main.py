@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from numpyro_levy.cli import events, field, mixture, species, survival
+from numpyro_levy.cli import events, field, mixture, regimes, species, survival
 from numpyro_levy.cli.options import execute
 from numpyro_levy.infer import programs
 
@@ -19,6 +19,7 @@ SUBCOMMANDS = {
     "events": events,
     "field": field,
     "species": species,
+    "regimes": regimes,
 }
 
 

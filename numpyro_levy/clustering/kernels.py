@@ -50,10 +50,21 @@ def covariate_matrix(covariates: Numeric, base: ConjugateBase | None) -> Any:
         return None
     matrix = finite_data("covariates", in_working_precision(covariates), may_be_empty=True)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-    width = matrix.shape[-1:] if base is None else (base.event_shape[0] - 1,)
+    width = (
+        matrix.shape[-1:]
+        if base is None
+        else (getattr(base, "num_covariates", base.event_shape[0] - 1),)
+    )
     if matrix.ndim != 2 or matrix.shape[1:] != width:
         raise ValueError(
             f"covariates has shape {matrix.shape}: give a row for each observation, and a column "
             f"for each coefficient of the base, which has {width}. No intercept is added."
         )
     return matrix
+
+
+def law_given(
+    g: RandomMeasure, kernel: Callable[..., Distribution] | None, atom: PyTree, covariates: Any
+) -> Distribution:
+    function = kernel or g.base.conjugate.kernel
+    return function(atom) if covariates is None else function(atom, covariates)

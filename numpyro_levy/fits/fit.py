@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 # The pointwise log likelihood is left out past this many entries.
 MAX_POINTWISE = 10**8
 MAX_TRACES = 8
+# The class that each name in a file stands for.
+_CLASSES: dict[str, type["Fit"]] = {}
 
 
 def pooled(draws: Draws) -> Draws:
@@ -46,12 +48,11 @@ class Fit:
     (True, (200,))
     """
 
-    # The name in the file, and the class that each name stands for.
+    # The name in the file.
     _kind: ClassVar[str] = "draws"
-    _classes: ClassVar[dict[str, type["Fit"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Fit._classes.setdefault(cls._kind, cls)
+        _CLASSES.setdefault(cls._kind, cls)
 
     def __init__(self, run: Run, groups: dict[str, Any] | None = None) -> None:
         self._run, self._groups = run, groups or {}
@@ -135,9 +136,9 @@ class Fit:
 
 def _restore(stored: storage.Stored) -> Fit:
     if stored.kind is None:
-        adopted = (kind._adopt(stored.run, **stored.contents) for kind in Fit._classes.values())
+        adopted = (kind._adopt(stored.run, **stored.contents) for kind in _CLASSES.values())
         return next(filter(None, adopted), None) or Fit(stored.run, **stored.contents)
-    return (Fit._classes | {"draws": Fit})[stored.kind]._restore(stored.run, stored.contents)
+    return (_CLASSES | {"draws": Fit})[stored.kind]._restore(stored.run, stored.contents)
 
 
 def load_fit(path: str | os.PathLike) -> Any:

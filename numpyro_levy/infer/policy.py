@@ -92,3 +92,14 @@ def table_effort(num_rows: int, num_values: int) -> tuple[int, int, int, int, tu
         budget,
         (32, 128, 512) if num_rows < 2000 else (128, 512),
     )
+
+
+def regime_effort(
+    num_steps: int, step_size: int
+) -> tuple[int, int, int, int, int, tuple[int, ...]]:
+    """As `table_effort`, with the sweeps between two draws before the rooms. A draw holds a path."""
+    affordable = SWEPT_VALUES // 20 // ((num_steps + 2000) * (1 + step_size // 8))
+    length = min(max(affordable, 200), 1200)
+    draws = min(200, max(10**7 // num_steps, 25))
+    stride = max(length // 2 // draws, 1)
+    return 2, length // 2, draws, min(max(affordable // length, 1), 4), stride, (32, 64, 128)

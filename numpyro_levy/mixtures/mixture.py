@@ -33,7 +33,7 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data
-from numpyro_levy.clustering.kernels import covariate_matrix, outline_of_kernel, own_base
+from numpyro_levy.clustering.kernels import covariate_matrix, law_given, outline_of_kernel, own_base
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
@@ -181,8 +181,7 @@ class InfiniteMixture(MixtureLaw):
         return super().expand(batch_shape)
 
     def row_kernel(self, atom: PyTree, covariates: Any) -> Distribution:
-        function = self._kernel or self.g.base.conjugate.kernel
-        return function(atom) if covariates is None else function(atom, covariates)
+        return law_given(self.g, self._kernel, atom, covariates)
 
     def kernel(self, atom: PyTree) -> Distribution:
         """The law of the observations given one atom."""

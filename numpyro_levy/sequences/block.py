@@ -54,11 +54,11 @@ class SequenceBlock(ClusteringBlock):
 
     def problem(self, snapshot: Snapshot) -> Problem:
         request, parts = snapshot.requests[self.name], self.parts(snapshot.sites)
-        hmm, timeline = parts[0].hmm, Timeline.joined([part.timeline for part in parts])
+        process, timeline = parts[0].process, Timeline.joined([part.timeline for part in parts])
         rows: Any = KernelSteps(parts, jnp.concatenate([part.present for part in parts]))
         if isinstance(self.atoms, ConjugateAtoms):
-            joined = [hmm._conjugate.as_rows(part.y, part.hmm._covariates) for part in parts]
-            rows = ConjugateRows(hmm._conjugate, jnp.concatenate(joined), rows.present)
+            joined = [process.conjugate.as_rows(part.y, part.process.covariates) for part in parts]
+            rows = ConjugateRows(process.conjugate, jnp.concatenate(joined), rows.present)
         levy = snapshot.requests[self.weights.tiers[0].name].levy
         return Problem(
             request.levy,
@@ -67,9 +67,9 @@ class SequenceBlock(ClusteringBlock):
             rows,
             self.capacity,
             snapshot.sites,
-            groups=(Groups(levy, None, hmm._rows._self_share),),
+            groups=(Groups(levy, None, process.self_share),),
             members=timeline.before,
-            context=Series(timeline, hmm._outliers),
+            context=Series(timeline, process.outliers),
         )
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
@@ -156,11 +156,11 @@ def _with_masses(problem: Problem, masses: Array) -> Problem:
 
 
 def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBlock:
-    hmm = steps_at(reading.sites[name]).hmm
+    process = steps_at(reading.sites[name]).process
     for site in map(reading.sites.__getitem__, reading.forward):
         if site["name"].endswith("_unobserved") and (law := summarized_law(site)):
             law.check_site(site)
-    root, rows = (claim_measure(reading, g.name) for g in (hmm.g, hmm._rows._rows))
+    root, rows = (claim_measure(reading, x) for x in (process.g.name, process.rows_name))
     if root.parent is not None or not isinstance(root.levy, GeneralizedGammaProcess):
         raise Declined("the moves of a hidden Markov model need a generalised gamma root")
     if reading.foreign:
@@ -209,25 +209,25 @@ def _read_steps(reading: Reading, name: str, rows: str) -> Steps:
     if not isinstance(summarized_law(site), InfiniteHMM):
         raise Declined(f'"{name}" also depends on the measure, and is no InfiniteHMM')
     steps = steps_at(site)
-    if is_scaled(site) or steps.hmm._rows._rows.name != rows or steps.hmm._log_start is not None:
+    if is_scaled(site) or steps.process.rows_name != rows or steps.process.is_continued:
         raise Declined(f'"{name}" is scaled, has other transitions, or continues other data')
     steps.is_valid()
-    if steps.hmm._conjugate is not None:
+    if steps.process.conjugate is not None:
         warn_of_offset(name, steps.given, len(steps.y))
     return steps
 
 
 def _atoms(parts: list[Steps], root: Request, reading: Reading, options: Options) -> SlicedAtoms:
-    is_conjugate = all(part.hmm._conjugate is not None for part in parts)
+    is_conjugate = all(part.process.conjugate is not None for part in parts)
     pool = root.base.build(lambda _, part: jnp.ones((1, *part.event_shape)))
 
     def inputs(snapshot: Snapshot) -> dict[str, Any]:
         found = [steps_at(snapshot.sites[part.name]) for part in parts]
         return {
             "data": [
-                (x.y, x.hmm._covariates) if is_conjugate else x.log_kernel(pool) for x in found
+                (x.y, x.process.covariates) if is_conjugate else x.log_kernel(pool) for x in found
             ],
-            "layout": [(x.hmm._present, x.timeline) for x in found],
+            "layout": [(x.process.present, x.timeline) for x in found],
         }
 
     sources = reading.sources(inputs)

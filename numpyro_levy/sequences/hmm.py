@@ -16,14 +16,12 @@ from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import (
     Numeric,
-    PyTree,
     Shape,
     as_column,
     in_working_precision,
-    select,
     take,
 )
-from numpyro_levy.clustering.kernels import covariate_matrix, outline_of_kernel, own_base
+from numpyro_levy.clustering.kernels import covariate_matrix, law_given, outline_of_kernel, own_base
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.recorder import Summarized, without_blanket_mask
 from numpyro_levy.core.request import Site
@@ -31,10 +29,9 @@ from numpyro_levy.core.usage import announce
 from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.random.bits import key_from_digits, open_uniform
 from numpyro_levy.sequences.passes import Chain, draw_path, floored, forward
-from numpyro_levy.sequences.steps import Outliers, Steps
+from numpyro_levy.sequences.steps import Outliers, Process, Steps
 from numpyro_levy.sequences.timeline import Timeline, number_sequences
-from numpyro_levy.sequences.transitions import Transitions
-from numpyro_levy.special.matrices import without_lapack
+from numpyro_levy.sequences.transitions import Transitions, parts_of, root_of
 from numpyro_levy.special.sums import cluster_sizes
 
 
@@ -89,7 +86,8 @@ class InfiniteHMM(Summarized):
         self._outliers: Outliers | None = None
         self._log_start: Array | None = None
         self._closure_shape, event_shape, self._step_support = outline_of_kernel(
-            lambda atoms: self._law(take(atoms, 0), take(self._covariates, 0)), self.g.stored_atoms
+            lambda atoms: law_given(self.g, kernel, take(atoms, 0), take(self._covariates, 0)),
+            self.g.stored_atoms,
         )
         shapes = {
             "sequences": np.shape(self._sequences),
@@ -103,35 +101,16 @@ class InfiniteHMM(Summarized):
 
     @property
     def g(self) -> RandomMeasure:  # type: ignore[override]
-        return self._rows._root
+        return root_of(self._rows)
 
     @property
     def support(self) -> Any:
         return self._step_support
 
-    @property
-    def _conjugate(self) -> Any:
-        return None if self._kernel else self.g.base.conjugate
-
-    def _law(self, atom: PyTree, covariates: Any) -> Distribution:
-        function = self._kernel or self._conjugate.kernel
-        return function(atom) if covariates is None else function(atom, covariates)
-
-    def _batchable(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return without_lapack(function) if self.event_shape and self._kernel else function
-
     def _with(self, **fields: Any) -> "InfiniteHMM":
         changed = copy.copy(self)
         vars(changed).update(fields)
         return changed
-
-    def _log_moves(self) -> Array:
-        moves = self._rows._log_moves()
-        return moves if self._log_start is None else moves.at[-1].set(self._log_start)
-
-    def _terms(self, steps: Steps) -> tuple[Array, Array]:
-        moves = self._log_moves()
-        return steps.log_fits(self.g.stored_atoms, moves.shape[1]), moves
 
     def expand(self, batch_shape: Shape) -> Distribution:
         """A first axis is time. Any further ones are independent copies."""
@@ -158,10 +137,10 @@ class InfiniteHMM(Summarized):
             return self._for_each_series(score, value[None])[0]
         if value.ndim > self.event_dim + 1 and value.shape[-1:] != (1,) * (not self.event_shape):
             return jax.vmap(partial(self._for_each_series, score))(value)
-        steps = Steps(self, value)
+        steps = Steps(process_of(self), value)
         announce(self.g, value.shape[:1], value)
         is_valid = steps.is_valid()
-        return jnp.where(is_valid, score(steps, *self._terms(steps)), jnp.nan)
+        return jnp.where(is_valid, score(steps, *steps.terms()), jnp.nan)
 
     def log_prob(self, value: Numeric) -> Array:
         return self._for_each_series(Steps.log_prob, value)
@@ -175,23 +154,17 @@ class InfiniteHMM(Summarized):
 
         A plate, `expand` or the future's `covariates` set the number of steps.
         """
-        steps = Steps(self, value)
-        chain = steps.chain(*self._terms(steps))[0]
+        steps = Steps(process_of(self), value)
+        chain = steps.chain(*steps.terms())[0]
         last = steps.timeline.unpack(forward(chain)[0])[-1]
         future = InfiniteHMM(self._rows, self._kernel, covariates=covariates)
         return future._with(_log_start=jnp.log((last[:, None] * chain.moves).sum(0)))
 
-    def _emit(self, key: Array, state: Array, covariates: Any, step: Numeric = 0) -> Array:
-        g, (base_key, kernel_key) = self.g, split(key)
-        atom = select(
-            state == len(g.log_jumps), g.base.sample(base_key, ()), take(g.stored_atoms, state)
-        )
-        return self._law(atom, covariates).sample(kernel_key).reshape(-1, *self.event_shape)[step]
-
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """If nothing has set the number of steps, the last axis of `sample_shape` is time."""
         shape = (*sample_shape, *self.batch_shape)
-        size, moves = math.prod(shape[-1:]), self._log_moves()
+        size, process = math.prod(shape[-1:]), process_of(self)
+        moves = process.log_moves
         steps, timeline = np.arange(size), Timeline.of(self._sequences, size)
         log_fits = timeline.is_start[:, None] * floored(moves[-1])
         chain = Chain.of(log_fits, moves[:-1], timeline.is_start)[0]
@@ -200,7 +173,7 @@ class InfiniteHMM(Summarized):
             path = timeline.unpack(draw_path(open_uniform(key, (size,)), chain)[0])
             keys = split(jax.random.fold_in(key, 1), size)
             rows = steps if self._closure_shape else 0 * steps
-            return jax.vmap(self._batchable(self._emit))(keys, path, self._covariates, rows)
+            return jax.vmap(process.batchable(process.emit))(keys, path, self._covariates, rows)
 
         draws = jax.vmap(series)(split(key, math.prod(shape[:-1])))
         return draws.reshape(*shape, *self.event_shape)
@@ -219,7 +192,7 @@ class InfiniteHMM(Summarized):
 
     def labels(self, key: Array, site: Site) -> Array:
         steps, size = steps_at(site), len(self.g.log_jumps)
-        chain = steps.chain(*self._terms(steps))[0]
+        chain = steps.chain(*steps.terms())[0]
         path = draw_path(open_uniform(key, chain.is_start.shape), chain)[0]
         # Each stay in the remainder is a state of its own.
         is_new = (path == size) & (chain.is_start | (jnp.roll(path, 1) != size))
@@ -228,7 +201,7 @@ class InfiniteHMM(Summarized):
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
         size, pairs = len(self.g.log_jumps), zip(split(key, len(sites)), sites, strict=True)
-        paths = [steps_at(site).hmm.labels(key, site) for key, site in pairs]
+        paths = [self.labels(key, site) for key, site in pairs]
         listed = jnp.sum(cluster_sizes(jnp.concatenate(paths), size) > 0, dtype=jnp.int32)
         return listed + sum(jnp.maximum(path.max() + 1 - size, 0) for path in paths)
 
@@ -238,6 +211,32 @@ class InfiniteHMM(Summarized):
         return {}
 
 
+def process_of(hmm: InfiniteHMM) -> Process:
+    g, rows_name, self_share, moves = parts_of(hmm._rows)
+    is_continued = hmm._log_start is not None
+    return Process(
+        g,
+        rows_name,
+        self_share,
+        moves.at[-1].set(hmm._log_start) if is_continued else moves,
+        is_continued,
+        hmm._kernel,
+        hmm._sequences,
+        hmm._covariates,
+        hmm._present,
+        hmm._outliers,
+        hmm.batch_shape,
+        hmm._closure_shape,
+        hmm.event_shape,
+        hmm.support,
+    )
+
+
+def with_outliers(hmm: InfiniteHMM, outliers: Outliers) -> InfiniteHMM:
+    """The same chain with some steps that ignore their state. It serves to score data, not to draw."""
+    return hmm._with(_outliers=outliers)
+
+
 def steps_at(site: Site) -> Steps:
     """The data of a site whose law is an `InfiniteHMM`, with no wrapper but a plate of its steps."""
     law = without_blanket_mask(site)["fn"]
@@ -245,4 +244,4 @@ def steps_at(site: Site) -> Steps:
         raise Declined(f'"{site["name"]}" is a {type(law).__name__}, and no plain InfiniteHMM')
     if jnp.ndim(site["value"]) > law.event_dim + 1 and not hasattr(site["value"], "columns"):
         raise Declined(f'"{site["name"]}" has several series: put them end to end, with sequences=')
-    return Steps(law, site["value"], site["name"])
+    return Steps(process_of(law), site["value"], site["name"])

@@ -1,28 +1,35 @@
 """A hidden Markov model together with its data, as the passes and the moves take them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.random import split
 from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import (
     HIGHEST,
     Numeric,
     PyTree,
+    Shape,
     array_module,
     as_column,
     concretely_if_possible,
     in_working_precision,
+    select,
     take,
 )
 from numpyro_levy._checks import finite_data, require
+from numpyro_levy.clustering.kernels import law_given
 from numpyro_levy.clustering.rows import unit_means
+from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.distributions.wrappers import log_prob_within
 from numpyro_levy.sequences.passes import Chain, backward, floored, forward
 from numpyro_levy.sequences.timeline import Timeline
+from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import log_weighted_sum
 
@@ -41,32 +48,68 @@ class Outliers(NamedTuple):
         return log_usual, jnp.maximum(jnp.log(self.chance) + self.log_density, LOG_ZERO)
 
 
+class Process(NamedTuple):
+    """All that an `InfiniteHMM` says, in the open for the rest of this folder."""
+
+    g: RandomMeasure
+    rows_name: str
+    self_share: Numeric
+    # From each state, and in a last row from a start, the log chance of each state.
+    log_moves: Array
+    is_continued: bool
+    kernel: Callable[..., Distribution] | None
+    sequences: Any
+    covariates: Any
+    present: Any
+    outliers: Outliers | None
+    batch_shape: Shape
+    # The batch shape that the kernel has from what it closes over.
+    closure_shape: Shape
+    event_shape: Shape
+    support: Any
+
+    @property
+    def conjugate(self) -> Any:
+        return None if self.kernel else self.g.base.conjugate
+
+    def law(self, atom: PyTree, covariates: Any) -> Distribution:
+        return law_given(self.g, self.kernel, atom, covariates)
+
+    def batchable(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return without_lapack(function) if self.event_shape and self.kernel else function
+
+    def emit(self, key: Array, state: Array, covariates: Any, step: Numeric = 0) -> Array:
+        """One observation in this state. The remainder's has a fresh atom."""
+        g, (base_key, kernel_key) = self.g, split(key)
+        listed = take(g.stored_atoms, state)
+        atom = select(state == len(g.log_jumps), g.base.sample(base_key, ()), listed)
+        return self.law(atom, covariates).sample(kernel_key).reshape(-1, *self.event_shape)[step]
+
+
 class Steps:
     """One site's steps. A missing one holds a harmless value, and is not `present`."""
 
-    def __init__(self, hmm: Any, value: Numeric, name: str = "the observed data") -> None:
-        given = in_working_precision(value if hmm.event_shape else as_column(value))
-        if given.shape[1:] != hmm.event_shape or not given.ndim or not len(given):
+    def __init__(self, process: Process, value: Numeric, name: str = "the observed data") -> None:
+        given = in_working_precision(value if process.event_shape else as_column(value))
+        if given.shape[1:] != process.event_shape or not given.ndim or not len(given):
             raise ValueError(
                 f"{name} has shape {given.shape}, and one step of the kernel has shape "
-                f"{hmm.event_shape}. Put the steps along the first axis, with all sequences end to "
+                f"{process.event_shape}. Put the steps along the first axis, with all sequences end to "
                 "end and their ids in sequences=."
             )
-        if hmm.batch_shape not in ((), given.shape[:1]):
+        if process.batch_shape not in ((), given.shape[:1]):
             raise ValueError(
                 f"{name} has {len(given)} steps, and sequences, covariates, the kernel or a plate "
-                f"has {hmm.batch_shape[0]}: give one entry for each step."
+                f"has {process.batch_shape[0]}: give one entry for each step."
             )
-        self.hmm, self.name, self.given = hmm, name, given
-        self.timeline = Timeline.of(hmm._sequences, len(given))
-        xp = array_module(given, hmm._present)
+        self.process, self.name, self.given = process, name, given
+        self.timeline = Timeline.of(process.sequences, len(given))
+        xp = array_module(given, process.present)
         is_gap = xp.isnan(given) if given.dtype.kind == "f" else np.zeros(given.shape, bool)
         present = ~is_gap.reshape(len(given), -1).all(1)
-        self.present = present if hmm._present is None else present & hmm._present
+        self.present = present if process.present is None else present & process.present
         with concretely_if_possible((given, self.present)):
-            harmless = jnp.asarray(
-                hmm._step_support.feasible_like(xp.zeros_like(given)), given.dtype
-            )
+            harmless = jnp.asarray(process.support.feasible_like(xp.zeros_like(given)), given.dtype)
             self.y = jnp.where(self._by_cell(self.present), given, harmless)
 
     def _by_cell(self, flags: Any) -> Any:
@@ -74,7 +117,7 @@ class Steps:
 
     def is_valid(self) -> Any:
         """Whether the kernel can give these data. If not, concrete data raise an error."""
-        xp, base = array_module(self.y), self.hmm._conjugate
+        xp, base = array_module(self.y), self.process.conjugate
         y = xp.asarray(self.y)
         if base is not None and base.takes_missing:
             return xp.isfinite(finite_data(self.name, xp.where(xp.isnan(y), 0, y))).all() & (
@@ -85,8 +128,8 @@ class Steps:
         )
         require(~xp.isnan(y), self.name, y, cure)
         with concretely_if_possible(y):
-            inside = self._by_cell(xp.asarray(self.hmm._step_support(y))) & xp.isfinite(y)
-        cure = f"it lies outside the kernel's support, {self.hmm._step_support}. Use NaN for a gap."
+            inside = self._by_cell(xp.asarray(self.process.support(y))) & xp.isfinite(y)
+        cure = f"it lies outside the kernel's support, {self.process.support}. Use NaN for a gap."
         require(inside, self.name, y, cure)
         return inside.all()
 
@@ -97,22 +140,24 @@ class Steps:
 
     def log_kernel(self, atoms: PyTree) -> Array:
         """Atoms by steps."""
-        hmm = self.hmm
-        each = hmm._batchable(lambda atom: self._score(hmm._law(atom, hmm._covariates), self.y))
+        process = self.process
+        each = process.batchable(
+            lambda atom: self._score(process.law(atom, process.covariates), self.y)
+        )
         return jnp.where(self.present, jax.vmap(each)(atoms), 0.0)
 
     def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
         """Each step under its own atom."""
-        hmm = self.hmm
-        if hmm._closure_shape:  # The kernel scores all steps at once.
+        process = self.process
+        if process.closure_shape:  # The kernel scores all steps at once.
             return jnp.take_along_axis(self.log_kernel(atoms), labels[None], 0)[0]
-        each = hmm._batchable(lambda atom, x, y: self._score(hmm._law(atom, x), y))
-        found = jax.vmap(each)(take(atoms, labels), hmm._covariates, self.y)
+        each = process.batchable(lambda atom, x, y: self._score(process.law(atom, x), y))
+        found = jax.vmap(each)(take(atoms, labels), process.covariates, self.y)
         return jnp.where(self.present, found, 0.0)
 
     def log_in_rest(self) -> Array:
         """Each step under an atom from where the remainder lies."""
-        base, g, x = self.hmm._conjugate, self.hmm.g, self.hmm._covariates
+        base, g, x = self.process.conjugate, self.process.g, self.process.covariates
         if base is None or g.log_spread is not None:
             pool, log_shares = g.pool()
             return log_weighted_sum(log_shares, self.log_kernel(pool))
@@ -124,10 +169,15 @@ class Steps:
         fits = self.log_kernel(atoms)
         if num_states > len(fits):
             fits = jnp.concatenate([fits, self.log_in_rest()[None]])
-        if self.hmm._outliers is None:
+        if self.process.outliers is None:
             return fits.T
-        log_usual, log_stray = self.hmm._outliers.log_terms()
+        log_usual, log_stray = self.process.outliers.log_terms()
         return jnp.logaddexp(jnp.maximum(fits, LOG_ZERO) + log_usual, log_stray).T
+
+    def terms(self) -> tuple[Array, Array]:
+        """The log fits and the log moves under the process's own measures."""
+        moves = self.process.log_moves
+        return self.log_fits(self.process.g.stored_atoms, moves.shape[1]), moves
 
     def chain(self, log_fits: Array, log_moves: Array) -> tuple[Chain, Array]:
         """The packed chain and its steps' log scales, from the moves with their row of starts."""

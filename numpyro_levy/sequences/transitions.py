@@ -29,9 +29,15 @@ class Transitions(AttributeTree):
     def matrix(self) -> Array:
         return self._rows.normalize().jumps
 
-    def _log_moves(self) -> Array:
-        """The log chances of each state from each state, and in a last row from a start."""
-        return log_moves(_with_rest(self._root), _with_rest(self._rows), self._self_share)
+
+def root_of(rows: Transitions) -> RandomMeasure:
+    return rows._root
+
+
+def parts_of(rows: Transitions) -> tuple[RandomMeasure, str, Numeric, Array]:
+    """The root, the name of the rows, the share of the stickiness and the `log_moves`."""
+    moves = log_moves(_with_rest(rows._root), _with_rest(rows._rows), rows._self_share)
+    return rows._root, rows._rows.name, rows._self_share, moves
 
 
 def _with_rest(g: RandomMeasure) -> Array:
@@ -41,7 +47,10 @@ def _with_rest(g: RandomMeasure) -> Array:
 
 
 def log_moves(log_root: Array, log_rows: Array, self_share: Numeric) -> Array:
-    """A kept remainder is one more state. It has the row that any of its atoms expects."""
+    """The log chance of each state from each state, and in a last row from a start.
+
+    A kept remainder is one more state. It has the row that any of its atoms expects.
+    """
     num_rows, size = log_rows.shape
     start = jax.nn.log_softmax(jnp.maximum(log_root[:size], LOG_ZERO))
     rest = sticky_base(start, size, self_share)[num_rows:]

@@ -1,0 +1,1 @@
+"""Regimes in time, in one call."""

@@ -1,0 +1,123 @@
+"""The default model of a table in time, and the scale on which it sees the numbers."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro
+from numpyro.distributions import Beta, LogNormal
+
+from numpyro_levy._arrays import Numeric
+from numpyro_levy.bases.lagged import LaggedBase
+from numpyro_levy.core.crm import crm
+from numpyro_levy.core.moment_match import moment_match
+from numpyro_levy.fits.table.model import Layout, table_base
+from numpyro_levy.measures import GammaProcess
+from numpyro_levy.sequences.block import NUM_STATES
+from numpyro_levy.sequences.hmm import InfiniteHMM, with_outliers
+from numpyro_levy.sequences.steps import Outliers
+from numpyro_levy.sequences.transitions import transitions
+
+# The root's mass. Some 2 log(changes) regimes are expected.
+ROOT_MASS = 2.0
+# An outlier's numbers are Cauchy with this scale.
+OUTLIER_SCALE = 3.0
+# A lagged value is held within this many robust standard deviations, so an outlier has no long echo.
+MAX_LAGGED = 20.0
+# Directions in which the lagged values vary by less than this are not stretched further.
+LEAST_LAGGED_VARIANCE = 1e-3
+
+
+class LaggedLayout(Layout):
+    """With lags, the numbers are one normal vector even if there is only one."""
+
+    is_full = is_product = property(lambda _: True)
+
+
+def _robust_scale(values: np.ndarray) -> np.ndarray:
+    """A normal law's standard deviation, from the range of the central nine tenths."""
+    if not len(values):
+        return np.ones(values.shape[1])
+    with warnings.catch_warnings(action="ignore"):  # A column may be all gaps.
+        spread = np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0) / 3.29
+    return np.where(spread > 1e-12, spread, 1.0)
+
+
+def lagged(values: np.ndarray, ids: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's last values, latest first, and whether it has them all. A gap repeats the value before."""
+    import pandas as pd
+
+    filled = pd.DataFrame(values).groupby(ids).ffill().fillna(0.0).groupby(ids)
+    before = [filled.shift(lag).to_numpy() for lag in range(1, lags + 1)]
+    found = np.concatenate([values[:, :0], *before], axis=1)
+    return np.nan_to_num(found), filled.cumcount().to_numpy() >= lags
+
+
+class Scaling(NamedTuple):
+    """The model sees (level - intercept - covariates · slopes) / spread.
+
+    A level is a robustly standardised number, and the covariates are the lagged levels, whitened.
+    Those slopes are one autoregression's for all the data, so each regime's prior is centred on it.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    whitener: np.ndarray
+    slopes: np.ndarray
+    intercept: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, ids: np.ndarray, lags: int) -> "Scaling":
+        with warnings.catch_warnings(action="ignore"):
+            centre, scale = np.nan_to_num(np.nanmedian(numbers, 0)), _robust_scale(numbers)
+        levels, size = np.clip((numbers - centre) / scale, -MAX_LAGGED, MAX_LAGGED), len(scale)
+        if not lags:
+            return cls(centre, scale, np.eye(0), np.zeros((0, size)), np.zeros(size), np.ones(size))
+        x, has_past = lagged(levels, ids, lags)
+        x, y = x[has_past], levels[has_past]
+        variances, axes = np.linalg.eigh(x.T @ x / len(x))
+        whitener = axes / np.sqrt(np.maximum(variances, 0) + LEAST_LAGGED_VARIANCE)
+        x = np.column_stack([x @ whitener, np.ones(len(x))])
+        fits = []
+        for column in y.T:
+            seen = x[~np.isnan(column)]
+            precision = seen.T @ seen + np.eye(x.shape[1])
+            fits.append(np.linalg.solve(precision, seen.T @ column[~np.isnan(column)]))
+        fit = np.transpose(fits)
+        return cls(centre, scale, whitener, fit[:-1], fit[-1], _robust_scale(y - x @ fit))
+
+    def covariates(self, lagged_levels: Any) -> Any:
+        return (lagged_levels.clip(-MAX_LAGGED, MAX_LAGGED)[..., None] * self.whitener).sum(-2)
+
+    def expected(self, covariates: Any) -> Any:
+        return self.intercept + (covariates[..., None] * self.slopes).sum(-2)
+
+
+def log_stray(z: np.ndarray, layout: Layout, scale: float = OUTLIER_SCALE) -> np.ndarray:
+    """Each row's log density if it follows no regime: Cauchy numbers, and uniform categories."""
+    numbers, codes = np.split(z, [layout.num_numbers], axis=1)
+    found = -np.nansum(np.log(np.pi * scale) + np.log1p((numbers / scale) ** 2), axis=1)
+    return found - ~np.isnan(codes) @ np.log(layout.num_levels)
+
+
+@moment_match(tolerance=0.01)
+def regime_model(
+    z: Numeric, x: Numeric, ids: Numeric, has_past: Numeric, stray: Numeric, *, layout: Layout
+) -> None:
+    """A sticky hierarchical Dirichlet process with the base of a table, and with outliers."""
+    if x.shape[1]:
+        precision = numpyro.sample("slope_precision", LogNormal(np.log(10.0), 2.0))
+        base = LaggedBase(table_base(LaggedLayout(*layout)), x.shape[1], precision)
+    else:
+        base = table_base(layout)
+    g0 = crm("g0", GammaProcess(ROOT_MASS), base, truncation=NUM_STATES)
+    row_mass = numpyro.sample("row_mass", LogNormal(np.log(3.0), 1.0))
+    stickiness = numpyro.sample("stickiness", LogNormal(np.log(20.0), 2.0))
+    rows = transitions("rows", GammaProcess(row_mass), g0, stickiness)
+    hmm: Any = InfiniteHMM(rows, sequences=ids, covariates=x if x.shape[1] else None).mask(has_past)
+    if layout.num_numbers:
+        hmm = with_outliers(
+            hmm, Outliers(numpyro.sample("outlier_chance", Beta(1.0, 100.0)), stray)
+        )
+    numpyro.sample("y", hmm, obs=z if hmm.event_shape else z[:, 0])

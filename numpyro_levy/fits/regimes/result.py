@@ -1,0 +1,273 @@
+"""What `fit_regimes` returns."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.random import split
+from scipy.special import logsumexp
+
+from numpyro_levy._arrays import as_float, take
+from numpyro_levy._checks import count, parameter
+from numpyro_levy.core.draws import map_draws, run_at
+from numpyro_levy.fits.columns import Column, decode_rows, modelled
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.regimes.model import lagged, log_stray, regime_model
+from numpyro_levy.fits.regimes.series import Series
+from numpyro_levy.fits.table.model import Layout
+from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.infer.runner import Run
+from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.sequences.hmm import steps_at
+from numpyro_levy.sequences.segmentation import Segmentation, segmentation
+from numpyro_levy.sequences.steps import Steps
+from numpyro_levy.sequences.timeline import number_sequences
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A forecast simulates about this many futures.
+FUTURES = 2000
+MAX_PANELS = 4
+PER_STEP = ("path", "is_outlier")
+
+
+class RegimeFit(Fit):
+    """The result of :func:`fit_regimes`. Regime 0 is the commonest.
+
+    ``labels``, ``probabilities``, ``change``, ``transition_matrix`` and ``dwell_times`` are those of
+    :func:`segmentation`. ``samples["path"]`` holds each draw's own states, and ``columns`` says how
+    each column was read.
+    """
+
+    _kind = "regimes"
+
+    def __init__(self, run: Run, series: Series) -> None:
+        super().__init__(run)
+        self._series, self.columns = series, series.encoding.describe()
+
+    def _contents(self) -> dict[str, Any]:
+        return self._series.contents()
+
+    @classmethod
+    def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
+        return cls(run, Series.restore(contents))
+
+    @functools.cached_property
+    def _segmentation(self) -> Segmentation:
+        return segmentation(self.samples["path"], self._series.names)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self._segmentation.labels
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return self._segmentation.probabilities
+
+    @property
+    def change(self) -> np.ndarray:
+        return self._segmentation.change
+
+    @property
+    def transition_matrix(self) -> np.ndarray:
+        return self._segmentation.transition_matrix
+
+    @property
+    def dwell_times(self) -> np.ndarray:
+        return self._segmentation.dwell_times
+
+    @property
+    def outlier_chances(self) -> np.ndarray:
+        """Each step's chance of following no regime."""
+        return self.samples.get("is_outlier", 0 * self.samples["path"]).mean(0)
+
+    def describe_regimes(self) -> "pd.DataFrame":
+        """Each regime's steps and mean stay, and its columns' means and spreads or commonest levels."""
+        import pandas as pd
+
+        found = {"steps": np.bincount(self.labels), "dwell time": self.dwell_times}
+        is_usual, frame = self.outlier_chances < 0.5, self._series.encoding.frame
+        for column in self._shown_columns():
+            cells = column.numbers(frame[column.name]) if column.is_numeric else frame[column.name]
+            groups = pd.Series(np.asarray(cells)).where(is_usual).groupby(self.labels)
+            if column.is_numeric:
+                found |= {f"{column.name} mean": groups.mean(), f"{column.name} sd": groups.std()}
+            else:
+                found[f"{column.name} mode"] = groups.agg(lambda x: next(iter(x.mode()), None))
+        return pd.DataFrame(found).rename_axis("regime")
+
+    def _shown_columns(self) -> list[Column]:
+        return [
+            column for column in modelled(self._series.encoding.columns) if column.kind != "mass"
+        ]
+
+    def _map(
+        self, function: Callable[..., Any], extra: Draws, work: int, seed: int = 0
+    ) -> np.ndarray:
+        """function(key, draw) at each draw of the parameters, with the entries of `extra`."""
+        draws = {name: x for name, x in self.samples.items() if name not in PER_STEP}
+        return np.asarray(map_draws(function, draws | extra, work, seed))
+
+    def _steps(self, draw: Draws, data: tuple, layout: Layout) -> Steps:
+        return steps_at(run_at(regime_model, draw, data, {"layout": layout})[1]["y"])
+
+    def _scores(self, score: Callable[..., Array], table: Any, names: np.ndarray) -> np.ndarray:
+        series, (points, log_weights) = self._series, self._series.points(table)
+        known, layout = series.encoding.encode(table)[0], series.layout
+        if np.isnan(known).all(1).sum() < np.isnan(known).any(1).sum() and not layout.is_product:
+            return self._with_gaps()._scores(score, table, names)
+        each = [series.data(rows, known, names, layout) for rows in points]
+        (_, x, ids, has_past, _), is_possible = each[0], log_weights[0] > -np.inf
+        stretch = ~np.isnan(known[:, : layout.num_numbers]) @ np.log(series.scaling.spread)
+        stacked = [np.stack([data[place] for data in each]) for place in (0, 4)]
+        weights = np.where(is_possible & has_past, log_weights - stretch, -np.log(len(points)))
+
+        def at_draw(_: Array, draw: Draws) -> Array:
+            def fits(inputs: tuple[Array, ...]) -> Array:
+                z, stray, log_weight = inputs
+                found = self._steps(draw, (z, x, ids, has_past, stray), layout).terms()[0]
+                return found + log_weight[:, None]
+
+            steps = self._steps(draw, each[0], layout)
+            log_fits = jax.nn.logsumexp(lax.map(fits, (*stacked, weights)), axis=0)
+            return score(steps, log_fits, steps.process.log_moves)
+
+        found = np.array(self._map(at_draw, {}, known.size * len(points)), float)
+        # A sequence's first steps have no past to follow, so they get a wide law.
+        levels = (np.column_stack([series.levels(p), p[:, layout.num_numbers :]]) for p in points)
+        wide = logsumexp([log_stray(z, layout, 1.0) for z in levels] + log_weights, axis=0)
+        return np.where(is_possible, np.where(has_past, found, wide), -np.inf)
+
+    def _with_gaps(self) -> "RegimeFit":
+        """The same fit on a base that takes gaps, whose atoms are the same numbers in one vector."""
+        atoms, series = self._run.draws["g0_atoms"], self._series
+        draws = self._run.draws | {"g0_atoms": atoms.reshape(*atoms.shape[:3], -1)}
+        gap = np.full_like(series.encoding.standardized[:1], np.nan)
+        encoding = dataclasses.replace(series.encoding, standardized=gap)
+        return RegimeFit(
+            self._run._replace(draws=draws), dataclasses.replace(series, encoding=encoding)
+        )
+
+    def log_density(self, table: Any, sequences: Any = None) -> np.ndarray:
+        """Draws by rows: each row's log density given those before it in its sequence.
+
+        It is in the table's own units, and a count or a category contributes its probability. To score
+        a continuation, pass the earlier rows too. A sequence's first `lags` rows get a wide Cauchy law.
+        """
+        return self._scores(Steps.log_prob, table, self._series.names_in(table, sequences))
+
+    def _observed(self) -> Draws:
+        return {"y": self._series.encoding.standardized}
+
+    def _log_likelihood(self) -> Draws:
+        series = self._series
+        return {"y": self._scores(Steps.log_prob_given_others, series.encoding.frame, series.names)}
+
+    def _futures(self, steps: int, sequence: Any, seed: int) -> np.ndarray:
+        """Futures by steps by columns, on the standard scale."""
+        series, names, scaling = self._series, self._series.names, self._series.scaling
+        own = np.flatnonzero(names == (names[-1] if sequence is None else sequence))
+        if not len(own):
+            raise ValueError(
+                f"sequence = {sequence!r}: name one that was fitted, such as {names[0]!r}."
+            )
+        known = series.encoding.encode(series.encoding.frame.iloc[own])[0]
+        memory = series.memory(np.concatenate([known, known[-1:]]))
+        last = lagged(memory, np.zeros(len(memory), int), series.lags)[0][-1]
+        data, size = take(series.training_data(), slice(2)), len(scaling.scale)
+
+        def at_draw(key: Array, draw: Draws) -> Array:
+            process = self._steps(draw, data, series.layout).process
+
+            def step(carry: tuple[Array, Array], keys: Array) -> tuple[tuple, Array]:
+                state, x = (
+                    choose_rows(keys[0], process.log_moves[carry[0]]),
+                    scaling.covariates(carry[1]),
+                )
+                row = process.emit(keys[1], state, x if series.lags else None).reshape(-1)
+                level = scaling.expected(x) + scaling.spread * row[:size]
+                row = row.at[:size].set(level)
+                seen = jnp.where(((row > 0)[:, None] & series.mass_of_numbers).any(0), 0.0, level)
+                return (state, jnp.append(seen, carry[1])[: len(last)]), row
+
+            start = (draw["last state"].astype(jnp.int32), as_float(last))
+            keys = split(key, (-(-FUTURES // len(self.samples["path"])), steps, 2))
+            return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(keys)
+
+        found = self._map(at_draw, {"last state": self.samples["path"][:, own[-1]]}, steps, seed)
+        found = found.reshape(-1, *found.shape[2:]).astype(float)
+        found[..., :size] = scaling.centre + scaling.scale * found[..., :size]
+        return found
+
+    def forecast(
+        self, steps: int, *, sequence: Any = None, interval: float = 0.9, seed: int = 0
+    ) -> "pd.DataFrame":
+        """The next steps of a sequence, by default that of the last row. Outliers are left out.
+
+        For each number there is the median and, as ``{name}_low`` and ``{name}_high``, the ends of the
+        central predictive `interval`. For each category there is the likeliest level.
+        """
+        import pandas as pd
+
+        steps, tail = count("steps", steps), (1 - parameter("interval", interval, high=1.0)) / 2
+        futures, found = self._futures(steps, sequence, seed), {}
+        cells = decode_rows(self._series.encoding.columns, futures.reshape(-1, futures.shape[-1]))
+        for column in self._shown_columns():
+            values = cells[column.name].reshape(-1, steps)
+            if not column.is_numeric:
+                found[column.name] = pd.DataFrame(values).mode().iloc[0].to_numpy()
+                continue
+            places = (np.array([0.5, tail, 1 - tail]) * (len(values) - 1)).round().astype(int)
+            names = (column.name, f"{column.name}_low", f"{column.name}_high")
+            found |= dict(zip(names, np.sort(values, axis=0)[places], strict=True))
+        return pd.DataFrame(found, pd.RangeIndex(1, steps + 1, name="step"))
+
+    def plot(self, ax: Any = None) -> Any:
+        """The first columns in time, coloured by regime, with outliers as crosses. Given `ax`, one."""
+        import matplotlib.pyplot as plt
+
+        series, columns = self._series, self._shown_columns()[: 1 if ax else MAX_PANELS]
+        order = np.argsort(ids := number_sequences(series.names), stable=True)
+        if ax is None:
+            size = (9, 1.6 + 1.6 * len(columns))
+            panels = plt.subplots(len(columns), figsize=size, sharex=True, layout="constrained")[1]
+        panels = np.atleast_1d(panels if ax is None else ax)
+        for panel, column in zip(panels, columns, strict=True):
+            cells = series.encoding.frame[column.name]
+            y = (column.numbers(cells) if column.is_numeric else column.encode(cells))[order]
+            _draw_series(panel, y, self.labels[order], self.outlier_chances[order] > 0.5)
+            for start in np.flatnonzero(np.diff(ids[order]))[:100]:
+                panel.axvline(start + 0.5, color="black", linewidth=0.6)
+            panel.set_ylabel(str(column.name))
+            if not column.is_numeric:
+                panel.set_yticks(range(len(column.levels)), list(map(str, column.levels)))
+        panels[-1].set_xlabel("step")
+        panels[0].legend(
+            title="regime",
+            ncols=10,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            frameon=False,
+            markerscale=2,
+            columnspacing=0.8,
+            handletextpad=0,
+        )
+        return panels[0]
+
+
+def _draw_series(ax: Any, y: np.ndarray, labels: np.ndarray, is_outlier: np.ndarray) -> None:
+    import matplotlib
+
+    steps, colours = np.arange(len(y)), matplotlib.colormaps["tab20"]
+    ax.plot(steps, y, color="0.85", linewidth=0.5, zorder=0)
+    for regime in range(labels.max() + 1):
+        own, colour = (labels == regime) & ~is_outlier, colours((2 * regime + regime // 10) % 20)
+        ax.plot(steps[own], y[own], ".", color=colour, markersize=4, label=str(regime))
+    if is_outlier.any():
+        ax.plot(steps[is_outlier], y[is_outlier], "kx", markersize=4, label="outlier")

@@ -1,0 +1,144 @@
+"""A table in time, on the scale of the default model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from numpyro_levy.fits.columns import modelled
+from numpyro_levy.fits.frames import as_frame
+from numpyro_levy.fits.regimes.model import MAX_LAGGED, Scaling, lagged, log_stray
+from numpyro_levy.fits.table.encoding import Encoding
+from numpyro_levy.fits.table.model import MAX_FULL, Layout
+from numpyro_levy.sequences.timeline import number_sequences
+
+# A count's chance is the mean of the density at this many points of its interval.
+COUNT_POINTS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    encoding: Encoding
+    # Each row's sequence as the user names it, and the column that held those names, if one did.
+    names: np.ndarray
+    name_column: Any
+    lags: int
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, table: Any, sequences: Any, lags: int, types: Any, seed: int) -> "Series":
+        frame = as_frame(table)
+        names, column = _sequence_names(frame, sequences)
+        if column is not None:
+            frame = frame.drop(columns=column)
+        encoding, ids = Encoding.of(frame, types, seed=seed), number_sequences(names)
+        size, longest = encoding.layout.num_numbers, np.bincount(ids).max()
+        if lags >= longest:
+            raise ValueError(
+                f"lags = {lags}, and the longest sequence has {longest} steps: choose fewer lags."
+            )
+        if lags and not 0 < size <= MAX_FULL:
+            raise ValueError(
+                f"lags = {lags} needs from 1 to {MAX_FULL} columns of numbers, and there are {size}. "
+                "Choose other columns, or lags=0."
+            )
+        return cls(
+            encoding, names, column, lags, Scaling.of(encoding.standardized[:, :size], ids, lags)
+        )
+
+    def contents(self) -> dict[str, Any]:
+        import pandas as pd
+
+        own = {"names": pd.DataFrame({"name": self.names}), "scaling": list(self.scaling)}
+        return self.encoding.contents() | own | {"name_column": self.name_column, "lags": self.lags}
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Series":
+        names, scaling = contents["names"]["name"].to_numpy(), Scaling(*contents["scaling"])
+        return cls(
+            Encoding.restore(contents), names, contents["name_column"], contents["lags"], scaling
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return self.encoding.layout
+
+    @property
+    def mass_of_numbers(self) -> np.ndarray:
+        """Columns by numbers: which column says that a number lies on a point mass."""
+        columns = modelled(self.encoding.columns)
+        numbers = columns[: self.layout.num_numbers]
+        return np.array(
+            [[c.kind == "mass" and c.name == n.name for n in numbers] for c in columns], bool
+        )
+
+    def levels(self, rows: np.ndarray) -> np.ndarray:
+        return (rows[:, : self.layout.num_numbers] - self.scaling.centre) / self.scaling.scale
+
+    def memory(self, rows: np.ndarray) -> np.ndarray:
+        """What later steps see of each row. A number on a point mass counts as a typical one."""
+        return np.where((rows > 0) @ self.mass_of_numbers, 0.0, self.levels(rows))
+
+    def data(self, rows: np.ndarray, known: np.ndarray, names: np.ndarray, layout: Layout) -> tuple:
+        """The arguments of `regime_model`. `known` is `rows` with each count at its interval's centre."""
+        ids, size, scaling = number_sequences(names), layout.num_numbers, self.scaling
+        before, has_past = lagged(self.memory(known), ids, self.lags)
+        x = np.clip(before, -MAX_LAGGED, MAX_LAGGED) @ scaling.whitener
+        residuals = (self.levels(rows) - scaling.intercept - x @ scaling.slopes) / scaling.spread
+        z = np.column_stack([residuals, rows[:, size:]])
+        # A step whose gaps the chain must fill cannot be an outlier, nor can one that is not scored.
+        is_gap = np.isnan(z[:, :size])
+        is_exempt = is_gap.any(1) if self.lags or layout.is_full else is_gap.all(1)
+        return z, x, ids, has_past, np.where(is_exempt | ~has_past, -np.inf, log_stray(z, layout))
+
+    def training_data(self) -> tuple:
+        known = self.encoding.encode(self.encoding.frame)[0]
+        return self.data(self.encoding.standardized, known, self.names, self.layout)
+
+    def names_in(self, table: Any, sequences: Any) -> np.ndarray:
+        frame = self.encoding.as_table(table)
+        if sequences is None and self.name_column is not None and str(self.name_column) in frame:
+            sequences = str(self.name_column)
+        elif sequences is None and len(set(self.names)) > 1:
+            if len(frame) != len(self.names):
+                raise ValueError(
+                    "The fit has several sequences, and these rows do not say which is theirs. "
+                    "Pass sequences=, with one id for each row."
+                )
+            return self.names
+        return _sequence_names(frame, sequences)[0]
+
+    def points(self, table: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Rows on the standard scale, and log weights that turn their densities into the table's.
+
+        Both begin with an axis of points, which is longer than 1 if a column holds counts.
+        """
+        known, columns = self.encoding.encode(table)[0], modelled(self.encoding.columns)
+        size = COUNT_POINTS if any(column.kind == "count" for column in columns) else 1
+        rows, random = np.repeat(known[None], size, 0), np.random.default_rng(0)
+        log_weights = np.full(rows.shape[:2], -np.log(size))
+        for place, cells in self.encoding.numbers(table).items():
+            column, is_seen = columns[place], ~np.isnan(known[:, place])
+            offsets = (random.permutation(size) + 0.5) / size * (column.kind == "count")
+            points = cells[is_seen] + offsets[:, None]
+            rows[:, is_seen, place] = column.standardize(points)
+            log_weights[:, is_seen] += column.log_slope(points) - np.log(self.scaling.scale[place])
+            log_weights[:, ~column.is_possible(cells)] = -np.inf
+        return rows, log_weights
+
+
+def _sequence_names(frame: Any, sequences: Any) -> tuple[np.ndarray, Any]:
+    if sequences is None:
+        return np.zeros(len(frame), int), None
+    if np.ndim(sequences) == 0:
+        if sequences not in frame:
+            raise ValueError(f"sequences = {sequences!r}: the columns are {list(frame)}. Name one.")
+        return frame[sequences].to_numpy(), sequences
+    if np.shape(sequences) != (len(frame),):
+        raise ValueError(
+            f"sequences has shape {np.shape(sequences)}, and the table has {len(frame)} rows: give "
+            "one id for each row, or the name of a column."
+        )
+    name = getattr(sequences, "name", None)
+    is_own_column = name in frame and np.array_equal(frame[name], sequences)
+    return np.asarray(sequences), name if is_own_column and frame.shape[1] > 1 else None
