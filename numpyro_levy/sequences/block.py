@@ -25,7 +25,7 @@ from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.sequences.hmm import InfiniteHMM, steps_at
-from numpyro_levy.sequences.labels import AlongChains, Latent, PathSplits, Series
+from numpyro_levy.sequences.labels import AlongChains, Latent, PathSplits, Series, from_stretches
 from numpyro_levy.sequences.steps import KernelSteps, Steps
 from numpyro_levy.sequences.timeline import Timeline
 from numpyro_levy.sequences.transitions import log_moves
@@ -192,7 +192,7 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
         atoms=atoms,
         labels=AlongChains(streams=policy.streams(sum(part.y.size for part in parts))),
         splits=splits,
-        first_labels=from_seeds,
+        first_labels=from_seeds if process.covariates is None else from_stretches,
         num_units=size,
         is_finite=root.is_finite and root.keep,
         mass_site=mass_site,

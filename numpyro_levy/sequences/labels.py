@@ -33,6 +33,8 @@ PRIOR_MOVES, PRIOR_STAYS = 0.3, 3.0
 COMPARED_STEPS = 32
 # The share of the warm-up in which merges are guided.
 GUIDED_SHARE = 0.8
+# The fewest steps in each state of a start from stretches.
+LEAST_STRETCH = 20
 
 
 class Latent(NamedTuple):
@@ -175,3 +177,11 @@ class PathSplits(ScanSplits):
             pair = select(is_guided, near, pair)
         scan = partial(_markov_sides, state, problem.context.timeline, is_guided)
         return scan_split_merge(key, state, problem, weights, scan, pair)
+
+
+def from_stretches(key: Array, problem: Problem) -> Array:
+    """Equal stretches of time. Near values say little about the dynamics that they follow."""
+    size, timeline = problem.rows.num_units, problem.context.timeline
+    count = max(min(problem.capacity.room * 3 // 4, size // LEAST_STRETCH), 1)
+    places = (jnp.arange(size) / size + open_uniform(key, ())) * count
+    return timeline.unpack(places.astype(jnp.int32) % count)

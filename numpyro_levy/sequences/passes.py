@@ -3,8 +3,9 @@
 Messages are scaled to sum to 1. Arrays are steps by states.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_levy._arrays import HIGHEST, by_precision
-from numpyro_levy._native import Index, natively, read
+from numpyro_levy._native import MAX_NATIVE_SUM, Index, natively, read
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 
@@ -37,10 +38,17 @@ def floored(log_moves: Array) -> Array:
     return jnp.maximum(log_moves, math.log(by_precision(1e-15, 1e-100)))
 
 
+def _times(vector: Array, matrix: Any) -> Array:
+    """The product, in pieces that are small enough for a native routine."""
+    rows = max(MAX_NATIVE_SUM // len(matrix), 1)
+    pieces = (slice(start, start + rows) for start in range(0, len(matrix), rows))
+    return functools.reduce(jnp.add, ((vector[x, None] * matrix[x]).sum(0) for x in pieces))
+
+
 def _forward(chain: Chain) -> tuple[Array, Array]:
     def step(last: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         fits, is_start = inputs
-        joint = fits * jnp.where(is_start, 1.0, (last[:, None] * chain.moves).sum(0))
+        joint = fits * jnp.where(is_start, 1.0, _times(last, chain.moves))
         total = joint.sum()
         return joint / total, (joint / total, total)
 
@@ -75,7 +83,7 @@ def _draw_backwards(filtered: Array, arrivals: Array, ends: Array, uniforms: Arr
     def step(following: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         chances, is_end, uniform = inputs
         weights = chances * jnp.where(is_end, 1.0, read(arrivals, following))
-        running = (weights[:, None] * is_earlier).sum(0)
+        running = _times(weights, is_earlier)
         state = (running < uniform * running[-1]).sum(dtype=Index)
         return state, state
 

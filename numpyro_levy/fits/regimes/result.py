@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 # A forecast simulates about this many futures.
 FUTURES = 2000
 MAX_PANELS = 4
+# Unused atoms that a prediction lists one by one.
+SPARE_STATES = 4
 PER_STEP = ("path", "is_outlier")
 
 
@@ -107,12 +109,30 @@ class RegimeFit(Fit):
             column for column in modelled(self._series.encoding.columns) if column.kind != "mass"
         ]
 
-    def _map(
-        self, function: Callable[..., Any], extra: Draws, work: int, seed: int = 0
-    ) -> np.ndarray:
-        """function(key, draw) at each draw of the parameters, with the entries of `extra`."""
+    @functools.cached_property
+    def _compact(self) -> tuple[Draws, np.ndarray]:
+        """The parameters with the lightest unused atoms left to the remainder, and each slot's rank."""
         draws = {name: x for name, x in self.samples.items() if name not in PER_STEP}
-        return np.asarray(map_draws(function, draws | extra, work, seed))
+        root, index = draws["g0_log_jumps"], np.arange(len(self.samples["path"]))[:, None]
+        priority = np.maximum(root[:, :-1], -1e4)
+        priority[index, self.samples["path"]] = np.inf
+        size = min(draws["g0_num_clusters"].max() + SPARE_STATES, priority.shape[1])
+        order = np.argsort(-priority, axis=1)
+
+        def lumped(log_jumps: np.ndarray) -> np.ndarray:
+            places = np.pad(order, ((0, 0), (0, 1)), constant_values=order.shape[1])
+            ranked = np.take_along_axis(log_jumps, places[:, None], 2)
+            return np.dstack([ranked[..., :size], logsumexp(ranked[..., size:], axis=2)])
+
+        return draws | {
+            "g0_log_jumps": lumped(root[:, None])[:, 0],
+            "g0_atoms": draws["g0_atoms"][index, order[:, :size]],
+            "rows_log_jumps": lumped(draws["rows_log_jumps"][index, order[:, :size]]),
+        }, np.argsort(order, axis=1)
+
+    def _map(self, function: Callable[..., Any], extra: Draws, work: int, seed: int = 0) -> np.ndarray:
+        """function(key, draw) at each draw of the parameters, with the entries of `extra`."""
+        return np.asarray(map_draws(function, self._compact[0] | extra, work, seed))
 
     def _steps(self, draw: Draws, data: tuple, layout: Layout) -> Steps:
         return steps_at(run_at(regime_model, draw, data, {"layout": layout})[1]["y"])
@@ -200,7 +220,8 @@ class RegimeFit(Fit):
             keys = split(key, (-(-FUTURES // len(self.samples["path"])), steps, 2))
             return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(keys)
 
-        found = self._map(at_draw, {"last state": self.samples["path"][:, own[-1]]}, steps, seed)
+        states = np.take_along_axis(self._compact[1], self.samples["path"][:, own[-1:]], 1)
+        found = self._map(at_draw, {"last state": states[:, 0]}, steps, seed)
         found = found.reshape(-1, *found.shape[2:]).astype(float)
         found[..., :size] = scaling.centre + scaling.scale * found[..., :size]
         return found
