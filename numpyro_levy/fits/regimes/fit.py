@@ -83,4 +83,7 @@ def fit_regimes(
         budget=budget,
     )
     recipe = Recipe(regime_model, (("layout", series.layout),), Options(), _with_paths, segment=10)
-    return RegimeFit(run_chains(recipe, data, effort, seed, _doubt, progress_bar), series)
+    return RegimeFit(
+        run_chains(recipe, (*data, series.scaling.correlation), effort, seed, _doubt, progress_bar),
+        series,
+    )

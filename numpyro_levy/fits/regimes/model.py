@@ -8,10 +8,11 @@ import numpyro
 from numpyro.distributions import Beta, LogNormal
 
 from numpyro_levy._arrays import Numeric
+from numpyro_levy.bases import NormalInverseWishart, ProductBase
 from numpyro_levy.bases.lagged import LaggedBase
 from numpyro_levy.core.crm import crm
 from numpyro_levy.core.moment_match import moment_match
-from numpyro_levy.fits.table.model import Layout, table_base
+from numpyro_levy.fits.table.model import Layout, category_bases, table_base
 from numpyro_levy.measures import GammaProcess
 from numpyro_levy.sequences.block import NUM_STATES
 from numpyro_levy.sequences.hmm import InfiniteHMM, with_outliers
@@ -26,12 +27,9 @@ OUTLIER_SCALE = 3.0
 MAX_LAGGED = 20.0
 # Directions in which the lagged values vary by less than this are not stretched further.
 LEAST_LAGGED_VARIANCE = 1e-3
-
-
-class LaggedLayout(Layout):
-    """With lags, the numbers are one normal vector even if there is only one."""
-
-    is_full = is_product = property(lambda _: True)
+# With lags, a regime's covariance begins with this many of the common autoregression's residuals for
+# each number. With fewer, the phases of one movement become regimes of their own.
+PRIOR_RESIDUALS = 0.6
 
 
 def _robust_scale(values: np.ndarray) -> np.ndarray:
@@ -66,6 +64,7 @@ class Scaling(NamedTuple):
     slopes: np.ndarray
     intercept: np.ndarray
     spread: np.ndarray
+    correlation: np.ndarray
 
     @classmethod
     def of(cls, numbers: np.ndarray, ids: np.ndarray, lags: int) -> "Scaling":
@@ -73,7 +72,8 @@ class Scaling(NamedTuple):
             centre, scale = np.nan_to_num(np.nanmedian(numbers, 0)), _robust_scale(numbers)
         levels, size = np.clip((numbers - centre) / scale, -MAX_LAGGED, MAX_LAGGED), len(scale)
         if not lags:
-            return cls(centre, scale, np.eye(0), np.zeros((0, size)), np.zeros(size), np.ones(size))
+            no_slopes = (np.eye(0), np.zeros((0, size)), np.zeros(size))
+            return cls(centre, scale, *no_slopes, np.ones(size), np.eye(size))
         x, has_past = lagged(levels, ids, lags)
         x, y = x[has_past], levels[has_past]
         variances, axes = np.linalg.eigh(x.T @ x / len(x))
@@ -85,7 +85,19 @@ class Scaling(NamedTuple):
             precision = seen.T @ seen + np.eye(x.shape[1])
             fits.append(np.linalg.solve(precision, seen.T @ column[~np.isnan(column)]))
         fit = np.transpose(fits)
-        return cls(centre, scale, whitener, fit[:-1], fit[-1], _robust_scale(y - x @ fit))
+        limit = MAX_LAGGED * _robust_scale(y - x @ fit)
+        residuals = np.nan_to_num(y - x @ fit).clip(-limit, limit)
+        covariance = (residuals.T @ residuals + np.diag((limit / MAX_LAGGED) ** 2)) / (len(x) + 1)
+        spread = np.sqrt(np.diag(covariance))
+        return cls(
+            centre,
+            scale,
+            whitener,
+            fit[:-1],
+            fit[-1],
+            spread,
+            covariance / np.outer(spread, spread),
+        )
 
     def covariates(self, lagged_levels: Any) -> Any:
         return (lagged_levels.clip(-MAX_LAGGED, MAX_LAGGED)[..., None] * self.whitener).sum(-2)
@@ -101,16 +113,28 @@ def log_stray(z: np.ndarray, layout: Layout, scale: float = OUTLIER_SCALE) -> np
     return found - ~np.isnan(codes) @ np.log(layout.num_levels)
 
 
+def _lagged_base(layout: Layout, num_covariates: int, correlation: Numeric) -> LaggedBase:
+    size = layout.num_numbers
+    of_slopes = numpyro.sample("slope_precision", LogNormal(np.log(10.0), 2.0))
+    of_means = numpyro.sample("precision_scale", LogNormal(np.log(0.3), 1.5))
+    scatter = PRIOR_RESIDUALS * size * correlation
+    numbers = NormalInverseWishart(np.zeros(size), of_means, size + 2.0, scatter)
+    return LaggedBase(ProductBase([numbers, *category_bases(layout)]), num_covariates, of_slopes)
+
+
 @moment_match(tolerance=0.01)
 def regime_model(
-    z: Numeric, x: Numeric, ids: Numeric, has_past: Numeric, stray: Numeric, *, layout: Layout
+    z: Numeric,
+    x: Numeric,
+    ids: Numeric,
+    has_past: Numeric,
+    stray: Numeric,
+    correlation: Numeric,
+    *,
+    layout: Layout,
 ) -> None:
     """A sticky hierarchical Dirichlet process with the base of a table, and with outliers."""
-    if x.shape[1]:
-        precision = numpyro.sample("slope_precision", LogNormal(np.log(10.0), 2.0))
-        base = LaggedBase(table_base(LaggedLayout(*layout)), x.shape[1], precision)
-    else:
-        base = table_base(layout)
+    base = _lagged_base(layout, x.shape[1], correlation) if x.shape[1] else table_base(layout)
     g0 = crm("g0", GammaProcess(ROOT_MASS), base, truncation=NUM_STATES)
     row_mass = numpyro.sample("row_mass", LogNormal(np.log(3.0), 1.0))
     stickiness = numpyro.sample("stickiness", LogNormal(np.log(20.0), 2.0))

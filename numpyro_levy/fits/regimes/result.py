@@ -130,11 +130,14 @@ class RegimeFit(Fit):
             "rows_log_jumps": lumped(draws["rows_log_jumps"][index, order[:, :size]]),
         }, np.argsort(order, axis=1)
 
-    def _map(self, function: Callable[..., Any], extra: Draws, work: int, seed: int = 0) -> np.ndarray:
+    def _map(
+        self, function: Callable[..., Any], extra: Draws, work: int, seed: int = 0
+    ) -> np.ndarray:
         """function(key, draw) at each draw of the parameters, with the entries of `extra`."""
         return np.asarray(map_draws(function, self._compact[0] | extra, work, seed))
 
     def _steps(self, draw: Draws, data: tuple, layout: Layout) -> Steps:
+        data = (*data, self._series.scaling.correlation)
         return steps_at(run_at(regime_model, draw, data, {"layout": layout})[1]["y"])
 
     def _scores(self, score: Callable[..., Array], table: Any, names: np.ndarray) -> np.ndarray:

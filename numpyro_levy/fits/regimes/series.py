@@ -80,7 +80,7 @@ class Series:
         return np.where((rows > 0) @ self.mass_of_numbers, 0.0, self.levels(rows))
 
     def data(self, rows: np.ndarray, known: np.ndarray, names: np.ndarray, layout: Layout) -> tuple:
-        """The arguments of `regime_model`. `known` is `rows` with each count at its interval's centre."""
+        """Each row's part of the model's data. `known` is `rows` with each count at its interval's centre."""
         ids, size, scaling = number_sequences(names), layout.num_numbers, self.scaling
         before, has_past = lagged(self.memory(known), ids, self.lags)
         x = np.clip(before, -MAX_LAGGED, MAX_LAGGED) @ scaling.whitener

@@ -93,12 +93,16 @@ def _number_bases(layout: Layout, medians: Numeric) -> list[Any]:
     return [NormalInverseWishart(np.zeros(size), overlap, size + 1 + tightness, scale_matrix)]
 
 
+def category_bases(layout: Layout) -> list[Any]:
+    if not layout.num_levels:
+        return []
+    evenness = numpyro.sample("evenness", LogNormal(np.log(0.5), 1.0))
+    return [DirichletCategoricalBase(evenness * np.ones(size)) for size in layout.num_levels]
+
+
 def table_base(layout: Layout, medians: Numeric = MEDIANS) -> Any:
     """The base of one row, with its hyperparameters as latent sites."""
-    parts = _number_bases(layout, medians) if layout.num_numbers else []
-    if layout.num_levels:
-        evenness = numpyro.sample("evenness", LogNormal(np.log(0.5), 1.0))
-        parts += [DirichletCategoricalBase(evenness * np.ones(size)) for size in layout.num_levels]
+    parts = (_number_bases(layout, medians) if layout.num_numbers else []) + category_bases(layout)
     return ProductBase(parts) if layout.is_product else parts[0]
 
 
