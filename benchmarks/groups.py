@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, log_likelihood
 from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
-from timing import KEY, Clock, Row, timed_step, with_error
+from timing import KEY, Row, timed_step, with_error
 
 import numpyro_levy as nl
 from numpyro_levy.fits.rounding import rounding_widths
@@ -105,37 +105,4 @@ def hierarchy(_):
             f"{1e6 * grouped.seconds / size:.2f} µs a row, {grouped.seconds / plain.seconds:.1f} × "
             f"the ungrouped sweep; peak {large_data.peak_gigabytes():.1f} GB",
             grouped.compile_seconds,
-        )
-
-
-def topics(_):
-    """The forest census as a corpus: a plot is a document, and a tree's species is a word."""
-    import tomotopy
-
-    counts = nl.datasets.bci().to_numpy()
-    plot, species = (np.repeat(x.ravel(), counts.ravel()) for x in np.indices(counts.shape))
-    train, test = np.split(np.random.default_rng(0).permutation(len(plot)), [len(plot) * 4 // 5])
-    test = test[np.isin(species[test], species[train])]
-    base = nl.DirichletCategoricalBase(np.full(counts.shape[1], 0.1))
-    for sweeps in (100, 1000):
-        with Clock() as ours:
-            logs = held_out(shared, (plot, species), train, test, (50, base), sweeps)
-        with Clock() as theirs:
-            peer = tomotopy.HDPModel(initial_k=10, alpha=5.0, eta=0.1, gamma=1.0, seed=0)
-            for index in range(50):
-                peer.add_doc([str(word) for word in species[train][plot[train] == index]])
-            peer.train(sweeps, workers=1)
-            chances = np.zeros(counts.shape)
-            for _ in range(100):
-                peer.train(sweeps // 100, workers=1)
-                live = [k for k in range(peer.k) if peer.is_live_topic(k)]
-                words = np.array([peer.get_topic_word_dist(k) for k in live])
-                shares = np.array([doc.get_topic_dist()[live] for doc in peer.docs])
-                shares /= shares.sum(1, keepdims=True)
-                chances[:, np.array(peer.used_vocabs, int)] += shares @ words / 100
-        peer_logs = np.log(chances[plot[test], species[test]])
-        yield Row(
-            f"Topics of the forest census, {2 * sweeps} sweeps: held-out perplexity",
-            f"{np.exp(-logs.mean()):.2f} in {ours.cpu:.1f} s with compilation; "
-            f"tomotopy {np.exp(-peer_logs.mean()):.2f} in {theirs.cpu:.1f} s",
         )

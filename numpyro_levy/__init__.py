@@ -33,6 +33,7 @@ from numpyro_levy.fits.species.fit import fit_species
 from numpyro_levy.fits.survival.fit import fit_survival
 from numpyro_levy.fits.table.encoding import EncodedTable
 from numpyro_levy.fits.table.fit import fit_mixture
+from numpyro_levy.fits.topics.fit import fit_topics
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
 from numpyro_levy.infer.damien_walker import DamienWalker
 from numpyro_levy.measures import (
@@ -140,6 +141,7 @@ __all__ = [
     "fit_regimes",
     "fit_species",
     "fit_survival",
+    "fit_topics",
     "group_weights",
     "kaplan_meier",
     "load_fit",

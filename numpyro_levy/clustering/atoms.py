@@ -55,8 +55,8 @@ class SlicedAtoms:
         fits = jnp.maximum(problem.rows.log_kernel(atoms), -1e20)
         return take(atoms, jnp.argmax(cluster_sums(fits.T, labels, size), axis=1))
 
-    def moves(self, weights: Any) -> tuple[Move, ...]:
-        return (Move("sliced_atoms", partial(_sliced_atoms, weights=weights)),)
+    def moves(self) -> tuple[Move, ...]:
+        return (Move("sliced_atoms", _sliced_atoms),)
 
     def completions(self) -> tuple[Move, ...]:
         return (Move("empty_atoms", _empty_atoms),)
@@ -106,7 +106,7 @@ class ConjugateAtoms(SlicedAtoms):
         atom = as_float(base.support.feasible_like(jnp.zeros(base.event_shape)))
         return jnp.broadcast_to(atom, (problem.capacity.num_slots, *atom.shape))
 
-    def moves(self, weights: Any) -> tuple[Move, ...]:
+    def moves(self) -> tuple[Move, ...]:
         return ()
 
     def completions(self) -> tuple[Move, ...]:
@@ -122,13 +122,12 @@ class ConjugateAtoms(SlicedAtoms):
         ).sum()
 
 
-def _sliced_atoms(key: Array, state: State, problem: Problem, weights: Any) -> tuple[State, Info]:
+def _sliced_atoms(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     """Each occupied atom given its observations, by slice sampling."""
 
     def log_likelihood(atoms: PyTree) -> Array:
         each = problem.rows.log_assigned(atoms, state.labels)
-        fits = cluster_sums(each, state.labels, state.num_slots)
-        return fits + weights.log_atom_factors(state, problem, atoms)
+        return cluster_sums(each, state.labels, state.num_slots)
 
     atoms = slice_atoms(key, problem.base, state.atoms.values, state.sizes > 0, log_likelihood)
     return state.with_atoms(atoms), Info()

@@ -62,6 +62,7 @@ class ClusteringBlock(MeasureBlock):
     # Whether the measure has finitely many jumps, which every draw counts.
     is_finite: bool = False
     least_room: int = LEAST_ROOM
+    draws_measure: bool = True
 
     def problem(self, snapshot: Snapshot) -> Problem:
         raise NotImplementedError
@@ -124,13 +125,15 @@ class ClusteringBlock(MeasureBlock):
             num_active = max(level, SLOT_BLOCK, 0 if self.is_seated_freely else movable)
             num_slots = -(-(room + num_active) // SLOT_BLOCK) * SLOT_BLOCK
         capacity = Capacity(room, num_slots, num_active, num_slots if self.keep else level)
+        capacity = self.labels.resized(capacity, options)
         weights = dataclasses.replace(self.weights, first_log_u=min(log_u, round(np.log(n) + 3, 1)))
         return dataclasses.replace(
             self,
+            draws_measure=options.draws_measure,
             **capacity._asdict(),
             weights=weights.settle(found, options, capacity),
             overflow_message=self.describe_overflow(
-                room, None if self.is_seated_freely else num_active
+                capacity.room, None if self.is_seated_freely else capacity.num_active
             ),
         )
 
@@ -174,7 +177,7 @@ class ClusteringBlock(MeasureBlock):
     def moves(self) -> tuple[Move, ...]:
         return self.bind(
             *self.labels.moves(self.weights),
-            *self.atoms.moves(self.weights),
+            *self.atoms.moves(),
             *([self.splits.move(self.weights)] if self.splits else []),
             *self.labels.weight_moves(self.weights),
         )
@@ -193,7 +196,7 @@ class ClusteringBlock(MeasureBlock):
         return (*upper, *self._measure_moves()) if self.labels.needs_measure else upper
 
     def conclusions(self) -> tuple[Move, ...]:
-        moves = () if self.labels.needs_measure else self._measure_moves()
+        moves = () if self.labels.needs_measure or not self.draws_measure else self._measure_moves()
         return (
             (*moves, *self.bind(Move("dropped_jumps", _count_dropped))) if self.is_finite else moves
         )
@@ -205,11 +208,13 @@ class ClusteringBlock(MeasureBlock):
         return (Move("missing_cells", run, ("labels_without_gaps",)),)
 
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
-        evidence = self.atoms.evidence(state, self.seen_from(self.problem(now), state))
+        present = self.seen_from(self.problem(now), state)
+        evidence = self.atoms.evidence(state, present)
+        log_partition = self.weights.partition_density(state, present)
 
         def log_marginal(snapshot: Snapshot) -> Array:
             problem = self.seen_from(self.problem(snapshot), state)
-            total = self.weights.log_partition(state, problem) + evidence(problem)
+            total = log_partition(problem) + evidence(problem)
             return total + self.log_jacobian(snapshot) + snapshot.log_prob(state.atoms.shared)
 
         return log_marginal

@@ -6,6 +6,7 @@ observation for every table of the level below.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -272,22 +273,28 @@ class HierarchicalWeights(FlatWeights):
             weights = weights._replace(levels=levels)
         return state._replace(weights=weights), Info()
 
-    def log_partition(self, state: State, problem: Problem) -> Array:
-        at_root, all_counts = self._all_counts(state, problem)
-        total = log_partition_density(problem.levy, at_root, state.weights.root)
-        for tier, groups, counts, level in zip(
-            self.tiers, problem.groups, all_counts, state.weights.levels, strict=True
-        ):
-            sizes, tables = counts.sum(1), level.tables.sum(1)
-            each = tables * jnp.log(groups.levy.mass)
-            each += log_latent_density(groups.levy, sizes, tables, level.log_u)
-            total += jnp.where(sizes > 0, each, 0.0).sum()
-            total += tier.seating(groups, len(state.labels)).log_stirling(counts, level.tables)
-            if groups.self_share is not None:
-                passed = level.passed_up.sum()
-                total += xlog1py(passed, -groups.self_share)
-                total += xlogy(tables.sum() - passed, groups.self_share)
-        return total
+    def partition_density(self, state: State, now: Problem) -> Callable[[Problem], Array]:
+        (at_root, all_counts), levels = self._all_counts(state, now), state.weights.levels
+        totals = [
+            (n.sum(1), x.tables.sum(1), x.passed_up.sum())
+            for n, x in zip(all_counts, levels, strict=True)
+        ]
+
+        def log_density(problem: Problem) -> Array:
+            total = log_partition_density(problem.levy, at_root, state.weights.root)
+            for depth, (sizes, tables, passed) in enumerate(totals):
+                groups, level = problem.groups[depth], levels[depth]
+                each = tables * jnp.log(groups.levy.mass)
+                each += log_latent_density(groups.levy, sizes, tables, level.log_u)
+                total += jnp.where(sizes > 0, each, 0.0).sum()
+                seating = self.tiers[depth].seating(groups, len(state.labels))
+                total += seating.log_stirling(all_counts[depth], level.tables)
+                if groups.self_share is not None:
+                    total += xlog1py(passed, -groups.self_share)
+                    total += xlogy(tables.sum() - passed, groups.self_share)
+            return total
+
+        return log_density
 
     def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
         total, above = as_float(0.0), log_root

@@ -1,5 +1,6 @@
 """What a family must know of its kernel, the law of an observation given its atom."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +10,40 @@ from numpyro.distributions import Distribution, constraints
 from numpyro_levy._arrays import Numeric, PyTree, Shape, in_working_precision, is_traced
 from numpyro_levy._checks import finite_data
 from numpyro_levy.bases.conjugate import ConjugateBase
-from numpyro_levy.core.random_measure import RandomMeasure
+from numpyro_levy.core.atoms import AtomLaw
+from numpyro_levy.core.random_measure import RandomMeasure, ReweightedMeasure
+
+
+@dataclasses.dataclass(frozen=True)
+class PartKernel:
+    """It stands for the own kernel of this part of the base, where that is not all of the story."""
+
+    name: str
+
+    def __call__(self, *_: Any) -> Distribution:
+        raise NotImplementedError("Use law_given, which has the base.")
+
+
+def _conjugate_parts(g: RandomMeasure) -> list[str]:
+    return [name for name, part in g.base.parts.items() if isinstance(part, ConjugateBase)]
 
 
 def own_base(g: RandomMeasure, kernel: Callable[..., Distribution] | None) -> Any:
-    """The conjugate base, if the kernel is left to it."""
-    if kernel is None and g.base.conjugate is None:
+    """The conjugate base or part of one, if the kernel is left to it."""
+    if kernel is not None and not isinstance(kernel, PartKernel):
+        return None
+    if len(names := _conjugate_parts(g)) != 1:
         raise ValueError(
             "kernel = None, but the base of g is not conjugate and has no kernel of its own. "
             "Give a function that maps an atom to a NumPyro distribution."
         )
-    return None if kernel else g.base.conjugate
+    return g.base.parts[names[0]]
+
+
+def part_kernel(g: RandomMeasure) -> PartKernel | None:
+    """The kernel that is meant by None. It stays None if whole atoms integrate out."""
+    is_whole = g.base.conjugate is not None and not isinstance(g, ReweightedMeasure)
+    return None if is_whole else PartKernel(_conjugate_parts(g)[0])
 
 
 def outline_of_kernel(make: Callable[..., Any], *arrays: PyTree) -> tuple[Shape, Shape, Any]:
@@ -66,5 +90,7 @@ def covariate_matrix(covariates: Numeric, base: ConjugateBase | None) -> Any:
 def law_given(
     g: RandomMeasure, kernel: Callable[..., Distribution] | None, atom: PyTree, covariates: Any
 ) -> Distribution:
+    if isinstance(kernel, PartKernel):
+        kernel, atom = g.base.parts[kernel.name].kernel, AtomLaw.part_of(atom, kernel.name)
     function = kernel or g.base.conjugate.kernel
     return function(atom) if covariates is None else function(atom, covariates)

@@ -11,10 +11,11 @@ from numpyro_levy._arrays import as_float, take
 from numpyro_levy.clustering.reversible_jump import reversible_jump
 from numpyro_levy.clustering.scan_split import scan_split_merge
 from numpyro_levy.clustering.state import (
+    Capacity,
     Problem,
     State,
 )
-from numpyro_levy.infer.block import Info, Move, changed_share
+from numpyro_levy.infer.block import Info, Move, Options, changed_share
 from numpyro_levy.infer.slots import reallocate
 
 # When kernels are streamed, a slot takes part only if it expects this many observations.
@@ -38,6 +39,9 @@ class AllAtOnce:
 
     def weight_moves(self, weights: Any) -> tuple[Move, ...]:
         return weights.moves()
+
+    def resized(self, capacity: Capacity, options: Options) -> Capacity:
+        return capacity
 
     def weights_of_one_row(self, weights: Any) -> Any:
         """The weights, if they alone give one row's prior. Otherwise None."""

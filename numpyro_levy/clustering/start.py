@@ -42,8 +42,11 @@ def from_groups(key: Array, problem: Problem) -> Array:
 
 
 def from_seeds(key: Array, problem: Problem) -> Array:
+    return nearest_seeds(key, problem.rows.features(), problem.rows.present, _num_seeds(problem))
+
+
+def nearest_seeds(key: Array, features: Array, present: Array | None, count: int) -> Array:
     """Each unit joins the nearest of some seeds, chosen as in k-means++ (Arthur and Vassilvitskii 2007)."""
-    features, present, count = problem.rows.features(), problem.rows.present, _num_seeds(problem)
     weights = jnp.ones(len(features)) if present is None else as_float(present)
     features = features / jnp.maximum(features.std(0), 1e-20)
 

@@ -1,6 +1,7 @@
 """The weights of a single measure: how likely is each cluster for a row?"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -122,16 +123,13 @@ class FlatWeights:
         root = draw_jumps(key, problem.levy, state.sizes, state.weights.root, *sizes)
         return state.with_root(root), Info()
 
-    def log_partition(self, state: State, problem: Problem) -> Array:
+    def partition_density(self, state: State, now: Problem) -> Callable[[Problem], Array]:
         """The density of the labels and the latent variables, as a function of the measures' laws."""
-        return log_partition_density(problem.levy, state.sizes, state.weights.root)
+        sizes = state.sizes
+        return lambda problem: log_partition_density(problem.levy, sizes, state.weights.root)
 
     def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
         """The density of the sites of :meth:`values`, given the root's."""
-        return 0.0
-
-    def log_atom_factors(self, state: State, problem: Problem, atoms: PyTree) -> Numeric:
-        """For each slot, the part of `log_partition` that depends on its atom."""
         return 0.0
 
     def log_masses(self, state: State, problem: Problem, slots: Array, units: Any) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import HIGHEST, Numeric, PyTree, Shape, as_float, is_traced
+from numpyro_levy._arrays import HIGHEST, Numeric, PyTree, Shape, as_float, is_traced, take
 from numpyro_levy._checks import indices
 from numpyro_levy.core.atoms import POOL_SIZE, AtomLaw
 from numpyro_levy.measures.pytree import AttributeTree
@@ -195,6 +195,21 @@ class RandomMeasure(_Measure):
             scaled.log_rest = self.log_rest - log_total
         return scaled
 
+    def reweight(self, log_factor: Callable[[PyTree], Array]) -> "ReweightedMeasure":
+        """For each row i, the measure Σ_k J_k exp(log_factor(atom_k)[i]) δ(atom_k).
+
+        `log_factor` maps one atom to a vector with an entry for each row. In an
+        :class:`InfiniteMixture` the result gives weights that follow covariates. The remainder is
+        reweighted too, on 256 fixed points of the base. Reference: Griffin and Leisen (2018), Modelling
+        and computation using NCoRM mixtures for density regression.
+
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     g = nl.crm("g", nl.GammaProcess(1.0), {"slope": dist.Normal()}, truncation=20)
+        >>> g.reweight(lambda atom: atom["slope"] * jnp.arange(5.0)).jumps.shape
+        (5, 20)
+        """
+        return ReweightedMeasure(self, log_factor)
+
     def pool(self) -> tuple[PyTree, Array]:
         """Points that stand for the remainder, and their log shares of it."""
         equal = jnp.full(POOL_SIZE, -jnp.log(POOL_SIZE))
@@ -214,6 +229,55 @@ class RandomMeasure(_Measure):
             return total
         pool, log_shares = self.pool()
         return total + weighted(jnp.exp(self.log_rest[..., None] + log_shares), pool)
+
+
+class ReweightedMeasure(RandomMeasure):
+    """What :meth:`RandomMeasure.reweight` returns. Its rows share the atoms of the first measure."""
+
+    def __init__(self, g: RandomMeasure, log_factor: Callable[[PyTree], Array]) -> None:
+        if not callable(log_factor) or not g.shares_atoms:
+            raise TypeError(
+                f"log_factor = {log_factor!r} for a measure of batch shape {g.batch_shape}: give a "
+                "function of one atom, and draw the measure outside any plate or on a shared root."
+            )
+        factors = row_factors(log_factor, g.stored_atoms)
+        if g.batch_shape not in ((), factors.shape[:1]):
+            raise ValueError(
+                f"log_factor gives {len(factors)} rows, and the measure has batch shape "
+                f"{g.batch_shape}: index it by group first, as in g[group].reweight(…)."
+            )
+        log_rest = log_spread = None
+        if g.log_rest is not None:
+            pool, log_shares = g.pool()
+            on_pool = log_shares + row_factors(log_factor, pool)
+            log_mean = jax.nn.logsumexp(on_pool, axis=1)
+            log_rest, log_spread = g.log_rest + log_mean, on_pool - log_mean[:, None]
+        name, log_jumps, root = f"{g.name} reweighted", g.log_jumps + factors, g.root or g.name
+        super().__init__(name, g.base, g.stored_atoms, log_jumps, log_rest, log_spread, root)
+        # The moves for such a measure know it only if it comes straight from one `crm`.
+        self._log_factor = None if g.root or g.log_spread is not None else log_factor
+
+    def __getitem__(self, group: Numeric) -> RandomMeasure:
+        picked: Any = super().__getitem__(group)
+        rows, whole = jnp.asarray(indices("group", group, self.batch_shape[0])), self._log_factor
+        picked.log_spread = take(self.log_spread, rows)
+        picked._log_factor = whole and (lambda atom: jnp.atleast_1d(whole(atom))[rows])
+        return picked
+
+
+def log_factor_of(g: RandomMeasure) -> Callable[[PyTree], Array] | None:
+    return g._log_factor if isinstance(g, ReweightedMeasure) else lambda _: 0.0
+
+
+def row_factors(log_factor: Callable[[PyTree], Array], atoms: PyTree) -> Array:
+    """Rows by atoms."""
+    factors = jax.vmap(lambda atom: jnp.atleast_1d(as_float(log_factor(atom))))(atoms)
+    if factors.ndim != 2:
+        raise ValueError(
+            f"For one atom, log_factor gives the shape {factors.shape[1:]}: it must give one number "
+            'for each row. For several covariates, write x @ atom["slopes"].'
+        )
+    return factors.T
 
 
 def require_random_measure(g: Any) -> RandomMeasure:

@@ -13,7 +13,9 @@ from jax import Array
 from numpyro_levy._arrays import PyTree, concretely_in_float64, is_traced, take, thinned, to_float64
 from numpyro_levy._checks import TruncationWarning
 from numpyro_levy.core.draws import Samples, map_draws, run_at
-from numpyro_levy.core.request import Request
+from numpyro_levy.core.random_measure import ReweightedMeasure
+from numpyro_levy.core.recorder import summarized_law
+from numpyro_levy.core.request import Request, Site
 from numpyro_levy.core.usage import Load, Tally
 from numpyro_levy.truncation.levels import PAIRS_PER_TOLERANCE
 from numpyro_levy.truncation.moments import gap
@@ -77,6 +79,17 @@ def _dropped(request: Request, value: Array, by_gibbs: bool) -> _Dropped:
     return _Dropped(levy, share.mean(), jnp.exp(squares).mean())
 
 
+def _with_covariates(dropped: _Dropped, name: str, sites: dict[str, Site]) -> _Dropped:
+    """Reweighting changes the remainder's share, row by row. The dropped weights grow with it."""
+    measures = (law.g for law in map(summarized_law, sites.values()) if law is not None)
+    own = [g for g in measures if isinstance(g, ReweightedMeasure) and g.root == name]
+    if not own or own[0].log_rest is None:
+        return dropped
+    share = jnp.concatenate([g.normalize().remainder for g in own]).mean()
+    growth = share / jnp.maximum(dropped.share, 1e-30)
+    return _Dropped(dropped.levy, share, dropped.squares * growth**2)
+
+
 def _moment_gap(request: Request, levies: PyTree, count: int) -> float:
     level = np.full(1, float(request.law.latent_size))
     with concretely_in_float64():
@@ -106,7 +119,11 @@ def _report(
         # A measure on another measure has exact masses, and only its root is truncated.
         requests.update({request.prefix: request for request in found if request.parent is None})
         return {
-            name: _dropped(request, sites[request.jump_site]["value"], f"{name}_log_u" in draw)
+            name: _with_covariates(
+                _dropped(request, sites[request.jump_site]["value"], f"{name}_log_u" in draw),
+                name,
+                sites,
+            )
             for name, request in requests.items()
         }
 
@@ -149,6 +166,7 @@ def truncation_report(
     measure's parameters), ``remainder_share`` (the mean share of mass beyond the level) and
     ``shared_pairs``. The last is the posterior mean of n (n - 1) / 2 · Σ_{k>M} p_k² for a mixture
     under a gradient sampler. A mixture's own Gibbs moves do not depend on it, and report None.
+    After ``g.reweight`` both samplers depend on it, and the shares are the reweighted ones.
 
     >>> nl.truncation_report(galaxy_model, galaxy_samples, galaxy_data).ok
     True

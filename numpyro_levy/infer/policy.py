@@ -13,6 +13,8 @@ MAX_SLICED = 8
 MAX_SEATED_ROWS = 200_000
 # A row's turn reads every number of every cluster's tracker, which is too slow beyond this many.
 MAX_TRACKED = 2000
+# From this many categories on, groups' rows are seated on tables of counts, as the words of documents.
+MIN_VOCABULARY = 32
 # Up to this many scalars, single labels split a cluster soon enough without split-merge moves.
 MAX_WITHOUT_SPLITS = 100
 # From this many rows on a cluster's border moves slowly, so a chain starts from a subsample's fit.
@@ -103,3 +105,8 @@ def regime_effort(
     draws = min(200, max(10**7 // num_steps, 25))
     stride = max(length // 2 // draws, 1)
     return 2, length // 2, draws, min(max(affordable // length, 1), 4), stride, (32, 64, 128)
+
+
+def topic_room(num_words: int) -> int:
+    """The topics that a corpus supports grow about as the root of its size."""
+    return min(max(int(0.4 * num_words**0.5), 64), 512)

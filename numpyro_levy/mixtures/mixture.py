@@ -33,7 +33,15 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data
-from numpyro_levy.clustering.kernels import covariate_matrix, law_given, outline_of_kernel, own_base
+from numpyro_levy.clustering.kernels import (
+    PartKernel,
+    covariate_matrix,
+    law_given,
+    outline_of_kernel,
+    own_base,
+    part_kernel,
+)
+from numpyro_levy.core.atoms import POOL_SIZE
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
@@ -42,7 +50,6 @@ from numpyro_levy.mixtures.design import number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.special.quadrature import LOG_ZERO
-from numpyro_levy.special.sums import log_weighted_sum
 
 Kernel = Callable[..., Distribution]
 # A function of an observation's law and of its value.
@@ -61,7 +68,8 @@ class InfiniteMixture(MixtureLaw):
     """f(y) = Σ_k p_k kernel(y | atom_k) + p_rest ∫ kernel(y | atom) base(d atom).
 
     The p are the jumps and the remainder of `g`, divided by its total mass. A conjugate base
-    brings its own kernel and the integral in closed form. Otherwise `kernel` maps one atom to a
+    brings its own kernel and the integral in closed form. If the base is a dict with one conjugate
+    part, that part brings the kernel. Otherwise `kernel` maps one atom to a
     NumPyro distribution, and the integral uses 256 fixed points of the base. The event shape is
     the kernel's, and the batch shape joins those of `g` and of the kernel. The site may be latent,
     which makes it a random effect. Reference: Barrios, Lijoi, Nieto-Barajas and Prünster (2013),
@@ -93,8 +101,8 @@ class InfiniteMixture(MixtureLaw):
         subjects: Numeric = None,
         validate_args: bool | None = None,
     ) -> None:
-        self._kernel = kernel
         covariates = covariate_matrix(covariates, own_base(require_random_measure(g), kernel))
+        self._kernel = kernel = kernel or part_kernel(g)
         subjects, self.num_subjects = number_subjects(subjects, g)
         self._set_parts(_Parts(g, covariates, subjects, None))
         first = (0,) * (1 if g.root else len(g.batch_shape) + 1)
@@ -180,6 +188,11 @@ class InfiniteMixture(MixtureLaw):
             )
         return super().expand(batch_shape)
 
+    @property
+    def conjugate_part(self) -> str | None:
+        """The part of the base whose own kernel it has, if the other parts keep it from integrating out."""
+        return self._kernel.name if isinstance(self._kernel, PartKernel) else None
+
     def row_kernel(self, atom: PyTree, covariates: Any) -> Distribution:
         return law_given(self.g, self._kernel, atom, covariates)
 
@@ -196,7 +209,8 @@ class InfiniteMixture(MixtureLaw):
         if self._has_exact_rest:
             return log_evaluate(self._predictive())
         pool, log_shares = self.g.pool()
-        return log_weighted_sum(log_shares, self.over_atoms(log_evaluate, pool))
+        terms = self.over_atoms(log_evaluate, pool)
+        return jax.nn.logsumexp(jnp.moveaxis(terms, 0, -1) + log_shares, axis=-1)
 
     @property
     def _has_exact_rest(self) -> bool:
@@ -313,13 +327,17 @@ class InfiniteMixture(MixtureLaw):
         logits, atoms = flatten_rows(logits, rank, g.batch_shape), g.stored_atoms
         atoms = atoms if g.shares_atoms else flatten_rows(atoms, rank, g.batch_shape)
 
+        spreads = g.log_spread
+        if spreads is not None:
+            spreads = flatten_rows(spreads, spreads.ndim - 1, g.batch_shape)
+
         def one(atom_key: Array, kernel_key: Array, member: Array, row: Array, x: Any) -> Array:
             slot_key, base_key = split(atom_key)
             slot = choose_rows(slot_key, take(logits, member))
             if g.log_spread is None:
                 fresh = g.base.sample(base_key, ())
             else:
-                fresh = take(g.pool()[0], choose_rows(base_key, g.log_spread))
+                fresh = take(g.pool()[0], choose_rows(base_key, take(spreads, member)))
             listed = take(atoms, slot if g.shares_atoms else (member, slot))
             law = self.row_kernel(select(slot == g.log_jumps.shape[-1], fresh, listed), x)
             return law.sample(kernel_key).reshape(-1, *self.event_shape)[row]
@@ -346,9 +364,8 @@ class InfiniteMixture(MixtureLaw):
         if self._has_exact_rest:
             return total + weighted(log_rest, whole(self._predictive()))
         pool, log_shares = self.g.pool()
-        rest = jnp.tensordot(
-            jnp.exp(log_shares), self.over_atoms(whole, pool), 1, precision="highest"
-        )
+        shares = jnp.moveaxis(jnp.broadcast_to(log_shares, (*self.batch_shape, POOL_SIZE)), -1, 0)
+        rest = weighted(shares, self.over_atoms(whole, pool)).sum(0)
         return total + weighted(log_rest, rest)
 
     def marginal_cdf(self, value: Numeric) -> Array:

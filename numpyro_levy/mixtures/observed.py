@@ -31,10 +31,13 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data, first_offender
+from numpyro_levy.clustering.rows import warn_of_offset
 from numpyro_levy.core.recorder import Summarized, summarized_law, without_blanket_mask
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import log_prob_within, unmask, unwrap
 from numpyro_levy.infer.block import Declined
+from numpyro_levy.infer.model import is_scaled
+from numpyro_levy.infer.reading import Reading
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import key_from_digits
@@ -42,6 +45,8 @@ from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
 
 CENSORED = (LeftCensoredDistribution, RightCensoredDistribution, IntervalCensoredDistribution)
+# NumPyro's censored laws subtract a mixture's cdf from 1, which leaves few digits in the tails.
+CENSORED_TOLERANCE = 0.05
 
 
 class MixtureLaw(Summarized):
@@ -385,3 +390,22 @@ def summarize_sites(sites: list[Site]) -> dict[str, Array]:
 
 def _keyless_count(parts: list[ObservedMixture]) -> Array:
     return draw_num_clusters(key_from_digits(parts[0].mixture.g.log_jumps), parts)
+
+
+def read_likelihood(
+    reading: Reading, name: str, measures: list[str], own: list[str]
+) -> ObservedMixture:
+    site = reading.sites[name]
+    mixture = mixture_of(site)
+    if mixture is None or mixture.g.name not in measures:
+        raise Declined(f'"{name}" also depends on {own}, and is not a mixture over "{measures[0]}"')
+    if is_scaled(site):
+        raise Declined(f'"{name}" is scaled, and a power of a mixture is no sum over its atoms')
+    data = ObservedMixture(site)
+    data.check()
+    if data.is_conjugate:
+        for values in (data.given, mixture.covariates):
+            warn_of_offset(name, values, math.prod(data.shape))
+    if not data.num_units:
+        raise ValueError(f"{name} is empty: give at least one observation.")
+    return data

@@ -1,12 +1,14 @@
 """Which models the moves of a mixture account for, and which parts suit them."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from numpyro_levy._arrays import Shape
+from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
 from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
@@ -17,22 +19,26 @@ from numpyro_levy.clustering.labels import (
     ScanSplits,
     SequentialSplits,
 )
-from numpyro_levy.clustering.rows import warn_of_offset
 from numpyro_levy.clustering.weights import FlatWeights
+from numpyro_levy.clustering.words import WordAtoms, WordByWord, from_random_topics
+from numpyro_levy.core.random_measure import ReweightedMeasure
 from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Declined, Options, offers
 from numpyro_levy.infer.measure_block import claim_measure
-from numpyro_levy.infer.model import Snapshot, is_scaled
+from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.mixtures.block import MixtureBlock
 from numpyro_levy.mixtures.mixture import InfiniteMixture
-from numpyro_levy.mixtures.observed import ObservedMixture, mixture_of
+from numpyro_levy.mixtures.observed import (
+    CENSORED_TOLERANCE,
+    ObservedMixture,
+    mixture_of,
+    read_likelihood,
+)
 from numpyro_levy.mixtures.plate import PlateBlock
-
-# NumPyro's censored laws subtract a mixture's cdf from 1, which leaves few digits in the tails.
-CENSORED_TOLERANCE = 0.05
+from numpyro_levy.mixtures.reweighted import offer_reweighted
 
 
 class _Mixture(NamedTuple):
@@ -90,6 +96,9 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
             f'split_merge = True needs a generalised gamma measure under "{name}". Leave it out.'
         )
     atoms, names = _atoms(mixture, reading, options), [part.name for part in parts]
+    seating = _seating(mixture, options, bool(atoms.shared))
+    if _is_corpus(mixture, options) and not atoms.data_move:
+        atoms, seating = WordAtoms(**vars(atoms)), _word_seating(mixture, options)
     kind = "a conjugate base" if mixture.is_conjugate else "a kernel that is not conjugate"
     further = (*(group.jump_site for group in groups), *(name for name, _ in atoms.shared))
     fields = MixtureBlock.fields_of(root, reading, names, further) | {
@@ -103,7 +112,7 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         "is_finite": root.is_finite and root.keep,
         "vouched": (root.jump_site, *(name for name, _ in atoms.shared)),
         "weights": _weights(mixture, reading, options),
-        **_seating(mixture, options, bool(atoms.shared)),
+        **seating,
     }
     if not plate_shape:
         return MixtureBlock(**fields)
@@ -116,7 +125,9 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
     return PlateBlock(**fields, num_members=plate_shape[0])
 
 
-offers.register(InfiniteMixture, lambda _: (offer_mixture,))
+@offers.register(InfiniteMixture)
+def _(mixture: InfiniteMixture) -> tuple[Callable[..., Any], ...]:
+    return (offer_reweighted if isinstance(mixture.g, ReweightedMeasure) else offer_mixture,)
 
 
 def _read(name: str, reading: Reading) -> _Mixture:
@@ -129,30 +140,13 @@ def _read(name: str, reading: Reading) -> _Mixture:
         measures.insert(0, claim_measure(reading, measures[0].parent.name))
     own = [site for measure in measures for site in measure.site_laws]
     likelihoods = reading.children(own)
-    parts = [_read_likelihood(reading, other, g.name, own) for other in likelihoods]
+    parts = [read_likelihood(reading, other, [g.name], own) for other in likelihoods]
     root, *groups = measures
     if name not in likelihoods:
         raise Declined(f'"{name}" does not depend on the sites of its measure')
     if root.located:
         raise Declined(f'crm("{root.prefix}") depends on the atom')
     return _Mixture(root, groups, parts, jnp.shape(reading.sites[root.jump_site]["value"])[:-1])
-
-
-def _read_likelihood(reading: Reading, name: str, measure: str, own: list[str]) -> ObservedMixture:
-    site = reading.sites[name]
-    mixture = mixture_of(site)
-    if mixture is None or mixture.g.name != measure:
-        raise Declined(f'"{name}" also depends on {own}, and is not a mixture over "{measure}"')
-    if is_scaled(site):
-        raise Declined(f'"{name}" is scaled, and a power of a mixture is no sum over its atoms')
-    data = ObservedMixture(site)
-    data.check()
-    if data.is_conjugate:
-        for values in (data.given, mixture.covariates):
-            warn_of_offset(name, values, math.prod(data.shape))
-    if not data.num_units:
-        raise ValueError(f"{name} is empty: give at least one observation.")
-    return data
 
 
 def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms:
@@ -198,6 +192,28 @@ def _weights(mixture: _Mixture, reading: Reading, options: Options) -> FlatWeigh
         for g in mixture.groups
     )
     return HierarchicalWeights(on_one_cpu=options.on_one_cpu, tiers=tiers, keep=mixture.root.keep)
+
+
+def _is_corpus(mixture: _Mixture, options: Options) -> bool:
+    base = mixture.root.base.conjugate
+    return (
+        isinstance(base, DirichletCategoricalBase)
+        and (base.event_shape[0] >= policy.MIN_VOCABULARY or not options.draws_measure)
+        and bool(mixture.groups and mixture.has_urn and mixture.root.keep)
+        and (options.method == "collapsed" or (options.method == "auto" and options.on_one_cpu))
+        and not options.split_merge
+    )
+
+
+def _word_seating(mixture: _Mixture, options: Options) -> dict[str, Any]:
+    passes = options.sweeps_for(mixture.num_units)
+    return {
+        "method": "collapsed",
+        "labels": WordByWord(passes=passes, room=policy.topic_room(mixture.num_units)),
+        "splits": None,
+        "first_labels": from_random_topics,
+        "choices": (f"words are seated on tables of counts, {passes} time(s) a draw",),
+    }
 
 
 def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dict[str, Any]:

@@ -86,7 +86,7 @@ class PlateBlock(MixtureBlock):
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
         def of_member(state: State, problem: Problem) -> Array:
             evidence = self.atoms.evidence(state, problem)(problem)
-            return self.weights.log_partition(state, problem) + evidence
+            return self.weights.partition_density(state, problem)(problem) + evidence
 
         def log_marginal(snapshot: Snapshot) -> Array:
             each = self.over_members(of_member, self.problem(snapshot), state)

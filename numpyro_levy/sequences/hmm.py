@@ -21,7 +21,13 @@ from numpyro_levy._arrays import (
     in_working_precision,
     take,
 )
-from numpyro_levy.clustering.kernels import covariate_matrix, law_given, outline_of_kernel, own_base
+from numpyro_levy.clustering.kernels import (
+    covariate_matrix,
+    law_given,
+    outline_of_kernel,
+    own_base,
+    part_kernel,
+)
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.recorder import Summarized, without_blanket_mask
 from numpyro_levy.core.request import Site
@@ -80,8 +86,9 @@ class InfiniteHMM(Summarized):
     ) -> None:
         if not isinstance(rows, Transitions):
             raise TypeError(f"rows is a {type(rows).__name__}: give what nl.transitions returns.")
-        self._rows, self._kernel, self._sequences = rows, kernel, number_sequences(sequences)
+        self._rows, self._sequences = rows, number_sequences(sequences)
         self._covariates = covariate_matrix(covariates, own_base(self.g, kernel))
+        self._kernel = kernel = kernel or part_kernel(self.g)
         self._present: Any = None
         self._outliers: Outliers | None = None
         self._log_start: Array | None = None

@@ -1,0 +1,113 @@
+"""Topics beside tomotopy."""
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from timing import KEY, Clock, Row, compared, peak_memory, unit
+
+import numpyro_levy as nl
+from numpyro_levy.fits.topics.fit import PASSES, topic_model
+
+
+def associated_press(args):
+    entries = pd.concat([compared(args, "ap_1"), compared(args, "ap_2")])
+    return sparse.csr_array((entries["count"], (entries.document, entries.word)))
+
+
+def held_out(counts):
+    """Half the words of every fifth document: the counts that are left, and the pairs held out."""
+    counts, pairs = counts.sorted_indices(), []
+    for d in range(4, counts.shape[0], 5):
+        own = slice(*counts.indptr[d : d + 2])
+        words = np.repeat(counts.indices[own], counts.data[own])
+        pairs += [
+            (d, w)
+            for w in words[np.random.RandomState(d).permutation(len(words))[: len(words) // 2]]
+        ]
+    documents, words = np.transpose(pairs)
+    return (
+        counts - sparse.csr_array((np.ones(len(words), int), (documents, words)), counts.shape),
+        documents,
+        words,
+    )
+
+
+def by_tomotopy(peer, counts, documents, words, sweeps):
+    """The perplexity from ten late states, and the nanoseconds for a word and sweep."""
+    for row in counts.toarray():
+        peer.add_doc(list(map(str, np.repeat(np.arange(len(row)), row))))
+    chances = np.zeros(len(words))
+    with Clock() as clock:
+        peer.train(sweeps - 100, workers=1)
+    for _ in range(10):
+        peer.train(10, workers=1)
+        live = [
+            k for k in range(peer.k) if not hasattr(peer, "is_live_topic") or peer.is_live_topic(k)
+        ]
+        topics = np.full((len(live), counts.shape[1]), peer.eta / (counts.sum() / len(live)))
+        topics[:, np.array(peer.used_vocabs, int)] = [peer.get_topic_word_dist(k) for k in live]
+        shares = np.array([document.get_topic_dist()[live] for document in peer.docs])
+        shares /= shares.sum(1, keepdims=True)
+        chances += np.einsum("ik,ki->i", shares[documents], topics[:, words]) / 10
+    return (
+        np.exp(-np.log(chances).mean()),
+        1e9 * clock.cpu / (sweeps - 100) / counts.sum(),
+        len(live),
+    )
+
+
+def one_pass(counts, room=None):
+    """Nanoseconds for a word and pass, with the moves of the tables and the concentrations."""
+    entries = counts.tocsc().tocoo()
+    data = [np.repeat(x, entries.data).astype(np.int32) for x in entries.coords]
+    kernel = nl.CRMGibbs(
+        lambda *x: topic_model(*x, shape=counts.shape), sweeps=PASSES, max_clusters=room
+    )
+    state, step = (
+        kernel.init(KEY, 100, None, data, {}),
+        jax.jit(lambda x, data: kernel.sample(x, data, {})),
+    )
+    for _ in range(5):
+        state = jax.block_until_ready(step(state, data))
+    with Clock() as clock:
+        for _ in range(3):
+            state = jax.block_until_ready(step(state, data))
+    return 1e9 * clock.cpu / (3 * PASSES * len(data[0]))
+
+
+def corpora(args):
+    import tomotopy
+
+    seconds = unit()
+    for name, whole in {
+        "AP": associated_press(args),
+        "Austen": sparse.csr_array(nl.datasets.austen()),
+    }.items():
+        counts, documents, words = held_out(whole)
+        with Clock() as clock:
+            fit = nl.fit_topics(counts)
+        perplexity = np.exp(-np.log(fit.word_probability(documents, words)).mean())
+        result = f"{perplexity:,.0f} with {len(fit.shares)} topics; {clock.in_units(seconds)}, {peak_memory()}"
+        yield Row(f"`fit_topics` on {name}: held-out perplexity", result)
+        print(fit.summary())
+        peers = {
+            "LDA with 50 topics": tomotopy.LDAModel(k=50, seed=0),
+            "HDP": tomotopy.HDPModel(seed=0),
+        }
+        for kind, peer in peers.items() if args.peers else ():
+            found = by_tomotopy(peer, counts, documents, words, 1000)
+            yield Row(
+                f"tomotopy's {kind} on {name}",
+                "{:,.0f}; {:.0f} ns a word; {} topics".format(*found),
+            )
+
+
+def passes(args):
+    counts = associated_press(args)
+    for times in (1, 10):
+        found = one_pass(sparse.vstack([counts] * times), 272)
+        yield Row(
+            f"A pass over {times} × AP with room for 272 topics",
+            f"{found:.0f} ns a word, {peak_memory()}",
+        )

@@ -1,0 +1,1 @@
+"""Topics of a corpus, in one call."""

@@ -1,0 +1,136 @@
+"""Counts, lists of tokens or texts, as one entry for each word."""
+
+import collections
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from numpyro_levy.fits.frames import to_pandas
+
+WORD = re.compile(r"[^\W\d_]{2,}(?:['\u2019][^\W\d_]+)?")
+# From this many texts on, a word is left out if it is in over half of them, or in only one.
+MIN_TEXTS_TO_FILTER = 20
+MAX_WORDS = 2**31 - 1
+
+
+class Corpus(NamedTuple):
+    # For each word, its document's and its term's place in the two indexes.
+    documents: np.ndarray
+    terms: np.ndarray
+    index: Any
+    vocabulary: Any
+
+    @classmethod
+    def of(cls, source: Any, vocabulary: Any = None, name: str = "counts") -> "Corpus":
+        """Given a vocabulary, words outside it are left out."""
+        import pandas as pd
+
+        source = to_pandas(source)
+        if isinstance(source, str | bytes | Mapping) or not isinstance(source, Iterable):
+            raise TypeError(f"{name} is a {type(source).__name__}: give a list of documents.")
+        index = (
+            getattr(source, "index", None) if isinstance(source, pd.Series | pd.DataFrame) else None
+        )
+        is_matrix = sparse.issparse(source) or isinstance(source, pd.DataFrame)
+        if not is_matrix and getattr(source, "ndim", 1) != 2:
+            source = list(source)
+        if is_matrix or _holds_counts(source):
+            documents, terms, shape = _from_matrix(source, name)
+            names = source.columns if isinstance(source, pd.DataFrame) else None
+            if names is None and vocabulary is not None and shape[1] < len(vocabulary):
+                raise ValueError(
+                    f"{name} has {shape[1]} columns, and the fit has {len(vocabulary)} words: give "
+                    "them in the same order, or as a DataFrame whose columns name them."
+                )
+            if names is None and vocabulary is not None:
+                is_known = terms < len(vocabulary)
+                return cls(
+                    documents[is_known], terms[is_known], pd.RangeIndex(shape[0]), vocabulary
+                )
+            names, size = pd.RangeIndex(shape[1]) if names is None else names, shape[0]
+        else:
+            lists = _token_lists(source, vocabulary is None)
+            documents = np.repeat(np.arange(size := len(lists)), [len(x) for x in lists])
+            terms, names = pd.factorize(
+                pd.Series([w for x in lists for w in x], dtype=object), sort=True
+            )
+            documents, terms = documents[terms >= 0], terms[terms >= 0]
+        if vocabulary is not None:
+            terms, names = vocabulary.get_indexer(names)[terms], vocabulary
+            documents, terms = documents[terms >= 0], terms[terms >= 0]
+        elif not names.is_unique:
+            raise ValueError(
+                f"{name} has two columns named {names[names.duplicated()][0]!r}: add them up."
+            )
+        index = pd.RangeIndex(size) if index is None else index
+        return cls(documents.astype(np.int32), terms.astype(np.int32), index, pd.Index(names))
+
+    def some(self, chosen: np.ndarray) -> "Corpus":
+        return self._replace(documents=self.documents[chosen], terms=self.terms[chosen])
+
+    def in_cache_order(self) -> "Corpus":
+        """Sorted by the larger of its two tables, whose rows are then read one after another."""
+        keys = (self.documents, self.terms)
+        return self.some(np.lexsort(keys if len(self.vocabulary) > len(self.index) else keys[::-1]))
+
+    def contents(self) -> dict[str, Any]:
+        frames = {x: getattr(self, x).to_frame().iloc[:, :0] for x in ("index", "vocabulary")}
+        return {"documents": self.documents, "terms": self.terms} | frames
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Corpus":
+        return cls(**contents | {name: contents[name].index for name in ("index", "vocabulary")})
+
+
+def _holds_counts(source: Any) -> bool:
+    """Rows of numbers of one length are counts. Ragged ones are tokens."""
+    if not isinstance(source, list):
+        return np.asarray(source).dtype.kind in "biuf"
+    lengths = {len(x) if isinstance(x, list | tuple | np.ndarray) else 0 for x in source}
+    return len(lengths) == 1 and 0 not in lengths and np.asarray(source[0]).dtype.kind in "biuf"
+
+
+def _from_matrix(source: Any, name: str) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
+    if hasattr(source, "columns"):
+        if texts := [column for column, kind in source.dtypes.items() if kind.kind not in "biuf"]:
+            raise ValueError(
+                f"The column {texts[0]!r} of {name} holds no numbers. For texts, pass that column "
+                "alone. For counts, leave it out or make it the index."
+            )
+        source = (
+            source.sparse.to_coo()
+            if hasattr(source, "sparse")
+            else source.to_numpy(float, na_value=np.nan)
+        )
+    matrix = sparse.coo_array(source if sparse.issparse(source) else np.asarray(source))
+    values = matrix.data.astype(float)
+    if (bad := ~(np.isfinite(values) & (values >= 0) & (values == np.round(values)))).any():
+        at = bad.argmax()
+        raise ValueError(
+            f"{name}[{matrix.row[at]}, {matrix.col[at]}] = {values[at]:g}: counts must be whole "
+            "numbers, not negative, fractional or missing. Give the raw counts, and not tf-idf."
+        )
+    if values.sum() > MAX_WORDS:
+        raise ValueError(f"{name} adds up to {values.sum():.3g} words: the limit is {MAX_WORDS:,}.")
+    documents, terms = (np.repeat(x, values.astype(int)).astype(np.int32) for x in matrix.coords)
+    return documents, terms, matrix.shape
+
+
+def _token_lists(documents: Any, filters: bool) -> list[list[Any]]:
+    def tokens(document: Any) -> list[Any]:
+        if isinstance(document, str):
+            return WORD.findall(document.casefold())
+        return list(document) if isinstance(document, Iterable) else []
+
+    lists = list(map(tokens, documents))
+    if (
+        not filters
+        or len(lists) < MIN_TEXTS_TO_FILTER
+        or not any(isinstance(x, str) for x in documents)
+    ):
+        return lists
+    spread = collections.Counter(word for own in lists for word in set(own))
+    return [[word for word in own if 1 < spread[word] <= len(lists) / 2] for own in lists]

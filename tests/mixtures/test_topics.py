@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+
+import numpyro_levy as nl
+from tests.helpers import KEY, assert_mean, geweke, z_scores
+from tests.mixtures import exact
+
+DOCUMENTS, WORDS = np.array([0, 0, 0, 1, 0, 1, 1, 3, 3]), np.array([0, 0, 1, 2, 1, 2, 35, 0, 35])
+PRIOR = np.r_[0.3, 0.1, 0.5, np.full(33, 0.02)]
+
+
+def model(words, concentration=1.0, mass=2.0, root=(1.5, 0.0), present=True):
+    base = nl.DirichletCategoricalBase(concentration * PRIOR)
+    g0 = nl.crm("g0", nl.GeneralizedGammaProcess(*root), base, truncation=8)
+    with numpyro.plate("document", 4):
+        g = nl.crm("g", nl.GammaProcess(mass), g0)
+    numpyro.sample("word", nl.InfiniteMixture(g[DOCUMENTS]).mask(present), obs=words)
+
+
+def expected(root, mass, kept):
+    def log_marginal(members):
+        counts = np.bincount(WORDS[kept][list(members)], minlength=len(PRIOR))
+        return np.log(special.poch(PRIOR, counts).prod() / special.poch(PRIOR.sum(), len(members)))
+
+    prior = exact.franchise_prior(DOCUMENTS[kept], root, (mass, 0.0))
+    return exact.expected_statistics(kept.sum(), prior, log_marginal)
+
+
+@pytest.mark.parametrize(
+    ("root", "kept"),
+    [
+        ((1.5, 0.0), WORDS >= 0),
+        pytest.param((1.0, 0.25), np.arange(9) != 2, marks=pytest.mark.long),
+    ],
+)
+def test_nine_words_against_all_partitions(root, kept):
+    kernel = nl.CRMGibbs(lambda words: model(words, root=root, present=kept))
+    assert "tables of counts" in str(kernel.plan(WORDS))
+
+    def step(state, _):
+        state = kernel.sample(state, (WORDS,), {})
+        return state, state.chain.blocks["g0"].labels
+
+    start = kernel.init(KEY, 0, None, (WORDS,), {})
+    labels = np.asarray(jax.jit(lambda x: jax.lax.scan(step, x, length=8000)[1])(start))[100:]
+    found = exact.statistics(labels[:, kept])
+    assert (labels[:, ~kept] == -1).all()
+    assert_mean(found, expected(root, 2.0, kept), chain=True)
+    assert np.abs(z_scores(found, expected(root, 6.0, kept), chain=True)).max() > 6
+
+
+@pytest.mark.long
+def test_joint_distribution_with_every_concentration_learned():
+    def learned(words):
+        x = numpyro.sample("x", dist.Gamma(3.0, 2.0).expand([3]))
+        model(words, x[0], x[1], (x[2], 0.0))
+
+    def regenerate(key, state):
+        block = state.chain.blocks["g0"]
+        return dist.Categorical(block.atoms.values[block.labels]).sample(key)
+
+    found = geweke(nl.CRMGibbs(learned), WORDS, regenerate, lambda state: state.z["x"], 15_000)
+    assert_mean(np.column_stack([found, found**2]), [1.5] * 3 + [3.0] * 3, chain=True)
