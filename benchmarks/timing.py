@@ -1,5 +1,7 @@
 """Clocks, and runs of a sampler as a user makes them."""
 
+import contextlib
+import io
 import resource
 import shutil
 import subprocess
@@ -95,7 +97,10 @@ def unit() -> float:
 
     with Clock() as clock:
         mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=1000)
-        mcmc.run(jax.random.key(0), np.random.default_rng(0).normal(size=100))
+        with contextlib.redirect_stderr(
+            io.StringIO()
+        ):  # The progress bar is part of a default run.
+            mcmc.run(jax.random.key(0), np.random.default_rng(0).normal(size=100))
     return clock.cpu
 
 

@@ -88,8 +88,9 @@ def corpora(args):
         with Clock() as clock:
             fit = nl.fit_topics(counts)
         perplexity = np.exp(-np.log(fit.word_probability(documents, words)).mean())
-        result = f"{perplexity:,.0f} with {len(fit.shares)} topics; {clock.in_units(seconds)}, {peak_memory()}"
-        yield Row(f"`fit_topics` on {name}: held-out perplexity", result)
+        result = f"{perplexity:,.0f} with {len(fit.shares)} topics; {clock.in_units(seconds)}"
+        result += f", {peak_memory()}"
+        yield Row(f"Held-out perplexity, {name}", result)
         print(fit.summary())
         peers = {
             "LDA with 50 topics": tomotopy.LDAModel(k=50, seed=0),
@@ -97,6 +98,7 @@ def corpora(args):
         }
         for kind, peer in peers.items() if args.peers else ():
             found = by_tomotopy(peer, counts, documents, words, 1000)
+            result = "{:,.0f}; {:.0f} ns a word; {} topics".format(*found)
             yield Row(
                 f"tomotopy's {kind} on {name}",
                 "{:,.0f}; {:.0f} ns a word; {} topics".format(*found),

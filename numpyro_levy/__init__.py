@@ -28,12 +28,15 @@ from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.fits.field import fit_field
 from numpyro_levy.fits.fit import Fit, load_fit
+from numpyro_levy.fits.graph.fit import fit_graph
 from numpyro_levy.fits.regimes.fit import fit_regimes
 from numpyro_levy.fits.species.fit import fit_species
 from numpyro_levy.fits.survival.fit import fit_survival
 from numpyro_levy.fits.table.encoding import EncodedTable
 from numpyro_levy.fits.table.fit import fit_mixture
 from numpyro_levy.fits.topics.fit import fit_topics
+from numpyro_levy.graphs import block as _graph_moves
+from numpyro_levy.graphs.sparse_graph import SparseGraph
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
 from numpyro_levy.infer.damien_walker import DamienWalker
 from numpyro_levy.measures import (
@@ -84,7 +87,7 @@ from numpyro_levy.truncation import (
 
 __version__ = "0.3.0"
 # Importing these registers their moves with the engine.
-_SAMPLERS = (_feature_moves, _field_moves, _mixture_moves, _sequence_moves)
+_SAMPLERS = (_feature_moves, _field_moves, _graph_moves, _mixture_moves, _sequence_moves)
 _released_paths.register(__name__)
 
 __all__ = [
@@ -121,6 +124,7 @@ __all__ = [
     "RegressionBase",
     "RenewalProcess",
     "SimpleHomogeneousProcess",
+    "SparseGraph",
     "StableBetaProcess",
     "StableProcess",
     "TruncatedBeta",
@@ -137,6 +141,7 @@ __all__ = [
     "crm",
     "datasets",
     "fit_field",
+    "fit_graph",
     "fit_mixture",
     "fit_regimes",
     "fit_species",

@@ -103,14 +103,14 @@ def equations(jaxpr):
 @pytest.mark.parametrize("name", ["collapsed", "conditional", "field", "features"])
 def test_full_precision_products_and_no_loop_over_observations(name):
     kernel, y = KERNELS[name]
-    y = np.resize(y, (77, *y.shape[1:]))
+    y = np.resize(y, (177, *y.shape[1:]))
     leaves, step = abstract_state(kernel, y)
     found = list(equations(jax.make_jaxpr(step)(leaves, y)))
     products = re.findall(r"stablehlo.dot_general.*", jax.jit(step).lower(leaves, y).as_text())
     assert all("HIGHEST" in product for product in products) and (
         products or name in ("collapsed", "conditional")
     )
-    assert any(e.params.get("length") == 77 for e in found) == (name == "collapsed")
+    assert any(e.params.get("length") == 177 for e in found) == (name == "collapsed")
 
 
 def test_the_check_can_fail():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from numpyro_levy.cli import events, field, mixture, regimes, species, survival, topics
+from numpyro_levy.cli import events, field, graph, mixture, regimes, species, survival, topics
 from numpyro_levy.cli.options import execute
 from numpyro_levy.infer import programs
 
@@ -21,6 +21,7 @@ SUBCOMMANDS = {
     "species": species,
     "regimes": regimes,
     "topics": topics,
+    "graph": graph,
 }
 
 

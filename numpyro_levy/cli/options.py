@@ -14,7 +14,7 @@ import numpyro
 from numpyro_levy._files import require_writable
 
 READER_OPTIONS = ("separator", "decimal", "encoding", "sheet")
-FLAG_ARGUMENTS = ("missing", "censored", "degrees", "species_in_rows", "multigraph")
+FLAG_ARGUMENTS = ("missing", "censored", "degrees", "species_in_rows", "multigraph", "directed")
 TABLE_ENDINGS = {".csv", ".tsv", ".txt", ".xlsx"}
 Main = Callable[[argparse.Namespace], None]
 

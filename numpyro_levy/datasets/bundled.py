@@ -284,3 +284,14 @@ def austen() -> "pd.DataFrame":
     counts = np.zeros((len(chapters), len(words)), np.int32)
     counts[entries["document"], entries["word"]] = entries["count"]
     return pd.DataFrame(counts, pd.MultiIndex.from_frame(chapters[["book", "chapter"]]), words)
+
+
+def miserables() -> "pd.DataFrame":
+    """For 254 pairs of the 77 characters of Les Misérables, the chapters in which both appear.
+
+    Source: Knuth 1993.
+
+    >>> nl.datasets.miserables().shape
+    (254, 3)
+    """
+    return _table("miserables")

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import fold_in
+from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
 from numpyro.util import is_prng_key
 
@@ -14,10 +15,13 @@ from numpyro_levy._arrays import Shape, as_float
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.infer.model import Model, Snapshot, Values
+from numpyro_levy.random.bits import open_uniform
 
 InitStrategy = Callable[..., Any]
 # As many as NumPyro's own kernels try.
 MAX_TRIES = 100
+# After each failed start, the next may lie this much further from the first, in real coordinates.
+SPREAD_PER_TRY = 0.05
 
 
 def typical_start(site: Site) -> Any:
@@ -26,7 +30,12 @@ def typical_start(site: Site) -> Any:
 
 
 def starting_snapshot(
-    model: Model, key: Array, sites: Collection[str], strategy: InitStrategy | None, given: Values
+    model: Model,
+    key: Array,
+    sites: Collection[str],
+    strategy: InitStrategy | None,
+    given: Values,
+    tries: Array | None = None,
 ) -> Snapshot:
     """The model with these sites at `given`, or where the strategy puts them.
 
@@ -37,7 +46,13 @@ def starting_snapshot(
     def choose(site: Site) -> Any:
         if site["value"] is not None:  # The model has substituted a value of its own.
             return None
-        return strategy(site) if site["name"] in sites else stand_in(site)
+        if site["name"] not in sites:
+            return stand_in(site)
+        if (value := strategy(site)) is None or tries is None:
+            return value
+        point = (transform := biject_to(site["fn"].support)).inv(value)
+        step = 2 * open_uniform(site["kwargs"]["rng_key"], jnp.shape(point)) - 1
+        return jnp.where(tries > 0, transform(point + SPREAD_PER_TRY * tries * step), value)
 
     if model.is_block:
         return model.run(given, None, key, choose)
@@ -45,12 +60,12 @@ def starting_snapshot(
 
 
 def first_valid(
-    key: Array, attempt: Callable[[Array], tuple[Values, Array]], like: Values
+    key: Array, attempt: Callable[[Array, Array], tuple[Values, Array]], like: Values
 ) -> Values:
     """The first attempt whose log density is finite, or NaN."""
 
     def again(state: tuple) -> tuple:
-        values, log_density = attempt(fold_in(key, state[2]))
+        values, log_density = attempt(fold_in(key, state[2]), state[2])
         return values, jnp.isfinite(log_density), state[2] + 1
 
     values, is_valid, _ = lax.while_loop(

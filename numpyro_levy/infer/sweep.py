@@ -44,8 +44,8 @@ class Sweeper(NamedTuple):
         plan, (point_key, block_key) = self.plan, split(key)
         general = plan.general.sites
 
-        def attempt(key: Array) -> tuple[Values, Array]:
-            snapshot = starting_snapshot(self.model, key, general, strategy, given)
+        def attempt(key: Array, tries: Array) -> tuple[Values, Array]:
+            snapshot = starting_snapshot(self.model, key, general, strategy, given, tries)
             coordinates = snapshot.unconstrained(general) | snapshot.coordinates
             return coordinates, snapshot.log_density(plan.covered)
 

@@ -45,7 +45,7 @@ from numpyro_levy.core.atoms import POOL_SIZE
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
-from numpyro_levy.infer.block import offers
+from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.mixtures.design import number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
 from numpyro_levy.random.basic import choose_rows
@@ -90,7 +90,7 @@ class InfiniteMixture(MixtureLaw):
     """
 
     pytree_data_fields = ("_padded_parts",)
-    pytree_aux_fields = ("_kernel", "closure_shape", "_support", "num_subjects")
+    pytree_aux_fields = ("_kernel", "closure_shape", "_support", "num_subjects", "_measure_rank")
 
     def __init__(
         self,
@@ -105,6 +105,7 @@ class InfiniteMixture(MixtureLaw):
         self._kernel = kernel = kernel or part_kernel(g)
         subjects, self.num_subjects = number_subjects(subjects, g)
         self._set_parts(_Parts(g, covariates, subjects, None))
+        self._measure_rank = len(g.batch_shape)
         first = (0,) * (1 if g.root else len(g.batch_shape) + 1)
         self.closure_shape, event_shape, self._support = outline_of_kernel(
             lambda atoms: self.row_kernel(take(atoms, first), take(covariates, 0)), g.stored_atoms
@@ -169,6 +170,15 @@ class InfiniteMixture(MixtureLaw):
     @property
     def takes_missing(self) -> bool:
         return self.is_conjugate and self.g.base.conjugate.takes_missing
+
+    def outside_scan(self) -> "InfiniteMixture":
+        """`scan` stacks a copy of the law for each step. This is the one law of all its rows."""
+        g, copies = self.g, len(self.g.batch_shape) - self._measure_rank
+        if not copies:
+            return self
+        if self._measure_rank or g.root or jax.tree.leaves(self._parts[1:]):
+            raise Declined("inside scan, the moves take no groups, covariates or subjects")
+        return self._with(g=take(g, (0,) * copies))
 
     def on_measure(self, g: RandomMeasure) -> "InfiniteMixture":
         """The mixture of one row, with no subjects, over another measure on the same base."""

@@ -109,7 +109,7 @@ class ObservedMixture(AttributeTree):
         mixture = mixture_of(site | {"type": "sample"})
         if mixture is None or _has_own_density(mixture):
             raise Declined(f'"{site["name"]}" is not a plain InfiniteMixture')
-        self.name, self.mixture = site["name"], mixture
+        self.name, self.mixture = site["name"], mixture.outside_scan()
         value = site["value"] if site["fn"].event_shape else as_column(site["value"])
         self._peel(site["fn"], in_working_precision(value))
         self.num_units = num_subjects or mixture.num_subjects or math.prod(self.shape)
@@ -141,7 +141,7 @@ class ObservedMixture(AttributeTree):
             value, law = self._pull_back(law, value, present), law.base_dist
         if type(law) in CENSORED and mixture.subjects is None:
             self.censoring, law = law, unwrap(law.base_dist)
-        if law is not mixture:
+        if not isinstance(law, MixtureLaw):
             raise Declined(f'"{self.name}" wraps its mixture in a {type(law).__name__}')
         self.y = value
         self.flags = {

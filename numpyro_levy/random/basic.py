@@ -91,7 +91,11 @@ def choose_rows(key: Array, logits: Array, log_current: Array | None = None) -> 
         weights = jnp.exp(logits - logits.max(0))
     else:
         weights = jnp.exp(jnp.minimum(logits - jnp.maximum(log_current, LOG_ZERO), MAX_ADVANTAGE))
-    uniform = open_uniform(key, logits.shape[1:])
+    return choose_by_weight(open_uniform(key, logits.shape[1:]), weights)
+
+
+def choose_by_weight(uniform: Array, weights: Array) -> Array:
+    """For each column, the row at which its running share of the weights passes its uniform."""
     if len(weights) <= 4 * ROWS_PER_GROUP:
         return _search_rows(weights, uniform * weights.sum(0))[0]
     padding = [(0, -len(weights) % ROWS_PER_GROUP)] + [(0, 0)] * uniform.ndim

@@ -126,6 +126,7 @@ def test_labels_of_a_subsampled_plate_cover_all_rows():
             numpyro.sample("y", law, obs=y[rows])
 
     prior = numpyro.infer.Predictive(model, num_samples=3)(KEY, jnp.asarray(Y))
+    del prior["y"]
     assert nl.cluster_labels(model, prior, jnp.asarray(Y)).shape == (3, 5)
 
 

@@ -384,7 +384,7 @@ def observed_total(y):
 
 
 def discrete(y):
-    mixture(NGG, NORMAL)(y + numpyro.sample("shift", dist.Bernoulli(0.5)))
+    mixture(NGG, NORMAL)(y + numpyro.sample("shift", dist.Poisson(0.5)))
 
 
 @pytest.mark.parametrize(

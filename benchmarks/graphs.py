@@ -1,0 +1,83 @@
+"""Sparse networks: their discounts, their communities and their missing links."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.metrics import roc_auc_score
+from timing import Clock, Row, compared, peak_memory, unit
+
+import numpyro_levy as nl
+
+NETWORKS = ("blogs", "airports", "power", "yeast")
+
+
+def discounts(args):
+    seconds = unit()
+    for name in NETWORKS:
+        with Clock() as clock:
+            fit = nl.fit_graph(compared(args, name))
+        low, high = np.quantile(fit.samples["discount"], [0.005, 0.995])
+        effective = fit.summary().ess["discount"]
+        result = (
+            f"{low:.3f} to {high:.3f}; {effective:.0f} effective draws in {clock.in_units(seconds)}"
+        )
+        yield Row(f"The discount's 99% interval, {name}", result)
+
+
+def blogs(args):
+    """Each community takes the side of most of its members."""
+    seconds = unit()
+    with Clock() as clock:
+        fit = nl.fit_graph(compared(args, "blogs"), communities=True)
+    is_left = (compared(args, "blogs_nodes").set_index("node").label == "left")[fit.nodes]
+    sides = is_left.groupby(fit.memberships.idxmax(axis=1)).transform("mean") > 0.5
+    result = f"{np.mean(sides == is_left):.1%} in {fit.memberships.shape[1]} communities"
+    yield Row("Blogs on their right side", f"{result}; {clock.in_units(seconds)}")
+
+
+def links(args):
+    """A tenth of the links against as many pairs that have none, among the nodes that keep a link."""
+    warnings.simplefilter("ignore")
+    for name in NETWORKS:
+        edges, random = compared(args, name).to_numpy(), np.random.default_rng(0)
+        hidden, kept = np.split(random.permutation(edges), [len(edges) // 10])
+        hidden, size = hidden[np.isin(hidden, kept).all(1)], edges.max() + 1
+        whole, seen = (
+            sparse.csr_array((np.ones(len(x)), x.T), (size, size)) for x in (edges, kept)
+        )
+        absent, seen = random.choice(np.unique(kept), (2 * len(hidden), 2)), seen + seen.T
+        absent = absent[((whole + whole.T)[*absent.T] == 0) & (absent[:, 0] != absent[:, 1])]
+        pairs, degrees = np.vstack([hidden, absent[: len(hidden)]]), seen.sum(0)
+        with Clock() as clock:
+            fit = nl.fit_graph(kept, communities=True)
+        scores = {
+            "ours": fit.link_probability(pairs),
+            "Adamic-Adar": (seen[pairs[:, 0]] * seen[pairs[:, 1]])
+            @ (1 / np.log(np.maximum(degrees, 2))),
+            "product of degrees": degrees[pairs].prod(1),
+        }
+        areas = (
+            f"{x} {roc_auc_score(np.arange(len(pairs)) < len(hidden), y):.3f}"
+            for x, y in scores.items()
+        )
+        yield Row(
+            f"Held-out links of {name}: area under the ROC curve",
+            f"{', '.join(areas)}; {clock.wall:.0f} s",
+        )
+
+
+def sweeps(_):
+    for mass in (300.0, 1000.0):
+        graph = nl.SparseGraph(nl.GeneralizedGammaProcess(mass, 0.3))
+        edges = graph.sample(jax.random.key(0), int(1.4 * mass**2)).edges
+        edges, seconds = pd.DataFrame(np.asarray(edges)[np.asarray(edges)[:, 0] >= 0]), []
+        for draws in (10, 10, 60):
+            with Clock() as clock, warnings.catch_warnings(action="ignore"):
+                fit = nl.fit_graph(edges, num_chains=1, num_warmup=40, num_samples=draws)
+            seconds.append(clock.cpu)
+        each = 1e9 * (seconds[2] - seconds[1]) / 50 / len(edges)
+        result = f"{each:.0f} ns an edge, {peak_memory()}; s = {fit.samples['discount'].mean():.3f} of 0.3"
+        yield Row(f"A sweep of {len(edges):,} edges", result)

@@ -1,0 +1,1 @@
+"""A sparse network, in one call."""

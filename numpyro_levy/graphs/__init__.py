@@ -1,0 +1,1 @@
+"""Sparse networks on completely random measures."""

@@ -1,0 +1,176 @@
+"""The graph of Caron and Fox, as something to draw and to observe."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from numpyro.distributions import constraints
+
+from numpyro_levy._arrays import Numeric, Shape, as_float, concretely, is_traced
+from numpyro_levy._checks import count, sound
+from numpyro_levy.distributions.ferguson_klass import require_measure
+from numpyro_levy.distributions.latent import LatentDistribution
+from numpyro_levy.distributions.law import Law
+from numpyro_levy.graphs.edges import Links, Network
+from numpyro_levy.graphs.simulate import Graph, draw_graph
+from numpyro_levy.graphs.totals import Measure, Total, as_measure
+from numpyro_levy.infer.block import offers
+from numpyro_levy.measures import LevyMeasure
+from numpyro_levy.random.bits import key_from_digits, standard_normal
+from numpyro_levy.special.elementary import log_exprel
+
+# The room for edges is for a total mass this many standard deviations, and jump scales, above its mean.
+SPARE_DEVIATIONS, SPARE_SCALES = 6.0, 10.0
+MAX_DEFAULT_EDGES = 2**23
+
+
+class NodeJumps(LatentDistribution):
+    """The log jumps of the seen nodes. Its density is the measure's intensity, which has no finite sum."""
+
+    value_constraint = constraints.real_vector
+    has_moving_bijection = (
+        False  # The deterministic site of `observe` makes NumPyro rerun the model.
+    )
+    pytree_data_fields = ("measure", "degrees")
+
+    def __init__(self, measure: Measure, degrees: Array) -> None:
+        self.measure, self.degrees = measure, degrees
+        super().__init__((), degrees.shape)
+
+    def _frame(self) -> tuple[Array, Array]:
+        """About where each log jump lies, and how far it strays."""
+        return jnp.log(self.degrees / jnp.sqrt(2 * self.degrees.sum())), lax.rsqrt(self.degrees)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """A plausible start for a sampler. Graphs are drawn by `SparseGraph.sample`."""
+        return self.from_latent(standard_normal(key, self.shape(sample_shape)))
+
+    def log_prob(self, value: Numeric) -> Array:
+        return self.measure.log_intensity(value).sum(-1)
+
+    def from_latent(self, x: Array) -> Array:
+        centre, spread = self._frame()
+        return centre + spread * x
+
+    def to_latent(self, value: Array) -> Array:
+        centre, spread = self._frame()
+        return (value - centre) / spread
+
+    def log_jacobian(self, x: Array, value: Array) -> Array:
+        return jnp.log(self._frame()[1]).sum() + jnp.zeros(x.shape[:-1])
+
+
+class EdgeCounts(Law):
+    """The density of the links' counts, and of there being no others, given the seen nodes' jumps."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("measure", "log_jumps", "links")
+    pytree_aux_fields = ("multigraph",)
+
+    def __init__(self, measure: Measure, log_jumps: Array, links: Links, multigraph: bool) -> None:
+        self.measure, self.log_jumps, self.links, self.multigraph = (
+            measure,
+            log_jumps,
+            links,
+            multigraph,
+        )
+        super().__init__((), links.counts.shape, validate_args=False)
+
+    def log_rates(self, log_jumps: Array) -> Array:
+        links = self.links
+        return jnp.log(links.ways) + log_jumps[links.sources] + log_jumps[links.targets]
+
+    def log_prob(self, value: Numeric) -> Array:
+        log_rates = self.log_rates(log_jumps := jnp.asarray(self.log_jumps))
+        if self.multigraph:
+            each = value * log_rates - gammaln(value + 1)
+        else:
+            each = log_rates + log_exprel(jnp.exp(log_rates))
+        return each.sum(-1) + Total(self.measure, jnp.exp(log_jumps).sum()).log_integral()
+
+    def offer_moves(self) -> tuple[Callable[..., Any], ...]:
+        return offers(self)
+
+
+def observe_links(
+    name: str, measure: Measure, links: Links, num_nodes: int, multigraph: bool
+) -> Array:
+    law = NodeJumps(measure, links.degrees(as_float(links.counts), num_nodes))
+    log_jumps = numpyro.sample(f"{name}_log_sociability", law)
+    numpyro.sample(name, EdgeCounts(measure, log_jumps, links, multigraph), obs=links.counts)
+    total = lax.stop_gradient(Total(measure, jnp.exp(log_jumps).sum()))
+    numpyro.deterministic(f"{name}_unseen_mass", _unseen_mass(total, key_from_digits(log_jumps)))
+    return log_jumps
+
+
+@jax.jit
+def _unseen_mass(total: Total, key: Array) -> Array:
+    return total.draw(key)[1]
+
+
+class SparseGraph:
+    """Nodes are the atoms of `levy`, and i sends j a Poisson(w_i w_j) number of edges, itself included.
+
+    The jump w_i is the node's sociability. An undirected graph forgets the edges' directions, a simple
+    graph keeps only whether a pair has any, and nodes without an edge are not seen. With a generalised
+    gamma measure the graph is sparse if the discount is 0 or more, and dense if it is negative.
+    Reference: Caron and Fox (2017), Sparse graphs using exchangeable random measures.
+
+    >>> graph = nl.SparseGraph(nl.GeneralizedGammaProcess(20.0, 0.3)).sample(jax.random.key(0))
+    >>> graph.edges.shape == (graph.num_edges, 2), bool(graph.edges.max() == graph.num_nodes - 1)
+    (True, True)
+    """
+
+    def __init__(self, levy: LevyMeasure, directed: bool = False, multigraph: bool = False) -> None:
+        if require_measure(levy).batch_shape:
+            raise ValueError(
+                f"levy has batch shape {levy.batch_shape}: give one measure, or use jax.vmap."
+            )
+        self.levy, self.directed, self.multigraph = levy, bool(directed), bool(multigraph)
+
+    def _default_room(self) -> int:
+        room = math.inf
+        if not is_traced(self.levy):
+            with concretely():
+                mean, second, third = (float(self.levy.cumulant(order)) for order in (1, 2, 3))
+            total = mean + SPARE_DEVIATIONS * second**0.5 + SPARE_SCALES * third / (2 * second)
+            room = (total + 3) ** 2
+        if not room <= MAX_DEFAULT_EDGES:
+            raise ValueError(
+                "max_edges = None, and the measure is traced or could give many millions of edges. "
+                "Give max_edges, somewhat above the square of the total mass."
+            )
+        return 2 ** math.ceil(math.log2(room))
+
+    def sample(self, key: Array, max_edges: int | None = None) -> Graph:
+        """One graph, with ``edges``, ``num_edges``, ``num_nodes`` and ``overflow``.
+
+        `max_edges` is the room for edges, repeated ones included. With it, or under `jit`, ``edges`` is
+        padded with rows of -1. The draw is exact for a generalised gamma measure. For any other it lists
+        the 2 · `max_edges` largest jumps, and an edge's end among the rest is a node of its own.
+        """
+        room = self._default_room() if max_edges is None else count("max_edges", max_edges)
+        graph = draw_graph(key, as_measure(self.levy), room, self.directed, self.multigraph)
+        sound(graph.overflow, f"The graph has more edges than max_edges = {room:,}: raise it.")
+        if max_edges is None and not is_traced(graph):
+            return graph._replace(edges=np.asarray(graph.edges)[: int(graph.num_edges)])
+        return graph
+
+    def observe(self, name: str, edges: Any) -> Array:
+        """Add the graph's density to a model, and return the nodes' log sociabilities.
+
+        `edges` is in any form that :func:`fit_graph` takes. The latent site ``{name}_log_sociability``
+        has an entry for each node with an edge, in sorted order, and ``{name}_unseen_mass`` is a draw
+        of all other jumps' sum. The density integrates that sum out exactly. For a measure that is not
+        generalised gamma, its draw comes from a gamma law with the right two moments.
+        """
+        network = Network.of(edges, self.directed, self.multigraph)
+        return observe_links(
+            name, as_measure(self.levy), network.links, len(network.nodes), self.multigraph
+        )
