@@ -1,9 +1,10 @@
 """How well the models predict data that they have not seen."""
 
+import warnings
+
 import jax
 import numpy as np
-from numpyro.infer import MCMC, NUTS, init_to_median
-from numpyro_levy.features.species import new_species_by_site, presence_model
+from numpyro.infer import MCMC
 from scipy import stats
 from timing import KEY, Row, with_error
 
@@ -113,32 +114,45 @@ def chao(present, more):
     return unseen * (1 - (1 - once / max(once + size * unseen, 1)) ** more)
 
 
+def _covered(draws, new):
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], method="inverted_cdf")
+    return [low <= new <= high, abs(middle - new)]
+
+
 def coverage(args):
-    """`fit_species`' model. Unseen species stay as empty columns, so one program serves all splits."""
+    warnings.simplefilter("ignore")
     for name, size in {"bci": 20, "mite": 20, "sipoo": 9}.items():
         present, found = getattr(nl.datasets, name)().to_numpy() > 0, []
         more, total = len(present) - size, present.any(0).sum()
-
-        @jax.jit
-        def forecast(key, sites, more=more):
-            kernel = NUTS(presence_model, init_strategy=init_to_median)
-            mcmc = MCMC(kernel, num_warmup=150, num_samples=300, progress_bar=False)
-            mcmc.run(key, sites)
-            keys = jax.random.split(jax.random.fold_in(key, 1), 300)
-            paths = jax.vmap(lambda key, draw: new_species_by_site(key, draw, more))
-            return paths(keys, mcmc.get_samples())[:, -1]
-
         for seed in range(args.splits or 100):
             sites = np.random.default_rng(seed).permutation(present)[:size]
-            new, draws = (
-                total - sites.any(0).sum(),
-                np.asarray(forecast(jax.random.key(seed), sites)),
-            )
-            low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], method="inverted_cdf")
-            found.append([low <= new <= high, abs(middle - new), abs(chao(sites, more) - new)])
+            new = total - sites.any(0).sum()
+            draws = nl.fit_species(sites, seed=seed, budget=1).new_species(more)
+            found.append([*_covered(draws, new), abs(chao(sites, more) - new)])
         covered, ours, theirs = np.transpose(found)
         yield Row(
             f"New species in {name}, from {size} of {len(present)} sites",
             f"95% intervals cover {covered.sum():.0f} of {len(covered)}; absolute error "
             f"{with_error(ours, 1)}, Chao's {with_error(theirs, 1)}",
         )
+
+
+def communities(args):
+    """The new species in a second sample as large as the first, among 600."""
+    warnings.simplefilter("ignore")
+    shapes = {
+        "lognormal": lambda random: random.lognormal(3.0, 2.8, 600),
+        "log-series": lambda random: random.gamma(0.15, 100.0, 600),
+        "Zipf": lambda _: 600 / np.arange(1, 601) ** 1.1,
+        "even": lambda _: np.full(600, 2.0),
+    }
+    for name, shape in shapes.items():
+        found = []
+        for seed in range(args.splits or 100):
+            random = np.random.default_rng(seed)
+            first, second = random.poisson(shape(random), (2, 600))
+            draws = nl.fit_species(first[first > 0], seed=seed, budget=1).new_species(first.sum())
+            found.append(_covered(draws, np.sum((first == 0) & (second > 0))))
+        covered, error = np.transpose(found)
+        result = f"95% intervals cover {covered.sum():.0f} of {len(covered)}"
+        yield Row(f"New species, {name}", f"{result}; absolute error {with_error(error, 1)}")

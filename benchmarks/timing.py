@@ -73,6 +73,9 @@ class Clock:
     def __str__(self) -> str:
         return f"{self.cpu:.1f} s CPU, {self.wall:.1f} s wall, {self.compilations} compilations"
 
+    def so_far(self) -> float:
+        return time.perf_counter() - self.start[1]
+
     def in_units(self, seconds: float) -> str:
         return f"{self.wall:.0f} s, or {self.wall / seconds:.1f} units ({self.cpu / seconds:.1f} of CPU)"
 

@@ -91,7 +91,6 @@ def corpora(args):
         result = f"{perplexity:,.0f} with {len(fit.shares)} topics; {clock.in_units(seconds)}"
         result += f", {peak_memory()}"
         yield Row(f"Held-out perplexity, {name}", result)
-        print(fit.summary())
         peers = {
             "LDA with 50 topics": tomotopy.LDAModel(k=50, seed=0),
             "HDP": tomotopy.HDPModel(seed=0),

@@ -11,11 +11,14 @@ import pytest
 
 import numpyro_levy as nl
 from numpyro_levy.fits.table.model import Layout, default_model
+from tests.accelerator import as_on_a_gpu, equations, serial_steps
 from tests.features.test_features import linear_model, probit_model
 from tests.fields.test_field import line_model
 from tests.helpers import KEY, assert_lowers
 from tests.mixtures.test_gibbs import NGG, NORMAL, WISHART, mixture
+from tests.mixtures.test_reweighted import learned as reweighted_model
 from tests.mixtures.test_structured import hyperpriors
+from tests.sequences.test_hmm import learned as sequence_model
 
 POSTERIORS = [
     family(dist.Weibull(2.0, 1.5), 1.0).condition([1.0, 2.0], [1, 0])
@@ -56,6 +59,11 @@ def truncated_model(y):
     numpyro.sample("y", dist.Normal(numpyro.sample("x", nl.TruncatedGamma(2.0, low=1.0))), obs=y)
 
 
+def graph_model(_):
+    edges = np.unique(np.random.default_rng(0).integers(300, size=(2000, 2)), axis=0)
+    nl.SparseGraph(nl.GammaProcess(50.0), directed=True).observe("e", edges[np.ptp(edges, 1) > 0])
+
+
 KERNELS = {
     "collapsed": (nl.CRMGibbs(mixture(NGG, WISHART, truncation=9), "collapsed"), np.ones((9, 2))),
     "conditional": (nl.CRMGibbs(mixture(NGG, NORMAL, truncation=9), "conditional"), np.ones(9)),
@@ -74,6 +82,20 @@ KERNELS = {
     "field": (nl.CRMGibbs(line_model), np.linspace(0, 1, 9)),
     "features": (nl.CRMGibbs(linear_model), np.ones((4, 2))),
     "buffet": (nl.CRMGibbs(probit_model), np.ones(4)),
+    "sequences": (nl.CRMGibbs(sequence_model), np.ones(9)),
+    "reweighted": (nl.CRMGibbs(reweighted_model), np.ones(8)),
+    "graph": (nl.CRMGibbs(graph_model), np.ones(())),
+    "own_vectors": (
+        nl.CRMGibbs(
+            mixture(
+                NGG,
+                dist.Normal(),
+                lambda x: dist.MultivariateNormal(jnp.zeros(2), jnp.eye(2) + x**2),
+                truncation=9,
+            )
+        ),
+        np.ones((9, 2)),
+    ),
     "damien_walker": (nl.DamienWalker(truncated_model), np.ones(3)),
 }
 
@@ -93,13 +115,6 @@ def test_kernel_steps(name):
     assert_lowers(step, leaves, y)
 
 
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params, is_leaf=lambda x: hasattr(x, "eqns")):
-            yield from equations(inner) if hasattr(inner, "eqns") else ()
-
-
 @pytest.mark.parametrize("name", ["collapsed", "conditional", "field", "features"])
 def test_full_precision_products_and_no_loop_over_observations(name):
     kernel, y = KERNELS[name]
@@ -111,6 +126,49 @@ def test_full_precision_products_and_no_loop_over_observations(name):
         products or name in ("collapsed", "conditional")
     )
     assert any(e.params.get("length") == 177 for e in found) == (name == "collapsed")
+
+
+@pytest.mark.parametrize("name", ["collapsed", "table", "own_vectors", "regression"])
+def test_a_cpu_program_never_calls_lapack(name):
+    """Two batched calls of it can wait for each other for ever in XLA's thread pool."""
+    kernel, y = KERNELS[name]
+    leaves, step = abstract_state(kernel, y)
+    assert (
+        "lapack" not in jax.jit(jax.vmap(step, (None, 0))).lower(leaves, np.stack([y, y])).as_text()
+    )
+    assert "lapack" in jax.jit(jnp.linalg.cholesky).lower(np.eye(2)).as_text()
+
+
+ROWS = np.random.default_rng(0).normal(size=(2000, 2))
+ON_A_GPU = {
+    "numbers": (mixture(NGG, NORMAL, truncation=9), ROWS[:, 0]),
+    "vectors": (mixture(NGG, WISHART, truncation=9), ROWS),
+    "own kernel": (mixture(NGG, dist.Normal(), dist.Laplace, truncation=9), ROWS[:, 0]),
+    "table": (lambda z: default_model(z, layout=Layout(2, (2,))), np.c_[ROWS, ROWS[:, 0] > 0]),
+    "field": (line_model, np.linspace(0.01, 0.99, 90)),
+    "features": (linear_model, ROWS[:200]),
+    "reweighted": (reweighted_model, np.ones(8)),
+    "graph": (graph_model, np.ones(())),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ON_A_GPU)
+def test_serial_steps_of_a_draw_on_a_gpu(name):
+    model, y = ON_A_GPU[name]
+    with as_on_a_gpu():
+        kernel = nl.CRMGibbs(model)
+        state = kernel.init(KEY, 0, None, (y,), {})
+        assert serial_steps(lambda state: kernel.sample(state, (y,), {}).z, state) <= 100
+
+
+def test_serial_steps_are_counted():
+    def nested(x):
+        return jax.lax.fori_loop(
+            0, 3, lambda _, x: jax.lax.while_loop(lambda y: y < x + 4, lambda y: y + 1, x), x
+        )
+
+    assert serial_steps(jax.jit(nested), 0) == 3 * (1 + 4)
 
 
 def test_the_check_can_fail():

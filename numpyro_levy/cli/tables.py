@@ -12,9 +12,10 @@ import numpy as np
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.datasets.reader import Sheet
 
-# A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number.
+# A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number,
+# or a sign and words with nothing that could call a function or another file.
 FORMULA_STARTS = tuple("=+-@\t\r\uff1d\uff0b\uff0d\uff20")
-HARMLESS = re.compile(r"[+-]?[\d\s().,'$€£%-]*([eE][+-]?\d+)?")
+HARMLESS = re.compile(r"[+-]?[\d\s().,'$€£%-]*([eE][+-]?\d+)?|[+-][\w .,%/:-]*")
 # XML cannot hold these. A workbook writes them as _x001B_ and so on.
 CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 

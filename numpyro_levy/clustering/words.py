@@ -183,6 +183,6 @@ class WordAtoms(ConjugateAtoms):
 
 
 def from_random_topics(key: Array, problem: Problem) -> Array:
-    """Topics die more readily than they are born, so half the room is filled."""
-    count = max(problem.capacity.room // 2, 1)
+    """Topics die more readily than they are born, so a third of the room is filled."""
+    count = max(problem.capacity.room // 3, 1)
     return (open_uniform(key, (problem.rows.num_units,)) * count).astype(jnp.int32)

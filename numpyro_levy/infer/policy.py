@@ -109,7 +109,7 @@ def regime_effort(
 
 def topic_room(num_words: int) -> int:
     """The topics that a corpus supports grow about as the root of its size."""
-    return min(max(int(0.4 * num_words**0.5), 64), 512)
+    return min(max(int(0.56 * num_words**0.5), 64), 512)
 
 
 def community_room(num_nodes: int) -> int:

@@ -119,3 +119,42 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
         results.append(subprocess.check_output(line, cwd=tmp_path))
         assert (program.stat().st_mtime_ns != written) == bool(damage)
     assert len(set(results)) == 1
+
+
+@pytest.mark.long
+def test_regimes_in_the_order_of_time(command):
+    table = pd.DataFrame({"day": np.r_[0:60, 59, 70:129], "y": np.repeat([0.0, 8.0], 60)})
+    table = table.assign(y=table.y + np.random.default_rng(0).normal(size=120)).sample(
+        frac=1, random_state=0
+    )
+    with pytest.warns(UserWarning) as caught:
+        command("regimes", table, "--time", "DAY", "--draws", "60")
+    assert {"repeat", "gap(s),"} <= {word for x in caught for word in str(x.message).split()}
+    assert (
+        len(
+            set(
+                zip((written := pd.read_csv("data_regimes.csv")).y > 4, written.regime, strict=True)
+            )
+        )
+        == 2
+    )
+
+
+@pytest.mark.long
+def test_topics_of_a_column_of_text(command):
+    command(
+        "topics",
+        {"year": range(18), "note": ["oak elm ash " * 6, "cod eel ray " * 6] * 9},
+        "--draws",
+        "40",
+    )
+    topics = pd.read_csv("data_topics.csv").topic
+    assert topics[::2].nunique() == topics[1::2].nunique() == 1 and topics.nunique() == 2
+
+
+@pytest.mark.long
+def test_graph(command):
+    edges = nl.datasets.miserables().replace({"Napoleon": "007", "Gribier": "7"})
+    command("graph", edges, "--draws", "100")
+    nodes = pd.read_csv("data_nodes.csv", dtype={"node": str}, index_col="node").sociability
+    assert len(nodes) == 77 and nodes.idxmax() == "Valjean" and "007" in nodes

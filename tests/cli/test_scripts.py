@@ -27,6 +27,10 @@ SCRIPTS = [
     "epilepsy",
     "motorcycle",
     "gorillas",
+    "dose",
+    "regimes",
+    "austen",
+    "miserables",
 ]
 
 

@@ -148,7 +148,9 @@ class SurvivalFit(Fit):
         log_risks = jnp.matmul(standard.reshape(len(self.causes), -1), self._x.T, precision=HIGHEST)
         if "frailty" in self.samples:
             shape = self.samples["frailty"].shape[1:]
-            log_risks += numpyro.sample("frailty", Normal().expand(shape).to_event(1))[self._groups]
+            log_risks += numpyro.sample("frailty", Normal().expand(shape).to_event(1))[
+                self._frailty_codes
+            ]
         (times, causes, entry), concentration = self._data, self._study.concentration
         for code, name in enumerate(self.causes):
             process = GammaProcessSurvival(Exponential(float(self._rates[code])), concentration)
@@ -158,7 +160,7 @@ class SurvivalFit(Fit):
             )
 
     @functools.cached_property
-    def _groups(self) -> np.ndarray:
+    def _frailty_codes(self) -> np.ndarray:
         return self._study.codes(self._study.frailty, self._study.table)
 
     def _names(self) -> list[str]:
@@ -208,7 +210,7 @@ class SurvivalFit(Fit):
         """Of fitted subjects: causes by subjects."""
         logs = self._draws[draw] @ self._x[rows].T
         if "frailty" in self.samples:
-            logs += self.samples["frailty"][draw, self._groups[rows]]
+            logs += self.samples["frailty"][draw, self._frailty_codes[rows]]
         return np.exp(logs)
 
     def _over_draws(

@@ -37,7 +37,8 @@ COMPARED_WORDS, MAX_DIFFERENCE = 20_000, 0.05
 def topic_model(documents: Numeric, terms: Numeric, *, shape: tuple[int, int]) -> None:
     """The hierarchical Dirichlet process, with a prior on each of its three concentrations."""
     evenness = numpyro.sample("word_concentration", LogNormal(np.log(0.03), 1.5))
-    root_mass = numpyro.sample("topic_mass", Gamma(2.0, 0.25))
+    # Under a vaguer prior, a large corpus spends hundreds of topics on a few words each.
+    root_mass = numpyro.sample("topic_mass", Gamma(20.0, 20.0))
     document_mass = numpyro.sample("document_mass", LogNormal(np.log(5.0), 1.5))
     base = DirichletCategoricalBase(evenness * np.ones(shape[1]), validate_args=False)
     g0 = crm("g0", GammaProcess(root_mass), base, truncation=SLOT_BLOCK)

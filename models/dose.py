@@ -1,0 +1,70 @@
+"""How the whole law of a response changes along a covariate, and its chance of passing a threshold."""
+
+import common
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import numpyro_levy as nl
+
+KNOTS = np.linspace(0, 1, 6)
+
+
+@nl.moment_match(tolerance=0.01)
+def model(x, response=None, level=None, num_levels=1):
+    """Each cluster is a line. Its weight is smooth in x, which lies in [0, 1], and shifts by level."""
+    bumps = np.exp(-0.5 * ((x[:, None] - KNOTS) / KNOTS[1]) ** 2)
+    if level is not None:
+        bumps = np.column_stack([bumps, np.eye(num_levels)[level]])
+    base = {
+        "effects": dist.Normal(0.0, 4.0).expand([bumps.shape[1]]),
+        "line": nl.RegressionBase(np.zeros(2), np.array([0.03, 0.003]), 2.0, 0.1),
+    }
+    g = nl.crm("g", nl.GammaProcess(1.0), base).reweight(lambda atom: bumps @ atom["effects"])
+    line = np.column_stack([np.ones(len(x)), x - 0.5])
+    numpyro.sample("response", nl.InfiniteMixture(g, covariates=line), obs=response)
+
+
+def main(args):
+    table = common.read_columns(args, nl.datasets.mcycle(), None)
+    if table.shape[1] not in (2, 3):
+        raise ValueError("choose a covariate, a response and perhaps a factor with --columns.")
+    x, y = common.numbers(table.iloc[:, :2]).T
+    names, level = (
+        np.unique(table.iloc[:, 2].astype(str), return_inverse=True)
+        if table.shape[1] == 3
+        else ([""], None)
+    )
+    common.spread(x)
+    centre, scale, grid = y.mean(), common.spread(y), np.linspace(0, 1, 60)
+    data = ((x - x.min()) / np.ptp(x), (y - centre) / scale, level, len(names))
+    mcmc = common.sample(nl.CRMGibbs(lambda: model(*data)), args)
+    print(nl.summary(mcmc).round(3))
+
+    samples, places = common.some_draws(mcmc, 200), x.min() + np.ptp(x) * grid
+    threshold = np.quantile(y, 0.25) if args.threshold is None else args.threshold
+    _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    left.plot(x, y, ".", color="0.3")
+    for code, name in enumerate(names):
+        new = (grid, None, None if level is None else np.full(len(grid), code), len(names))
+        quantiles = nl.posterior_quantiles(model, samples, [0.05, 0.5, 0.95], *new).mean(0)
+        left.plot(places, centre + scale * quantiles.T, color=f"C{code}")
+        below = nl.posterior_cdf(model, samples, [(threshold - centre) / scale], *new)[:, 0]
+        right.fill_between(places, *nl.credible_band(below), color=f"C{code}", alpha=0.3)
+        right.plot(places, below.mean(0), color=f"C{code}", label=name)
+    left.set(xlabel=table.columns[0], ylabel=table.columns[1], title="5%, 50% and 95% quantiles")
+    right.set(
+        xlabel=table.columns[0], title=f"The chance of less than {threshold:.4g}, with a 95% band"
+    )
+    if level is not None:
+        right.legend(title=table.columns[2])
+    common.finish(args, left.figure, mcmc)
+
+
+if __name__ == "__main__":
+    options = common.parser(
+        __doc__, "dose.png", 500, "the covariate, the response, and perhaps a factor"
+    )
+    options.add_argument("--threshold", type=float, help="by default the response's lower quartile")
+    common.run(main, options)
