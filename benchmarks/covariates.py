@@ -62,7 +62,7 @@ def held_out(args):
 def births(args):
     (x, y), seconds = compared(args, "dde").to_numpy().T, unit()
     with Clock() as clock:
-        samples = draws(dose.model, (x - x.min()) / np.ptp(x), (y - y.mean()) / y.std(), 4000, 2)
+        samples = draws(dose.model, (x - x.min()) / np.ptp(x), (y - y.mean()) / y.std(), 12_000, 6)
         new = (np.array([12, 50, 100]) - x.min()) / np.ptp(x)
         chances = np.asarray(
             nl.posterior_cdf(dose.model, samples, [(259 - y.mean()) / y.std()], new)

@@ -31,7 +31,7 @@ def run_compiled(function: Callable[..., Any], *args: Any, options: Any = None) 
 
     constants, structure = list(program.consts), jax.tree.structure(shapes)
     if has_tracer(constants):
-        return structure.unflatten(evaluate(constants))
+        return jax.tree.unflatten(structure, evaluate(constants))
     with jax.core.eval_context():
         lowered = jax.jit(evaluate).lower(constants)
         places = [getattr(x, "sharding", None) for x in constants if getattr(x, "committed", False)]
@@ -43,4 +43,4 @@ def run_compiled(function: Callable[..., Any], *args: Any, options: Any = None) 
             _PROGRAMS.move_to_end(key)
             if len(_PROGRAMS) > MAX_KEPT:
                 _PROGRAMS.popitem(last=False)
-        return structure.unflatten(compiled(constants))
+        return jax.tree.unflatten(structure, compiled(constants))

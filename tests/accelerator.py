@@ -85,7 +85,7 @@ def _counted(program, args):
                 jaxpr.replace(
                     constvars=[],
                     invars=(
-                        own := [x for x in dict.fromkeys(equation.invars) if not hasattr(x, "val")]
+                        own := list({x: None for x in equation.invars if not hasattr(x, "val")})
                     ),
                     outvars=equation.outvars,
                     eqns=[equation],

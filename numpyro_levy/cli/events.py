@@ -42,7 +42,8 @@ def main(args: argparse.Namespace, model: Any = default_model, bundled: Any = No
     save(args, fit)
     print(fit.summary().round(3))
 
-    grid = np.linspace(*(args.window or (times.min(), times.max())), 300)
+    start, end = args.window or (times.min(), times.max())
+    grid = np.linspace(start, end, 300)
     expected = integrate.cumulative_trapezoid(fit.intensity(grid), grid, initial=0)
     gaps = np.sort(np.diff(np.interp(times, grid, expected), prepend=0))
     print(

@@ -50,7 +50,7 @@ def main(
     if region is not None:
         window = numbers(region)
     elif window is None and not args.file:
-        window = [[0.0, 0.0], [1.0, 1.0]]
+        window = np.array([[0.0, 0.0], [1.0, 1.0]])
     pattern = read_pattern(table, window, args.mass, args.degrees or None)
     fit = fit_pattern(pattern, model, args.draws, args.seed)
     save(args, fit)

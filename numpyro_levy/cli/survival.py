@@ -39,7 +39,7 @@ def _as_in(column: Any, text: str | None) -> Any:
 
 def main(args: argparse.Namespace) -> None:
     whole = read_file(args)
-    roles = {
+    roles: dict[str, Any] = {
         role: name and find_column(whole, name)
         for role in ("strata", "entry", "frailty")
         if (name := getattr(args, role))

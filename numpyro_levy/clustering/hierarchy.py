@@ -94,7 +94,7 @@ def log_bases(groups: Groups, log_shares: Array, size: int) -> tuple[Array, Arra
     if groups.self_share is None:
         return inherited, None
     inherited += jnp.log1p(-groups.self_share)
-    is_own = np.eye(*inherited.shape, dtype=bool)
+    is_own = np.eye(size, inherited.shape[1]) == 1
     whole = jnp.where(is_own, jnp.logaddexp(inherited, jnp.log(groups.self_share)), inherited)
     return whole, jnp.where(is_own, jnp.nan_to_num(jnp.exp(inherited - whole)), 1.0)
 
@@ -220,7 +220,9 @@ class HierarchicalWeights(FlatWeights):
             log_weights = log_opening_weight(groups.levy, log_u)[:, None] + log_base
             seating = self.tiers[depth].seating(groups, len(state.labels))
             drawn = seating.draw(keys[depth, 0], counts, log_weights, passing)
-            levels.insert(0, Level(*drawn[:2], log_u, weights.levels[depth].log_jumps))
+            levels.insert(
+                0, Level(drawn.seated, drawn.passed_up, log_u, weights.levels[depth].log_jumps)
+            )
             counts = self._passed_to(depth, drawn.passed_up, problem)
             if depth:
                 log_totals = jax.nn.logsumexp(weights.levels[depth - 1].log_jumps, 1)

@@ -32,9 +32,9 @@ LEAST_WORDS = 100
 class Words(NamedTuple):
     """Each word's document, its place in the vocabulary and its topic, or a topic past the last."""
 
-    documents: Array
-    terms: Array
-    topics: Array
+    documents: Any
+    terms: Any
+    topics: Any
 
 
 class Counts(NamedTuple):
@@ -169,7 +169,7 @@ class WordAtoms(ConjugateAtoms):
         terms, is_seen, sizes = now.rows.rows.astype(Index), state.labels >= 0, state.sizes
         topics = jnp.where(is_seen, state.labels, state.num_slots).astype(Index)
         blank = jnp.zeros((len(now.rows.base.concentration), state.num_slots + 1))
-        earlier = natively(_earlier_in_cell, Words(None, terms, topics), blank)  # type: ignore[arg-type]
+        earlier = natively(_earlier_in_cell, Words(None, terms, topics), blank)
         # Each term is taken relative to the present prior, or float32 would lose the differences.
         present = as_float(now.rows.base.concentration)
         scales = jnp.where(is_seen, 1 / (present[terms] + earlier), 0.0)

@@ -18,7 +18,7 @@ from numpyro_levy.core.request import Outline, Request, Site
 
 # NumPyro keeps one stack of handlers for all threads, so only one of them may run a model at a time.
 HANDLER_LOCK = threading.RLock()
-Samples = dict[str, Array]
+Samples = dict[str, Any]
 # Draws are processed together until they need about this many kernel evaluations.
 BATCH_WORK = 2**22
 # The key of a site's `infer` dict that gives its value in draws from before the site existed.

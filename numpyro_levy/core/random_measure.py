@@ -266,7 +266,7 @@ class ReweightedMeasure(RandomMeasure):
 
 
 def log_factor_of(g: RandomMeasure) -> Callable[[PyTree], Array] | None:
-    return g._log_factor if isinstance(g, ReweightedMeasure) else lambda _: 0.0
+    return g._log_factor if isinstance(g, ReweightedMeasure) else lambda _: jnp.zeros(())
 
 
 def row_factors(log_factor: Callable[[PyTree], Array], atoms: PyTree) -> Array:

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -175,7 +175,7 @@ def _joined_header(upper: list[str], lower: list[str]) -> list[str] | None:
         return None
     if any(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in lower) or not any(lower):
         return None
-    spans = itertools.accumulate(upper, lambda last, name: name or last)
+    spans: Iterable[str] = itertools.accumulate(upper, lambda last, name: name or last)
     names = [f"{span} {name}".strip() for span, name in zip(spans, lower, strict=True)]
     return lower if all(lower) and len(set(lower)) == len(lower) else names
 
@@ -365,8 +365,8 @@ def _sheet(
         table.attrs["units"] = {label: cells[j] for label, j in zip(labels, used, strict=True)}
     table.attrs.update(lines=tuple(number for number, _ in body), decimal=decimal)
     _read_serial_dates(table)
-    cells = [columns[j] + [(row + [""] * width)[j] for _, row in totals] for j in used]
-    return Sheet(table, cells, separator)
+    kept = [columns[j] + [(row + [""] * width)[j] for _, row in totals] for j in used]
+    return Sheet(table, kept, separator)
 
 
 def read_table(

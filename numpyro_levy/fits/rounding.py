@@ -4,6 +4,8 @@ Left tied, each value would become a spike of its own. No grid is assumed, so an
 mixed precisions and stray values: a tied value reaches halfway to its nearest peer.
 """
 
+from typing import Any
+
 import numpy as np
 
 # A peer is a value that is at least about this share as frequent. Rarer ones are more precise.
@@ -42,7 +44,7 @@ def heaps(values: np.ndarray) -> np.ndarray:
         return distinct[:0]
     is_large = (counts >= max(HEAP_SHARE * len(values), 10)) & (counts <= len(values) / 3)
 
-    def usual(place: int) -> float:
+    def usual(place: Any) -> float:
         near = counts[max(place - HEAP_NEIGHBOURS, 0) : place + HEAP_NEIGHBOURS + 1]
         return np.sort(near)[-3]
 

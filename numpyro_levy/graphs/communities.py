@@ -137,7 +137,7 @@ def _allocate(key: Array, state: Communities, law: CommunityGraph) -> tuple[Comm
     strengths = jnp.maximum(strengths, float_info().tiny ** 0.45)
 
     def visit(batch: Array, cells: Array, _: Array, ends: Array) -> Array:
-        pairs = jnp.stack([links.sources[cells], links.targets[cells]])
+        pairs = jnp.stack(links[:2])[:, cells]
         weights = (strengths[pairs[0]] * strengths[pairs[1]]).T
         chosen = choose_by_weight(open_uniform(key, cells.shape, batch), weights)
         return ends.at[pairs, chosen].add(as_float(cells < len(counts)))

@@ -47,7 +47,7 @@ def positive_counts(key: Array, means: Array) -> Array:
         return counts, term, left
 
     def by_inversion() -> Array:
-        start = (jnp.ones(means.shape), means / jnp.expm1(means), uniforms)
+        start: tuple[Array, ...] = (jnp.ones(means.shape), means / jnp.expm1(means), uniforms)
         return lax.while_loop(lambda state: jnp.any(state[2] > 0), add_terms, start)[0]
 
     return lax.cond(jnp.all(means < MAX_INVERTED), by_inversion, by_first_event)

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -23,8 +24,8 @@ class Links(NamedTuple):
     ways: Any
 
     def degrees(self, counts: Array, num_nodes: int) -> Array:
-        """The ends of edges at each node. With a last axis on `counts`, one column for each."""
-        return sum(jax.ops.segment_sum(counts, ends, num_nodes) for ends in self[:2])
+        """The ends of edges at each node."""
+        return jnp.add(*(jax.ops.segment_sum(counts, ends, num_nodes) for ends in self[:2]))
 
 
 class Network(NamedTuple):
@@ -36,7 +37,7 @@ class Network(NamedTuple):
 
     @property
     def degrees(self) -> np.ndarray:
-        return sum(np.bincount(x, self.links.counts, len(self.nodes)) for x in self.links[:2])
+        return np.bincount(np.concatenate(self.links[:2]), np.tile(self.links.counts, 2))
 
     @classmethod
     def of(cls, edges: Any, directed: bool, multigraph: bool | None) -> "Network":

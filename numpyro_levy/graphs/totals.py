@@ -113,7 +113,7 @@ class AnyMeasure(NamedTuple):
         """Nodes, and the expected number of the tilted measure's jumps at each."""
         x, bound = JUMP_GRID - jnp.log(u), self.levy.upper_bound
         if math.isinf(bound):
-            log_jumps, log_stretch = jnp.minimum(x, 6.0), 0.0
+            log_jumps, log_stretch = jnp.minimum(x, 6.0), jnp.zeros(())
         else:
             x = jnp.minimum(x, -jnp.log(10 * float_info().eps))
             log_jumps, log_stretch = math.log(bound) + jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)

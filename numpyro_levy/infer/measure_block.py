@@ -1,6 +1,7 @@
 """What the blocks share that hold a `crm` in slots: claiming it, sizing it and storing it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ class MeasureBlock(Block):
     @staticmethod
     def fields_of(
         request: Request, reading: Reading, likelihoods: list[str], further: tuple[str, ...] = ()
-    ) -> dict:
+    ) -> dict[str, Any]:
         """`further` names the sites that the block draws besides the measure's own."""
         own = (*sorted(request.site_laws, key=lambda name: name != request.jump_site), *further)
         return {

@@ -93,7 +93,7 @@ class Program(NamedTuple):
 
 
 def _compile(recipe: Recipe, data: tuple) -> Program:
-    kernel, plans, structures = CRMGibbs(recipe.bound_model()), [], []
+    kernel, plans, structures = CRMGibbs(recipe.bound_model()), list[Any](), list[Any]()
     # The default models are checked by the package's tests, so a fit spares that compilation.
     options = recipe.options._replace(checks=False, on_one_cpu=not policy.on_accelerator())
 

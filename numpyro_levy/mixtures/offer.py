@@ -101,7 +101,7 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         atoms, seating = WordAtoms(**vars(atoms)), _word_seating(mixture, options)
     kind = "a conjugate base" if mixture.is_conjugate else "a kernel that is not conjugate"
     further = (*(group.jump_site for group in groups), *(name for name, _ in atoms.shared))
-    fields = MixtureBlock.fields_of(root, reading, names, further) | {
+    fields: dict[str, Any] = MixtureBlock.fields_of(root, reading, names, further) | {
         "reason": f"only the mixture at {names} depends on the measure, with {kind}",
         "check_tolerance": CENSORED_TOLERANCE * any(part.censoring is not None for part in parts),
         "unit_counts": tuple(part.num_units for part in parts),

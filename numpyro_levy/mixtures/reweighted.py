@@ -380,7 +380,8 @@ def offer_reweighted(name: str, reading: Reading, options: Options) -> Reweighte
     )
     conjugate = {None if part.censoring else part.mixture.conjugate_part for part in parts}
     conjugate_part = conjugate.pop() if len(conjugate) == 1 else None
-    fields = ReweightedBlock.fields_of(request, reading, names) | {"vouched": (request.jump_site,)}
+    fields = ReweightedBlock.fields_of(request, reading, names)
+    fields["vouched"] = (request.jump_site,)
     return ReweightedBlock(
         **fields,
         reason=f"only the reweighted mixture at {names} depends on the measure",

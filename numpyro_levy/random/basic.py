@@ -96,6 +96,19 @@ def choose_rows(key: Array, logits: Array, log_current: Array | None = None) -> 
 
 def choose_by_weight(uniform: Array, weights: Array) -> Array:
     """For each column, the row at which its running share of the weights passes its uniform."""
+    return lax.platform_dependent(uniform, weights, cpu=_choose_in_turn, default=_choose_at_once)
+
+
+def _choose_at_once(uniform: Array, weights: Array) -> Array:
+    """With no loop. A parallel running sum can rise by rounding alone, so rows of weight 0 are barred."""
+    before, rows = (
+        jnp.cumsum(weights, axis=0) - weights,
+        lax.broadcasted_iota(jnp.int32, weights.shape, 0),
+    )
+    return jnp.where((before <= uniform * weights.sum(0)) & (weights > 0), rows, 0).max(0)
+
+
+def _choose_in_turn(uniform: Array, weights: Array) -> Array:
     if len(weights) <= 4 * ROWS_PER_GROUP:
         return _search_rows(weights, uniform * weights.sum(0))[0]
     padding = [(0, -len(weights) % ROWS_PER_GROUP)] + [(0, 0)] * uniform.ndim

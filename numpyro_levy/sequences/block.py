@@ -185,8 +185,9 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
             f'split_merge = True needs a conjugate base with its own kernel at "{name}". Leave it out.'
         )
     fields = SequenceBlock.fields_of(root, reading, names, (*further, *shared))
+    fields["vouched"] = (root.jump_site, *shared)
     return SequenceBlock(
-        **fields | {"vouched": (root.jump_site, *shared)},
+        **fields,
         reason=f"only the sequences at {names} depend on the measure and its transitions",
         weights=HierarchicalWeights(on_one_cpu=options.on_one_cpu, tiers=(tier,), keep=root.keep),
         atoms=atoms,

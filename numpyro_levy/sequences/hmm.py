@@ -116,7 +116,7 @@ class InfiniteHMM(Summarized):
 
     def _with(self, **fields: Any) -> "InfiniteHMM":
         changed = copy.copy(self)
-        vars(changed).update(fields)
+        changed.__dict__.update(fields)
         return changed
 
     def expand(self, batch_shape: Shape) -> Distribution:

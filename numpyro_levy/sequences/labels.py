@@ -87,7 +87,7 @@ class AlongChains(AllAtOnce):
         shares = jax.nn.log_softmax(state.weights.levels[0].log_jumps)
         log_moves = jnp.concatenate([shares, root.log_shares[None]])
         packed = timeline.pack((fits.T, state.labels, is_active[state.labels]))
-        chain = restricted(packed[0], log_moves, active, *packed[1:], timeline.is_start)
+        chain = restricted(packed[0], log_moves, active, packed[1], packed[2], timeline.is_start)
         uniforms, is_free = open_uniform(key, (2, len(state.labels))), is_active[state.labels]
         ranks = timeline.unpack(draw_path(uniforms[0], chain)[0])
         moved = state._replace(labels=jnp.where(is_free, active[ranks], state.labels))
@@ -131,7 +131,7 @@ def _markov_sides(
         (jnp.stack([-log_odds, log_odds], 1) / 2, labels, pair.is_free, jnp.maximum(present, 0))
     )
     chain = restricted(
-        fits, log_moves, np.arange(size - 2, size), labels, is_free, timeline.is_start
+        fits, log_moves, jnp.arange(size - 2, size), labels, is_free, timeline.is_start
     )
     path, filtered = draw_path(open_uniform(key, last.shape, number), chain)
     chances = log_chances(jnp.where(pair.is_split, path, scored), chain, filtered)

@@ -23,7 +23,7 @@ def _entry(values: Array, index: Array, axis: int = -1) -> Array:
 
 
 def _cholesky_by_columns(matrices: Array) -> Array:
-    places = np.arange(matrices.shape[-1], dtype=np.uint32)
+    places: Any = np.arange(matrices.shape[-1], dtype=np.uint32)
 
     def add_column(lower: Array, j: Array) -> tuple[Array, None]:
         column = _entry(matrices, j) - (lower * _entry(lower, j, -2)[..., None, :]).sum(-1)
@@ -34,7 +34,7 @@ def _cholesky_by_columns(matrices: Array) -> Array:
 
 
 def _invert_by_rows(lowers: Array) -> Array:
-    places = np.arange(lowers.shape[-1], dtype=np.uint32)
+    places: Any = np.arange(lowers.shape[-1], dtype=np.uint32)
 
     def add_row(inverse: Array, i: Array) -> tuple[Array, None]:
         weights = _entry(lowers, i, -2)
@@ -74,7 +74,7 @@ def invert_positive(matrices: Array) -> Array:
 @jax.jit
 def solve(matrix: Array, vector: Array) -> Array:
     """A⁻¹ b for one square matrix, by Gauss-Jordan elimination with partial pivoting."""
-    places = np.arange(len(vector))
+    places: Any = np.arange(len(vector))
 
     def eliminate(rows: Array, j: Array) -> tuple[Array, None]:
         best = jnp.argmax(jnp.where(places >= j, jnp.abs(rows[:, j]), -1))

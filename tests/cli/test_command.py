@@ -123,7 +123,7 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_regimes_in_the_order_of_time(command):
-    table = pd.DataFrame({"day": np.r_[0:60, 59, 70:129], "y": np.repeat([0.0, 8.0], 60)})
+    table = pd.DataFrame({"day": np.r_[0:30, 29:59, 70:130], "y": np.repeat([0.0, 8.0], 60)})
     table = table.assign(y=table.y + np.random.default_rng(0).normal(size=120)).sample(
         frac=1, random_state=0
     )

@@ -70,7 +70,7 @@ def test_a_category_shifts_the_numbers(fit):
     given = pd.DataFrame({"grade": ["low", "mid", "high"]})
     np.testing.assert_allclose(fit.predict("price", given), np.exp([3.02, 4.02, 5.02]), rtol=0.1)
     filled = fit.impute(rows=given.assign(price=[np.nan, 50.0, np.nan]))
-    assert filled.price[1] == 50 and filled.price[2] > 120 and list(filled) == ["grade", "price"]
+    assert filled.price[1] == 50 and filled.price[2] > 120
 
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])

@@ -48,4 +48,4 @@ def test_a_frailty_odd_types_and_words():
 
 def test_events_in_words_need_the_word_for_censoring():
     with pytest.raises(ValueError, match="censored="):
-        nl.fit_survival(pd.DataFrame({"t": [1, 2], "e": ["dead", "alive"]}), "t", "e")
+        nl.fit_survival(pd.DataFrame({"t": [1, 2], "e": ["sold", "kept"]}), "t", "e")

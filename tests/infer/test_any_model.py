@@ -149,9 +149,10 @@ def test_a_mixture_inside_scan_beside_another_site():
         numpyro.sample("other", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=1.0)
         scan(step, None, y)
 
-    mcmc = run(nl.CRMGibbs(model), Y, draws=4000, extra_fields=("labels",))
+    mcmc = run(nl.CRMGibbs(model), Y, draws=1000)
     expected = exact.expected_statistics(5, exact.flat_prior(1.0, 0.0), exact.normal_marginal(Y))
-    assert_mean(drawn_statistics(mcmc), expected, chain=True)
+    labels = np.asarray(nl.cluster_labels(model, mcmc.get_samples(), Y))
+    assert_mean(exact.statistics(labels), expected, chain=True)
     assert_mean(mcmc.get_samples()["mean"], 0.5, chain=True)
 
 

@@ -43,12 +43,8 @@ class GraphFit(Fit):
 
     @classmethod
     def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
-        return cls(
-            run,
-            Network(
-                **contents | {"links": Links(*contents["links"]), "nodes": contents["nodes"].index}
-            ),
-        )
+        contents = contents | {"links": Links(*contents["links"]), "nodes": contents["nodes"].index}
+        return cls(run, Network(**contents))
 
     @property
     def sparse_probability(self) -> float:
@@ -105,7 +101,7 @@ class GraphFit(Fit):
         """
         import pandas as pd
 
-        expected = np.ones((len(self.nodes), 1))
+        expected: Any = np.ones((len(self.nodes), 1))
         if "strength" in self.samples:
             expected = sum(x[:-1] * x.sum(0, dtype=float) for x in self._run.draws["strength"][0])
             shares = expected.sum(0) / expected.sum()

@@ -219,7 +219,7 @@ class RegimeFit(Fit):
                 seen = jnp.where(((row > 0)[:, None] & series.mass_of_numbers).any(0), 0.0, level)
                 return (state, jnp.append(seen, carry[1])[: len(last)]), row
 
-            start = (draw["last state"].astype(jnp.int32), as_float(last))
+            start: tuple = (draw["last state"].astype(jnp.int32), as_float(last))
             keys = split(key, (-(-FUTURES // len(self.samples["path"])), steps, 2))
             return jax.vmap(lambda keys: lax.scan(step, start, keys)[1])(keys)
 

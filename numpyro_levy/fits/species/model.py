@@ -5,7 +5,7 @@ then misjudges the rare ones, on which a forecast depends. So the log intensity 
 at several abundances. The discount is the slope among the rarest species.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def _discount() -> Array:
     return numpyro.sample("discount", prior)
 
 
-def log_bend(bends: Array, log_counts: Array) -> Array:
+def log_bend(bends: Numeric, log_counts: Numeric) -> Array:
     """The log of the smooth factor at these log expected counts. It is 0 among the rarest."""
     hinges = jax.nn.softplus(SHARPNESS * (log_counts[:, None] - KNOTS)) / SHARPNESS
     return (hinges * bends).sum(1)
@@ -98,7 +98,7 @@ def abundance_model(bins: Bins, mean_count: Array) -> None:
     numpyro.factor("counts", (bins.species * jnp.log(means + 1e-30)).sum() - expected)
 
 
-def site_grid(draw: dict[str, Array]) -> EffortGrid:
+def site_grid(draw: dict[str, Any]) -> EffortGrid:
     """The bent stable-beta measure of one draw, on the grid of its efforts."""
     levy = StableBetaProcess(draw["mass"], draw["discount"], draw["concentration"])
     grid = EffortGrid.of(levy, draw["effort"])

@@ -82,7 +82,7 @@ class SpeciesFit(Fit):
         logs = np.asarray(run_compiled(jax.vmap(bins.log_masses), *own), float)
         # The mass itself can overflow, so it is found again from the species that it lets one see.
         seen = special.logsumexp(logs + bins.nodes + np.log(special.exprel(-np.exp(bins.nodes))), 1)
-        logs += (np.log(draws["expected_seen"]) - seen)[:, None]
+        logs = logs + (np.log(draws["expected_seen"]) - seen)[:, None]
         return _Pool(logs, np.broadcast_to(bins.nodes, logs.shape))
 
     def new_species(self, more: Numeric, *, seed: int = 0) -> np.ndarray:

@@ -6,7 +6,7 @@ another, so that with equal risks the means tend to the Kaplan-Meier and Aalen-J
 It is NumPy, since every stratum has a size of its own, which JAX would compile anew.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,9 +81,7 @@ class Timeline:
         chances = np.exp(drops - np.cumsum(drops, 1)) * -np.expm1(-drops) * (self.causes == cause)
         return np.pad(np.cumsum(chances, 1), ((0, 0), (1, 0)))[:, self.places]
 
-    def lifetimes(
-        self, drops: np.ndarray, levels: np.ndarray, last_rates: np.ndarray
-    ) -> np.ndarray:
+    def lifetimes(self, drops: np.ndarray, levels: Any, last_rates: np.ndarray) -> np.ndarray:
         """Where each subject's summed drops reach its level. Past the pieces they rise at `last_rates`."""
         totals, each = np.cumsum(drops, 1), np.arange(len(drops))
         piece = np.minimum((totals < levels[:, None]).sum(1), drops.shape[1] - 1)

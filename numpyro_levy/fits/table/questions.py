@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class Question(NamedTuple):
         chances = self.chances()
         return chances[..., 0] * self._by_piece((), mean) + chances[..., 1:] @ column.masses
 
-    def _over_grid(self, grid: np.ndarray, term: Callable[[Cell, float], np.ndarray]) -> np.ndarray:
+    def _over_grid(self, grid: np.ndarray, term: Callable[[Cell, Any], np.ndarray]) -> np.ndarray:
         def answer(weights: np.ndarray, cell: Cell, index: np.ndarray) -> np.ndarray:
             found = np.empty((len(weights), len(index), len(grid)))
             for place, value in enumerate(grid):
