@@ -160,6 +160,15 @@ def test_serial_steps_of_a_draw_on_a_gpu(name):
         assert serial_steps(lambda state: kernel.sample(state, (y,), {}).z, state) <= 100
 
 
+@pytest.mark.parametrize("name", ["features", "regression", "field"])
+def test_a_users_products_are_never_rounded(name):
+    """TF32 and bfloat16 touch only the products that do not ask for full precision, in the check too."""
+    kernel, y = KERNELS[name]
+    start = jax.jit(lambda key, y: kernel.init(key, 0, None, (y,), {})).lower(KEY, y).as_text()
+    products = re.findall(r"stablehlo.dot_general.*", start)
+    assert all("HIGHEST" in product for product in products) and (products or name != "features")
+
+
 def test_serial_steps_are_counted():
     def nested(x):
         return jax.lax.fori_loop(

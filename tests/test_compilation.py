@@ -5,7 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
+import numpyro
 import pytest
+
+import numpyro_levy as nl
 
 SCRIPT = """
 import jax, numpyro_levy as nl
@@ -80,3 +85,36 @@ def test_large_native_routines_compile_on_all_cores():
         [sys.executable, "-c", ON_ALL_CORES], cwd=Path(__file__).parents[1]
     )
     assert len(found.split()) == 3 and all(int(count) > 0 for count in found.split())
+
+
+def test_a_second_eager_call_compiles_nothing():
+    with numpyro.handlers.seed(rng_seed=0):
+        g = nl.crm("g", nl.GammaProcess(5.0), dist.Uniform(np.zeros(2), 1.0), truncation=9)
+    triangle, compiled = np.array([[0, 0], [1, 0], [0, 1.0]]), []
+    calls = (
+        lambda key: nl.PoissonField(g, 0.1, window=triangle, max_events=64).sample(key),
+        lambda key: nl.SparseGraph(nl.GammaProcess(2.0)).sample(key),
+    )
+
+    def note(event, *_, **__):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    for call in calls:
+        call(jax.random.key(0))
+        assert compiled
+        compiled.clear()
+        call(jax.random.key(1))
+        assert not compiled
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize("form", [np.asarray, jax.numpy.asarray, pd.DataFrame])
+def test_points_in_any_array(form):
+    with numpyro.handlers.seed(rng_seed=0):
+        g = nl.crm("g", nl.GammaProcess(5.0), dist.Uniform(np.zeros(2), 1.0), truncation=9)
+    points, box = np.array([[0.2, 0.4], [0.7, 0.1]]), (np.zeros(2), np.ones(2))
+    for law in (nl.PoissonField(g, 0.3, *box), nl.PoissonProcess.on_box(3.0, *box)):
+        np.testing.assert_allclose(
+            law.log_prob(form(points)), law.log_prob(points.tolist()), rtol=1e-6
+        )

@@ -121,7 +121,7 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
     assert len(set(results)) == 1
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_regimes_in_the_order_of_time(command):
     table = pd.DataFrame({"day": np.r_[0:30, 29:59, 70:130], "y": np.repeat([0.0, 8.0], 60)})
     table = table.assign(y=table.y + np.random.default_rng(0).normal(size=120)).sample(
@@ -140,7 +140,7 @@ def test_regimes_in_the_order_of_time(command):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_topics_of_a_column_of_text(command):
     command(
         "topics",

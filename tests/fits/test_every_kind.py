@@ -33,7 +33,7 @@ def test_files_of_format_3(kind, tmp_path):
     np.testing.assert_allclose(ANSWERS[kind](again), then, rtol=0.05 if kind == "species" else 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize("kind", FITS)
 def test_a_fresh_fit(kind, tmp_path):

@@ -28,6 +28,7 @@ def fit(table):
     return nl.fit_regimes(table, "animal", **SHORT)
 
 
+@pytest.mark.long
 def test_outliers_and_gaps_do_not_end_a_regime(fit):
     # The last step is a sequence of its own, and lies midway between the two regimes.
     assert (fit.labels == TRUTH)[:-1].all()
@@ -37,6 +38,7 @@ def test_outliers_and_gaps_do_not_end_a_regime(fit):
     np.testing.assert_allclose(fit.describe_regimes()["level mean"][:2], [0, 6], atol=0.4)
 
 
+@pytest.mark.long
 def test_the_next_step_has_a_density_and_the_forecast_is_its_quantiles(fit, table):
     grid, past = np.linspace(-8, 14, 45), table[140:149]
     rows = pd.concat([pd.concat([past, past[:1].assign(level=y)]).assign(animal=y) for y in grid])
@@ -46,7 +48,7 @@ def test_the_next_step_has_a_density_and_the_forecast_is_its_quantiles(fit, tabl
     assert fit.forecast(2, sequence="a").level[1] == pytest.approx(median, abs=0.15)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_dynamics_counts_and_categories():
     random, y = np.random.default_rng(1), np.zeros(400)
     truth = np.arange(400) // 100 % 2
@@ -67,7 +69,7 @@ def test_dynamics_counts_and_categories():
     assert np.exp(logsumexp(found) - np.log(len(found))) == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_constant_stretch_and_new_gaps():
     y = np.r_[np.full(60, 2.5), np.random.default_rng(2).normal(size=60)]
     fit = nl.fit_regimes({"a": y, "b": y[::-1]}, types={"a": "number", "b": "number"}, **SHORT)
@@ -82,6 +84,7 @@ def test_bad_input(table):
         nl.fit_regimes(table.level, [0, 1])
 
 
+@pytest.mark.long
 def test_the_lagged_base_against_the_chain_rule():
     normal = nl.NormalInverseWishart(np.zeros(2), 0.5, 5.0, np.array([[2.0, 0.5], [0.5, 1.0]]))
     base = LaggedBase(nl.ProductBase([normal]), 3, 2.0)

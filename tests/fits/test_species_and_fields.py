@@ -5,7 +5,7 @@ import pytest
 import numpyro_levy as nl
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_skewed_community_and_its_filtered_counts():
     random = np.random.default_rng(0)
     means = random.lognormal(3.0, 2.8, 600)
@@ -20,7 +20,7 @@ def test_a_skewed_community_and_its_filtered_counts():
         nl.fit_species(counts[counts > 1])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_degrees_give_points_per_square_kilometre():
     random = np.random.default_rng(0)

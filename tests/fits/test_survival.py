@@ -32,7 +32,7 @@ def test_competing_risks():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_frailty_odd_types_and_words():
     table = nl.datasets.kidney()
     table = table.assign(

@@ -65,7 +65,7 @@ def test_counts_must_be_counts(bad):
         nl.fit_topics(np.array([[1, 2], [bad, 0]]))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_planted_communities():
     random, side = np.random.default_rng(0), np.arange(80) // 40
     chances = np.where(side[:, None] == side, 0.3, 0.01)
@@ -80,7 +80,7 @@ def test_two_planted_communities():
     assert fit.growth().loc["new edges", "mean"] == pytest.approx(3 * len(edges), rel=0.25)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In edges")
 def test_a_sparse_graph_its_discount_and_its_growth():
     small, large = (

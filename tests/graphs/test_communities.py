@@ -30,7 +30,7 @@ def prior_paths(size):
     return np.array(found)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_joint_distribution():
     def model():
         measure = Tempered(jax.numpy.log(numpyro.sample("mass", dist.Gamma(4.0))), DISCOUNT, 1.0)

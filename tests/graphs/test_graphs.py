@@ -110,8 +110,8 @@ def statistics(samples):
     ("low", "high", "is_multigraph"),
     [
         (0.0, 0.8, False),
-        pytest.param(-3.0, 0.0, False, marks=pytest.mark.long),
-        pytest.param(-0.5, 0.5, True, marks=pytest.mark.long),
+        pytest.param(-3.0, 0.0, False, marks=pytest.mark.slow),
+        pytest.param(-0.5, 0.5, True, marks=pytest.mark.slow),
     ],
 )
 def test_joint_distribution(low, high, is_multigraph):
@@ -135,7 +135,7 @@ def test_joint_distribution(low, high, is_multigraph):
     assert np.abs(z_scores(found, drawn.mean(0), True)).max() > 5
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree():
     edges = [("a", "b"), ("b", "a"), ("b", "c"), ("c", "d"), ("b", "d"), ("e", "b")]
 
@@ -147,7 +147,7 @@ def test_gibbs_and_nuts_agree():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_another_measure_takes_the_general_route():
     def model(kind):
         nl.SparseGraph(kind(numpyro.sample("mass", dist.Gamma(4.0, 2.0)))).observe("e", PATH)

@@ -68,6 +68,7 @@ def test_a_finite_measure_counts_the_jumps_beyond_its_slots():
     assert_mean(prior["g_num_components"], 20.0)
 
 
+@pytest.mark.long
 def test_a_bound_that_moves_holds_without_validation():
     def model(y):
         top = numpyro.sample("top", dist.Gamma(2.0, 1 / 3))
@@ -138,6 +139,7 @@ def test_an_offset_that_float32_cannot_hold_warns():
         nl.CRMGibbs(model).plan(1e5 + np.resize(Y, 20_000))
 
 
+@pytest.mark.long
 def test_a_mixture_inside_scan_beside_another_site():
     def model(y):
         law = mixture()
@@ -156,6 +158,7 @@ def test_a_mixture_inside_scan_beside_another_site():
     assert_mean(mcmc.get_samples()["mean"], 0.5, chain=True)
 
 
+@pytest.mark.slow
 def test_a_latent_site_inside_the_same_scan():
     def model(y):
         law = nl.InfiniteMixture(nl.crm("g", nl.GammaProcess(1.0), BASE, 3))

@@ -20,6 +20,7 @@ def reweighted(x, mass=1.0, spread=1.5, kernel=None, level=8):
     return nl.InfiniteMixture(g.reweight(lambda atom: spread * atom["slope"] * x), kernel)
 
 
+@pytest.mark.long
 def test_the_density_and_the_draws_by_hand():
     with handlers.seed(rng_seed=1), handlers.trace() as sites:
         law = reweighted(X, mass=4.0, level=3)
@@ -44,7 +45,7 @@ def learned(y, kernel=None):
 
 
 @pytest.mark.parametrize(
-    "kernel", [None, pytest.param(lambda atom: NORMAL.kernel(atom["y"]), marks=pytest.mark.long)]
+    "kernel", [None, pytest.param(lambda atom: NORMAL.kernel(atom["y"]), marks=pytest.mark.slow)]
 )
 def test_joint_distribution(kernel):
     def model(y):
@@ -70,7 +71,7 @@ def test_joint_distribution(kernel):
     assert_mean(found, [1, 1, 1, 8, 1, 1 / 0.3], chain=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("is_censored", [False, True])
 def test_gibbs_and_nuts_agree_at_new_covariates(is_censored):
     def model(x, y=None):

@@ -34,7 +34,7 @@ def expected(root, mass, kept):
     ("root", "kept"),
     [
         ((1.5, 0.0), WORDS >= 0),
-        pytest.param((1.0, 0.25), np.arange(9) != 2, marks=pytest.mark.long),
+        pytest.param((1.0, 0.25), np.arange(9) != 2, marks=pytest.mark.slow),
     ],
 )
 def test_nine_words_against_all_partitions(root, kept):
@@ -53,7 +53,7 @@ def test_nine_words_against_all_partitions(root, kept):
     assert np.abs(z_scores(found, expected(root, 6.0, kept), chain=True)).max() > 6
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_joint_distribution_with_every_concentration_learned():
     def learned(words):
         x = numpyro.sample("x", dist.Gamma(3.0, 2.0).expand([3]))

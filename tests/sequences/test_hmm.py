@@ -93,9 +93,9 @@ def paths_of(kernel, y, steps, warmup=100):
     "case",
     [
         ((1.5, 0.0), (2.0, 0.0), 4.0),
-        pytest.param(((1.5, 0.0), (2.0, 0.0), 0.0), marks=pytest.mark.long),
-        pytest.param(((1.0, 0.25), (1.0, 0.3), 2.0), marks=pytest.mark.long),
-        pytest.param(((1.5, 0.0), (1.0, 0.4), 2.0, True), marks=pytest.mark.long),
+        pytest.param(((1.5, 0.0), (2.0, 0.0), 0.0), marks=pytest.mark.slow),
+        pytest.param(((1.0, 0.25), (1.0, 0.3), 2.0), marks=pytest.mark.slow),
+        pytest.param(((1.5, 0.0), (1.0, 0.4), 2.0, True), marks=pytest.mark.slow),
     ],
 )
 def test_nine_steps_against_all_paths(case):
@@ -105,7 +105,7 @@ def test_nine_steps_against_all_paths(case):
     assert np.abs(z_scores(found, other, chain=True)).max() > 6
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [nl.CRMGibbs, NUTS])
 def test_an_own_kernel_against_all_paths(sampler):
     case = ((1.5, 0.0), (2.0, 0.0), 4.0)
@@ -126,7 +126,7 @@ def learned(y):
     numpyro.sample("y", nl.InfiniteHMM(rows, sequences=IDS), obs=y)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_joint_distribution():
     def regenerate(key, state):
         block = state.chain.blocks["g0"]
@@ -229,7 +229,7 @@ def test_bad_input(call, message):
         call(drawn_rows()[1])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_running_out_of_states_is_reported():
     def model(y):
         g0 = nl.crm("g0", nl.GammaProcess(5.0), nl.NormalInverseGamma(0.0, 1e-4, 20.0, 1.0), 16)
