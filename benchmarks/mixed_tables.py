@@ -38,6 +38,7 @@ def by_mice(table):
             "mice",
             f"d <- read.csv('{file.name}', stringsAsFactors = TRUE, na.strings = ''); "
             "write.csv(complete(mice(d, printFlag = FALSE, seed = 1), 'long'), row.names = FALSE)",
+            seconds=20,
         )
     if text is None:
         return table

@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import numpyro_levy as nl

@@ -11,6 +11,7 @@ from jax.random import split
 from numpyro_levy._arrays import select
 from numpyro_levy.clustering.pair import OUTSIDE, Pair, Split
 from numpyro_levy.clustering.state import Problem, State
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
@@ -57,7 +58,9 @@ def scan_split_merge(
         return scan(scan_key, number, fits[1] - fits[0], last[0], pair, present)
 
     anchors_only = jnp.where(pair.is_free, OUTSIDE, pair.sides(jnp.array(False)))
-    proposed, log_chance = lax.fori_loop(0, SCANS, rescan, (anchors_only, jnp.zeros(())))
+    proposed, log_chance = lax.fori_loop(
+        0, SCANS, rescan, (anchors_only, jnp.zeros(())), unroll=policy.on_accelerator()
+    )
     sides = jnp.where(pair.is_split, proposed, present)
     apart, together = lax.map(
         lambda layout: rows.base.log_evidence(rows.summarize(layout, 2)).sum(),

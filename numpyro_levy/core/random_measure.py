@@ -128,7 +128,8 @@ class RandomMeasure(_Measure):
     def member_indices(self) -> Any:
         """For each element of the batch, the member of the plate that it is."""
         if self.members is None:
-            return np.arange(self.num_members, dtype=np.int32).reshape(self.batch_shape)
+            # `scan` stacks copies of a measure along new first axes, and those repeat its members.
+            return np.resize(np.arange(self.num_members, dtype=np.int32), self.batch_shape)
         return self.members
 
     def __getitem__(self, group: Numeric) -> "RandomMeasure":

@@ -12,6 +12,7 @@ import numpy as np
 PEER_SHARE = 0.4
 # A width counts as rounding only if this many tied values have one within a factor of 2 of it.
 LEAST_ALIKE = 3
+MAX_DECIMALS = 6
 # A heap holds this share of the values, and this many times as many as nearly all of so many
 # neighbours on each side.
 HEAP_SHARE, HEAP_RATIO, HEAP_NEIGHBOURS = 0.05, 3.5, 6
@@ -35,6 +36,21 @@ def rounding_widths(values: np.ndarray) -> np.ndarray:
     # A lone spike, such as a heap of zeros, takes the widest rounding that the others show.
     usual = np.r_[0.0, ranked[alike >= LEAST_ALIKE]]
     return usual[np.searchsorted(usual, widths, "right") - 1][where]
+
+
+def rounded_like(drawn: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """New values as the column would record them: as a tied value that covers them, or to its decimals."""
+    distinct, first = np.unique(values, return_index=True)
+    exact = (d for d in range(MAX_DECIMALS + 1) if np.array_equal(distinct.round(d), distinct))
+    found = drawn if (decimals := next(exact, None)) is None else drawn.round(decimals)
+    widths = rounding_widths(values)[first]
+    # Where two intervals overlap, the wider one wins, as a heap on whole numbers does over tenths.
+    for width in np.unique(np.ceil(np.log2(widths[widths > 0]))):
+        is_own = (widths > 2 ** (width - 1)) & (widths <= 2**width)
+        tied, reach = distinct[is_own], widths[is_own] / 2
+        nearest = np.searchsorted((tied[1:] + tied[:-1]) / 2, drawn)
+        found = np.where(np.abs(drawn - tied[nearest]) <= reach[nearest], tied[nearest], found)
+    return found
 
 
 def heaps(values: np.ndarray) -> np.ndarray:

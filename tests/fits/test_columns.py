@@ -111,3 +111,10 @@ def test_a_large_mixed_table_ends_on_all_cores():
         "assert fit.sample(100).price.min() > 0"
     )
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, timeout=600)
+
+
+def test_new_values_are_recorded_as_the_old_ones_were():
+    values = np.r_[np.repeat(np.arange(50.0, 60), 20), 53.3, 56.8]
+    table = nl.EncodedTable(pd.DataFrame({"x": values}), {"x": "number"})
+    drawn = table.encode({"x": [52.31, 54.8, 71.234]})
+    assert table.decode(drawn).x.tolist() == [52, 55, 71.2]

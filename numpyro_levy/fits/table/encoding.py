@@ -11,6 +11,7 @@ from numpyro_levy._arrays import as_array
 from numpyro_levy.fits.columns import Column, decode_rows, like, modelled
 from numpyro_levy.fits.frames import as_frame, to_pandas
 from numpyro_levy.fits.kinds import read_columns, standardized
+from numpyro_levy.fits.rounding import rounded_like
 from numpyro_levy.fits.table.model import Layout, table_base
 
 if TYPE_CHECKING:
@@ -99,6 +100,15 @@ class Encoding:
         import pandas as pd
 
         cells = decode_rows(self.columns, rows)
+        for column in self.columns:
+            if column.is_numeric and not (column.is_whole or column.time or column.kind == "count"):
+                drawn, own = cells[column.name], column.numbers(self.frame[column.name].dropna())
+                rounded = rounded_like(drawn, own)
+                # Rounding must not move a value out of its range, or on to a point mass or off one.
+                is_kept = np.isin(drawn, column.masses) | np.isin(rounded, column.masses)
+                cells[column.name] = np.where(
+                    is_kept | ~column.is_possible(rounded), drawn, rounded
+                )
         return pd.DataFrame(
             {name: like(cells[name], own) for name, own in self.frame.items() if name in cells}
         )
