@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.scipy.special import gammaln
-from numpyro.distributions import HalfNormal, LogNormal, Normal, TransformedDistribution
+from numpyro.distributions import HalfNormal, LogNormal, Normal, TransformedDistribution, Uniform
 from numpyro.distributions.transforms import AffineTransform
 
 from numpyro_levy._arrays import Numeric, as_float
@@ -29,12 +29,12 @@ MAX_EXACT, BIN_GROWTH = 40, 1.3
 NODE_STEP = 0.1
 
 
-def _discount() -> Array:
+def _discount(name: str = "discount") -> Array:
     """Below 1, and as likely to be negative as positive."""
     prior = TransformedDistribution(
         LogNormal(0.0, 0.7), AffineTransform(1.0, -1.0, domain=LogNormal.support)
     )
-    return numpyro.sample("discount", prior)
+    return numpyro.sample(name, prior)
 
 
 def log_bend(bends: Numeric, log_counts: Numeric) -> Array:
@@ -43,12 +43,12 @@ def log_bend(bends: Numeric, log_counts: Numeric) -> Array:
     return (hinges * bends).sum(1)
 
 
-def _bends() -> Array:
+def _bends(further: Numeric = 0.0) -> Array:
     # A lognormal community bends equally everywhere, and downwards.
     usual = numpyro.sample("curvature", HalfNormal(0.2))
     spread = numpyro.sample("bend_spread", HalfNormal(0.3))
     own = numpyro.sample("standard_bends", Normal().expand(KNOTS.shape).to_event())
-    return numpyro.deterministic("bends", spread * own - usual)
+    return numpyro.deterministic("bends", spread * own - usual + further)
 
 
 class Bins(NamedTuple):
@@ -88,7 +88,11 @@ class Bins(NamedTuple):
 
 def abundance_model(bins: Bins, mean_count: Array) -> None:
     """A species' count is Poisson, with a jump of the bent generalised gamma measure as its mean."""
-    discount, bends = _discount(), _bends()
+    # A community may have next to no species below some abundance, and the counts can hardly show it.
+    drop = numpyro.sample("floor_drop", LogNormal(-0.5, 2.0))
+    floor = numpyro.sample("log_floor", Uniform(KNOTS[0], 1.0))
+    discount = numpyro.deterministic("discount", _discount("discount_above_floor") - drop)
+    bends = _bends(-drop * jnp.maximum(1 - jnp.abs(KNOTS - floor), 0.0))
     rate = numpyro.sample("rate", LogNormal(-jnp.log(mean_count) - 1, 3.0))
     # The data pin this down, and the mass follows from it.
     expected = numpyro.sample("expected_seen", LogNormal(jnp.log(bins.species.sum()), 2.0))
