@@ -11,6 +11,8 @@ from timing import KEY, Clock, Row, compared, ess, unit, with_error
 
 import numpyro_levy as nl
 
+NUMBERS = {"x": "number", "y": "number"}
+
 
 @nl.moment_match(tolerance=0.01)
 def fixed(x, response):
@@ -47,7 +49,7 @@ def held_out(args):
                 )
                 for model in (dose.model, fixed)
             ]
-            joint = nl.fit_mixture({"x": x[train], "y": y[train]}, seed, budget=1)
+            joint = nl.fit_mixture({"x": x[train], "y": y[train]}, seed, types=NUMBERS, budget=1)
             both, alone = (
                 joint.log_density({"x": x[test], "y": z}) for z in (y[test], np.nan * y[test])
             )

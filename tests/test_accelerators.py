@@ -127,6 +127,7 @@ def test_full_precision_products(name):
 
 
 @pytest.mark.parametrize("name", ["collapsed", "table", "own_vectors", "regression"])
+@pytest.mark.long
 def test_a_cpu_program_never_calls_lapack(name):
     """Two batched calls of it can wait for each other for ever in XLA's thread pool."""
     kernel, y = KERNELS[name]
@@ -161,6 +162,7 @@ def test_serial_steps_of_a_draw_on_a_gpu(name):
 
 
 @pytest.mark.parametrize("name", ["features", "regression", "field"])
+@pytest.mark.long
 def test_a_users_products_are_never_rounded(name):
     """TF32 and bfloat16 touch only the products that do not ask for full precision, in the check too."""
     kernel, y = KERNELS[name]

@@ -89,6 +89,7 @@ def test_large_native_routines_compile_on_all_cores():
     assert len(found.split()) == 3 and all(int(count) > 0 for count in found.split())
 
 
+@pytest.mark.long
 def test_a_second_eager_call_compiles_nothing():
     with numpyro.handlers.seed(rng_seed=0):
         g = nl.crm("g", nl.GammaProcess(5.0), dist.Uniform(np.zeros(2), 1.0), truncation=9)

@@ -75,9 +75,9 @@ def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
     ``transition_matrix`` and ``dwell_times``. `sequences` is that of :class:`InfiniteHMM`.
     Reference: Stephens (2000), Dealing with label switching in mixture models.
 
-    >>> found = nl.segmentation([[4, 4, 4, 7], [1, 1, 1, 0], [2, 2, 5, 5]])
+    >>> found = nl.segmentation([[4, 4, 4, 7, 7], [1, 1, 1, 0, 0], [2, 2, 5, 5, 5]])
     >>> found.labels.tolist(), found.change.astype(float).round(2).tolist()
-    ([0, 0, 0, 1], [0.0, 0.0, 0.33, 0.67])
+    ([0, 0, 0, 1, 1], [0.0, 0.0, 0.33, 0.67, 0.0])
     """
     paths, ids = np.asarray(paths), number_sequences(sequences)
     is_matrix = paths.ndim == 2 and paths.size > 0 and paths.dtype.kind in "iu"

@@ -64,6 +64,7 @@ def test_arviz_sees_the_data_in_their_own_units(fit):
     assert list(table.index) == ["mixture", "scaled"]
 
 
+@pytest.mark.long
 def test_new_points_are_read_by_column_name(fit):
     table = nl.datasets.faithful()
     both = nl.fit_mixture(table, num_samples=50)

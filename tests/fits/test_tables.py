@@ -188,6 +188,7 @@ def test_the_next_fit_compiles_nothing():
     assert compiled
 
 
+@pytest.mark.long
 def test_joint_distribution_of_the_default_model():
     """The shared matrix is Wishart(4, v I / 4), and log v is Normal(log 0.25, 1)."""
     kernel = nl.CRMGibbs(

@@ -30,7 +30,7 @@ def many(graph, size, room):
         nl.GeneralizedGammaProcess(4.0, 0.5, 2.0),
         nl.GammaProcess(4.0, 1.5),
         nl.GeneralizedGammaProcess(12.0, -1.5, 2.0),
-        nl.BetaProcess(2.0, 3.0),
+        pytest.param(nl.BetaProcess(2.0, 3.0), marks=pytest.mark.slow),
     ],
 )
 def test_expected_nodes_and_edges(levy):
@@ -47,6 +47,7 @@ def test_expected_nodes_and_edges(levy):
     assert_mean(np.column_stack([graphs.num_nodes, graphs.num_edges]), [nodes, edges])
 
 
+@pytest.mark.slow
 def test_a_directed_multigraph_has_the_squared_total_as_its_mean():
     graphs = many(nl.SparseGraph(nl.GammaProcess(4.0, 1.5), True, True), 4000, 256)
     assert_mean(graphs.num_edges, (4 + 4**2) / 1.5**2)
@@ -109,7 +110,7 @@ def statistics(samples):
 @pytest.mark.parametrize(
     ("low", "high", "is_multigraph"),
     [
-        (0.0, 0.8, False),
+        pytest.param(0.0, 0.8, False, marks=pytest.mark.long),
         pytest.param(-3.0, 0.0, False, marks=pytest.mark.slow),
         pytest.param(-0.5, 0.5, True, marks=pytest.mark.slow),
     ],

@@ -44,6 +44,7 @@ def test_a_forecast_in_scan_depends_on_itself():
 
 
 @pytest.mark.parametrize("method", ["collapsed", "conditional"])
+@pytest.mark.long
 def test_a_run_resumed_with_another_mask(method):
     def model(y, seen):
         numpyro.sample("y", mixture().mask(seen), obs=y)
@@ -57,6 +58,7 @@ def test_a_run_resumed_with_another_mask(method):
     assert (mcmc.last_state.labels >= 0).tolist() == second.tolist()
 
 
+@pytest.mark.long
 def test_a_finite_measure_counts_the_jumps_beyond_its_slots():
     def model(y):
         levy = nl.GeneralizedGammaProcess(numpyro.sample("mass", dist.Exponential(0.05)), -1.0)
@@ -174,6 +176,7 @@ def test_a_latent_site_inside_the_same_scan():
 
 
 @pytest.mark.parametrize("coupling", [0.0, 0.8])
+@pytest.mark.long
 def test_discrete_sites_in_a_plate(coupling):
     def model(y):
         shift = numpyro.sample("shift", dist.Bernoulli(0.4))
@@ -194,6 +197,7 @@ def test_discrete_sites_in_a_plate(coupling):
     assert_mean(np.column_stack([draws["shift"], draws["z"]]), chances @ states, chain=True)
 
 
+@pytest.mark.long
 def test_three_levels_against_their_urns():
     """With a flat kernel the posterior is the prior, whose chances of a tie have a closed form."""
     school, region = np.array([0, 0, 1, 2]), np.array([0, 0, 1])
