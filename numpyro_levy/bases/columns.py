@@ -123,12 +123,17 @@ class RowLaw(Law):
         return self._log_prob(value, of_vectors)
 
     def log_prob(self, value: Numeric) -> Array:
+        return self.log_prob_of_moved(value, value)
+
+    def log_prob_of_moved(self, value: Numeric, given: Numeric) -> Array:
+        """The gaps are sought in `given`. Under `vmap`, a test of moved cells would take both branches."""
+
         def complete() -> Array:
             return self._log_prob(value, lambda law, cells: law.log_prob(jnp.nan_to_num(cells)))
 
         if not self.base.imputes:
             return complete()
-        has_gaps = (jnp.isnan(as_float(value)) & self.base.is_imputed_column).any()
+        has_gaps = (jnp.isnan(as_float(given)) & self.base.is_imputed_column).any()
         return lax.cond(has_gaps, lambda: self.log_prob_with_gaps(value), complete)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:

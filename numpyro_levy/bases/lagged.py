@@ -33,7 +33,7 @@ class _Moved(Law):
 
     def log_prob(self, value: Numeric) -> Array:
         log_factors = jnp.where(jnp.isnan(value), 0.0, jnp.log(self.factor)).sum(-1)
-        return self.law.log_prob((value - self.shift) / self.factor) - log_factors
+        return self.law.log_prob_of_moved((value - self.shift) / self.factor, value) - log_factors
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.shift + self.factor * self.law.sample(key, (*sample_shape, *self.batch_shape))
