@@ -1,5 +1,6 @@
 """Hints to XLA: sequential loops at the speed of compiled C, and quicker compilation."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -91,3 +92,16 @@ def sum_by_label(values: Array, labels: Array, size: int) -> Array:
 
 def count_labels(labels: Array, size: int) -> Array:
     return sum_by_label(jnp.ones(len(labels)), labels, size)
+
+
+def vector_times(vector: Array, matrix: Any) -> Array:
+    """The product, in pieces that are small enough for a native routine."""
+    rows = max(MAX_NATIVE_SUM // len(matrix), 1)
+    pieces = (slice(start, start + rows) for start in range(0, len(matrix), rows))
+    return functools.reduce(jnp.add, ((vector[x, None] * matrix[x]).sum(0) for x in pieces))
+
+
+def search(weights: Array, uniform: Array) -> Array:
+    """An index in proportion to the weights. The running sum is a product, for vector instructions."""
+    running = vector_times(weights, np.triu(np.ones((len(weights),) * 2, weights.dtype)))
+    return (running < uniform * running[-1]).sum(dtype=Index)

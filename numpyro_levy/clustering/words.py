@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, as_float
-from numpyro_levy._native import Index, natively, read, write
+from numpyro_levy._native import Index, natively, read, search, write
 from numpyro_levy.clustering.atoms import ConjugateAtoms
 from numpyro_levy.clustering.labels import OneAtATime
 from numpyro_levy.clustering.state import Capacity, Problem, State
@@ -64,11 +63,6 @@ def _add(table: Array, index: tuple[Array, ...], change: Array) -> Array:
     return lax.dynamic_update_slice(table, cell + change, index, **options)
 
 
-def _search(weights: Array, uniform: Array) -> Array:
-    running = (weights[:, None] * np.triu(np.ones((len(weights),) * 2, weights.dtype))).sum(0)
-    return (running < uniform * running[-1]).sum(dtype=Index)
-
-
 def _seat(uniforms: Array, words: Words, counts: Counts, priors: Priors, learns: bool) -> tuple:
     size = len(priors.of_topics)
 
@@ -89,8 +83,8 @@ def _seat(uniforms: Array, words: Words, counts: Counts, priors: Priors, learns:
         weights = read(counts.by_document, word.documents) + priors.of_topics
         weights *= read(counts.by_term, word.terms) + read(priors.of_terms, word.terms)
         weights = lax.optimization_barrier((weights / (counts.sizes + divisors)).reshape(-1, LANES))
-        lane = _search(weights.sum(0), uniform[0])
-        drawn = _search(read(weights, lane, 1), uniform[1]) * LANES + lane
+        lane = search(weights.sum(0), uniform[0])
+        drawn = search(read(weights, lane, 1), uniform[1]) * LANES + lane
         word = word._replace(topics=jnp.where(is_free, drawn, word.topics))
         return write(topics, place, word.topics), counts, word, as_float(is_free)
 

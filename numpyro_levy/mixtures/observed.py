@@ -94,10 +94,6 @@ def _has_own_density(mixture: MixtureLaw) -> bool:
     return MixtureLaw not in definer.__bases__
 
 
-def is_mixture_site(site: Site) -> bool:
-    return mixture_of(site) is not None
-
-
 class ObservedMixture(AttributeTree):
     """The data as *units* along one axis: rows, or subjects. Each unit takes one atom.
 

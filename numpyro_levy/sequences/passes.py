@@ -3,17 +3,15 @@
 Messages are scaled to sum to 1. Arrays are steps by states.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from numpyro_levy._arrays import HIGHEST, by_precision
-from numpyro_levy._native import MAX_NATIVE_SUM, Index, natively, read
+from numpyro_levy._native import Index, natively, read, search, vector_times
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 
@@ -38,17 +36,10 @@ def floored(log_moves: Array) -> Array:
     return jnp.maximum(log_moves, math.log(by_precision(1e-15, 1e-100)))
 
 
-def _times(vector: Array, matrix: Any) -> Array:
-    """The product, in pieces that are small enough for a native routine."""
-    rows = max(MAX_NATIVE_SUM // len(matrix), 1)
-    pieces = (slice(start, start + rows) for start in range(0, len(matrix), rows))
-    return functools.reduce(jnp.add, ((vector[x, None] * matrix[x]).sum(0) for x in pieces))
-
-
 def _forward(chain: Chain) -> tuple[Array, Array]:
     def step(last: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         fits, is_start = inputs
-        joint = fits * jnp.where(is_start, 1.0, _times(last, chain.moves))
+        joint = fits * jnp.where(is_start, 1.0, vector_times(last, chain.moves))
         total = joint.sum()
         return joint / total, (joint / total, total)
 
@@ -77,14 +68,10 @@ def backward(chain: Chain) -> Array:
 
 
 def _draw_backwards(filtered: Array, arrivals: Array, ends: Array, uniforms: Array) -> Array:
-    # A running sum as a product, which has vector instructions.
-    is_earlier = np.triu(np.ones(arrivals.shape, arrivals.dtype))
-
     def step(following: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         chances, is_end, uniform = inputs
         weights = chances * jnp.where(is_end, 1.0, read(arrivals, following))
-        running = _times(weights, is_earlier)
-        state = (running < uniform * running[-1]).sum(dtype=Index)
+        state = search(weights, uniform)
         return state, state
 
     return lax.scan(step, Index(0), (filtered, ends, uniforms), reverse=True)[1]

@@ -8,6 +8,7 @@ from scipy.special import xlogy
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy.clustering.state import ROOT
 from numpyro_levy.sequences.timeline import Timeline, number_sequences
+from numpyro_levy.special.sums import cross_counts
 
 # The first reference is the most central of this many paths, compared on this many steps.
 CANDIDATES, COMPARED_STEPS = 25, 20_000
@@ -29,9 +30,7 @@ class Segmentation(NamedTuple):
 
 
 def _overlaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    shape = (first.max() + 1, second.max() + 1)
-    cells = first.astype(np.int64) * shape[1] + second
-    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+    return cross_counts(first, second, (first.max() + 1, second.max() + 1))
 
 
 def _most_central(paths: np.ndarray) -> np.ndarray:
@@ -92,7 +91,7 @@ def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
     for path in paths.astype(np.int64):
         follows = (before := timeline.before(path)) != ROOT
         change += follows & (before != path)
-        moves += np.bincount((before * size + path)[follows], minlength=size**2).reshape(size, size)
+        moves += cross_counts(before[follows], path[follows], (size, size))
     probabilities = shares(paths, size)
     with np.errstate(divide="ignore", invalid="ignore"):
         matrix = moves / moves.sum(1, keepdims=True)

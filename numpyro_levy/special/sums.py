@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_levy._arrays import HIGHEST, as_float
@@ -60,3 +61,9 @@ def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:
     return jax.nn.logsumexp(
         log_weights.reshape((-1,) + (1,) * (log_terms.ndim - 1)) + log_terms, axis=0
     )
+
+
+def cross_counts(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """On the host, how often each pair of labels occurs."""
+    cells = first.astype(np.int64) * shape[1] + second
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)

@@ -15,6 +15,7 @@ from numpyro_levy._arrays import as_float
 from numpyro_levy.clustering.words import Counts, Priors, Words, count_pairs, seat_words
 from numpyro_levy.fits.topics.corpus import Corpus
 from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.special.sums import cross_counts
 
 # New documents pass over their words this often under the first draw, and under each later one.
 FIRST_PASSES, LATER_PASSES = 30, 3
@@ -22,8 +23,7 @@ PAIRS_AT_A_TIME = 4096
 
 
 def _table(rows: np.ndarray, topics: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    cells = rows.astype(np.int64) * shape[1] + topics
-    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape).astype(np.float32)
+    return cross_counts(rows, topics, shape).astype(np.float32)
 
 
 class Draw(NamedTuple):
