@@ -50,7 +50,9 @@ def _one_component_each(like: Components, rows: np.ndarray, clustering: np.ndarr
             cells.shape[1] + 1,
         )
         covariances = (scatter + weight * shared) / (sizes + weight)[:, None, None]
-        blocks.append(NormalBlock(block.columns, means[None], covariances[None], block.freedom[:1]))
+        blocks.append(
+            NormalBlock.of(block.columns, means[None], covariances[None], block.freedom[:1])
+        )
     chances = []
     for column, levels in enumerate(like.chances, like.num_numbers):
         counts = members @ np.eye(levels.shape[-1])[rows[:, column].astype(int)] + 0.5

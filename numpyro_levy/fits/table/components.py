@@ -59,44 +59,53 @@ class NormalBlock(NamedTuple):
 
     columns: np.ndarray
     loc: np.ndarray
-    covariance: np.ndarray
+    # The inverse of the covariance's Cholesky factor.
+    whitener: np.ndarray
     freedom: np.ndarray
+
+    @classmethod
+    def of(
+        cls, columns: np.ndarray, loc: np.ndarray, covariance: np.ndarray, freedom: np.ndarray
+    ) -> "NormalBlock":
+        return cls(columns, loc, _inverse(np.linalg.cholesky(covariance)), freedom)
 
     # Their `numbers` are draws by columns by rows, with one draw if it stands for all.
 
-    def whiten(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse Cholesky factor of the seen cells, and their whitened values by rows."""
-        whitener = np.linalg.inv(np.linalg.cholesky(self.covariance[..., seen, :][..., seen]))
-        cells = numbers[:, self.columns[seen]]
-        if seen.sum() == 1:
-            return whitener, whitener * (cells[:, None] - self.loc[..., seen, None])
-        stacked = whitener.reshape(len(whitener), -1, cells.shape[1])
-        white = (stacked @ cells).reshape(*whitener.shape[:-1], -1)
-        return whitener, white - whitener @ self.loc[..., seen, None]
+    def _complete(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The rows' squared distances, and the gaps' expected deviations and their precision.
+
+        Only a matrix of the gaps' size is inverted, and most rows have few.
+        """
+        cells, known = numbers[:, self.columns[seen]], self.whitener[..., seen]
+        if len(self.columns) == 1 and seen.all():
+            white = known * (cells[:, None] - self.loc[..., None])
+        else:
+            stacked = known.reshape(len(known), np.prod(known.shape[1:3]), cells.shape[1])
+            white = (stacked @ cells).reshape(*known.shape[:-1], -1)
+            white -= known @ self.loc[..., seen, None]
+        unknown = self.whitener[..., ~seen]
+        precision, deviations = unknown.mT @ unknown, white[:, :, :0]
+        if not seen.all():
+            deviations = -_inverse(precision) @ (unknown.mT @ white)
+            white += unknown @ deviations
+        return np.einsum("skin,skin->skn", white, white), deviations, precision
 
     def log_density(self, numbers: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        whitener, white = self.whiten(numbers, seen)
-        logs = _log_student(
-            np.einsum("skin,skin->skn", white, white), self.freedom[:, None], seen.sum()
-        )
-        return logs + np.log(np.diagonal(whitener, 0, -2, -1)).sum(-1)[..., None]
+        distances, _, precision = self._complete(numbers, seen)
+        height = np.log(np.diagonal(self.whitener, 0, -2, -1)).sum(-1)
+        height -= np.linalg.slogdet(precision)[1] / 2
+        return _log_student(distances, self.freedom[:, None], seen.sum()) + height[..., None]
 
     def given(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, ...]:
         """The unseen cells' centres and covariance, what scales that for each row, and the freedom."""
-        loc, covariance = self.loc[..., ~seen, None], self.covariance[..., ~seen, :]
-        stretch = np.ones((*loc.shape[:2], numbers.shape[-1]))
-        if not seen.any():
-            return loc + np.zeros(numbers.shape[-1]), covariance, stretch, self.freedom
-        whitener, white = self.whiten(numbers, seen)
-        gain = covariance[..., seen] @ whitener.swapaxes(-1, -2)
-        freedom = self.freedom + seen.sum()
-        stretch[:, 0] = (self.freedom[:, None] + (white[:, 0] ** 2).sum(1)) / freedom[:, None]
-        return (
-            loc + gain @ white,
-            covariance[..., ~seen] - gain @ gain.swapaxes(-1, -2),
-            stretch,
-            freedom,
-        )
+        distances, deviations, precision = self._complete(numbers, seen)
+        freedom, stretch = self.freedom + seen.sum(), np.ones_like(distances)
+        stretch[:, 0] = (self.freedom[:, None] + distances[:, 0]) / freedom[:, None]
+        return self.loc[..., ~seen, None] + deviations, _inverse(precision), stretch, freedom
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
 class Components(NamedTuple):
@@ -284,9 +293,8 @@ def _read_numbers(
         columns: np.ndarray, loc: np.ndarray, own: np.ndarray, base: np.ndarray, freedom: np.ndarray
     ) -> NormalBlock:
         loc = np.concatenate([np.zeros_like(loc[:, :1]), loc], 1)
-        return NormalBlock(
-            columns, loc, np.concatenate([(base * widening)[:, None], own], 1), freedom
-        )
+        covariance = np.concatenate([(base * widening)[:, None], own], 1)
+        return NormalBlock.of(columns, loc, covariance, freedom)
 
     if not layout.is_full:
         base, freedom = (MIN_VARIANCE + variance) / 2, np.full(len(atoms), 4.0)

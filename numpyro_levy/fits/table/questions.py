@@ -62,7 +62,8 @@ class Question(NamedTuple):
             found[draws, index] = piece.level_chances(place, rows[index], self.groups[index])
         return found
 
-    def means(self) -> np.ndarray:
+    def means(self, chances: np.ndarray) -> np.ndarray:
+        """Given the :meth:`chances`, which are costly."""
         column = self.column
 
         def mean(weights: np.ndarray, cell: Cell, _: np.ndarray) -> np.ndarray:
@@ -78,7 +79,6 @@ class Question(NamedTuple):
             )
             return np.clip((weights * each).sum(1), *column.limits)
 
-        chances = self.chances()
         return chances[..., 0] * self._by_piece((), mean) + chances[..., 1:] @ column.masses
 
     def _over_grid(self, grid: np.ndarray, term: Callable[[Cell, Any], np.ndarray]) -> np.ndarray:

@@ -192,7 +192,7 @@ class MixtureFit(Fit):
                 return pd.DataFrame(chances, index, list(spec.levels))
             median = (chances.cumsum(1) < 0.5).sum(1)
             return spec.decode(median if spec.kind == "ordinal" else chances.argmax(1))
-        mean = spec.present(question.means().mean(0))
+        mean = spec.present(question.means(question.chances()).mean(0))
         if interval is None:
             return mean
         tail = (1 - parameter("interval", interval, high=1.0)) / 2
@@ -204,8 +204,8 @@ class MixtureFit(Fit):
         if not column.is_numeric:
             return self.predict(column.name, given)
         question = self._ask(column.name, given, is_averaged=True)
-        numbers, chances = question.means().mean(0), question.chances().mean(0)
-        for mass, chance in zip(column.masses, chances.T[1:], strict=True):
+        numbers = question.means(chances := question.chances()).mean(0)
+        for mass, chance in zip(column.masses, chances.mean(0).T[1:], strict=True):
             numbers = np.where(chance > 0.5, mass, numbers)
         return column.as_cells(numbers)
 
