@@ -12,7 +12,13 @@ import numpy as np
 from numpyro_levy._checks import choice
 from numpyro_levy.datasets.cells import sentinel_warning
 from numpyro_levy.fits.columns import NUMERIC, Column, as_numbers, modelled
-from numpyro_levy.fits.rounding import heaps, rounding_widths, spread_heaps
+from numpyro_levy.fits.rounding import (
+    heaped_like,
+    heaps,
+    rounded_like,
+    rounding_widths,
+    spread_heaps,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -282,3 +288,14 @@ def standardized(frame: "pd.DataFrame", columns: list[Column], seed: int) -> np.
             widths = rounding_widths(values[seen])
             values[seen] += np.where(widths > 4 * RESOLUTION, widths, 0.0) * noise[seen]
     return table
+
+
+def as_recorded(column: Column, drawn: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """New numbers with the rounding and the heaps of those seen, which `standardized` took away."""
+    rest = seen[~np.isin(seen, column.masses)]
+    standard = _on_grid(column.standardize(rest))
+    places = heaped_like(column.standardize(drawn), standard, np.random.default_rng(0))
+    found = np.where(places < 0, rounded_like(drawn, seen), rest[places])
+    # Rounding must not move a value out of its range, or on to a point mass or off one.
+    is_kept = np.isin(drawn, column.masses) | np.isin(found, column.masses)
+    return np.where(is_kept | ~column.is_possible(found), drawn, found)

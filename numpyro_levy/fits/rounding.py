@@ -16,6 +16,8 @@ MAX_DECIMALS = 6
 # A heap holds this share of the values, and this many times as many as nearly all of so many
 # neighbours on each side.
 HEAP_SHARE, HEAP_RATIO, HEAP_NEIGHBOURS = 0.05, 3.5, 6
+# It stands for values within this many standard deviations. With too few there, it is a real group.
+HEAP_REACH = 0.8
 
 
 def rounding_widths(values: np.ndarray) -> np.ndarray:
@@ -53,26 +55,48 @@ def rounded_like(drawn: np.ndarray, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def heaps(values: np.ndarray) -> np.ndarray:
-    """The values that are far more frequent than their neighbours, as guesses are."""
+def heaps(values: np.ndarray) -> dict[float, np.ndarray]:
+    """The values that are far more frequent than their neighbours, as guesses are.
+
+    Each comes with those that it may stand for: the nearest outside the heaps, twice as many.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 4 * HEAP_NEIGHBOURS:
-        return distinct[:0]
+        return {}
     is_large = (counts >= max(HEAP_SHARE * len(values), 10)) & (counts <= len(values) / 3)
 
     def usual(place: Any) -> float:
         near = counts[max(place - HEAP_NEIGHBOURS, 0) : place + HEAP_NEIGHBOURS + 1]
         return np.sort(near)[-3]
 
-    return distinct[[k for k in np.flatnonzero(is_large) if counts[k] >= HEAP_RATIO * usual(k)]]
+    places = [k for k in np.flatnonzero(is_large) if counts[k] >= HEAP_RATIO * usual(k)]
+    others, found = values[~np.isin(values, distinct[places])], {}
+    for heap, size in zip(distinct[places], counts[places], strict=True):
+        nearest = others[np.argsort(np.abs(others - heap), kind="stable")[: 2 * size]]
+        if abs(nearest[-1] - heap) <= HEAP_REACH * values.std():
+            found[heap] = nearest
+    return found
 
 
 def spread_heaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each value of a heap becomes one of the nearest values outside the heaps, twice as many."""
-    found, heaped = values.copy(), heaps(values)
-    others = values[~np.isin(values, heaped)]
-    for heap in heaped:
+    """Each value of a heap becomes one of those that it may stand for."""
+    found = values.copy()
+    for heap, nearest in heaps(values).items():
         size = np.sum(values == heap)
-        nearest = others[np.argsort(np.abs(others - heap), kind="stable")[: 2 * size]]
         found[values == heap] = rng.choice(nearest, size, replace=size > len(nearest))
+    return found
+
+
+def heaped_like(drawn: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For new values, which of the column's `values` each is recorded as, or -1 for itself.
+
+    It undoes `spread_heaps`, so that new rows have the heaps in their true shares.
+    """
+    found, spread = np.full(len(drawn), -1), spread_heaps(values, rng)
+    for heap, nearest in heaps(values).items():
+        low, high = nearest.min(), nearest.max()
+        is_left = (drawn >= low) & (drawn <= high) & (found < 0)
+        wanted = np.mean(values == heap) / np.mean((spread >= low) & (spread <= high))
+        chance = wanted * np.sum((drawn >= low) & (drawn <= high)) / max(is_left.sum(), 1)
+        found[is_left & (rng.random(len(drawn)) < chance)] = np.argmax(values == heap)
     return found

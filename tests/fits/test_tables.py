@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import numpyro_levy as nl
 from numpyro_levy.fits.kinds import read_columns
@@ -346,3 +346,30 @@ def test_a_large_cluster_is_never_shared_out():
     like = Components(None, [NormalBlock(np.arange(13), None, None, np.full(1, 5.0))], [])
     components = clustering._one_component_each(like, z, labels)
     assert clustering.reported_clustering(components, (z, np.zeros(143, int))).max() == 2
+
+
+def test_a_heap_is_spread_only_among_near_values_and_comes_back():
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(30, 5, 3000), np.full(400, 31.0), np.full(600, 70.0), 80, 90, 99]
+    table = nl.EncodedTable({"x": values})
+    assert "heap on 31 " in table.columns.note["x"] and "70" not in table.columns.note["x"]
+    assert len(np.unique(table.values[3000:3400])) > 100 and np.ptp(table.values[3400:4000]) < 0.05
+    back = table.decode(np.tile(table.values, 10)).x
+    assert abs(np.mean(back == 31) - 0.1) < 4 * np.sqrt(0.1 / len(back))
+    assert np.mean(back == 70) == pytest.approx(0.15, abs=1e-3)
+
+
+@pytest.mark.parametrize("seen", [[1, 1, 1, 1], [1, 0, 1, 1], [0, 1, 0, 1], [0, 0, 1, 0]])
+def test_a_component_given_some_cells_against_scipy(seen):
+    rng, seen = np.random.default_rng(0), np.array(seen, bool)
+    loc, root, cells = rng.normal(size=4), rng.normal(size=(4, 4)), rng.normal(size=(4, 5))
+    whole = root @ root.T
+    own, twice = whole[seen][:, seen], lambda x: np.stack([x, x])[None]
+    block = NormalBlock.of(np.arange(4), twice(loc), twice(whole), np.array([5.0]))
+    laws = stats.multivariate_t(loc[seen], own, 5), stats.multivariate_normal(loc[seen], own)
+    expected = [law.logpdf(cells[seen].T) for law in laws]
+    np.testing.assert_allclose(block.log_density(cells[None], seen)[0], expected)
+    gain = whole[~seen][:, seen] @ np.linalg.inv(own)
+    centres, spread = (x[0, 1] for x in block.given(cells[None], seen)[:2])
+    np.testing.assert_allclose(centres, loc[~seen, None] + gain @ (cells - loc[:, None])[seen])
+    np.testing.assert_allclose(spread, whole[~seen][:, ~seen] - gain @ whole[seen][:, ~seen])

@@ -10,8 +10,7 @@ import numpy as np
 from numpyro_levy._arrays import as_array
 from numpyro_levy.fits.columns import Column, decode_rows, like, modelled
 from numpyro_levy.fits.frames import as_frame, to_pandas
-from numpyro_levy.fits.kinds import read_columns, standardized
-from numpyro_levy.fits.rounding import rounded_like
+from numpyro_levy.fits.kinds import as_recorded, read_columns, standardized
 from numpyro_levy.fits.table.model import Layout, table_base
 
 if TYPE_CHECKING:
@@ -101,14 +100,9 @@ class Encoding:
 
         cells = decode_rows(self.columns, rows)
         for column in self.columns:
-            if column.is_numeric and not (column.is_whole or column.time or column.kind == "count"):
-                drawn, own = cells[column.name], column.numbers(self.frame[column.name].dropna())
-                rounded = rounded_like(drawn, own)
-                # Rounding must not move a value out of its range, or on to a point mass or off one.
-                is_kept = np.isin(drawn, column.masses) | np.isin(rounded, column.masses)
-                cells[column.name] = np.where(
-                    is_kept | ~column.is_possible(rounded), drawn, rounded
-                )
+            if column.is_numeric and not (column.time or column.kind == "count"):
+                seen = column.numbers(self.frame[column.name].dropna())
+                cells[column.name] = as_recorded(column, cells[column.name], seen)
         return pd.DataFrame(
             {name: like(cells[name], own) for name, own in self.frame.items() if name in cells}
         )
