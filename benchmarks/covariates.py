@@ -7,7 +7,7 @@ import numpy as np
 import numpyro
 from numpyro.infer import MCMC, log_likelihood
 from real_tables import log_mean, split
-from timing import KEY, Clock, Row, compared, ess, unit, with_error
+from timing import KEY, Clock, Row, compared, ess, timed_step, unit, with_error
 
 import numpyro_levy as nl
 
@@ -16,8 +16,8 @@ NUMBERS = {"x": "number", "y": "number"}
 
 @nl.moment_match(tolerance=0.01)
 def fixed(x, response):
-    base = nl.RegressionBase(np.zeros(2), np.array([0.03, 0.003]), 2.0, 0.1)
-    g, line = nl.crm("g", nl.GammaProcess(1.0), base), np.column_stack([np.ones(len(x)), x - 0.5])
+    g = nl.crm("g", nl.GammaProcess(1.0), dose.LINE)
+    line = np.column_stack([np.ones(len(x)), x - 0.5])
     numpyro.sample("response", nl.InfiniteMixture(g, covariates=line), obs=response)
 
 
@@ -64,10 +64,19 @@ def held_out(args):
 def births(args):
     (x, y), seconds = compared(args, "dde").to_numpy().T, unit()
     with Clock() as clock:
-        samples = draws(dose.model, (x - x.min()) / np.ptp(x), (y - y.mean()) / y.std(), 12_000, 6)
+        samples = draws(dose.model, (x - x.min()) / np.ptp(x), (y - y.mean()) / y.std(), 10_000, 5)
         new = (np.array([12, 50, 100]) - x.min()) / np.ptp(x)
         chances = np.asarray(
             nl.posterior_cdf(dose.model, samples, [(259 - y.mean()) / y.std()], new)
         )[:, 0]
     result = f"{chances.mean(0).round(3)}; {ess(chances[None]).round()} effective; {clock.in_units(seconds)}"
     yield Row("The chance of fewer than 259 days at DDE 12, 50 and 100", result)
+
+
+def sweeps(args):
+    x, y = compared(args, "dde").to_numpy().T
+    for times in (1, 10):
+        rows = np.tile([(x - x.min()) / np.ptp(x), (y - y.mean()) / y.std()], times)
+        kernel = nl.CRMGibbs(lambda rows=rows: dose.model(*rows))
+        each = 1e6 * timed_step(kernel, warmup=60, steps=40).seconds / rows.shape[1]
+        yield Row(f"A reweighted sweep of {rows.shape[1]:,} rows", f"{each:.1f} µs a row")

@@ -59,6 +59,7 @@ GROUPS = {
     "communities": ("predictions", "communities"),
     "covariates": ("covariates", "held_out"),
     "births": ("covariates", "births"),
+    "covariate_sweeps": ("covariates", "sweeps"),
     "devices": ("devices", "devices"),
     "motion": ("regimes", "motion"),
     "regime_starts": ("regimes", "starts"),

@@ -8,20 +8,22 @@ import numpyro.distributions as dist
 
 import numpyro_levy as nl
 
-KNOTS = np.linspace(0, 1, 6)
+# The prior of a cluster's line and its variance, which may be tiny, for a standardised response.
+LINE = nl.RegressionBase(np.zeros(2), np.array([0.01, 0.001]), 1.0, 0.01)
 
 
 @nl.moment_match(tolerance=0.01)
 def model(x, response=None, level=None, num_levels=1):
-    """Each cluster is a line. Its weight is smooth in x, which lies in [0, 1], and shifts by level."""
-    bumps = np.exp(-0.5 * ((x[:, None] - KNOTS) / KNOTS[1]) ** 2)
+    """Each cluster is a line. Its weight is a bell in x, which lies in [0, 1], and shifts by level."""
+    base = {"centre": dist.Normal(0.5, 0.5), "reach": dist.LogNormal(-1.5, 1.2), "line": LINE}
     if level is not None:
-        bumps = np.column_stack([bumps, np.eye(num_levels)[level]])
-    base = {
-        "effects": dist.Normal(0.0, 4.0).expand([bumps.shape[1]]),
-        "line": nl.RegressionBase(np.zeros(2), np.array([0.03, 0.003]), 2.0, 0.1),
-    }
-    g = nl.crm("g", nl.GammaProcess(1.0), base).reweight(lambda atom: bumps @ atom["effects"])
+        base["shifts"] = dist.Normal(0.0, 2.0).expand([num_levels])
+
+    def log_factor(atom):
+        bell = -0.5 * ((x - atom["centre"]) / atom["reach"]) ** 2
+        return bell if level is None else bell + atom["shifts"][level]
+
+    g = nl.crm("g", nl.GammaProcess(1.0), base).reweight(log_factor)
     line = np.column_stack([np.ones(len(x)), x - 0.5])
     numpyro.sample("response", nl.InfiniteMixture(g, covariates=line), obs=response)
 

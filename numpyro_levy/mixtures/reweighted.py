@@ -66,6 +66,14 @@ class _Given(NamedTuple):
     request: Request
     rows: KernelRows
     keep: bool
+    # The points of the base over which the remainder is spread.
+    pool: PyTree
+
+    @classmethod
+    def of(cls, request: Request, parts: list[ObservedMixture]) -> Self:
+        # XLA would spend seconds on folding the points and constant rows, and print alarms meanwhile.
+        pool = lax.optimization_barrier(request.base.pool())
+        return cls(request, KernelRows(parts), request.keep, pool)
 
     def factors(self, atoms: PyTree) -> Array:
         """Atoms by rows."""
@@ -78,7 +86,7 @@ class _Given(NamedTuple):
 
     def mean_factors(self) -> Array:
         """Each row's log factor on the remainder."""
-        return jax.nn.logmeanexp(self.factors(self.request.base.pool()), axis=0)
+        return jax.nn.logmeanexp(self.factors(self.pool), axis=0)
 
     def log_remainder(self, log_least: Array) -> Array:
         return (
@@ -95,8 +103,8 @@ class _Given(NamedTuple):
         weights = state.log_jumps[:, None] + self.factors(state.atoms)
         joint = weights + self.rows.log_kernel(state.atoms)
         if self.keep:
-            pool = self.request.base.pool()
-            in_rest = jax.nn.logmeanexp(self.factors(pool) + self.rows.log_kernel(pool), axis=0)
+            each = self.factors(self.pool) + self.rows.log_kernel(self.pool)
+            in_rest = jax.nn.logmeanexp(each, axis=0)
             weights = jnp.vstack([weights, state.log_remainder + self.mean_factors()])
             joint = jnp.vstack([joint, state.log_remainder + in_rest])
         return joint, jax.nn.logsumexp(weights, axis=0)
@@ -120,7 +128,7 @@ class ReweightedBlock(MeasureBlock):
 
     def given(self, snapshot: Snapshot) -> _Given:
         parts = [ObservedMixture(snapshot.sites[name]) for name in self.likelihoods]
-        return _Given(snapshot.requests[self.name], KernelRows(parts), self.keep)
+        return _Given.of(snapshot.requests[self.name], parts)
 
     def data(self, state: Reweighted, context: Context) -> _Given:
         return self.given(context.snapshot)
@@ -373,7 +381,7 @@ def offer_reweighted(name: str, reading: Reading, options: Options) -> Reweighte
     ):
         raise Declined(f"the masks of the rows depend on {moving}")
 
-    given = _Given(request, KernelRows(parts), request.keep)
+    given = _Given.of(request, parts)
     atoms = {part: jnp.ones((1, *law.event_shape)) for part, law in base.parts.items()}
     sources = eval_provenance(
         lambda **x: given.factors(base.build(lambda part, _: x[part])), **atoms
