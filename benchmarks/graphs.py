@@ -70,14 +70,14 @@ def links(args):
 
 
 def sweeps(_):
-    for mass in (300.0, 1000.0):
+    for mass in (360.0, 1150.0):
         graph = nl.SparseGraph(nl.GeneralizedGammaProcess(mass, 0.3))
         edges = graph.sample(jax.random.key(0), int(1.4 * mass**2)).edges
         edges, seconds = pd.DataFrame(np.asarray(edges)[np.asarray(edges)[:, 0] >= 0]), []
-        for draws in (10, 10, 60):
+        for draws in (10, 10, 110):
             with Clock() as clock, warnings.catch_warnings(action="ignore"):
-                fit = nl.fit_graph(edges, num_chains=1, num_warmup=40, num_samples=draws)
+                fit = nl.fit_graph(edges, num_chains=1, num_warmup=40, num_samples=draws, budget=1)
             seconds.append(clock.cpu)
-        each = 1e9 * (seconds[2] - seconds[1]) / 50 / len(edges)
+        each = 1e9 * (seconds[2] - seconds[1]) / 100 / len(edges)
         result = f"{each:.0f} ns an edge, {peak_memory()}; s = {fit.samples['discount'].mean():.3f} of 0.3"
         yield Row(f"A sweep of {len(edges):,} edges", result)

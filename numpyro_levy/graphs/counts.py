@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in
+from jax.random import fold_in, split
 
 from numpyro_levy._arrays import PyTree, float_info
+from numpyro_levy.infer import policy
 from numpyro_levy.random.bits import open_uniform, standard_normal
 
 # Up to this mean a count is found by inversion, whose loop needs no further random numbers.
@@ -31,6 +32,13 @@ def poisson_counts(key: Array, means: Array) -> Array:
 
 def positive_counts(key: Array, means: Array) -> Array:
     """Poisson counts given that each is at least 1."""
+    size = policy.pairs_at_a_time(means.size)
+    batches = jnp.pad(means.reshape(-1), (0, -means.size % size)).reshape(-1, size)
+    found = lax.map(lambda x: _positive_counts(*x), (split(key, len(batches)), batches))
+    return found.reshape(-1)[: means.size].reshape(means.shape)
+
+
+def _positive_counts(key: Array, means: Array) -> Array:
     means, uniforms = jnp.maximum(means, 1e-20), open_uniform(key, means.shape)
 
     def by_first_event() -> Array:

@@ -15,6 +15,8 @@ MAX_SEATED_ROWS = 200_000
 MAX_TRACKED = 2000
 # From this many categories on, groups' rows are seated on tables of counts, as the words of documents.
 MIN_VOCABULARY = 32
+# Below this many topics a word's turn takes no less time, so a narrower table is not compiled.
+LEAST_WIDTH = 64
 # Up to this many scalars, single labels split a cluster soon enough without split-merge moves.
 MAX_WITHOUT_SPLITS = 100
 # From this many rows on a cluster's border moves slowly, so a chain starts from a subsample's fit.
@@ -110,6 +112,22 @@ def regime_effort(
 def topic_room(num_words: int) -> int:
     """The topics that a corpus supports grow about as the root of its size."""
     return min(max(int(0.56 * num_words**0.5), 64), 512)
+
+
+def topic_warmup(num_words: int) -> int:
+    """A topic that starts as two takes hundreds of steps to become one, which few words can afford."""
+    return min(max(3 * 10**7 // num_words, 110), 1000)
+
+
+def table_widths(room: int, multiple: int) -> tuple[int, ...]:
+    """The numbers of topics for which the words' tables are compiled: fifths of the room."""
+    step = max(-(-room // 5 // multiple) * multiple, LEAST_WIDTH)
+    return (*range(step, room, step), room)
+
+
+def pairs_at_a_time(num_pairs: int) -> int:
+    """A batch of latent edge counts takes as long as its largest, and only pairs of hubs are large."""
+    return max(num_pairs, 1) if on_accelerator() else min(max(num_pairs, 1), 2048)
 
 
 def community_room(num_nodes: int) -> int:
