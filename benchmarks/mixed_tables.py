@@ -18,16 +18,22 @@ from timing import Row, run_r, with_error
 import numpyro_levy as nl
 
 # No default was chosen on these tables of R's MASS.
-NOT_TUNED_ON = {"Boston": "Boston", "Pima": "Pima.te", "birth weights": "birthwt[-1]"}
+NOT_TUNED_ON = {
+    "Pima": "Pima.te",
+    "birth weights": "birthwt[-1]",
+    "crabs": "crabs[-3]",
+    "students": "na.omit(survey)",
+}
+SYNTHETIC_TABLES = 8
 
 
-def six_tables():
+def tables():
     yield "ticks", nl.datasets.ticks()
     yield "air quality", nl.datasets.airquality().iloc[:, :5].dropna()
     yield "diamonds", nl.datasets.diamonds()[:600]
-    for name, table in NOT_TUNED_ON.items():
+    for name, table in ({"Boston": "Boston"} | NOT_TUNED_ON).items():
         if text := run_r("MASS", f"write.csv({table}, row.names = FALSE)"):
-            yield name, pd.read_csv(io.StringIO(text))
+            yield name, pd.read_csv(io.StringIO(text), keep_default_na=False)
 
 
 def by_mice(table):
@@ -38,7 +44,7 @@ def by_mice(table):
             "mice",
             f"d <- read.csv('{file.name}', stringsAsFactors = TRUE, na.strings = ''); "
             "write.csv(complete(mice(d, printFlag = FALSE, seed = 1), 'long'), row.names = FALSE)",
-            seconds=20,
+            seconds=300,
         )
     if text is None:
         return table
@@ -56,14 +62,12 @@ def by_iterating(table):
 
 
 def by_copula(codes, random):
-    normal = stats.norm.ppf(
-        codes.sample(frac=1, random_state=0).rank(method="first") / (len(codes) + 1)
-    )
-    drawn = random.multivariate_normal(np.zeros(codes.shape[1]), np.corrcoef(normal.T), len(codes))
-    shares = stats.norm.cdf(drawn).T
-    return np.transpose(
-        [np.quantile(codes[x], p, method="nearest") for x, p in zip(codes, shares, strict=True)]
-    )
+    """It has the columns' own values as its margins, and sees the same cells as we do."""
+    ranks = codes.sample(frac=1, random_state=0).rank(method="first")
+    correlation = (ranks / (ranks.count() + 1)).apply(stats.norm.ppf).corr()
+    drawn = random.multivariate_normal(np.zeros(codes.shape[1]), correlation, len(codes))
+    pairs = zip(codes, stats.norm.cdf(drawn).T, strict=True)
+    return np.transpose([np.nanquantile(codes[x], p, method="inverted_cdf") for x, p in pairs])
 
 
 def detection(real, fake):
@@ -98,7 +102,7 @@ def one_split(table, seed):
         table[x][hidden[x]].between(band.low, band.high)
         for x, band in zip(numbers, bands, strict=True)
     ]
-    synthetic = fit.sample(len(table))
+    synthetic = fit.sample(SYNTHETIC_TABLES * len(table))
     impossible = (synthetic[numbers] < 0).sum() @ (table[numbers].min() >= 0)
 
     def codes(rows):
@@ -107,24 +111,27 @@ def one_split(table, seed):
             **{x: pd.Index(texts[x].unique()).get_indexer(rows[x]) for x in texts}
         ).astype(float)
 
-    fakes = (codes(synthetic)[list(table)], by_copula(codes(table), random))
+    fakes = (
+        np.split(codes(synthetic)[list(table)].to_numpy(), SYNTHETIC_TABLES),
+        [by_copula(codes(table).mask(hidden), random) for _ in range(SYNTHETIC_TABLES)],
+    )
     return [
         *errors,
         np.concatenate(inside).mean(),
         impossible,
-        *(detection(codes(real), x) for x in fakes),
+        *(np.mean([detection(codes(real), x) for x in own]) for own in fakes),
     ]
 
 
 def imputation(args):
     warnings.simplefilter("ignore")
-    for name, table in six_tables():
+    for name, table in tables():
         found = np.transpose([one_split(table, seed) for seed in range(args.splits or 3)])
-        ours, iterated, mice, covered, _, seen, copula = (with_error(x, 2) for x in found)
-        yield Row(
-            name,
-            f"{ours} | {iterated} | {mice} | {covered} | {found[4].sum():.0f} | {seen} | {copula}",
-        )
+        # The peers' figures are given less ours, since all share the noise of a split.
+        found[[1, 2, 6]] -= found[[0, 0, 5]]
+        cells = [with_error(x, 3) for x in found]
+        cells[4] = f"{found[4].sum():.0f} impossible"
+        yield Row(name, " | ".join(cells))
 
 
 def diamonds(args):
