@@ -57,18 +57,18 @@ def by_tomotopy(peer, counts, documents, words, sweeps):
     )
 
 
-def one_pass(counts, room=None):
+def one_pass(counts, steps=30):
     """Nanoseconds for a word and pass, with the moves of the tables and the concentrations."""
     entries = counts.tocsc().tocoo()
     data = [np.repeat(x, entries.data).astype(np.int32) for x in entries.coords]
     kernel = nl.CRMGibbs(
-        lambda *x: topic_model(*x, shape=counts.shape), sweeps=PASSES, max_clusters=room
+        lambda *x: topic_model(*x, shape=counts.shape), sweeps=PASSES, compact=True
     )
     state, step = (
         kernel.init(KEY, 100, None, data, {}),
         jax.jit(lambda x, data: kernel.sample(x, data, {})),
     )
-    for _ in range(5):
+    for _ in range(steps):
         state = jax.block_until_ready(step(state, data))
     with Clock() as clock:
         for _ in range(3):
@@ -90,14 +90,13 @@ def corpora(args):
         perplexity = np.exp(-np.log(fit.word_probability(documents, words)).mean())
         result = f"{perplexity:,.0f} with {len(fit.shares)} topics; {clock.in_units(seconds)}"
         result += f", {peak_memory()}"
-        yield Row(f"Held-out perplexity, {name}", result)
+        yield Row(f"Held-out perplexity, {name}", f"{result}; {one_pass(counts):.0f} ns a word")
         peers = {
             "LDA with 50 topics": tomotopy.LDAModel(k=50, seed=0),
             "HDP": tomotopy.HDPModel(seed=0),
         }
         for kind, peer in peers.items() if args.peers else ():
             found = by_tomotopy(peer, counts, documents, words, 1000)
-            result = "{:,.0f}; {:.0f} ns a word; {} topics".format(*found)
             yield Row(
                 f"tomotopy's {kind} on {name}",
                 "{:,.0f}; {:.0f} ns a word; {} topics".format(*found),
@@ -107,8 +106,5 @@ def corpora(args):
 def passes(args):
     counts = associated_press(args)
     for times in (1, 10):
-        found = one_pass(sparse.vstack([counts] * times), 272)
-        yield Row(
-            f"A pass over {times} × AP with room for 272 topics",
-            f"{found:.0f} ns a word, {peak_memory()}",
-        )
+        found = one_pass(sparse.vstack([counts] * times), 10)
+        yield Row(f"A pass over {times} × AP", f"{found:.0f} ns a word, {peak_memory()}")

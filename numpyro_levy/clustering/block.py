@@ -62,7 +62,6 @@ class ClusteringBlock(MeasureBlock):
     # Whether the measure has finitely many jumps, which every draw counts.
     is_finite: bool = False
     least_room: int = LEAST_ROOM
-    draws_measure: bool = True
 
     def problem(self, snapshot: Snapshot) -> Problem:
         raise NotImplementedError
@@ -129,7 +128,6 @@ class ClusteringBlock(MeasureBlock):
         weights = dataclasses.replace(self.weights, first_log_u=min(log_u, round(np.log(n) + 3, 1)))
         return dataclasses.replace(
             self,
-            draws_measure=options.draws_measure,
             **capacity._asdict(),
             weights=weights.settle(found, options, capacity),
             overflow_message=self.describe_overflow(
@@ -196,7 +194,7 @@ class ClusteringBlock(MeasureBlock):
         return (*upper, *self._measure_moves()) if self.labels.needs_measure else upper
 
     def conclusions(self) -> tuple[Move, ...]:
-        moves = () if self.labels.needs_measure or not self.draws_measure else self._measure_moves()
+        moves = () if self.labels.needs_measure else self._measure_moves()
         return (
             (*moves, *self.bind(Move("dropped_jumps", _count_dropped))) if self.is_finite else moves
         )

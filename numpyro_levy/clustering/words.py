@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, as_float
@@ -18,6 +19,7 @@ from numpyro_levy._native import Index, natively, read, search, write
 from numpyro_levy.clustering.atoms import ConjugateAtoms
 from numpyro_levy.clustering.labels import OneAtATime
 from numpyro_levy.clustering.state import Capacity, Problem, State
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, Move, Options, changed_share
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.elementary import log_rising, quick_log1p
@@ -94,19 +96,42 @@ def _seat(uniforms: Array, words: Words, counts: Counts, priors: Priors, learns:
     return topics, counted(counts, last, was_free)
 
 
-def seat_words(
-    key: Array, passes: Numeric, words: Words, counts: Counts, priors: Priors, learns: bool = True
-) -> tuple[Array, Counts]:
-    """Each word's topic given all the others. Unless it `learns`, the terms' counts stay as they are."""
-    words, size = jax.tree.map(lambda x: jnp.asarray(x).astype(Index), words), len(counts.sizes)
-
+def _seat_repeatedly(
+    key: Array, passes: Array, words: Words, counts: Counts, priors: Priors, learns: bool
+) -> Array:
     def one_pass(number: Array, state: tuple[Array, Counts]) -> tuple[Array, Counts]:
         uniforms = open_uniform(key, (len(words.terms), 2), number)
-        arguments = (uniforms, words._replace(topics=state[0]), state[1], priors, learns)
-        return natively(_seat, *arguments, longest_sum=max(size, (size // LANES) ** 2))
+        return _seat(uniforms, words._replace(topics=state[0]), state[1], priors, learns)
 
-    topics, counts = lax.fori_loop(0, passes, one_pass, (words.topics, counts))
-    return topics.astype(jnp.int32), counts
+    return lax.fori_loop(0, passes, one_pass, (words.topics, counts))[0]
+
+
+def seat_words(
+    key: Array, passes: Numeric, words: Words, counts: Counts, priors: Priors, learns: bool = True
+) -> Array:
+    """Each word's topic given all the others. Unless it `learns`, the terms' counts stay as they are."""
+    words, size = jax.tree.map(lambda x: jnp.asarray(x).astype(Index), words), len(counts.sizes)
+    arguments = (key, jnp.asarray(passes), words, counts, priors, learns)
+    found = natively(_seat_repeatedly, *arguments, longest_sum=max(size, (size // LANES) ** 2))
+    return found.astype(jnp.int32)
+
+
+def _on_narrow_tables(needed: Array, size: int, run: Callable[..., Array], *args: Any) -> Array:
+    """run(width, *args) for the least of a few widths that has the needed topics.
+
+    Time and memory go with the width, and a chain seldom uses much of its room.
+    """
+    widths = policy.table_widths(size, LANES)
+    runs = [partial(run, width) for width in widths]
+    # A switch under `vmap` would run every branch.
+    chosen = jax.custom_batching.sequential_vmap(lambda which, args: lax.switch(which, runs, *args))
+    return chosen(jnp.sum(needed > np.array(widths[:-1], int)), args)
+
+
+def _moved_to_front(is_wanted: Array, labels: Array) -> tuple[Array, Array]:
+    """The slots with the wanted ones first, and the labels' places there. A masked word's is last."""
+    order = jnp.argsort(~is_wanted, stable=True).astype(jnp.int32)
+    return order, jnp.where(labels < 0, len(order), jnp.argsort(order).astype(jnp.int32)[labels])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,17 +157,22 @@ class WordByWord(OneAtATime):
         root, size, prior = state.weights.root, state.num_slots, problem.rows.base.concentration
         shares = jnp.exp(root.log_jumps - root.log_total)
         is_heavy = shares * (LEAST_WORDS + len(state.labels)) >= 1
-        words = Words(
-            problem.members(state.labels), problem.rows.rows.astype(jnp.int32), state.labels
-        )
-        by_document = count_pairs(words.documents, words.topics, num_documents, size)
-        by_term = count_pairs(words.terms, words.topics, len(prior), size)
-        of_topics = jnp.where(is_heavy, problem.groups[0].levy.mass * shares, 0.0)
+        order, topics = _moved_to_front(is_heavy, state.labels)
+        words = Words(problem.members(state.labels), problem.rows.rows.astype(jnp.int32), topics)
+        of_topics = jnp.where(is_heavy, problem.groups[0].levy.mass * shares, 0.0)[order]
         priors = Priors(of_topics, as_float(prior), as_float(prior).sum())
-        counts = Counts(by_document, by_term, by_document.sum(0))
-        labels = seat_words(key, self.passes, words, counts, priors)[0]
+
+        def run(width: int, key: Array, words: Words, priors: Priors) -> Array:
+            by_document = count_pairs(words.documents, words.topics, num_documents, width)
+            by_term = count_pairs(words.terms, words.topics, len(priors.of_terms), width)
+            counts = Counts(by_document, by_term, by_document.sum(0))
+            priors = priors._replace(of_topics=priors.of_topics[:width])
+            return seat_words(key, self.passes, words, counts, priors)
+
+        topics = _on_narrow_tables(is_heavy.sum(), size, run, key, words, priors)
+        labels = jnp.where(state.labels < 0, state.labels, order[topics])
         # The empty slots hold the largest of the other jumps, so a light one shows that none is missed.
-        overflow = ~jnp.any((counts.sizes == 0) & ~is_heavy)
+        overflow = ~jnp.any((state.sizes == 0) & ~is_heavy)
         return state._replace(labels=labels), Info(changed_share(state.labels, labels), overflow)
 
 
@@ -161,9 +191,13 @@ class WordAtoms(ConjugateAtoms):
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
         terms, is_seen, sizes = now.rows.rows.astype(Index), state.labels >= 0, state.sizes
-        topics = jnp.where(is_seen, state.labels, state.num_slots).astype(Index)
-        blank = jnp.zeros((len(now.rows.base.concentration), state.num_slots + 1))
-        earlier = natively(_earlier_in_cell, Words(None, terms, topics), blank)
+        words = Words(None, terms, _moved_to_front(sizes > 0, state.labels)[1].astype(Index))
+        num_terms = len(now.rows.base.concentration)
+
+        def count(width: int, words: Words) -> Array:
+            return natively(_earlier_in_cell, words, jnp.zeros((num_terms, width + 1)))
+
+        earlier = _on_narrow_tables(jnp.sum(sizes > 0), state.num_slots, count, words)
         # Each term is taken relative to the present prior, or float32 would lose the differences.
         present = as_float(now.rows.base.concentration)
         scales = jnp.where(is_seen, 1 / (present[terms] + earlier), 0.0)

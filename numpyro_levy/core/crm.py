@@ -155,6 +155,11 @@ def _draw_homogeneous(request: Request, level: int) -> RandomMeasure:
     atoms = _draw_atoms(request, log_jumps.shape[-1])
     name, part = next(iter(request.base.parts.items()))
     shape = jnp.shape(AtomLaw.part_of(atoms, name))
+    if not shape:
+        raise ValueError(
+            f'crm("{request.name}") was given a single number for its atoms. If the draws are '
+            "compact, pass them through CRMGibbs.expand first."
+        )
     if shape[: len(shape) - part.event_dim] != log_jumps.shape:
         raise ValueError(
             f'crm("{request.name}") has jumps of shape {log_jumps.shape} and atoms of shape {shape}. '

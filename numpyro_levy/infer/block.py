@@ -38,8 +38,8 @@ class Options(NamedTuple):
     on_one_cpu: bool = True
     # Only a model that ships with the package, and is checked by its tests, goes unchecked.
     checks: bool = True
-    # A fit that keeps only the labels has no use for the atoms and the rows' own weights.
-    draws_measure: bool = True
+    # Whether draws hold the words' topics, in place of the atoms and the documents' weights.
+    compact: bool = False
 
     def sweeps_for(self, num_rows: int) -> int:
         return self.sweeps or policy.sweeps_per_draw(num_rows)

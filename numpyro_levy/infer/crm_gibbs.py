@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.random import fold_in
 from numpyro import handlers
-from numpyro.util import is_prng_key
+from numpyro.util import identity, is_prng_key
 
 from numpyro_levy._arrays import PyTree, at_full_precision, has_tracer, is_traced, split_arrays
 from numpyro_levy._checks import Alarm, choice, count
@@ -87,6 +87,9 @@ class CRMGibbs(BlockKernel):
     :param sweeps: sweeps per stored draw. By default small data sets get several.
     :param split_merge: by default on, except for the collapsed method on up to 100 scalars. It
         needs a mixture on a generalised gamma measure.
+    :param compact: for a topic model. A draw then holds ``g_labels``, two bytes for each word, in
+        place of the atoms, the documents' jumps and the deterministic sites. :meth:`expand` draws
+        those for the draws that you choose.
     :param init_strategy: one of NumPyro's, for the sites of the general move. By default they start
         near their prior median. As under NUTS, ``init_params`` are unconstrained values.
 
@@ -110,6 +113,7 @@ class CRMGibbs(BlockKernel):
         max_clusters: int | None = None,
         sweeps: int | None = None,
         split_merge: bool | None = None,
+        compact: bool = False,
         init_strategy: InitStrategy | None = None,
     ) -> None:
         super().__init__(model, init_strategy)
@@ -118,6 +122,7 @@ class CRMGibbs(BlockKernel):
             None if max_clusters is None else count("max_clusters", max_clusters),
             None if sweeps is None else count("sweeps", sweeps),
             choice("split_merge", split_merge, (None, True, False)),
+            compact=choice("compact", compact, (True, False)),
         )
         self._plan: Plan | None = None
         # The arguments of the last start, with its plan and its compiled function.
@@ -143,7 +148,56 @@ class CRMGibbs(BlockKernel):
             why: ...
         """
         options = self._options._replace(on_one_cpu=_on_one_cpu((args, kwargs)))
-        return make_plan(Model(self._model, args, kwargs), options)
+        plan = make_plan(Model(self._model, args, kwargs), options)
+        if options.compact and (plan.forward or not plan.compact_blocks):
+            raise ValueError(
+                "compact = True is for one level of gamma processes on a DirichletCategoricalBase, "
+                "under the collapsed method, with no site that is only drawn forward. Leave it out. "
+                f"The plan is:\n{plan}"
+            )
+        return plan
+
+    @at_full_precision
+    def expand(self, rng_key: Array, samples: Values, /, *args: Any, **kwargs: Any) -> Values:
+        """Ordinary draws from compact ones, given the arguments of the run. They may be large.
+
+        Topics are Dirichlet(base + the counts of their terms), and a document's shares are
+        Dirichlet(mass · the root's shares + the counts of its topics), as in Teh and others (2006).
+
+        >>> def model(documents, words):
+        ...     base = nl.DirichletCategoricalBase(np.ones(5))
+        ...     g0 = nl.crm("g0", nl.GammaProcess(1.0), base, truncation=16)
+        ...     with numpyro.plate("document", 2):
+        ...         g = nl.crm("g", nl.GammaProcess(1.0), g0)
+        ...     numpyro.sample("word", nl.InfiniteMixture(g[documents]), obs=words)
+        >>> data, kernel = np.array([[0, 0, 1], [3, 3, 4]]), nl.CRMGibbs(model, compact=True)
+        >>> mcmc = MCMC(kernel, num_warmup=10, num_samples=100, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), *data)
+        >>> some = {name: x[::25] for name, x in mcmc.get_samples().items()}
+        >>> some["g0_labels"].shape, kernel.expand(jax.random.key(1), some, *data)["g0_atoms"].shape
+        ((4, 3), (4, 64, 5))
+        """
+        self._plan = plan = self.plan(*args, **kwargs)
+        wanted = [f"{block.name}_labels" for block in plan.compact_blocks]
+        if not wanted or any(jnp.ndim(samples.get(name, 0)) != 2 for name in wanted):
+            raise ValueError(
+                f"samples has the sites {sorted(samples)}: pass some of mcmc.get_samples() from a run "
+                "of this kernel with compact=True, without group_by_chain."
+            )
+        model = Model(self._model, args, kwargs, plan.levels)
+
+        def one(key: Array, draw: Values) -> Values:
+            for number, block in enumerate(plan.compact_blocks):
+                draw = block.expand(fold_in(key, number), draw, model)
+            return BlockKernel.postprocess_fn(self, args, kwargs)(draw)
+
+        keys = jax.random.split(rng_key, len(samples[wanted[0]]))
+        return jax.lax.map(lambda pair: one(*pair), (keys, dict(samples)))
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: Kwargs) -> Callable[..., Any]:
+        if self._options.compact:
+            return identity
+        return super().postprocess_fn(model_args, model_kwargs)
 
     def init(
         self,
@@ -156,13 +210,13 @@ class CRMGibbs(BlockKernel):
         call = (model_args, model_kwargs or {})
         arrays, rebuild = split_arrays(call)
         # Sequential chains start one by one with the very same arguments.
-        identity = (jax.tree.map(id, call), num_warmup, jnp.result_type(float), self._model)
-        if self._started is None or self._started[1] != identity:
+        signature = (jax.tree.map(id, call), num_warmup, jnp.result_type(float), self._model)
+        if self._started is None or self._started[1] != signature:
             planned = self.plan(*call[0], **call[1]).with_warmup(num_warmup)
             compiled = jax.jit(
                 lambda key, given, arrays: self.start(planned, key, given, *rebuild(arrays))
             )
-            self._started = (call, identity, planned, compiled)
+            self._started = (call, signature, planned, compiled)
         plan, start = self._started[2:]
         self._plan, self._started = plan, None if has_tracer(call) else self._started
         model = Model(self._model, *call)

@@ -1,6 +1,7 @@
 """A plan: which move takes which site, and why."""
 
 import dataclasses
+from typing import Any
 
 import jax
 
@@ -37,6 +38,11 @@ class Plan:
         """The blocks that also move together with the sliced sites."""
         is_sliced = self.general.size and self.general.name == "slice"
         return tuple(block for block in self.blocks if block.moves_jointly and is_sliced)
+
+    @property
+    def compact_blocks(self) -> tuple[Any, ...]:
+        """The blocks whose draws need expanding."""
+        return tuple(block for block in self.blocks if hasattr(block, "expand"))
 
     def with_warmup(self, num_warmup: int) -> "Plan":
         general = dataclasses.replace(self.general, num_adapting=num_warmup * self.sweeps)

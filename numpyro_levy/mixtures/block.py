@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
+from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float, take
 from numpyro_levy.clustering.atoms import ConjugateAtoms
 from numpyro_levy.clustering.block import ClusteringBlock
-from numpyro_levy.clustering.state import (
-    Groups,
-    Problem,
-    State,
-)
-from numpyro_levy.infer.block import Info, Move
-from numpyro_levy.infer.model import Snapshot, Values
+from numpyro_levy.clustering.jumps import Jumps
+from numpyro_levy.clustering.state import Groups, Problem, State, Weights
+from numpyro_levy.core.atoms import AtomLaw
+from numpyro_levy.core.foresight import stand_in
+from numpyro_levy.infer.block import Context, Info, Move
+from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.infer.slots import pack_labels
 from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels
 from numpyro_levy.mixtures.rows import KernelRows, conjugate_rows
@@ -109,6 +108,40 @@ class MixtureBlock(ClusteringBlock):
         )
         atoms = take(candidates, jnp.nonzero(occupied, size=size)[0])
         return state._replace(labels=packed).with_atoms(atoms), Info(overflow=overflow)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CompactBlock(MixtureBlock):
+    """Its draws hold each row's label, in place of the atoms and the groups' jumps."""
+
+    def conclusions(self) -> tuple[Move, ...]:
+        return ()
+
+    def draws(self, state: State) -> Values:
+        (group,), (level,) = self.group_names, state.weights.levels
+        draws = super().draws(state)
+        del draws[f"{group}_log_jumps"]
+        # With no value at all, `Predictive` would draw the atoms from their prior without a word.
+        draws |= {AtomLaw.site_name(self.name, x): as_float(jnp.nan) for x in self.part_names}
+        labels = state.labels.astype(jnp.int16 if self.num_slots < 2**15 else jnp.int32)
+        return draws | {f"{self.name}_labels": labels, f"{group}_log_u": level.log_u}
+
+    def expand(self, key: Array, draw: Values, model: Model) -> Values:
+        """The draw as a :class:`MixtureBlock` would have stored it."""
+        (group,), draw = self.group_names, dict(draw)
+        labels, log_u = draw.pop(f"{self.name}_labels"), draw.pop(f"{group}_log_u")
+        # Those are the placeholders of atoms, which may be another block's.
+        given = {x: v for x, v in draw.items() if not (x.endswith("_atoms") and v.ndim == 0)}
+        snapshot = model.run(given, otherwise=stand_in)
+        state = self.start_on(key, snapshot.values(dict(self.atoms.shared)), self.problem(snapshot))
+        log_jumps = draw[f"{self.name}_log_jumps"]
+        root = Jumps(log_jumps[:-1], log_jumps[-1], draw[f"{self.name}_log_u"])
+        weights = Weights(root, (state.weights.levels[0]._replace(log_u=log_u),))
+        state = state._replace(labels=labels.astype(jnp.int32), weights=weights)
+        problem = self.data(state, Context(snapshot, jnp.int32(1), lambda _: jnp.zeros(())))
+        for number, move in enumerate(super().conclusions()):
+            state = move.run(fold_in(key, number), state, problem)[0]
+        return draw | super().draws(state)
 
 
 def _groups(snapshot: Snapshot, name: str) -> Groups:

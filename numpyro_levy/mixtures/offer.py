@@ -29,7 +29,7 @@ from numpyro_levy.infer.measure_block import claim_measure
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.measures import GeneralizedGammaProcess
-from numpyro_levy.mixtures.block import MixtureBlock
+from numpyro_levy.mixtures.block import CompactBlock, MixtureBlock
 from numpyro_levy.mixtures.mixture import InfiniteMixture
 from numpyro_levy.mixtures.observed import (
     CENSORED_TOLERANCE,
@@ -115,7 +115,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         **seating,
     }
     if not plate_shape:
-        return MixtureBlock(**fields)
+        is_compact = options.compact and isinstance(atoms, WordAtoms)
+        return (CompactBlock if is_compact else MixtureBlock)(**fields)
     is_plain = mixture.has_plain_rows and not (atoms.gap_window or atoms.shared or groups)
     if len(plate_shape) > 1 or reading.foreign or not is_plain:
         raise Declined(
@@ -198,7 +199,7 @@ def _is_corpus(mixture: _Mixture, options: Options) -> bool:
     base = mixture.root.base.conjugate
     return (
         isinstance(base, DirichletCategoricalBase)
-        and (base.event_shape[0] >= policy.MIN_VOCABULARY or not options.draws_measure)
+        and (base.event_shape[0] >= policy.MIN_VOCABULARY or options.compact)
         and bool(mixture.groups and mixture.has_urn and mixture.root.keep)
         and (options.method == "collapsed" or (options.method == "auto" and options.on_one_cpu))
         and not options.split_merge

@@ -3,9 +3,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.infer import MCMC, Predictive, log_likelihood
 from scipy import special
 
 import numpyro_levy as nl
+from numpyro_levy.infer import policy
 from tests.helpers import KEY, assert_mean, geweke, z_scores
 from tests.mixtures import exact
 
@@ -37,7 +39,8 @@ def expected(root, mass, kept):
         pytest.param((1.0, 0.25), np.arange(9) != 2, marks=pytest.mark.slow),
     ],
 )
-def test_nine_words_against_all_partitions(root, kept):
+def test_nine_words_against_all_partitions(root, kept, monkeypatch):
+    monkeypatch.setattr(policy, "LEAST_WIDTH", 16)  # so that the tables take several widths
     kernel = nl.CRMGibbs(lambda words: model(words, root=root, present=kept))
     assert "tables of counts" in str(kernel.plan(WORDS))
 
@@ -65,3 +68,42 @@ def test_joint_distribution_with_every_concentration_learned():
 
     found = geweke(nl.CRMGibbs(learned), WORDS, regenerate, lambda state: state.z["x"], 15_000)
     assert_mean(np.column_stack([found, found**2]), [1.5] * 3 + [3.0] * 3, chain=True)
+
+
+def test_compact_draws_expand_to_the_dirichlet_laws_of_their_counts():
+    kernel = nl.CRMGibbs(model, compact=True)
+    mcmc = MCMC(kernel, num_warmup=50, num_samples=1000, progress_bar=False)
+    mcmc.run(KEY, WORDS)
+    compact = mcmc.get_samples()
+    assert compact["g0_labels"].dtype == np.int16 and max(x.ndim for x in compact.values()) == 2
+    with pytest.raises(ValueError, match=r"CRMGibbs\.expand"):
+        Predictive(model, compact)(KEY, None)
+
+    whole = kernel.expand(KEY, compact, WORDS)
+    draws, first = np.arange(1000), np.asarray(compact["g0_labels"])[:, 0]
+    with_first = np.asarray(compact["g0_labels"]) == first[:, None]
+    of_term = (PRIOR[0] + with_first[:, WORDS == 0].sum(1)) / (PRIOR.sum() + with_first.sum(1))
+    root = special.softmax(compact["g0_log_jumps"], 1)[draws, first]
+    of_topic = (2 * root + with_first[:, DOCUMENTS == 0].sum(1)) / (2 + 4)
+    found = [
+        whole["g0_atoms"][draws, first, 0] - of_term,
+        special.softmax(whole["g_log_jumps"][:, 0], 1)[draws, first] - of_topic,
+        whole["g_total_mass"][:, 0],
+    ]
+    assert_mean(np.transpose(found), [0.0, 0.0, 2.0], chain=True)
+    assert np.isfinite(log_likelihood(model, whole, WORDS)["word"]).all()
+    with pytest.raises(ValueError, match="samples has the sites"):
+        kernel.expand(KEY, whole, WORDS)
+
+
+def test_compact_draws_are_refused_where_the_measure_is_needed():
+    def predicting(words):
+        model(words)
+        numpyro.sample("coin", dist.Bernoulli(0.5))
+
+    for kernel in (
+        nl.CRMGibbs(predicting, compact=True),
+        nl.CRMGibbs(model, "conditional", compact=True),
+    ):
+        with pytest.raises(ValueError, match="compact = True"):
+            kernel.plan(WORDS)

@@ -71,7 +71,7 @@ def _fold_in(
     by_document = count_pairs(words.documents, words.topics, num_documents, len(of_topics))
     counts = Counts(by_document, as_float(chances), jnp.ones(len(of_topics)))
     priors = Priors(jnp.maximum(as_float(of_topics), 1e-20), jnp.zeros(len(chances)), jnp.zeros(()))
-    return seat_words(key, passes, words, counts, priors, learns=False)[0]
+    return seat_words(key, passes, words, counts, priors, learns=False)
 
 
 def folded_in(draws: Iterable[Draw], new: Corpus, seed: int) -> Iterator[tuple[Draw, np.ndarray]]:

@@ -49,8 +49,7 @@ def topic_model(documents: Numeric, terms: Numeric, *, shape: tuple[int, int]) -
 
 def _words_topics(state: CRMGibbsState, data: tuple) -> Values:
     names = ("word_concentration", "topic_mass", "document_mass", "g0_log_jumps", "g0_num_clusters")
-    topics = state.chain.blocks["g0"].labels.astype(np.int16)
-    return {name: state.z[name] for name in names} | {"topic": topics}
+    return {name: state.z[name] for name in names} | {"topic": state.z["g0_labels"]}
 
 
 def _doubt(corpus: Corpus, draws: Draws) -> str | None:
@@ -86,9 +85,9 @@ def fit_topics(
     Dirichlet process, and all its concentrations are learned. Reference: Teh, Jordan, Beal and Blei
     (2006), Hierarchical Dirichlet processes.
 
-    :param num_warmup: by default 110 steps, each of 4 passes over the words. The 2 chains then keep
-        up to 100 draws each, and fewer on a large corpus. The other arguments are those of
-        :func:`fit_mixture`.
+    :param num_warmup: by default from 1,000 steps on a small corpus to 110 on a large one, each of 4
+        passes over the words. The 2 chains then keep up to 100 draws each, and fewer on a large
+        corpus. The other arguments are those of :func:`fit_mixture`.
 
     >>> fit = nl.fit_topics([["oak", "elm", "ash"] * 9, ["cod", "eel", "ray"] * 9] * 10)
     >>> sorted(sorted(words) for words in fit.top_words(3).values.tolist()[:2])
@@ -100,7 +99,7 @@ def fit_topics(
     size, room = len(corpus.terms), policy.topic_room(len(corpus.terms))
     draws = min(max(MAX_STORED // size, 10), 100)
     rooms = tuple(-(-room // SLOT_BLOCK) * SLOT_BLOCK * 2**doubling for doubling in range(3))
-    effort = Effort(2, 110, draws, 2, max(50 // draws, 1), rooms).overruled(
+    effort = Effort(2, policy.topic_warmup(size), draws, 2, max(50 // draws, 1), rooms).overruled(
         max_clusters,
         num_chains=num_chains,
         num_warmup=num_warmup,
@@ -108,7 +107,7 @@ def fit_topics(
         budget=budget,
     )
     shape = (len(corpus.index), len(corpus.vocabulary))
-    options = Options(sweeps=PASSES, draws_measure=False)
+    options = Options(sweeps=PASSES, compact=True)
     recipe = Recipe(topic_model, (("shape", shape),), options, _words_topics, segment=2)
     judge = functools.partial(_doubt, corpus)
     return TopicFit(run_chains(recipe, corpus[:2], effort, seed, judge, progress_bar), corpus)
