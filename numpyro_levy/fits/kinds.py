@@ -169,9 +169,10 @@ def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
         notes.append("it is modelled on a log scale")
     if column.kind != "count":
         standard = _on_grid(column.standardize(rest))
-        for heap in heaps(standard):
-            value = rest[standard == heap][0]
-            notes.append(f"the heap on {value:g} is spread among its neighbours")
+        for heap, nearest in heaps(standard).items():
+            if len(nearest) > 1:
+                value = rest[standard == heap][0]
+                notes.append(f"the heap on {value:g} is spread among its neighbours")
         widths = rounding_widths(standard)
         if (is_spread := widths > 4 * RESOLUTION).any():
             steps = (widths / np.exp(column.log_slope(rest)))[is_spread]

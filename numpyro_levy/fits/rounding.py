@@ -18,6 +18,8 @@ MAX_DECIMALS = 6
 HEAP_SHARE, HEAP_RATIO, HEAP_NEIGHBOURS = 0.05, 3.5, 6
 # It stands for values within this many standard deviations. With too few there, it is a real group.
 HEAP_REACH = 0.8
+# A model's narrowest cluster blurs a standardised value by up to this much.
+HEAP_BLUR = 0.04
 
 
 def rounding_widths(values: np.ndarray) -> np.ndarray:
@@ -58,7 +60,8 @@ def rounded_like(drawn: np.ndarray, values: np.ndarray) -> np.ndarray:
 def heaps(values: np.ndarray) -> dict[float, np.ndarray]:
     """The values that are far more frequent than their neighbours, as guesses are.
 
-    Each comes with those that it may stand for: the nearest outside the heaps, twice as many.
+    Each comes with those that it may stand for: the nearest outside the heaps, twice as many, or
+    only itself.
     """
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 4 * HEAP_NEIGHBOURS:
@@ -73,8 +76,8 @@ def heaps(values: np.ndarray) -> dict[float, np.ndarray]:
     others, found = values[~np.isin(values, distinct[places])], {}
     for heap, size in zip(distinct[places], counts[places], strict=True):
         nearest = others[np.argsort(np.abs(others - heap), kind="stable")[: 2 * size]]
-        if abs(nearest[-1] - heap) <= HEAP_REACH * values.std():
-            found[heap] = nearest
+        is_guess = abs(nearest[-1] - heap) <= HEAP_REACH * values.std()
+        found[heap] = nearest if is_guess else np.array([heap])
     return found
 
 
@@ -94,7 +97,7 @@ def heaped_like(drawn: np.ndarray, values: np.ndarray, rng: np.random.Generator)
     """
     found, spread = np.full(len(drawn), -1), spread_heaps(values, rng)
     for heap, nearest in heaps(values).items():
-        low, high = nearest.min(), nearest.max()
+        low, high = nearest.min() - HEAP_BLUR, nearest.max() + HEAP_BLUR
         is_left = (drawn >= low) & (drawn <= high) & (found < 0)
         wanted = np.mean(values == heap) / np.mean((spread >= low) & (spread <= high))
         chance = wanted * np.sum((drawn >= low) & (drawn <= high)) / max(is_left.sum(), 1)
