@@ -41,8 +41,11 @@ MOSTLY = 0.6
 # A last line that is added to every text, so that a quotation that never ends takes it in.
 END = "\x00end\x00"
 TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
-# Spreadsheets count days from 1899-12-30. These are the years 1950 to 2063.
-SERIAL_DAYS, DATE_NAME = (18_264, 60_000), re.compile(r"(?i)(.*[\W_])?(date|datum|fecha)([\W_].*)?")
+# Spreadsheets count days from 1899-12-30. These are the years 1950 to 2063, and 2000 to 2034.
+SERIAL_DAYS, RECENT_DAYS = (18_264, 60_000), (36_526, 49_310)
+DATE_NAME = re.compile(
+    r"(?i:(.*[\W_])?(dates?|datum|fecha|dob|birthday|timestamp)([\W_].*)?)|.*[a-z]Date"
+)
 
 # A row with its line number.
 Row = tuple[int, list[str]]
@@ -313,6 +316,12 @@ def _read_serial_dates(table: "pd.DataFrame") -> None:
             warnings.warn(
                 f'Column "{name}" was read as a spreadsheet\'s dates, so {days.dropna().iloc[0]:g} is '
                 f"{table[name].dropna().iloc[0]}. Rename it if it holds plain numbers.",
+                stacklevel=5,
+            )
+        elif is_numeric and days.nunique() >= 5 and days.dropna().between(*RECENT_DAYS).all():
+            warnings.warn(
+                f'Column "{name}" was read as numbers, which look like a spreadsheet\'s dates. If they '
+                f'are, rename it "{name} date".',
                 stacklevel=5,
             )
 
