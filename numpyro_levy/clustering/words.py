@@ -17,7 +17,7 @@ from jax import Array, lax
 from numpyro_levy._arrays import Numeric, as_float
 from numpyro_levy._native import Index, natively, read, search, write
 from numpyro_levy.clustering.atoms import ConjugateAtoms
-from numpyro_levy.clustering.labels import OneAtATime
+from numpyro_levy.clustering.labels import FORMER_SPLIT, OneAtATime
 from numpyro_levy.clustering.state import Capacity, Problem, State
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, Move, Options, changed_share
@@ -149,7 +149,8 @@ class WordByWord(OneAtATime):
 
     def moves(self, weights: Any) -> tuple[Move, ...]:
         run = partial(self._seat, num_documents=weights.tiers[0].size)
-        return (Move("collapsed_labels", run, ("blocked_labels",)),)
+        # Programs may ask a hierarchy for its split-merge rate, and here single words do that work.
+        return (Move("collapsed_labels", run, ("blocked_labels", *FORMER_SPLIT)),)
 
     def _seat(
         self, key: Array, state: State, problem: Problem, num_documents: int

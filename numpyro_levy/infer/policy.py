@@ -15,6 +15,8 @@ MAX_SEATED_ROWS = 200_000
 MAX_TRACKED = 2000
 # From this many categories on, groups' rows are seated on tables of counts, as the words of documents.
 MIN_VOCABULARY = 32
+# A thousand draws with more numbers than this in their topics would fill a laptop's memory.
+MAX_DENSE_TOPICS = 2 * 10**6
 # Below this many topics a word's turn takes no less time, so a narrower table is not compiled.
 LEAST_WIDTH = 64
 # Up to this many scalars, single labels split a cluster soon enough without split-merge moves.
@@ -75,7 +77,7 @@ def sweeps_per_draw(num_rows: int) -> int:
 
 def sweeps_in_groups(num_rows: int) -> int:
     """Groups' overlapping clusters drift slowly, and a pass over a few thousand rows is cheap."""
-    return max(min(40_000 // num_rows, 4 + num_rows // 800), 1)
+    return max(min(40_000 // num_rows, 4 + num_rows // 1000), 1)
 
 
 def table_effort(num_rows: int, num_values: int) -> tuple[int, int, int, int, tuple[int, ...]]:

@@ -1,6 +1,7 @@
 """Which models the moves of a mixture account for, and which parts suit them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -207,10 +208,17 @@ def _is_corpus(mixture: _Mixture, options: Options) -> bool:
 
 
 def _word_seating(mixture: _Mixture, options: Options) -> dict[str, Any]:
-    passes = options.sweeps_for(mixture.num_units)
+    passes, room = options.sweeps_for(mixture.num_units), policy.topic_room(mixture.num_units)
+    stored = (options.max_clusters or room) * mixture.root.base.conjugate.event_shape[0]
+    if stored > policy.MAX_DENSE_TOPICS and not options.compact:
+        warnings.warn(
+            f'Each draw of "{mixture.root.prefix}" holds {stored:,} numbers, most of them in empty '
+            "slots. Pass compact=True to CRMGibbs, and a draw holds each word's topic instead.",
+            stacklevel=2,
+        )
     return {
         "method": "collapsed",
-        "labels": WordByWord(passes=passes, room=policy.topic_room(mixture.num_units)),
+        "labels": WordByWord(passes=passes, room=room),
         "splits": None,
         "first_labels": from_random_topics,
         "choices": (f"words are seated on tables of counts, {passes} time(s) a draw",),

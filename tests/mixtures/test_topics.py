@@ -73,7 +73,7 @@ def test_joint_distribution_with_every_concentration_learned():
 def test_compact_draws_expand_to_the_dirichlet_laws_of_their_counts():
     kernel = nl.CRMGibbs(model, compact=True)
     mcmc = MCMC(kernel, num_warmup=50, num_samples=1000, progress_bar=False)
-    mcmc.run(KEY, WORDS)
+    mcmc.run(KEY, WORDS, extra_fields=("info.g0_split_merge",))
     compact = mcmc.get_samples()
     assert compact["g0_labels"].dtype == np.int16 and max(x.ndim for x in compact.values()) == 2
     with pytest.raises(ValueError, match=r"CRMGibbs\.expand"):
@@ -107,3 +107,9 @@ def test_compact_draws_are_refused_where_the_measure_is_needed():
     ):
         with pytest.raises(ValueError, match="compact = True"):
             kernel.plan(WORDS)
+
+
+def test_large_dense_draws_are_pointed_out(monkeypatch):
+    monkeypatch.setattr(policy, "MAX_DENSE_TOPICS", 1000)
+    with pytest.warns(UserWarning, match="2,304 numbers.*compact=True"):
+        nl.CRMGibbs(model).plan(WORDS)
