@@ -22,6 +22,8 @@ from numpyro_levy.special.elementary import log_gamma_evidence, log_rising
 from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
+MAX_ADDED_COLUMNS = 8
+
 
 class _Posterior(NamedTuple):
     """One cluster's law of the coefficients and the variance. It is also the base's tracker."""
@@ -159,7 +161,11 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         return a * log_draw - jnp.exp(log_draw) - gammaln(a) + normals
 
     def kernel(self, atom: Array, covariates: Numeric = None) -> Distribution:
-        return Normal((as_float(covariates) * atom[..., :-1]).sum(-1), jnp.sqrt(atom[..., -1]))
+        terms = as_float(covariates) * atom[..., :-1]
+        # XLA's sum along a short last axis takes ten times as long as adding the columns.
+        is_short = terms.shape[-1] <= MAX_ADDED_COLUMNS
+        mean = sum(jnp.unstack(terms, axis=-1)) if is_short else terms.sum(-1)
+        return Normal(mean, jnp.sqrt(atom[..., -1]))
 
     def predictive(self, covariates: Numeric = None) -> Distribution:
         x = as_float(covariates)
