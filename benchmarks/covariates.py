@@ -75,8 +75,8 @@ def births(args):
 
 def sweeps(args):
     x, y = compared(args, "dde").to_numpy().T
-    for times in (1, 10):
+    for times in (1, 10, 40):
         rows = np.tile([(x - x.min()) / np.ptp(x), (y - y.mean()) / y.std()], times)
         kernel = nl.CRMGibbs(lambda rows=rows: dose.model(*rows))
-        each = 1e6 * timed_step(kernel, warmup=60, steps=40).seconds / rows.shape[1]
+        each = 1e6 * timed_step(kernel, warmup=30, steps=20).seconds / rows.shape[1]
         yield Row(f"A reweighted sweep of {rows.shape[1]:,} rows", f"{each:.1f} µs a row")

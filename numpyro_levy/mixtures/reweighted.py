@@ -24,6 +24,7 @@ from numpyro_levy.core.random_measure import log_factor_of, row_factors
 from numpyro_levy.core.request import Request
 from numpyro_levy.core.usage import Load
 from numpyro_levy.distributions.exchangeable_jumps import ExchangeableJumps
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
 from numpyro_levy.infer.block import Context, Declined, Info, Move, Options, changed_share
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
@@ -42,6 +43,7 @@ from numpyro_levy.special.sums import cluster_sizes, cluster_sums
 # Covariates leave work for more atoms than the prior expects, and each costs a pass over the rows.
 SPARE_ATOMS, MAX_LEVEL = 8, 256
 NUM_SEEDS = 8
+POOL_BATCHES = 16
 
 
 class Reweighted(NamedTuple):
@@ -84,9 +86,17 @@ class _Given(NamedTuple):
 
         return jnp.concatenate(list(map(of_part, self.rows.parts)), axis=1)
 
+    def _over_pool(self, logs_of: Callable[[PyTree], Array]) -> Array:
+        """Each row's log mean. On many rows the points come a few at a time, to save memory."""
+        num_rows = sum(part.num_units for part in self.rows.parts)
+        count = POOL_BATCHES if policy.streams(4 * num_rows) else 1
+        batches = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), self.pool)
+        means = lax.map(lambda points: jax.nn.logmeanexp(logs_of(points), axis=0), batches)
+        return jax.nn.logmeanexp(means, axis=0)
+
     def mean_factors(self) -> Array:
         """Each row's log factor on the remainder."""
-        return jax.nn.logmeanexp(self.factors(self.pool), axis=0)
+        return self._over_pool(self.factors)
 
     def log_remainder(self, log_least: Array) -> Array:
         return (
@@ -103,8 +113,7 @@ class _Given(NamedTuple):
         weights = state.log_jumps[:, None] + self.factors(state.atoms)
         joint = weights + self.rows.log_kernel(state.atoms)
         if self.keep:
-            each = self.factors(self.pool) + self.rows.log_kernel(self.pool)
-            in_rest = jax.nn.logmeanexp(each, axis=0)
+            in_rest = self._over_pool(lambda x: self.factors(x) + self.rows.log_kernel(x))
             weights = jnp.vstack([weights, state.log_remainder + self.mean_factors()])
             joint = jnp.vstack([joint, state.log_remainder + in_rest])
         return joint, jax.nn.logsumexp(weights, axis=0)

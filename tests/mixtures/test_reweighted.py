@@ -9,6 +9,8 @@ from numpyro.infer import NUTS
 from scipy import stats
 
 import numpyro_levy as nl
+from numpyro_levy.infer import policy
+from numpyro_levy.infer.model import Model
 from tests.helpers import KEY, assert_agree, assert_mean, geweke, run
 
 X, Y = np.linspace(-1.5, 1.5, 8), np.array([-2.1, -1.6, -2.4, 0.3, -1.2, 1.9, 2.4, 1.5])
@@ -106,3 +108,17 @@ def test_the_report_sees_the_reweighted_remainder():
 def test_a_factor_must_give_one_number_for_each_row():
     with handlers.seed(rng_seed=0), pytest.raises(ValueError, match="one number for each row"):
         reweighted(np.ones((4, 2)))
+
+
+def test_the_remainders_points_give_the_same_density_in_batches(monkeypatch):
+    def model():
+        base = {"slope": dist.Normal(0.0, 3.0), "y": NORMAL}
+        g = nl.crm("g", nl.GammaProcess(5.0), base, truncation=3)  # a large remainder
+        numpyro.sample("y", nl.InfiniteMixture(g.reweight(lambda atom: atom["slope"] * X)), obs=Y)
+
+    (block,) = nl.CRMGibbs(model).plan().blocks
+    snapshot = Model(model, (), {}).run({}, key=KEY)
+    at_once = block.log_density(snapshot, snapshot.values(block.sites))
+    monkeypatch.setattr(policy, "STREAMED_SIZE", 0)
+    in_turn = block.log_density(snapshot, snapshot.values(block.sites))
+    np.testing.assert_allclose(in_turn, at_once, rtol=1e-5)
