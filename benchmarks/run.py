@@ -52,6 +52,7 @@ GROUPS = {
     "ladder_60000": ("sizes", "large"),
     "gaps": ("sizes", "gaps"),
     "schools_mixing": ("sizes", "schools_mixing"),
+    "two_normals": ("sizes", "two_normals"),
     "policy": ("sizes", "choices"),
     "imputation": ("mixed_tables", "imputation"),
     "diamonds": ("mixed_tables", "diamonds"),

@@ -104,6 +104,18 @@ def normals(y):
     numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
 
 
+def two_normals(_):
+    random = np.random.default_rng(0)
+    y = random.normal(size=50_000) + 6 * random.integers(2, size=50_000)
+    mcmc = MCMC(nl.CRMGibbs(normals), num_warmup=200, num_samples=200, progress_bar=False)
+    shares = []
+    for key in jax.random.split(KEY, 4):
+        mcmc.run(key, y)
+        weights = jax.nn.softmax(mcmc.get_samples()["g_log_jumps"])
+        shares.append(f"{np.mean((weights > 0.01).sum(1) == 2):.0%}")
+    yield Row("Each chain's draws with two clusters above 1%, 50,000 rows", ", ".join(shares))
+
+
 def choices(_):
     """Each choice of the policy, beside the same model without it."""
     warnings.simplefilter("ignore")
