@@ -7,6 +7,7 @@ from scipy import sparse
 from timing import KEY, Clock, Row, compared, peak_memory, unit
 
 import numpyro_levy as nl
+from numpyro_levy.fits.topics.corpus import Corpus
 from numpyro_levy.fits.topics.fit import PASSES, topic_model
 
 
@@ -59,8 +60,7 @@ def by_tomotopy(peer, counts, documents, words, sweeps):
 
 def one_pass(counts, steps=30):
     """Nanoseconds for a word and pass, with the moves of the tables and the concentrations."""
-    entries = counts.tocsc().tocoo()
-    data = [np.repeat(x, entries.data).astype(np.int32) for x in entries.coords]
+    data = Corpus.of(counts).in_cache_order()[:2]
     kernel = nl.CRMGibbs(
         lambda *x: topic_model(*x, shape=counts.shape), sweeps=PASSES, compact=True
     )

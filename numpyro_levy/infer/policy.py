@@ -77,7 +77,7 @@ def sweeps_per_draw(num_rows: int) -> int:
 
 def sweeps_in_groups(num_rows: int) -> int:
     """Groups' overlapping clusters drift slowly, and a pass over a few thousand rows is cheap."""
-    return max(min(40_000 // num_rows, 4 + num_rows // 1000), 1)
+    return max(min(40_000 // num_rows, 4 + num_rows // 800), 1)
 
 
 def table_effort(num_rows: int, num_values: int) -> tuple[int, int, int, int, tuple[int, ...]]:
