@@ -107,13 +107,15 @@ def normals(y):
 def two_normals(_):
     random = np.random.default_rng(0)
     y = random.normal(size=50_000) + 6 * random.integers(2, size=50_000)
-    mcmc = MCMC(nl.CRMGibbs(normals), num_warmup=200, num_samples=200, progress_bar=False)
-    shares = []
-    for key in jax.random.split(KEY, 4):
-        mcmc.run(key, y)
-        weights = jax.nn.softmax(mcmc.get_samples()["g_log_jumps"])
-        shares.append(f"{np.mean((weights > 0.01).sum(1) == 2):.0%}")
-    yield Row("Each chain's draws with two clusters above 1%, 50,000 rows", ", ".join(shares))
+    chains = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(nl.CRMGibbs(normals), num_warmup=200, num_samples=400, **chains)
+    mcmc.run(KEY, y)
+    third = np.sort(jax.nn.softmax(mcmc.get_samples(group_by_chain=True)["g_log_jumps"]))[..., -3]
+    for least in (0.01, 0.02, 0.05):
+        shares = ", ".join(f"{share:.0%}" for share in (third < least).mean(1))
+        yield Row(
+            f"Each chain's draws with no third cluster above {least:.0%}, 50,000 rows", shares
+        )
 
 
 def choices(_):
