@@ -121,13 +121,13 @@ def _covered(draws, new):
 
 def coverage(args):
     warnings.simplefilter("ignore")
-    for name, size in {"bci": 20, "mite": 20, "sipoo": 9}.items():
+    for name, size in {"sipoo": 9, "mite": 20, "bci": 20}.items():
         present, found = getattr(nl.datasets, name)().to_numpy() > 0, []
         more, total = len(present) - size, present.any(0).sum()
         for seed in range(args.splits or 100):
             sites = np.random.default_rng(seed).permutation(present)[:size]
             new = total - sites.any(0).sum()
-            draws = nl.fit_species(sites, seed=seed, budget=1).new_species(more)
+            draws = nl.fit_species(sites, seed=seed, num_samples=150, budget=1).new_species(more)
             found.append([*_covered(draws, new), abs(chao(sites, more) - new)])
         covered, ours, theirs = np.transpose(found)
         yield Row(
