@@ -79,6 +79,19 @@ def run_group(name: str, args: argparse.Namespace) -> None:
         print(f"| {row.work} | {row.result} | {compiled} |", flush=True)
 
 
+def run_earlier_group(name: str, flags: list[str], tree: Path, commit: str) -> None:
+    """A commit runs its own benchmarks, since they import internals that may have moved."""
+    script = tree / "benchmarks" / "run.py"
+    source = script.read_text()
+    if f'"{name}"' not in source:
+        print(f"| *{commit} has no such group* | | |", flush=True)
+        return
+    print(f"| *the same at {commit}* | | |", flush=True)
+    known = [flag for flag in flags if f'"{flag.partition("=")[0]}"' in source]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    subprocess.run([sys.executable, script, name, *known], check=True, env=environment)
+
+
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument(
@@ -92,7 +105,7 @@ def main() -> None:
     )
     options.add_argument("--pin", action="store_true", help="use one core only (Linux)")
     options.add_argument("--splits", type=int, help="the number of random splits of each data set")
-    options.add_argument("--against", metavar="COMMIT", help="also run the package of that commit")
+    options.add_argument("--against", metavar="COMMIT", help="also run that commit's benchmarks")
     options.add_argument("--data", type=Path, help="the folder of the data that are not bundled")
     options.add_argument(
         "--no-peers", dest="peers", action="store_false", help="skip the slow peers"
@@ -112,21 +125,17 @@ def main() -> None:
     )
     print("Times are CPU seconds in float32, unless a row says otherwise.\n")
     print("| work | result | compile (s) |\n|---|---|---|", flush=True)
+    flags = [f"--yardstick={args.yardstick}", *["--pin"] * args.pin]
+    flags += [f"--splits={args.splits}"] * bool(args.splits)
+    flags += [f"--data={args.data}"] * bool(args.data) + ["--no-peers"] * (not args.peers)
     with tempfile.TemporaryDirectory() as folder:
         if args.against:
-            archive = ["git", "-C", ROOT, "archive", args.against, "numpyro_levy", "models"]
-            subprocess.run(
-                ["tar", "-xC", folder], input=subprocess.check_output(archive), check=True
-            )
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", args.against])
+            subprocess.run(["tar", "-xC", folder], input=archive, check=True)
         for name in args.groups or GROUPS:  # a process each, for clean timings and peak memory
-            call = [sys.executable, __file__, name, f"--yardstick={args.yardstick}"]
-            call += ["--pin"] * args.pin + [f"--splits={args.splits}"] * bool(args.splits)
-            call += [f"--data={args.data}"] * bool(args.data) + ["--no-peers"] * (not args.peers)
-            subprocess.run(call, check=True)
+            subprocess.run([sys.executable, __file__, name, *flags], check=True)
             if args.against:
-                print(f"| *the same at {args.against}* | | |", flush=True)
-                paths = os.pathsep.join([folder, os.path.join(folder, "models")])
-                subprocess.run(call, check=True, env=os.environ | {"PYTHONPATH": paths})
+                run_earlier_group(name, flags, Path(folder), args.against)
 
 
 if __name__ == "__main__":
