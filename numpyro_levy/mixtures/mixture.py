@@ -175,7 +175,8 @@ class InfiniteMixture(MixtureLaw):
         """`scan` stacks a copy of the law for each step. This is the one law of all its rows."""
         g, copies = self.g, len(self.g.batch_shape) - self._measure_rank
         if not copies:
-            return self
+            # Unpadded here, since a loop that unpads the measure would seem to depend on all of it.
+            return self._with()
         if self._measure_rank or g.root or jax.tree.leaves(self._parts[1:]):
             raise Declined("inside scan, the moves take no groups, covariates or subjects")
         return self._with(g=take(g, (0,) * copies))

@@ -73,6 +73,29 @@ def test_joint_distribution(kernel):
     assert_mean(found, [1, 1, 1, 8, 1, 1 / 0.3], chain=True)
 
 
+WRAPPERS = {
+    "left": lambda law: dist.LeftCensoredDistribution(law, Y < -2),
+    "right": lambda law: dist.RightCensoredDistribution(law, Y > 1.8),
+    "interval": lambda law: dist.IntervalCensoredDistribution(law, Y < -2, Y > 1.8),
+    "mask": lambda law: law.mask(Y < 2),
+    "transform": lambda law: dist.TransformedDistribution(
+        law, dist.transforms.AffineTransform(1.0, 2.0)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [pytest.param(x, marks=() if x == "right" else pytest.mark.slow) for x in WRAPPERS],
+)
+def test_a_wrapped_mixture_keeps_its_own_moves(wrapper):
+    def model(y):
+        numpyro.sample("y", WRAPPERS[wrapper](reweighted(X)), obs=y)
+
+    y = np.column_stack([Y, Y + 0.5]) if wrapper == "interval" else Y
+    assert "row_weights" in str(nl.CRMGibbs(model).plan(y))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("is_censored", [False, True])
 def test_gibbs_and_nuts_agree_at_new_covariates(is_censored):
