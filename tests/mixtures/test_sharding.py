@@ -110,9 +110,9 @@ def test_float32_at_a_million_observations():
     from sharded import model
 
     y = np.float32(50 + np.random.default_rng(0).normal(size=10**6))
-    samples, few = (
-        run(nl.CRMGibbs(model), part, warmup=20, draws=20).get_samples() for part in (y, y[:40_000])
-    )
+    samples = run(nl.CRMGibbs(model), y, warmup=20, draws=20).get_samples()
+    # The same method, since each has its own number of slots.
+    few = run(nl.CRMGibbs(model, "conditional"), y[:40_000], warmup=20, draws=20).get_samples()
     assert jax.tree.map(np.shape, samples) == jax.tree.map(np.shape, few)
     grid = np.array([48.0, 50.0, 51.0])
     np.testing.assert_allclose(
