@@ -43,7 +43,7 @@ def breaks(released, function):
 @pytest.mark.parametrize(
     "release, changed",
     # The one changed default shows a progress bar on a terminal, and alters no result.
-    [("ba81a48", {"fit_mixture": ["progress_bar"]}), ("52ba992", {})],
+    [("ba81a48", {"fit_mixture": ["progress_bar"]}), ("52ba992", {}), ("a35f0e8", {})],
 )
 def test_every_released_name_and_signature(release, changed):
     broken = {}
@@ -61,13 +61,21 @@ def test_the_level_of_a_request():
     assert nl.moment_match(tolerance=0.01).moment_level(request, nl.GammaProcess(1.0)) == 7
 
 
-@pytest.mark.parametrize(
-    "name, flags", json.loads((HERE / "flags_52ba992.json").read_text()).items()
-)
-def test_every_released_flag(capsys, name, flags):
-    with pytest.raises(SystemExit):
-        main([name, "--help"])
-    assert set(flags) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
+@pytest.mark.parametrize("path", sorted(HERE.glob("flags_*.json")), ids=lambda x: x.stem)
+def test_every_released_flag(capsys, path):
+    for name, flags in json.loads(path.read_text()).items():
+        with pytest.raises(SystemExit):
+            main([name, "--help"])
+        assert set(flags) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
+
+
+def test_every_released_member_of_every_kind_of_fit():
+    load = functools.cache(lambda kind: nl.load_fit(HERE / "format_3" / f"{kind}.nc"))
+    for path, released in json.loads((HERE / "members_a35f0e8.json").read_text()).items():
+        kind, name = path.split(".")
+        assert name in dir(load(kind)), path
+        if released is not None:
+            assert not list(breaks(released, getattr(type(load(kind)), name))), path
 
 
 def test_a_changed_signature_is_caught():
