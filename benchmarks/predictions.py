@@ -9,7 +9,7 @@ from scipy import stats
 from timing import KEY, Row, with_error
 
 import numpyro_levy as nl
-from numpyro_levy.fits.rounding import rounding_widths
+from numpyro_levy.files.rounding import rounding_widths
 from numpyro_levy.fits.table.model import MEDIANS, default_model
 
 SPLITS = 10

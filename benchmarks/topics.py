@@ -7,8 +7,9 @@ from scipy import sparse
 from timing import KEY, Clock, Row, compared, peak_memory, unit
 
 import numpyro_levy as nl
-from numpyro_levy.fits.topics.corpus import Corpus
-from numpyro_levy.fits.topics.fit import PASSES, topic_model
+from numpyro_levy.fits.topics.data import Corpus
+from numpyro_levy.fits.topics.fit import PASSES
+from numpyro_levy.fits.topics.model import topic_model
 
 
 def associated_press(args):

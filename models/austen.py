@@ -8,8 +8,7 @@ import numpyro_levy as nl
 def main(args):
     table = common.read_columns(args, nl.datasets.austen(), None)
     documents = table.iloc[:, 0] if table.shape[1] == 1 else table
-    lengths = {"num_samples": args.draws, "num_warmup": min(110, 3 * args.draws)}
-    fit = nl.fit_topics(documents, args.seed, **lengths)
+    fit = nl.fit_topics(documents, **common.settings(args, num_warmup=110))
     print(fit.top_words(7).head(20).to_string(), fit.summary().round(3), sep="\n\n")
     common.finish(args, fit.plot().figure, fit)
 

@@ -41,10 +41,10 @@ def main(args):
     common.spread(x)
     centre, scale, grid = y.mean(), common.spread(y), np.linspace(0, 1, 60)
     data = ((x - x.min()) / np.ptp(x), (y - centre) / scale, level, len(names))
-    mcmc = common.sample(nl.CRMGibbs(lambda: model(*data)), args)
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, *data)
+    print(fit.summary().round(3))
 
-    samples, places = common.some_draws(mcmc, 200), x.min() + np.ptp(x) * grid
+    samples, places = common.some_draws(fit, 200), x.min() + np.ptp(x) * grid
     threshold = np.quantile(y, 0.25) if args.threshold is None else args.threshold
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     left.plot(x, y, ".", color="0.3")
@@ -61,7 +61,7 @@ def main(args):
     )
     if level is not None:
         right.legend(title=table.columns[2])
-    common.finish(args, left.figure, mcmc)
+    common.finish(args, left.figure, fit)
 
 
 if __name__ == "__main__":

@@ -26,15 +26,15 @@ def main(args):
     table = common.read_columns(args, trial[["subject", "y", "treated", "log_base"]], None)
     (patient, names), x = pd.factorize(table.iloc[:, 0]), common.numbers(table.iloc[:, 2:])
     data = (patient, len(names), x - x.mean(0), common.numbers(table.iloc[:, 1]))
-    mcmc = common.sample(nl.CRMGibbs(model), args, *data)
-    print(f"The slopes are for {', '.join(table.columns[2:])}.\n{nl.summary(mcmc).round(3)}")
+    fit = common.fit(model, args, *data)
+    print(f"The slopes are for {', '.join(table.columns[2:])}.\n{fit.summary().round(3)}")
 
-    samples = common.some_draws(mcmc, 500)
+    samples = common.some_draws(fit, 500)
     effects = samples["effect"].mean(0)
     grid = np.linspace(effects.min() - 1, effects.max() + 1, 200)
     ax = nl.plot.density(grid, nl.posterior_density(model, samples, grid, *data), effects)
     ax.set_xlabel("a patient's log rate (the histogram shows their posterior means)")
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

@@ -10,13 +10,7 @@ def main(args):
     table = common.read_columns(args, nl.datasets.faithful(), 2)
     table = pd.DataFrame(common.numbers(table), columns=table.columns)
     # A Dirichlet process mixture of bivariate normals, with a prior scaled to the data.
-    fit = nl.fit_mixture(
-        table,
-        args.seed,
-        num_samples=args.draws,
-        num_warmup=min(500, 2 * args.draws),
-        types=dict.fromkeys(table, "number"),
-    )
+    fit = nl.fit_mixture(table, types=dict.fromkeys(table, "number"), **common.settings(args))
     print(fit.summary().round(3))
     common.finish(args, fit.plot().figure, fit)
 

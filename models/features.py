@@ -41,10 +41,10 @@ def noisy_images(seed, count=100):
 def main(args):
     y = common.numbers(common.read_columns(args, noisy_images(args.seed), None))
     common.spread(y.ravel())
-    mcmc = common.sample(nl.CRMGibbs(model), args, y, args.max_features)
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, y, args.max_features)
+    print(fit.summary().round(3))
 
-    z, weights = (np.asarray(mcmc.get_samples()[name][-1]) for name in ("z", "weights"))
+    z, weights = (np.asarray(fit.samples[name][-1]) for name in ("z", "weights"))
     order = np.argsort(-z.sum(0))[: min(8, z.any(0).sum())]
     side = round(y.shape[1] ** 0.5)
     shape = (side, side) if side**2 == y.shape[1] else (1, -1)
@@ -64,7 +64,7 @@ def main(args):
                 vmax=np.quantile(y, 0.95),
             )
             ax.set_title(title)
-    common.finish(args, figure, mcmc)
+    common.finish(args, figure, fit)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import common
 import numpy as np
 import numpyro
-from numpyro.infer import NUTS
 
 import numpyro_levy as nl
 
@@ -25,21 +24,17 @@ def main(args):
         args.discount,
         *((np.median(y), common.spread(y) ** 2 / 20) if args.file else (20.0, 1.0)),
     )
-    kernel = (
-        NUTS(model)
-        if args.sampler == "nuts"
-        else nl.CRMGibbs(model, args.sampler.replace("gibbs", "auto"))
-    )
-    mcmc = common.sample(kernel, args, *data)
+    method = args.sampler.replace("gibbs", "auto")
+    fit = nl.fit_model(model, *data, method=method, **common.settings(args, num_chains=2))
 
-    samples = common.some_draws(mcmc, 1000)
+    samples = common.some_draws(fit, 1000)
     print("Truncation of", nl.truncation_report(model, samples, *data))
-    print(f"Number of clusters: {np.mean(mcmc.get_samples()['g_num_clusters']):.1f} on average")
-    print(nl.summary(mcmc, *data, grid=np.quantile(y, [0.05, 0.5, 0.95])).round(3))
+    print(f"Number of clusters: {np.mean(fit.samples['g_num_clusters']):.1f} on average")
+    print(fit.summary().round(3))
     grid = np.linspace(y.min() - np.ptp(y) / 10, y.max() + np.ptp(y) / 10, 300)
     ax = nl.plot.density(grid, nl.posterior_density(model, samples, grid, *data), y)
     ax.set_xlabel(column.name)
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

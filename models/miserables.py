@@ -10,8 +10,7 @@ import numpyro_levy as nl
 
 def main(args):
     edges = common.read_columns(args, nl.datasets.miserables().iloc[:, :2], 2)
-    lengths = {"num_samples": args.draws, "num_warmup": min(1000, 5 * args.draws)}
-    fit = nl.fit_graph(edges, communities=True, seed=args.seed, **lengths)
+    fit = nl.fit_graph(edges, communities=True, **common.settings(args))
     busiest = edges.stack().value_counts().index[:100]
     for community, members in (
         fit.memberships.loc[busiest].idxmax(axis=1).pipe(lambda x: x.groupby(x))

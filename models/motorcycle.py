@@ -22,17 +22,17 @@ def main(args):
     x, y = common.numbers(table).T
     common.spread(x)
     centre, scale, grid = y.mean(), common.spread(y), np.linspace(0, 1, 80)
-    mcmc = common.sample(nl.CRMGibbs(model), args, (x - x.min()) / np.ptp(x), (y - centre) / scale)
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, (x - x.min()) / np.ptp(x), (y - centre) / scale)
+    print(fit.summary().round(3))
 
-    samples, times = common.some_draws(mcmc, 200), x.min() + np.ptp(x) * grid
+    samples, times = common.some_draws(fit, 200), x.min() + np.ptp(x) * grid
     _, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
     ax.plot(x, y, ".", color="0.3")
     quantiles = nl.posterior_quantiles(model, samples, [0.05, 0.95], grid).mean(0)
     ax.plot(times, centre + scale * quantiles.T, "C1--", label=["5% and 95% quantiles", None])
     nl.plot.band(times, centre + scale * nl.posterior_mean(model, samples, grid), ax=ax)
     ax.set(xlabel=table.columns[0], ylabel=table.columns[1])
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

@@ -8,8 +8,7 @@ import numpyro_levy as nl
 def main(args):
     table = common.read_columns(args, nl.datasets.sp500(), None)
     # A sticky infinite hidden Markov model. See docs/regimes.md to write one of your own.
-    lengths = {"num_samples": args.draws, "num_warmup": min(500, 3 * args.draws)}
-    fit = nl.fit_regimes(table, lags=args.lags, seed=args.seed, **lengths)
+    fit = nl.fit_regimes(table, lags=args.lags, **common.settings(args))
     print(fit.describe_regimes().round(3), fit.forecast(5).round(3), sep="\n\n")
     common.finish(args, fit.plot().figure, fit)
 

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import NUTS
 
 import numpyro_levy as nl
 
@@ -27,10 +26,10 @@ def main(args):
     times, failed = common.numbers(table).T
     estimate, horizon = nl.kaplan_meier(times, failed), times.max()
     common.spread(np.r_[0, times])
-    mcmc = common.sample(NUTS(model), args, times, failed, warmup=300)
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, times, failed)
+    print(fit.summary().round(3))
 
-    grid, draws = np.linspace(0, horizon, 300), common.some_draws(mcmc, 1000)
+    grid, draws = np.linspace(0, horizon, 300), common.some_draws(fit, 1000)
 
     def curve(key, draw):
         return process(**draw).condition(times, failed).sample_survival(key, grid)
@@ -45,7 +44,7 @@ def main(args):
         print(f"{name} {horizon:g}: {values.mean():.4g} (95%: {low:.4g} to {high:.4g})")
     ax = nl.plot.survival(grid, curves, estimate)
     ax.set_xlabel(table.columns[0])
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import NUTS
 
 import numpyro_levy as nl
 
@@ -44,18 +43,16 @@ def main(args):
         )
         print(f"{arm}: mean time up to {grid[-1]:g} is {np.trapezoid(curves, grid).mean():.3g}")
 
-    mcmc = common.sample(
-        NUTS(model), args, times, events, (groups == arms[1]).to_numpy(), warmup=300
-    )
-    ratio = np.exp(mcmc.get_samples()["log_hazard_ratio"])
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, times, events, (groups == arms[1]).to_numpy())
+    ratio = np.exp(fit.samples["log_hazard_ratio"])
+    print(fit.summary().round(3))
     print(
         "Hazard ratio of {} to {}: {:.2f} (95%: {:.2f} to {:.2f})".format(
             *arms[::-1], np.median(ratio), *nl.credible_band(ratio)
         )
     )
     ax.set_xlabel(table.columns[0])
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

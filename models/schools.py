@@ -22,17 +22,17 @@ def main(args):
     table = common.read_columns(args, nl.datasets.exam()[["school", "score"]], 2)
     (school, names), score = pd.factorize(table.iloc[:, 0]), common.numbers(table.iloc[:, 1])
     data = (school, len(names), (score - score.mean()) / common.spread(score))
-    mcmc = common.sample(nl.CRMGibbs(model, sweeps=4), args, *data)
-    print(nl.summary(mcmc).round(3))
+    fit = common.fit(model, args, *data)
+    print(fit.summary().round(3))
 
     grid = np.linspace(-4, 4, 150)
-    density = nl.posterior_group_density(model, common.some_draws(mcmc, 400), grid, *data)
+    density = nl.posterior_group_density(model, common.some_draws(fit, 400), grid, *data)
     means = density[..., :-1].mean(0).T @ grid
     ax = nl.plot.band(grid, density[..., -1], label="a new school")
     for index in (int(means.argmin()), int(means.argmax())):
         nl.plot.band(grid, density[..., index], label=f"school {names[index]}", ax=ax)
     ax.set(xlabel=f"{table.columns[1]}, standardised", ylabel="density")
-    common.finish(args, ax.figure, mcmc)
+    common.finish(args, ax.figure, fit)
 
 
 if __name__ == "__main__":

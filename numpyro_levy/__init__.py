@@ -11,6 +11,8 @@ from numpyro_levy.bases import (
     ProductBase,
     RegressionBase,
 )
+from numpyro_levy.bases.lagged import LaggedBase
+from numpyro_levy.bases.shared import CategoryShifts, SharedCovariance
 from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.crm import crm
 from numpyro_levy.core.moment_match import moment_match
@@ -23,20 +25,15 @@ from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponen
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
 from numpyro_levy.features import blocks as _feature_moves
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
+from numpyro_levy.features.seen_species import SeenSpecies
 from numpyro_levy.fields import block as _field_moves
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
-from numpyro_levy.fits.field import fit_field
-from numpyro_levy.fits.fit import Fit, load_fit
-from numpyro_levy.fits.graph.fit import fit_graph
-from numpyro_levy.fits.regimes.fit import fit_regimes
-from numpyro_levy.fits.species.fit import fit_species
-from numpyro_levy.fits.survival.fit import fit_survival
-from numpyro_levy.fits.table.encoding import EncodedTable
-from numpyro_levy.fits.table.fit import fit_mixture
-from numpyro_levy.fits.topics.fit import fit_topics
 from numpyro_levy.graphs import block as _graph_moves
+from numpyro_levy.graphs import community_block as _community_moves
+from numpyro_levy.graphs.communities import CommunityGraph
 from numpyro_levy.graphs.sparse_graph import SparseGraph
+from numpyro_levy.graphs.totals import graph_measure
 from numpyro_levy.infer.crm_gibbs import CRMGibbs
 from numpyro_levy.infer.damien_walker import DamienWalker
 from numpyro_levy.measures import (
@@ -77,6 +74,7 @@ from numpyro_levy.survival import (
     BetaStacySurvival,
     GammaProcessSurvival,
 )
+from numpyro_levy.survival.cox import CoxLikelihood
 from numpyro_levy.survival.lifetimes import kaplan_meier
 from numpyro_levy.truncation import (
     moment_gap,
@@ -85,9 +83,29 @@ from numpyro_levy.truncation import (
     truncation_level,
 )
 
-__version__ = "0.3.0"
+# The ready models are written in the names above, as a user's are, so the fits come last.
+# isort: split
+from numpyro_levy.fits.field.fit import fit_field
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.graph.fit import fit_graph
+from numpyro_levy.fits.own import fit_model, load_fit
+from numpyro_levy.fits.regimes.fit import fit_regimes
+from numpyro_levy.fits.species.fit import fit_species
+from numpyro_levy.fits.survival.fit import fit_survival
+from numpyro_levy.fits.table.data import EncodedTable
+from numpyro_levy.fits.table.fit import fit_mixture
+from numpyro_levy.fits.topics.fit import fit_topics
+
+__version__ = "0.4.0"
 # Importing these registers their moves with the engine.
-_SAMPLERS = (_feature_moves, _field_moves, _graph_moves, _mixture_moves, _sequence_moves)
+_SAMPLERS = (
+    _community_moves,
+    _feature_moves,
+    _field_moves,
+    _graph_moves,
+    _mixture_moves,
+    _sequence_moves,
+)
 _released_paths.register(__name__)
 
 __all__ = [
@@ -97,7 +115,10 @@ __all__ = [
     "BetaProcessSurvival",
     "BetaStacySurvival",
     "CRMGibbs",
+    "CategoryShifts",
+    "CommunityGraph",
     "CompoundPoissonProcess",
+    "CoxLikelihood",
     "DamienWalker",
     "DirichletCategoricalBase",
     "EncodedTable",
@@ -113,6 +134,7 @@ __all__ = [
     "InfiniteHMM",
     "InfiniteMixture",
     "InverseGaussianProcess",
+    "LaggedBase",
     "LevyMeasure",
     "NormalInverseGamma",
     "NormalInverseWishart",
@@ -123,6 +145,8 @@ __all__ = [
     "ProductBase",
     "RegressionBase",
     "RenewalProcess",
+    "SeenSpecies",
+    "SharedCovariance",
     "SimpleHomogeneousProcess",
     "SparseGraph",
     "StableBetaProcess",
@@ -143,10 +167,12 @@ __all__ = [
     "fit_field",
     "fit_graph",
     "fit_mixture",
+    "fit_model",
     "fit_regimes",
     "fit_species",
     "fit_survival",
     "fit_topics",
+    "graph_measure",
     "group_weights",
     "kaplan_meier",
     "load_fit",

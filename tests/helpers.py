@@ -14,6 +14,7 @@ import numpyro_levy as nl
 KEY = jax.random.key(0)
 Z_LIMIT = 4.5
 P_LIMIT = 1e-3
+LEAST_EFFECTIVE = 30
 
 
 def z_scores(draws, expected, chain=False, reference_error=0.0):
@@ -23,6 +24,12 @@ def z_scores(draws, expected, chain=False, reference_error=0.0):
 
 
 def assert_mean(draws, expected, chain=False, reference_error=0.0):
+    """A chain that hardly moves would pass with any mean, so it needs enough effective draws."""
+    if chain:
+        sizes = effective_sample_size(np.asarray(draws, float)[None])
+        assert not np.any(np.abs(sizes) < LEAST_EFFECTIVE), (
+            f"only {np.round(sizes)} effective draws"
+        )
     scores = z_scores(draws, expected, chain, reference_error)
     assert np.all(np.abs(scores) < Z_LIMIT), (scores, np.mean(draws, 0), expected)
 
@@ -67,7 +74,9 @@ def geweke(kernel, y, regenerate, record, steps):
 def assert_agree(first, second):
     """Two chains have the same means."""
     second = np.asarray(second, float)
-    error = second.std(0) / np.sqrt(effective_sample_size(second[None]))
+    sizes = effective_sample_size(second[None])
+    assert not np.any(np.abs(sizes) < LEAST_EFFECTIVE), f"only {np.round(sizes)} effective draws"
+    error = second.std(0) / np.sqrt(sizes)
     assert_mean(first, second.mean(0), chain=True, reference_error=error)
 
 

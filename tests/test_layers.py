@@ -28,6 +28,7 @@ LAYERS = [
     "cli",
 ]
 FAMILIES = {"mixtures", "sequences", "graphs", "fields", "features", "survival"}
+READY_MODELS = sorted(PACKAGE.glob("fits/*/model.py"))
 WITHOUT_NUMPYRO = {"special", "measures", "truncation", "random", "datasets"}
 
 
@@ -47,7 +48,8 @@ def violations(layer, source):
     row = "family" if layer in FAMILIES else layer
     allowed = {layer, *LAYERS[: LAYERS.index(row)]} if row in LAYERS else {layer}
     allowed |= FAMILIES if "family" in allowed else set()
-    allowed |= {"datasets"} if "plot" in allowed - {layer} else set()
+    allowed |= {"datasets", "files"} if "plot" in allowed - {layer} else set()
+    allowed |= {"datasets"} if layer == "files" else set()
     for module in imports(source):
         top, _, inner = module.partition(".")
         inner = inner.split(".")[0]
@@ -62,9 +64,23 @@ def test_imports_follow_the_layers():
     files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
     layers = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in files}
     folders = {layer for layer in layers.values() if not layer.startswith("_")}
-    assert folders == {*LAYERS, *FAMILIES, "datasets"} - {"family"}
-    found = {str(path): list(violations(layer, path.read_text())) for path, layer in layers.items()}
+    assert folders == {*LAYERS, *FAMILIES, "datasets", "files"} - {"family"}
+    others = {path: layer for path, layer in layers.items() if path not in READY_MODELS}
+    found = {str(path): list(violations(layer, path.read_text())) for path, layer in others.items()}
     assert not {name: modules for name, modules in found.items() if modules}
+
+
+@pytest.mark.parametrize("path", READY_MODELS, ids=lambda path: path.parent.name)
+def test_a_ready_model_is_written_in_public_names(path):
+    """So a user can copy it. It uses the layers below the fits, through the package's own name."""
+    source = path.read_text()
+    assert {x for x in imports(source) if x.startswith("numpyro_levy")} <= {"numpyro_levy"}
+    for name in re.findall(r"\bnl\.(\w+)", source):
+        assert name in nl.__all__ and not getattr(nl, name).__module__.startswith(
+            "numpyro_levy.fits"
+        )
+    assert not re.search(r"\w\._[a-z]", source)
+    assert all((path.parent / f"{name}.py").is_file() for name in ("data", "result", "fit"))
 
 
 def imported_files(path):

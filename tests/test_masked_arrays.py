@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_levy as nl
-from numpyro_levy.fits.frames import as_frame
+from numpyro_levy.files.frames import as_frame
 from tests.helpers import galaxy_model, run
 
 MASKED = np.ma.masked_array([1, 1, 1], [False, False, True])

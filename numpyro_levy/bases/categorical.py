@@ -90,6 +90,11 @@ class DirichletCategoricalBase(Dirichlet, ConjugateBase):
     def sample_posterior(self, key: Array, clusters: _Counts) -> Array:
         return self._draw(key, self.concentration + clusters.counts)
 
+    def log_carrier(self, rows: Array) -> Array:
+        return jnp.where(
+            (rows >= 0) & (rows < self.event_shape[0]) & (rows % 1 == 0), 0.0, -jnp.inf
+        )
+
     def tracker(self) -> _Tracker:
         return _Tracker(as_float(self.concentration), as_float(self.concentration).sum())
 

@@ -87,9 +87,16 @@ class ConjugateBase(Law):
     def trackers(self, clusters: PyTree) -> Tracker:
         return self.posterior(clusters).tracker()
 
-    def log_marginal(self, rows: Array, labels: Array, num_clusters: int) -> Array:
-        """Each cluster's whole log marginal likelihood. A row alone shows its missing term."""
+    def log_carrier(self, rows: Array) -> Array:
+        """Each row's term that `log_evidence` leaves out, up to a constant. It matters if rows move."""
+        return self._log_terms_left_out(rows)
+
+    def _log_terms_left_out(self, rows: Array) -> Array:
+        """A row alone shows its own."""
         alone = self.summarize(rows, jnp.arange(len(rows)), len(rows))
-        terms = jax.vmap(self.tracker().log_prob)(rows) - self.log_evidence(alone)
+        return jax.vmap(self.tracker().log_prob)(rows) - self.log_evidence(alone)
+
+    def log_marginal(self, rows: Array, labels: Array, num_clusters: int) -> Array:
+        """Each cluster's whole log marginal likelihood."""
         together = self.log_evidence(self.summarize(rows, labels, num_clusters))
-        return together + cluster_sums(terms, labels, num_clusters)
+        return together + cluster_sums(self._log_terms_left_out(rows), labels, num_clusters)

@@ -23,6 +23,10 @@ from numpyro_levy.special.elementary import log_beta, log_gamma_evidence, log_ri
 from numpyro_levy.special.sums import ClusterSummary
 
 
+def _is_count(y: Array) -> Array:
+    return (y >= 0) & (y % 1 == 0)
+
+
 class _PoissonTracker(NamedTuple):
     concentration: Array
     rate: Array
@@ -78,6 +82,9 @@ class GammaPoissonBase(Gamma, ConjugateBase):
     def log_evidence(self, clusters: ClusterSummary) -> Array:
         totals = jnp.round(clusters.sizes * clusters.means)
         return log_gamma_evidence(self.concentration, self.rate, totals, clusters.sizes)
+
+    def log_carrier(self, rows: Array) -> Array:
+        return jnp.where(_is_count(rows), -gammaln(rows + 1.0), -jnp.inf)
 
     def tracker(self) -> _PoissonTracker:
         return _PoissonTracker(
@@ -158,6 +165,11 @@ class BetaBinomialBase(Beta, ConjugateBase):
         successes = jnp.round(clusters.sizes * clusters.means)
         failures = jnp.maximum(trials - successes, 0)
         return log_rising(a, successes) + log_rising(b, failures) - log_rising(a + b, trials)
+
+    def log_carrier(self, rows: Array) -> Array:
+        failures = self.total_count - rows
+        ways = -gammaln(rows + 1.0) - gammaln(failures + 1.0)
+        return jnp.where(_is_count(rows) & (failures >= 0), ways, -jnp.inf)
 
     def tracker(self) -> _BinomialTracker:
         parts = (self.concentration1, self.concentration0, self.total_count)

@@ -11,8 +11,10 @@ from jax.random import split
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float, float_info
+from numpyro_levy._checks import count, parameter, require
 from numpyro_levy.bases.columns import RowLaw
 from numpyro_levy.bases.conjugate import ConjugateBase
+from numpyro_levy.bases.normal_inverse_wishart import NormalInverseWishart
 from numpyro_levy.bases.product import ProductBase
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.vectors import NormalVector
@@ -65,10 +67,16 @@ def _shift(slopes: Array, x: Array, width: int) -> Array:
 
 
 class LaggedBase(ConjugateBase):
-    """A `ProductBase` whose first part, a normal vector centred at 0, also has slopes on covariates.
+    """A :class:`ProductBase` whose first part, a normal vector centred at 0, has slopes on covariates.
 
     Given that part's covariance Σ, each covariate's slopes are Normal(0, Σ / precision). An atom is
-    the product's atom and then the slopes, and a row is the cells and then the covariates.
+    the product's atom and then the slopes. With lagged values as the covariates of an
+    :class:`InfiniteHMM`, it gives a switching vector autoregression. Reference: Fox, Sudderth, Jordan
+    and Willsky (2011), Bayesian nonparametric inference of switching dynamic linear models.
+
+    >>> numbers = nl.NormalInverseWishart(jnp.zeros(2), 0.3, 4.0, jnp.eye(2))
+    >>> nl.LaggedBase(nl.ProductBase([numbers]), num_covariates=4, precision=10.0).event_shape
+    (14,)
     """
 
     takes_covariates = takes_missing = imputes = True
@@ -77,8 +85,17 @@ class LaggedBase(ConjugateBase):
     pytree_aux_fields = ("slopes_shape",)
 
     def __init__(self, table: ProductBase, num_covariates: int, precision: Numeric) -> None:
-        self.table, self.precision = table, precision
-        self.slopes_shape = (num_covariates, *table.runs[0].cell_shape)
+        first = table.stacks[0] if isinstance(table, ProductBase) else None
+        if not isinstance(first, NormalInverseWishart) or table.runs[0].length > 1:
+            raise TypeError(
+                f"table = {table!r}: give a ProductBase whose first part, and no other, is a "
+                "NormalInverseWishart."
+            )
+        if any(run.cell_shape for run in table.runs[1:]):
+            raise ValueError("table has several normal vectors: join them into its first part.")
+        require(first.loc == 0, "loc", first.loc, "centre the numbers, and give a loc of zeros.")
+        self.table, self.precision = table, parameter("precision", precision)
+        self.slopes_shape = (count("num_covariates", num_covariates), *table.runs[0].cell_shape)
         super().__init__(
             (), (table.event_shape[0] + math.prod(self.slopes_shape),), validate_args=False
         )
@@ -190,6 +207,9 @@ class LaggedBase(ConjugateBase):
         return (
             self.table.log_evidence(self._of_table(clusters, fitted)) + self.slopes_shape[1] * occam
         )
+
+    def log_carrier(self, rows: Array) -> Array:
+        return self.table.log_carrier(rows[:, : self.num_columns])
 
     def sample_posterior(self, key: Array, clusters: tuple) -> Array:
         (own_key, slope_key), joint, fitted = split(key), clusters[0], self._fit(clusters[0])

@@ -194,6 +194,9 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         of_variance = log_gamma_evidence(self.concentration, self.rate, sizes / 2, squares / 2)
         return of_variance - jnp.log1p(sizes / scale) / 2
 
+    def log_carrier(self, rows: Array) -> Array:
+        return jnp.zeros(len(rows))
+
     def tracker(self) -> _StudentTracker:
         parts = jnp.broadcast_arrays(*map(as_float, self.get_args().values()))
         return _StudentTracker.of(*parts, jnp.exp(log_rising(parts[2], 0.5)))  # type: ignore[call-arg]

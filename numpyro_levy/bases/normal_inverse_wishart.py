@@ -274,6 +274,9 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         rest = (half - middle - 0.5) * jnp.log(half) + stirling_error(half)
         return (main + rest).sum(-1) - self._size / 2 * jnp.log(self.precision_scale)
 
+    def log_carrier(self, rows: Array) -> Array:
+        return jnp.zeros(len(rows))
+
     def tracker(self) -> _StudentTracker:
         size, tril = self._size, self._scale_tril
         scale, freedom = as_float(self.precision_scale), as_float(self.concentration)

@@ -218,6 +218,14 @@ class ProductBase(LatentDistribution, ConjugateBase):
         atoms = list(map(draw, self.stacks, self._keys(key), clusters))
         return join_runs(atoms, atoms[0].shape[1:2])
 
+    def log_carrier(self, rows: Array) -> Array:
+        def of_part(part: ConjugateBase, cells: Array) -> Array:
+            seen, filled = seen_cells(cells, cells.ndim - 1)
+            return jnp.where(seen, part.log_carrier(filled), 0.0)
+
+        terms = map(jax.vmap(of_part), self.stacks, split_runs(rows, self.runs, "cell_shape"))
+        return jnp.asarray(sum(term.sum(0) for term in terms))
+
     def tracker(self) -> _Trackers:
         return _Trackers([jax.vmap(lambda part: part.tracker())(x) for x in self.stacks], self.runs)
 

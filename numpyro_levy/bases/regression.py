@@ -200,6 +200,9 @@ class RegressionBase(LatentDistribution, ConjugateBase):
             jnp.exp(log_rising(concentration, 0.5)),
         ).add(mean, size)
 
+    def log_carrier(self, rows: Array) -> Array:
+        return jnp.zeros(len(rows))
+
     def tracker(self) -> _Posterior:
         (size,) = self.event_shape
         return self._after(self.rate, jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.cli.inputs import numbers, read_columns, spread
-from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import save, save_plot
+from numpyro_levy.cli.options import add_shared, settings
+from numpyro_levy.cli.outputs import show
 from numpyro_levy.datasets.reader import read_table
-from numpyro_levy.fits.field import default_model, fit_pattern, read_pattern
+from numpyro_levy.fits.field.data import read_pattern
+from numpyro_levy.fits.field.model import default_model
+from numpyro_levy.fits.field.result import FieldFit
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.infer.runner import Settings
 
 COLUMNS = "the two coordinates"
 
@@ -33,7 +37,7 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_own_options(add_shared(options, "field.png", 500, COLUMNS))
+    add_own_options(add_shared(options, "field.png", COLUMNS))
     options.add_argument(
         "--region", metavar="FILE", help="a table of the x and y of the study region's vertices"
     )
@@ -51,8 +55,5 @@ def main(
         window = numbers(region)
     elif window is None and not args.file:
         window = np.array([[0.0, 0.0], [1.0, 1.0]])
-    pattern = read_pattern(table, window, args.mass, args.degrees or None)
-    fit = fit_pattern(pattern, model, args.draws, args.seed)
-    save(args, fit)
-    print(fit.summary().round(3))
-    save_plot(args, fit.plot().figure)
+    pattern = read_pattern(table, window, args.mass, args.degrees or None)._replace(model=model)
+    show(args, fitted(FieldFit, pattern, Settings.among(settings(args))))

@@ -3,16 +3,13 @@
 import argparse
 
 from numpyro_levy.cli.inputs import choose_columns, open_sheet
-from numpyro_levy.cli.options import add_output, add_shared
-from numpyro_levy.cli.outputs import save, save_plot
-from numpyro_levy.cli.tables import write_table
+from numpyro_levy.cli.options import add_output, add_shared, settings
+from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.graph.fit import fit_graph
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_shared(
-        options, "graph.png", None, "the two nodes, and perhaps a count (default: the first two)"
-    )
+    add_shared(options, "graph.png", "the two nodes, and perhaps a count (default: the first two)")
     options.add_argument(
         "--directed", action="store_true", help="an edge runs from the first node to the second"
     )
@@ -37,27 +34,13 @@ def main(args: argparse.Namespace) -> None:
             None if gap else str(x).strip()
             for x, gap in zip(cells, whole[name].isna(), strict=True)
         ]
-    fit = fit_graph(
-        edges,
-        args.directed,
-        args.communities,
-        multigraph=args.multigraph or None,
-        seed=args.seed,
-        num_samples=args.draws,
-        num_warmup=args.draws and min(1000, 2 * args.draws),
+    show(
+        args,
+        fit_graph(
+            edges,
+            args.directed,
+            args.communities,
+            multigraph=args.multigraph or None,
+            **settings(args),
+        ),
     )
-    save(args, fit)
-    print(
-        f"{len(fit.nodes):,} nodes. The network is sparse with probability {fit.sparse_probability:.2f}."
-    )
-    print("", fit.summary().round(3).to_string(), "", "If its population doubles:", sep="\n")
-    print(fit.growth().round().to_string())
-    if args.communities:
-        shares = fit.memberships
-        nodes = shares.round(4).add_prefix("community_").assign(community=shares.idxmax(axis=1))
-    else:
-        nodes = fit.memberships.iloc[:, :0].assign(
-            sociability=fit.samples["sociability"].mean(0, dtype=float)
-        )
-    write_table(nodes.reset_index(), args.output)
-    save_plot(args, fit.plot().figure)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy.cli.options import READER_OPTIONS
+from numpyro_levy.cli.options import KINDS, READER_OPTIONS
 from numpyro_levy.datasets.cells import sentinel_warning
 from numpyro_levy.datasets.reader import Sheet, read_sheet
 
@@ -55,6 +55,14 @@ def choose_columns(table: Any, wanted: list[str] | None, count: int | None) -> A
             "with --columns."
         )
     return table[names]
+
+
+def read_kinds(args: argparse.Namespace, table: Any) -> dict[str, str]:
+    return {
+        find_column(table, name): kind
+        for flag, kind in KINDS.items()
+        for name in getattr(args, flag)
+    }
 
 
 def read_columns(args: argparse.Namespace, bundled: Any, count: int | None) -> Any:

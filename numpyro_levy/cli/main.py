@@ -5,13 +5,10 @@ import atexit
 import gc
 import os
 import sys
-from pathlib import Path
 
-import jax
-
+from numpyro_levy._cache import SWITCH
 from numpyro_levy.cli import events, field, graph, mixture, regimes, species, survival, topics
 from numpyro_levy.cli.options import execute
-from numpyro_levy.infer import programs
 
 SUBCOMMANDS = {
     "mixture": mixture,
@@ -25,29 +22,6 @@ SUBCOMMANDS = {
 }
 
 
-def cache_folder() -> Path:
-    """Where this system keeps a user's caches."""
-    usual = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}.get(
-        sys.platform
-    )
-    return (
-        Path(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache").expanduser() / "numpyro-levy"
-    )
-
-
-def _keep_compiled_programs() -> None:
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            print(f"warning: compiled programs are not kept ({error}).", file=sys.stderr)
-            return
-        jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
-        programs.folder = cache_folder()
-        programs.trim(cache_folder())
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def _spare_the_collector() -> None:
     """Python would search all imported objects for garbage, many times and once more at the end."""
     gc.set_threshold(50_000)
@@ -55,6 +29,8 @@ def _spare_the_collector() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):  # A Windows code page cannot show every script.
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     options = argparse.ArgumentParser("numpyro-levy", description=__doc__)
     choices = options.add_subparsers(required=True, metavar="SUBCOMMAND")
     for name, module in SUBCOMMANDS.items():
@@ -71,9 +47,7 @@ def main(arguments: list[str] | None = None) -> None:
     _spare_the_collector()
     os.environ.setdefault("MPLBACKEND", "Agg")  # Plots go to files, and no window opens.
     if args.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        _keep_compiled_programs()
+        os.environ[SWITCH] = "0"
     execute(args.main, args)
 
 

@@ -3,18 +3,52 @@
 import argparse
 import re
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpyro
 
 from numpyro_levy._files import require_writable
 
 READER_OPTIONS = ("separator", "decimal", "encoding", "sheet")
-FLAG_ARGUMENTS = ("missing", "censored", "degrees", "species_in_rows", "multigraph", "directed")
+# The settings of every fit: each one's further flags, its type and its help.
+SETTINGS: dict[str, tuple[list[str], type, str]] = {
+    "num_samples": (["--draws"], int, "draws in each chain"),
+    "num_warmup": (["--warmup"], int, "sweeps of warm-up in each chain"),
+    "num_chains": (["--chains"], int, "chains, which run side by side"),
+    "budget": ([], int, "chains that disagree run on, up to this many times their length"),
+    "time_limit": ([], float, "seconds by the clock for the fit, compilation included"),
+    "max_clusters": ([], int, "room for clusters, regimes, topics, communities or patches"),
+}
+# The arguments that a message may name, and that are flags of the same name here.
+FLAG_ARGUMENTS = (
+    *READER_OPTIONS,
+    *SETTINGS,
+    *("missing", "censored", "degrees", "species_in_rows", "multigraph", "directed", "seed"),
+    *(
+        "strata",
+        "frailty",
+        "entry",
+        "sequences",
+        "lags",
+        "groups",
+        "mass",
+        "window",
+        "effort",
+        "concentration",
+    ),
+)
+KINDS = {
+    "numbers": "number",
+    "positive": "positive",
+    "counts": "count",
+    "proportions": "proportion",
+    "categories": "category",
+    "ordinal": "ordinal",
+    "ignore": "ignore",
+}
 TABLE_ENDINGS = {".csv", ".tsv", ".txt", ".xlsx"}
 Main = Callable[[argparse.Namespace], None]
 
@@ -29,11 +63,12 @@ def parser(
         nargs="?",
         help="a text table or xlsx file of at most 50 MiB (default: the bundled data)",
     )
-    return add_shared(options, plot, draws, columns)
+    options.set_defaults(num_samples=draws)
+    return add_shared(options, plot, columns)
 
 
 def add_shared(
-    options: argparse.ArgumentParser, plot: str, draws: int | None, columns: str | None
+    options: argparse.ArgumentParser, plot: str, columns: str | None, has_room: bool = True
 ) -> argparse.ArgumentParser:
     options.add_argument(
         "--columns",
@@ -42,11 +77,18 @@ def add_shared(
         metavar="NAME",
         help=f"{columns or 'the columns to use'}, in any letter case",
     )
+    for name, (others, kind, about) in SETTINGS.items():
+        if has_room or name != "max_clusters":
+            default = options.get_default(name)
+            about += f" (default: {default})" if default else ""
+            options.add_argument(
+                _flag(name), *others, type=kind, default=default, metavar="N", help=about
+            )
     options.add_argument(
-        "--draws",
-        type=int,
-        default=draws,
-        help=f"draws in each chain (default: {draws or 'by the size of the table'})",
+        "--progress-bar",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="on standard error",
     )
     options.add_argument("--seed", type=int, default=0)
     options.add_argument(
@@ -76,11 +118,35 @@ def add_output(options: argparse.ArgumentParser, what: str, ending: str) -> None
     options.set_defaults(output_ending=ending)
 
 
-def as_flags(message: str) -> str:
-    """A message of the library, with its arguments spelled as the command's flags."""
-    for name in (*READER_OPTIONS, *FLAG_ARGUMENTS):
-        message = re.sub(rf"\b{name}=(True)?", f"--{name.replace('_', '-')} ", message)
-    return re.sub(r" (?=\.(\s|$))", "", " ".join(message.split()))
+def add_kinds(options: argparse.ArgumentParser) -> None:
+    for flag, kind in KINDS.items():
+        about = f"columns of type {kind}, if it is not the inferred one"
+        options.add_argument(f"--{flag}", nargs="+", default=[], metavar="NAME", help=about)
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """As the keywords of any fit."""
+    return {
+        name: x for name, x in vars(args).items() if name in (*SETTINGS, "seed", "progress_bar")
+    }
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def as_flags(message: str, args: argparse.Namespace) -> str:
+    """A message of the library, with its arguments spelled as this command's flags."""
+    flags = {kind: f"--{flag}" for flag, kind in KINDS.items()}
+    if hasattr(args, "categories"):
+        message = re.sub(r'types=\{(".*"): "(\w+)"\}', lambda x: f"{flags[x[2]]} {x[1]}", message)
+        message = message.replace("types=", f"one of {', '.join(flags.values())}")
+    for name in filter(vars(args).__contains__, FLAG_ARGUMENTS):
+        message = re.sub(rf"\b{name}(=True|=| = )", f"{_flag(name)} ", message)
+    message = message.replace(
+        "To go on, call resume() on the fit.", "A saved fit can go on in Python, with its resume()."
+    )
+    return re.sub(r" (?=[.,](\s|$))", "", " ".join(message.split()))
 
 
 def _check_formats(args: argparse.Namespace) -> None:
@@ -114,25 +180,22 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def execute(main: Main, args: argparse.Namespace) -> None:
     """Run so that bad input ends with one line."""
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {as_flags(str(message))}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {as_flags(str(message), args)}\n"
     try:
         _check_outputs(args)
-        if args.draws is not None and args.draws < 10:
-            raise ValueError(f"--draws {args.draws} is too few: ask for at least 10.")
-        if args.file and getattr(
-            args, "needs_float64", True
-        ):  # A user's numbers may have any offset.
+        if args.num_samples is not None and args.num_samples < 10:
+            raise ValueError(f"--draws {args.num_samples} is too few: ask for at least 10.")
+        if args.file and getattr(args, "needs_float64", False):
             numpyro.enable_x64()
         main(args)
     except (ValueError, OSError, ImportError) as error:
-        sys.exit(f"error: {as_flags(str(error))}")
+        sys.exit(f"error: {as_flags(str(error), args)}")
     except KeyboardInterrupt:
         sys.exit(130)
 
 
 def run(main: Main, options: argparse.ArgumentParser) -> None:
-    """Run a script. NumPyro compiles again for each chain, which a cache for this one run spares."""
-    with tempfile.TemporaryDirectory() as folder:
-        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-            jax.config.update("jax_compilation_cache_dir", folder)
-        execute(main, options.parse_args())
+    """Run a script. A user's numbers may have any offset, so unless it says otherwise they get float64."""
+    if options.get_default("needs_float64") is None:
+        options.set_defaults(needs_float64=True)
+    execute(main, options.parse_args())

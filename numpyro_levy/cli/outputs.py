@@ -1,42 +1,18 @@
-"""Running a sampler, and writing its plot, its draws and a table."""
+"""Showing a fit: its file, its story, its table and its plot."""
 
 import argparse
-import sys
 from typing import Any
 
-import jax
-import numpy as np
-from numpyro.infer import MCMC
-
-from numpyro_levy._arrays import thinned
-from numpyro_levy._arviz import import_arviz
 from numpyro_levy._files import whole_or_nothing
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.storage import write_groups
+from numpyro_levy.datasets.reader import Sheet
+from numpyro_levy.files.writing import write_back, write_table
+from numpyro_levy.fits.fit import Fit, results_by_row, told
 
 
-def sample(kernel: Any, args: argparse.Namespace, *data: Any, warmup: int = 500) -> MCMC:
-    sizes = {"num_warmup": min(warmup, 2 * args.draws), "num_samples": args.draws, "num_chains": 2}
-    mcmc = MCMC(kernel, chain_method="sequential", progress_bar=sys.stderr.isatty(), **sizes)
-    mcmc.run(jax.random.key(args.seed), *data)
-    return mcmc
-
-
-def some_draws(mcmc: MCMC, count: int) -> dict[str, Any]:
-    return {name: thinned(np.asarray(value), count) for name, value in mcmc.get_samples().items()}
-
-
-def save(args: argparse.Namespace, draws: Fit | MCMC, log_likelihood: bool = False) -> None:
-    """A command calls it first, so that no later fault can lose the fit."""
-    if not args.save:
-        return
-    if isinstance(draws, Fit):
-        draws.save(args.save)
-    else:
-        found = import_arviz().from_numpyro(draws, log_likelihood=log_likelihood)
-        names = found.children if hasattr(found, "children") else found.groups()
-        write_groups({name: getattr(x := found[name], "dataset", x) for name in names}, args.save)
-    print(f"Saved {args.save}")
+def save(args: argparse.Namespace, fit: Fit) -> None:
+    if args.save:
+        fit.save(args.save)
+        print(f"Saved {args.save}")
 
 
 def save_plot(args: argparse.Namespace, figure: Any) -> None:
@@ -45,7 +21,21 @@ def save_plot(args: argparse.Namespace, figure: Any) -> None:
     print(f"Saved {args.plot}")
 
 
-def finish(args: argparse.Namespace, figure: Any, draws: Any, log_likelihood: bool = False) -> None:
-    """For a script: save the draws if asked, and the plot."""
-    save(args, draws, log_likelihood)
-    save_plot(args, figure)
+def show(
+    args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None, order: Any = slice(None)
+) -> None:
+    """The fit is saved first, so that no later fault can lose it.
+
+    Its rows are the sheet's, if one is given.
+    """
+    import pandas as pd
+
+    save(args, fit)
+    print(told(fit), end="\n\n")
+    if getattr(args, "output", None):
+        filled, added = results_by_row(fit)
+        added = {name: x[order] for name, x in added.items()}
+        write_back(sheet, filled, added, args.output) if sheet else write_table(
+            pd.DataFrame(added), args.output
+        )
+    save_plot(args, fit.plot().figure)

@@ -5,21 +5,18 @@ import warnings
 
 import numpy as np
 
-from numpyro_levy.cli.inputs import choose_columns, event_times, find_column, open_sheet
-from numpyro_levy.cli.kinds import add_kinds, read_kinds
-from numpyro_levy.cli.options import add_output, add_shared
-from numpyro_levy.cli.outputs import save, save_plot
-from numpyro_levy.cli.tables import write_back
+from numpyro_levy.cli.inputs import choose_columns, event_times, find_column, open_sheet, read_kinds
+from numpyro_levy.cli.options import add_kinds, add_output, add_shared, settings
+from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.regimes.fit import fit_regimes
 from numpyro_levy.sequences.timeline import number_sequences
 
-FORECAST_STEPS = 5
 # A step in time this many times the usual one is a gap. Months differ by less.
 GAP = 1.5
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_shared(options, "regimes.png", None, "the columns to fit (default: all the others)")
+    add_shared(options, "regimes.png", "the columns to fit (default: all the others)")
     options.add_argument(
         "--sequences", metavar="NAME", help="a column that names each row's sequence"
     )
@@ -66,19 +63,7 @@ def main(args: argparse.Namespace) -> None:
         table.iloc[order],
         whole[sequences].to_numpy()[order] if sequences else None,
         args.lags,
-        seed=args.seed,
         types=read_kinds(args, table),
-        num_samples=args.draws,
-        num_warmup=args.draws and min(500, 2 * args.draws),
+        **settings(args),
     )
-    save(args, fit)
-    for part in (fit.columns, fit.describe_regimes(), fit.forecast(FORECAST_STEPS)):
-        print(part.to_string(float_format="{:.4g}".format), end="\n\n")
-    print(fit.summary().dropna(subset="r_hat").round(3).to_string())
-    found = {
-        "regime": fit.labels,
-        "change": fit.change.round(3),
-        "outlier": fit.outlier_chances.round(3),
-    }
-    write_back(sheet, {}, {name: x[np.argsort(order)] for name, x in found.items()}, args.output)
-    save_plot(args, fit.plot().figure)
+    show(args, fit, sheet, np.argsort(order))

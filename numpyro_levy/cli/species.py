@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_file
-from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import save, save_plot
-from numpyro_levy.core.bands import credible_band
-from numpyro_levy.fits.species.fit import fit_with
+from numpyro_levy.cli.options import add_shared, settings
+from numpyro_levy.cli.outputs import show
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.species.data import Survey
 from numpyro_levy.fits.species.model import presence_model
-from numpyro_levy.infer.runner import Effort
+from numpyro_levy.fits.species.result import SpeciesFit
+from numpyro_levy.infer.runner import Settings
 
 COLUMNS = "the species' columns with a row for each site, or one column of abundances"
 ROW_NAME = re.compile(
@@ -32,7 +33,7 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_own_options(add_shared(options, "species.png", 500, COLUMNS))
+    add_own_options(add_shared(options, "species.png", COLUMNS, has_room=False))
 
 
 def _names_the_rows(column: Any) -> bool:
@@ -53,27 +54,11 @@ def main(args: argparse.Namespace, model: Any = presence_model, bundled: Any = N
         )
         table = table.iloc[:, 1:]
     counts = numbers(table)
-    fit = fit_with(
-        model,
+    survey = Survey.of(
         counts.ravel() if 1 in counts.shape else counts,
         numbers(whole[effort]) if effort else None,
         args.species_in_rows or None,
-        Effort(2, 300, args.draws),
-        args.seed,
     )
-    save(args, fit)
-    print(fit.summary().round(3).to_string())
-    (size, unit), pool = fit.sampled, fit.pool_size(seed=args.seed)
-    for more, draws in zip(
-        (size, 2 * size), fit.new_species([size, 2 * size], seed=args.seed).T, strict=True
-    ):
-        low, high = credible_band(draws)
-        print(
-            f"{more} more {unit} would show {draws.mean():.0f} new species (95%: {low:.0f} to {high:.0f})"
-        )
-    middle, low, high = np.quantile(pool, [0.5, 0.025, 0.975], method="nearest")
-    print(
-        f"The pool is finite with probability {np.isfinite(pool).mean():.2f}. Its median size is "
-        f"{middle:.0f} (95%: {low:.0f} to {high:.0f}), and {fit.num_seen} were seen."
+    show(
+        args, fitted(SpeciesFit, survey._replace(table_model=model), Settings.among(settings(args)))
     )
-    save_plot(args, fit.plot().figure)

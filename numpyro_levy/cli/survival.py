@@ -3,17 +3,16 @@
 import argparse
 from typing import Any
 
-import numpy as np
-
 from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_file
-from numpyro_levy.cli.options import add_shared
-from numpyro_levy.cli.outputs import save, save_plot
-from numpyro_levy.core.bands import credible_band
+from numpyro_levy.cli.options import add_shared, settings
+from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.survival.fit import fit_survival
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_shared(options, "survival.png", 500, "the time, the event, and then any covariates")
+    add_shared(
+        options, "survival.png", "the time, the event, and then any covariates", has_room=False
+    )
     for name, about in (
         ("strata", "a column whose levels each have a baseline curve"),
         ("entry", "the time at which each subject came under observation"),
@@ -25,7 +24,6 @@ def add_options(options: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="the event that marks a censored time, unless it is 0. Every other value is a cause",
     )
-    options.set_defaults(needs_float64=False)  # The fit centres its covariates in float64 itself.
 
 
 def _as_in(column: Any, text: str | None) -> Any:
@@ -50,28 +48,7 @@ def main(args: argparse.Namespace) -> None:
     (time, event), covariates = names[:2], names[2:]
     table = whole.assign(**{x: numbers(whole[x]) for x in (time, roles.get("entry")) if x})
     censored = _as_in(table[event], args.censored)
-    fit = fit_survival(
-        table,
-        time,
-        event,
-        covariates,
-        censored=censored,
-        num_samples=args.draws,
-        seed=args.seed,
-        **roles,
+    show(
+        args,
+        fit_survival(table, time, event, covariates, censored=censored, **roles, **settings(args)),
     )
-    save(args, fit)
-    print(fit.summary().to_string(float_format="{:.4g}".format))
-    (subjects, by), grid = fit.typical_subjects(), np.linspace(0, table[time].max(), 200)
-    for index, curves in enumerate(
-        fit.sample_survival(subjects, grid, seed=args.seed).swapaxes(0, 1)
-    ):
-        label = (
-            f"{by} = {subjects[by][index]}" if by else "typical subject" if covariates else "all"
-        )
-        life = np.trapezoid(curves, grid)
-        low, high = credible_band(life)
-        print(
-            f"{label}: mean time up to {grid[-1]:g} is {life.mean():.4g} (95%: {low:.4g} to {high:.4g})"
-        )
-    save_plot(args, fit.plot().figure)

@@ -4,18 +4,13 @@ import argparse
 from typing import Any
 
 from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet
-from numpyro_levy.cli.options import add_output, add_shared
-from numpyro_levy.cli.outputs import save, save_plot
-from numpyro_levy.cli.tables import write_back
+from numpyro_levy.cli.options import add_output, add_shared, settings
+from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.topics.fit import fit_topics
-
-SHOWN_TOPICS = 30
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    add_shared(
-        options, "topics.png", None, "the words' columns of counts (default: all with numbers)"
-    )
+    add_shared(options, "topics.png", "the words' columns of counts (default: all with numbers)")
     options.add_argument(
         "--text", metavar="NAME", help="the column of text (default: the wordiest)"
     )
@@ -41,14 +36,4 @@ def _documents(args: argparse.Namespace, table: Any) -> Any:
 
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    lengths = {"num_samples": args.draws, "num_warmup": args.draws and min(110, 2 * args.draws)}
-    fit = fit_topics(_documents(args, sheet.table), args.seed, **lengths)
-    save(args, fit)
-    print(f"{len(fit.shares)} topics among {len(fit.vocabulary):,} words")
-    for number, words in enumerate(fit.top_words(8).to_numpy()[:SHOWN_TOPICS]):
-        print(f"{number:3} {fit.shares[number]:6.1%}  {' '.join(map(str, words))}")
-    print("", fit.summary().round(3).to_string(), sep="\n")
-    shares = fit.proportions()
-    added = {f"topic_{number}": own.round(4).to_numpy() for number, own in shares.items()}
-    write_back(sheet, {}, {"topic": shares.idxmax(axis=1).to_numpy()} | added, args.output)
-    save_plot(args, fit.plot().figure)
+    show(args, fit_topics(_documents(args, sheet.table), **settings(args)), sheet)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,30 +12,17 @@ from jax import Array
 from numpyro_levy._arrays import PyTree, as_float, take
 from numpyro_levy._native import natively, sum_by_label
 from numpyro_levy.bases import NormalInverseGamma, NormalInverseWishart
+from numpyro_levy.clustering.shared import CovarianceMove, SharedMove, shared_moves
 from numpyro_levy.clustering.state import (
     Problem,
     State,
 )
+from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
 from numpyro_levy.infer.block import Info, Move, Options
-from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.special.sums import TERMS_PER_LANE, cluster_sums, summarize
-
-# The key of a site's `infer` dict that holds its `SharedSite`.
-SHARED_SITE = "conjugate_given_atoms"
-
-
-class SharedSite(Protocol):
-    """A latent site that has a move of its own given the atoms and the labels. It compares by value."""
-
-    @property
-    def move_name(self) -> str: ...
-
-    def start(self, snapshot: Snapshot) -> Array: ...
-
-    def draw(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]: ...
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,7 +31,7 @@ class SlicedAtoms:
 
     # Whether the data or the kernel depend on a latent site outside the block.
     data_move: bool
-    shared: tuple[tuple[str, SharedSite], ...] = ()
+    shared: tuple[tuple[str, SharedMove], ...] = ()
     # The rows whose gaps a sweep redraws.
     gap_window: int = 0
 
@@ -85,14 +72,17 @@ class ConjugateAtoms(SlicedAtoms):
 
     @classmethod
     def of(
-        cls, reading: Reading, options: Options, base: Any, num_rows: int, data_sources: frozenset
+        cls,
+        reading: Reading,
+        options: Options,
+        root: Request,
+        num_rows: int,
+        data_sources: frozenset,
+        kinds: tuple[type[SharedMove], ...] = (CovarianceMove,),
     ) -> Self:
-        """`data_sources` are the latent sites on which the rows depend."""
-        shared = {
-            name: site["infer"][SHARED_SITE]
-            for name, site in reading.latents.items()
-            if SHARED_SITE in site["infer"] and not reading.foreign
-        }
+        """`data_sources` are the latent sites on which the rows depend, and `kinds` the moves on offer."""
+        base = root.base.conjugate
+        shared = shared_moves(reading, root, kinds, data_sources) if options.shares else {}
         return cls(
             on_one_cpu=options.on_one_cpu,
             data_move=bool(data_sources - set(shared)),
@@ -113,13 +103,10 @@ class ConjugateAtoms(SlicedAtoms):
         return (Move("conjugate_atoms", partial(_conjugate_atoms, on_one_cpu=self.on_one_cpu)),)
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
-        def summarize(problem: Problem) -> PyTree:
-            return problem.rows.summarize(state.labels, state.num_slots)
-
-        fixed = None if self.data_move else summarize(now)
-        return lambda problem: problem.rows.base.log_evidence(
-            summarize(problem) if fixed is None else fixed
-        ).sum()
+        if self.data_move:
+            return lambda problem: problem.rows.log_evidence(state.labels, state.num_slots)
+        clusters = now.rows.summarize(state.labels, state.num_slots)
+        return lambda problem: problem.rows.base.log_evidence(clusters).sum()
 
 
 def _sliced_atoms(key: Array, state: State, problem: Problem) -> tuple[State, Info]:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.random import split
 
 from numpyro_levy._arrays import Numeric, PyTree
-from numpyro_levy.clustering.atoms import SlicedAtoms
+from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
 from numpyro_levy.clustering.imputation import filled, first_imputations, missing_cells
 from numpyro_levy.clustering.labels import AllAtOnce, ReversibleJumps, ScanSplits, SequentialSplits
 from numpyro_levy.clustering.rows import ConjugateRows
@@ -36,6 +36,7 @@ MAX_SIZED_FOR = 1000
 LEAST_ROOM, MOST_ROOM = 96, 512
 # Slots come in multiples of this, which fill the processor's vectors. It is also the least spare.
 SLOT_BLOCK = 16
+CHECKED_UNITS = 256
 LOG_U_GRID = np.linspace(-30, 60, 181)
 
 
@@ -88,6 +89,29 @@ class ClusteringBlock(MeasureBlock):
             return snapshot
         shared = {name: values[name] for name, _ in self.atoms.shared}
         return snapshot.model.run(snapshot.values(snapshot.latents()) | shared)
+
+    @property
+    def has_shared_sites(self) -> bool:
+        return bool(self.atoms.shared)
+
+    def parts(self, sites: dict[str, Any]) -> list[Any]:
+        """The data of each likelihood site."""
+        raise NotImplementedError
+
+    def identities(self, snapshot: Snapshot, values: Values) -> list[tuple[Array, Array]]:
+        """What the shared sites' moves assume, and the evidence that judges a move of the data."""
+        has_evidence = isinstance(self.atoms, ConjugateAtoms) and self.atoms.data_move
+        if not (has_evidence or self.atoms.shared):
+            return []
+        shown, true = self.problem(snapshot), self.problem(self.with_shared(snapshot, values))
+        pairs = [move.identity(shown, true) for _, move in self.atoms.shared]
+        if has_evidence and not self.atoms.gap_window:
+            # The model's own predictive law is the density of a unit that is seated alone.
+            alone = jnp.concatenate([part.log_in_rest() for part in self.parts(snapshot.sites)])
+            size, labels = min(len(alone), CHECKED_UNITS), jnp.arange(len(alone))
+            assumed = shown.rows.log_evidence(jnp.where(labels < size, labels, -1), size)
+            pairs.append((alone[:size].sum(), assumed))
+        return pairs
 
     def log_prior(self, snapshot: Snapshot, values: Values) -> Array:
         """The density that the moves assume for the atoms, and for the masses of any groups."""

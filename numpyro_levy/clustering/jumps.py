@@ -16,9 +16,8 @@ from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float, float_info, is_traced
 from numpyro_levy._native import Index, natively, read, write
-from numpyro_levy.infer.slots import slot_arrivals
+from numpyro_levy.infer.slots import fill_slots, log_fixed_jumps
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
-from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import numbered_key, open_uniform
 from numpyro_levy.random.jump_rejection import LOWEST_ENVELOPED, envelope_jump
 from numpyro_levy.random.slice import slice_step
@@ -142,21 +141,19 @@ def update_latents(key: Array, levy: LevyMeasure, sizes: Array, chain: Jumps) ->
     return chain._replace(log_u=jnp.where(n > 0, chain.log_u, LOG_U_WITHOUT_DATA))
 
 
-def _fill_slots(
+def _with_remainder(
     key: Array, tilted: LevyMeasure, sizes: Array, fixed: Array, limit: int | Array
 ) -> tuple[Array, Array]:
-    arrivals, used = slot_arrivals(key, sizes, limit)
-    fresh = tilted.log_inverse_tail(arrivals)
-    log_jumps = jnp.where(sizes > 0, fixed, jnp.where(used, fresh, -jnp.inf))
-    return log_jumps, tilted.log_dropped_cumulant(1, fresh[-1], arrivals[-1])
+    log_jumps, arrivals, log_cutoff = fill_slots(key, tilted, sizes, fixed, limit)
+    return log_jumps, tilted.log_dropped_cumulant(1, log_cutoff, arrivals[-1])
 
 
 def _invert_into_slots(
     keys: Array, tilted: GeneralizedGammaProcess, sizes: Array, limit: int
 ) -> tuple[Array, Array]:
     """Each slot's log jump and the log remainder, for a measure of rate 1."""
-    fixed = log_gamma(keys[0], jnp.maximum(sizes, 1) - tilted.discount)
-    return _fill_slots(keys[1], tilted, sizes, fixed, limit)
+    fixed = log_fixed_jumps(keys[0], sizes, tilted.discount)
+    return _with_remainder(keys[1], tilted, sizes, fixed, limit)
 
 
 def _fixed_in_blocks(key: Array, sizes: Array, discount: Array) -> Array:
@@ -164,8 +161,8 @@ def _fixed_in_blocks(key: Array, sizes: Array, discount: Array) -> Array:
     width = min(FIXED_AT_A_TIME, len(sizes))
 
     def draw(block: Array, found: Array) -> Array:
-        shapes = jnp.maximum(lax.dynamic_slice_in_dim(sizes, block * width, width), 1) - discount
-        drawn = log_gamma(numbered_key(key, block, 0), shapes)
+        own = lax.dynamic_slice_in_dim(sizes, block * width, width)
+        drawn = log_fixed_jumps(numbered_key(key, block, 0), own, discount)
         return lax.dynamic_update_slice_in_dim(found, drawn, block * width, 0)
 
     last = jnp.where(sizes > 0, jnp.arange(len(sizes)), 0).max()
@@ -225,7 +222,7 @@ def draw_jumps(
     One CPU thins an envelope where it can, which is a loop but inverts no special function.
     """
     if not isinstance(levy, GeneralizedGammaProcess):
-        found = _fill_slots(key, levy.tilt_at_log(chain.log_u), sizes, chain.log_jumps, limit)
+        found = _with_remainder(key, levy.tilt_at_log(chain.log_u), sizes, chain.log_jumps, limit)
         return Jumps(*found, chain.log_u)
     thins = on_one_cpu and not is_traced(levy.discount) and levy.discount >= LOWEST_ENVELOPED
     fill = _thin_into_slots if thins else _invert_into_slots

@@ -39,6 +39,11 @@ class ConjugateRows(NamedTuple):
     def summarize(self, labels: Array, num_clusters: int) -> PyTree:
         return self.base.summarize(self.rows, self.row_labels(labels), num_clusters)
 
+    def log_evidence(self, labels: Array, num_clusters: int) -> Array:
+        """The rows' density given the partition, up to a constant that holds wherever they move."""
+        carriers = jnp.where(self.row_labels(labels) >= 0, self.base.log_carrier(self.rows), 0.0)
+        return self.base.log_evidence(self.summarize(labels, num_clusters)).sum() + carriers.sum()
+
     def sum_by_unit(self, log_probs: Array) -> Array:
         """From atoms by rows, to atoms by units."""
         log_probs = jnp.where(jnp.isnan(log_probs), -jnp.inf, log_probs)

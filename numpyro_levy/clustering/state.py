@@ -103,7 +103,7 @@ class Problem(NamedTuple):
     capacity: Capacity
     sites: dict[str, Site]
     iteration: Numeric = 0
-    num_warmup: int = 0
+    num_warmup: Numeric = 0
     groups: tuple[Groups, ...] = ()
     # Each unit's group, given all labels. Along a Markov chain it is the label before.
     members: Callable[[Array], Array] = lambda labels: 0 * labels

@@ -11,7 +11,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_levy._arrays import as_column, is_traced
 from numpyro_levy.core.random_measure import RandomMeasure
-from numpyro_levy.core.request import Request, Site
+from numpyro_levy.core.request import Request, Site, is_measure_site
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.wrappers import laws_in, unmask
 
@@ -28,6 +28,10 @@ class Summarized(Law):
     def summaries(self, sites: list[Site]) -> dict[str, Array]:
         """Given all the sites on the measure, values by the ending of their site's name."""
         raise NotImplementedError
+
+    def prior_summaries(self, sites: list[Site]) -> dict[str, Array]:
+        """Also what `CRMGibbs` stores besides, since ArviZ looks for every such name in the prior."""
+        return self.summaries(sites)
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
         """A draw of the number of clusters that these sites' data fall into."""
@@ -50,6 +54,9 @@ class Recorder(Messenger):
         self._requests: list[Request] = []
         self._local_names: dict[Request, str] = {}
         self._sites: dict[str, list[tuple[Summarized, Site]]] = {}
+        # The measures' sites that `Predictive` has drawn from the prior, and the data that it drew.
+        self._from_prior: set[str] = set()
+        self._drawn_sites: dict[str, list[tuple[Summarized, Site]]] = {}
         super().__init__(fn)
 
     def process_message(self, msg: Site) -> None:
@@ -64,16 +71,29 @@ class Recorder(Messenger):
                 msg["value"] = as_column(msg["value"])  # A plate would broadcast n by 1 to n by n.
 
     def postprocess_message(self, msg: Site) -> None:
-        law = summarized_law(msg)
+        if msg["type"] != "sample":
+            return
+        law, is_drawn = summarized_law(msg), msg["kwargs"]["rng_key"] is not None
+        if is_drawn and is_measure_site(msg) and without_blanket_mask(msg) is not msg:
+            self._from_prior.add(msg["name"])
+        if law is None:
+            return
         # A latent site counts if a sampler gave its value, and not if it was just now drawn.
-        if law is not None and (msg["is_observed"] or msg["kwargs"]["rng_key"] is None):
+        is_given = msg["is_observed"] or not is_drawn
+        if is_given:
             law.check_site(msg)
-            self._sites.setdefault(law.g.root or law.g.name, []).append((law, msg))
+        found = self._sites if is_given else self._drawn_sites
+        found.setdefault(law.g.root or law.g.name, []).append((law, msg))
 
     def record(self, requests: Collection[Request]) -> None:
         for request in requests:
-            if request in self._local_names and (found := self._sites.get(request.prefix)):
-                for ending, value in found[0][0].summaries([site for _, site in found]).items():
+            found, is_prior = self._sites.get(request.prefix), request.jump_site in self._from_prior
+            if is_prior and not found:
+                found = self._drawn_sites.get(request.prefix)
+            if request in self._local_names and found:
+                law, sites = found[0][0], [site for _, site in found]
+                summarize = law.prior_summaries if is_prior else law.summaries
+                for ending, value in summarize(sites).items():
                     numpyro.deterministic(f"{self._local_names[request]}_{ending}", value)
 
 

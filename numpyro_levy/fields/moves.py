@@ -24,8 +24,15 @@ from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
 from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
 from numpyro_levy.infer.block import Info, changed_share
-from numpyro_levy.infer.slots import SIZEABLE, Slots, pack_labels, reallocate, slot_arrivals
-from numpyro_levy.random.basic import choose_rows, log_gamma
+from numpyro_levy.infer.slots import (
+    SIZEABLE,
+    Slots,
+    fill_slots,
+    log_fixed_jumps,
+    pack_labels,
+    reallocate,
+)
+from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import open_uniform, standard_normal
 from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sums
@@ -185,11 +192,10 @@ def _draw_jumps(
 ) -> tuple[Array, Array, Array]:
     """The log jumps, the log remainder at each point of the pool, and each jump's arrival time."""
     fixed_key, arrival_key = split(key)
-    fixed = log_gamma(fixed_key, jnp.maximum(sizes, 1) - levy.discount) - jnp.log(levy.rate)
-    arrivals, is_used = slot_arrivals(arrival_key, sizes, num_filled)
-    fresh = jnp.where(is_used, levy.log_inverse_tail(arrivals), -jnp.inf)
+    fixed = log_fixed_jumps(fixed_key, sizes, levy.discount) - jnp.log(levy.rate)
+    log_jumps, arrivals, _ = fill_slots(arrival_key, levy, sizes, fixed, num_filled)
     return (
-        jnp.where(sizes > 0, fixed, fresh),
+        log_jumps,
         log_dropped_means(pooled_levy, arrivals[-1]),
         jnp.where(sizes > 0, jnp.exp(levy.log_tail(fixed)), arrivals),
     )

@@ -24,6 +24,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
     points_in_box,
     require_buffer,
 )
+from numpyro_levy.distributions.pointwise import log_terms, replicate
 from numpyro_levy.distributions.wrappers import laws_in
 from numpyro_levy.fields.window import Window, make_window, refine
 from numpyro_levy.infer.block import offers
@@ -412,3 +413,25 @@ def field_of(site: dict[str, Any]) -> PoissonField | None:
     """The field that a model's site observes, by its points or by counts."""
     laws = laws_in(site["fn"]) if site["type"] == "sample" else ()
     return next((law for law in laws if isinstance(law, PoissonField)), None)
+
+
+@log_terms.register
+def _(field: PoissonField, value: Numeric) -> Array:
+    """Each point's log intensity, less an equal share of the expected count."""
+    points, present, _ = points_in_box(field.as_rows(value), field.low, field.high)
+    share = field.expected_count / present.sum(-1, keepdims=True)
+    return jnp.where(present, field._log_intensity(points) - share, 0.0)
+
+
+@replicate.register
+def _(field: PoissonField, key: Array, value: Numeric) -> Array:
+    """As many points as were seen, from the normalised intensity."""
+    (draw_key, pick_key), size = split(key), len(value)
+    roomy = copy.copy(field)
+    roomy.max_events = 4 * size + 100
+    roomy._event_shape = (roomy.max_events, *field.event_shape[1:])
+    points = roomy.sample(draw_key)
+    count = jnp.isfinite(field.as_rows(points)[:, 0]).sum()
+    # The points come sorted, so they are taken evenly, from a random start.
+    places = (jnp.arange(size) + open_uniform(pick_key, ())) * count / size
+    return jnp.where(count > 0, points[places.astype(jnp.int32)], jnp.nan)

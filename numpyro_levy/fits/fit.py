@@ -1,24 +1,42 @@
-"""What every one-call fit can do, and the way back from its file."""
+"""What every fit can do."""
 
+import functools
 import os
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from numpyro_levy._arviz import import_arviz
+from numpyro_levy._arrays import thinned
+from numpyro_levy._checks import TruncationWarning, parameter
+from numpyro_levy.files.frames import literal
 from numpyro_levy.fits import storage
-from numpyro_levy.infer.diagnostics import Draws, label_free_rows
-from numpyro_levy.infer.runner import Run
+from numpyro_levy.fits.call import Call
+from numpyro_levy.fits.checks import Statistic, judged
+from numpyro_levy.fits.export import Axes, as_arviz, never_constant
+from numpyro_levy.infer.diagnostics import Draws, diagnose, label_free, unsettled
+from numpyro_levy.infer.model import Model
+from numpyro_levy.infer.runner import Job, Run, Settings, run_chains, run_on
+from numpyro_levy.infer.simulation import Simulator
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The pointwise log likelihood is left out past this many entries.
-MAX_POINTWISE = 10**8
-MAX_TRACES = 8
+# The pointwise log likelihood is left out past this many entries, and new data are thinned to these.
+MAX_POINTWISE, MAX_REPLICATED = 10**8, 10**7
+CHECKED_DRAWS = 30
+MAX_TRACES, MAX_NAMED = 8, 3
+DISAGREE_ON = "The chains disagree on"
 # The class that each name in a file stands for.
-_CLASSES: dict[str, type["Fit"]] = {}
+CLASSES: dict[str, type["Fit"]] = {}
+FitT = TypeVar("FitT", bound="Fit")
+
+
+@functools.singledispatch
+def job_for(data: Any) -> Job:
+    """How to run a fit's model on its data. Each fit's call registers its own."""
+    raise ValueError("This fit holds only draws, so it cannot run on. Fit it again.")
 
 
 def pooled(draws: Draws) -> Draws:
@@ -26,22 +44,29 @@ def pooled(draws: Draws) -> Draws:
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
 
 
-def _dataset(arrays: Draws, leading: tuple[str, ...], first: str | None = None) -> Any:
-    import xarray
+def bands(draws: Mapping[str, np.ndarray], interval: float = 0.95) -> "pd.DataFrame":
+    """A row for each named quantity: its median, and the ends of its central interval."""
+    import pandas as pd
 
-    variables = {}
-    for name, x in arrays.items():
-        own = [f"{name}_dim_{axis}" for axis in range(x.ndim - len(leading))]
-        variables[name] = ((*leading, *([first, *own[1:]] if first else own)), x)
-    found = xarray.Dataset(variables, attrs={"inference_library": "numpyro"})
-    return found.assign_coords({name: np.arange(size) for name, size in found.sizes.items()})
+    tail = (1 - parameter("interval", interval, high=1.0)) / 2
+    levels = [0.5, tail, 1 - tail]
+    rows = [np.quantile(np.asarray(x, float), levels, method="nearest") for x in draws.values()]
+    return pd.DataFrame(rows, list(draws), ["median", "low", "high"])
+
+
+def disagreement(rows: Draws) -> str | None:
+    """In words, the quantities on which the chains differ most, if they differ."""
+    found = unsettled(rows)
+    named = [f"{name} (R-hat {r_hat:.2f})" for name, r_hat in found.items()][:MAX_NAMED]
+    more = f" and {len(found) - len(named)} more" if len(found) > len(named) else ""
+    return f"{DISAGREE_ON} {', '.join(named)}{more}." if found else None
 
 
 class Fit:
-    """The result of a one-call fit, or draws that were saved without their data.
+    """The result of :func:`fit_model`, and what the result of every ready model shares with it.
 
-    ``samples`` holds each site's draws, with all chains along the first axis. ``doubt`` says in
-    words how the chains disagree, and is None if they agree.
+    ``samples`` holds each site's draws, with all chains along the first axis. A sampler of ``model``,
+    run on ``*model_args``, has the same posterior.
 
     >>> fit = nl.fit_species([40, 22, 9, 5, 3, 2, 1, 1, 1], num_samples=100)
     >>> isinstance(fit, nl.Fit), fit.samples["discount"].shape
@@ -49,119 +74,400 @@ class Fit:
     """
 
     # The name in the file.
-    _kind: ClassVar[str] = "draws"
+    _kind: ClassVar[str] = "model"
+    # Plain words for the rows of the summary that the command prints, and the answers that rest on them.
+    _words: ClassVar[dict[str, str]] = {}
+    _answers: ClassVar[str] = "any answer"
+    # The rows on which no other answer rests.
+    _side_rows: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        _CLASSES.setdefault(cls._kind, cls)
+        CLASSES.setdefault(cls._kind, cls)
 
-    def __init__(self, run: Run, groups: dict[str, Any] | None = None) -> None:
-        self._run, self._groups = run, groups or {}
-        self.samples, self.doubt = pooled(run.draws), run.doubt
+    def __init__(self, run: Run, data: Any = None, groups: dict[str, Any] | None = None) -> None:
+        # `groups` are those of a file, which stand in for what only the model could compute.
+        self._run, self._data, self._groups = run, data, groups or {}
+        self.samples = pooled(run.draws)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._run.overflow.size:,} draws>"
 
-    def _contents(self) -> dict[str, Any]:
-        """What the file holds besides the draws."""
-        return {}
+    @staticmethod
+    def from_mcmc(
+        mcmc: Any,
+        *args: Any,
+        model_kwargs: Mapping | None = None,
+        coords: Mapping | None = None,
+        dims: Mapping | None = None,
+    ) -> "Fit":
+        """The fit of a finished run of NumPyro's ``MCMC``, given the arguments of that run.
 
-    @classmethod
-    def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
-        return cls(run, **contents)
+        >>> list(nl.Fit.from_mcmc(galaxy_mcmc, galaxy_data).summary().index)
+        ['g_num_clusters', 'g_total_mass']
+        """
+        if (
+            getattr(mcmc, "last_state", None) is None
+            or getattr(mcmc.sampler, "model", None) is None
+        ):
+            raise ValueError(
+                f"mcmc = {mcmc!r}: give an MCMC that has run, with a kernel made from a model."
+            )
+        draws = {name: np.asarray(x) for name, x in mcmc.get_samples(group_by_chain=True).items()}
+        fields = mcmc.get_extra_fields(group_by_chain=True)
+        stats = {
+            name: np.asarray(fields[name]) for name in ("diverging", "energy") if name in fields
+        }
+        overflow = np.asarray(
+            fields.get("overflow", np.zeros(next(iter(draws.values())).shape[:2], bool))
+        )
+        call = Call.of(mcmc.sampler.model, args, model_kwargs, coords, dims)
+        return Fit(Run(draws, overflow, stats=stats or None), call)
 
-    @classmethod
-    def _adopt(cls, run: Run, groups: dict[str, Any]) -> Self | None:
-        """The fit behind a file that has only ArviZ's groups, if it is of this kind."""
-        return None
+    # ---- The model behind the draws.
+
+    def _call(self) -> tuple[Callable[..., Any], tuple]:
+        if self._data is None or self._data.model is None:
+            raise ValueError(
+                "This fit came from a file, which holds no code. Pass its model: load_fit(path, model)."
+            )
+        model, kwargs = self._data.model, self._data.kwargs
+        return functools.partial(model, **kwargs) if kwargs else model, self._data.args
+
+    @functools.cached_property
+    def _known_call(self) -> tuple[Any, Any]:
+        is_unknown = type(self) is Fit and (self._data is None or self._data.model is None)
+        return (None, getattr(self._data, "args", None)) if is_unknown else self._call()
+
+    @property
+    def model(self) -> Any:
+        """The NumPyro model, or None if a file of your own model was opened without it."""
+        return self._known_call[0]
+
+    @property
+    def model_args(self) -> tuple:
+        return self._known_call[1]
+
+    @property
+    def _simulator(self) -> Simulator:
+        model, args = self._call()
+        return Simulator(
+            Model(model, args, {}), max((getattr(x, "size", 1) for x in args), default=1)
+        )
+
+    # ---- What ArviZ is given. Draws have one leading axis, and the data are in the user's units.
+
+    def _axes(self) -> Axes:
+        return Axes({}, {}) if self._data is None else self._data.axes
 
     def _observed(self) -> Draws:
-        """The data by their site, with the observations along the first axis."""
-        return {}
+        return self._simulator.observed(self.samples)
 
     def _log_likelihood(self) -> Draws:
-        """By the data's site: draws by observations."""
-        return {}
+        return self._simulator.log_likelihood(self.samples)
+
+    def _replicates(self, samples: Draws) -> Draws:
+        return self._simulator.replicates(samples)
+
+    def _first_groups(self, aside: Any = ()) -> dict[str, Any]:
+        axes, run = self._axes(), self._run
+        groups = {
+            "posterior": axes.dataset(run.draws, aside=aside),
+            "sample_stats": axes.dataset({"overflow": run.overflow} | (run.stats or {})),
+        }
+        if not self._groups and (observed := self._observations):
+            groups["observed_data"] = axes.dataset(observed, ())
+        return groups | self._groups
+
+    @functools.cached_property
+    def _observations(self) -> Draws:
+        return self._observed()
+
+    def _pointwise_group(self) -> dict[str, Any]:
+        shape = self._run.overflow.shape
+        if (
+            self._groups
+            or sum(len(np.atleast_1d(x)) for x in self._observations.values()) * np.prod(shape)
+            > MAX_POINTWISE
+        ):
+            return {}
+        logs = {
+            name: never_constant(
+                np.broadcast_to(x, (self._run.overflow.size, *x.shape[1:])).reshape(
+                    *shape, *x.shape[1:]
+                )
+            )
+            for name, x in self._log_likelihood().items()
+        }
+        return {"log_likelihood": self._axes().dataset(logs)} if logs else {}
+
+    def _predictive_group(self, draws: Draws, shape: tuple[int, ...]) -> Any:
+        """Every draw gets new data, or evenly spaced ones if the data are large."""
+        size = sum(x.size for x in self._observations.values()) or 1
+        kept = thinned(np.arange(shape[1]), max(MAX_REPLICATED // (size * shape[0]), 5))
+        places = np.arange(np.prod(shape)).reshape(shape)[:, kept].ravel()
+        found = self._replicates(
+            {name: x[places] for name, x in draws.items()} | {"": 0.0 * places}
+        )
+        by_chain = {name: x.reshape(shape[0], len(kept), *x.shape[1:]) for name, x in found.items()}
+        return self._axes().dataset(by_chain).assign_coords(draw=kept)
+
+    def to_arviz(self, prior: bool = False, posterior_predictive: bool = False) -> Any:
+        """The draws for ArviZ, with the data and their log likelihood in your own units and names.
+
+        For a model of your own, the sites that have labels, such as atoms, are coordinates of the
+        posterior. So ``posterior["g_atoms"]`` has them, and ``az.summary`` and ``az.plot_trace`` do not.
+        The log likelihood is left out if it would have over 10^8 entries.
+
+        :param prior: add draws from the prior, and new data from those. They end at an improper prior.
+        :param posterior_predictive: add new data from the posterior, for ``az.plot_ppc``.
+        """
+        is_own = isinstance(self._data, Call)
+        aside = self._data.labelled_among(self._run.draws) if is_own and self._rows() else ()
+        groups = self._first_groups(aside) | self._pointwise_group()
+        if posterior_predictive:
+            groups["posterior_predictive"] = self._predictive_group(
+                self.samples, self._run.overflow.shape
+            )
+        if prior:
+            draws, is_whole = self._simulator.prior()
+            groups["prior"] = self._axes().dataset(
+                {n: x[None] for n, x in draws.items()}, aside=aside
+            )
+            if is_whole and draws:
+                groups["prior_predictive"] = self._predictive_group(
+                    draws, (1, groups["prior"].sizes["draw"])
+                )
+        return as_arviz(groups)
+
+    # ---- How far the draws can be trusted.
+
+    def _rows(self) -> Draws:
+        """The quantities that the summary diagnoses: chains by draws."""
+        draws = self._run.draws
+        return self._data.rows(draws) if isinstance(self._data, Call) else label_free(draws)
 
     def summary(self) -> "pd.DataFrame":
         """Mean, sd, effective sample size and split R-hat of the quantities that have no labels."""
         import pandas as pd
 
-        return pd.DataFrame(label_free_rows(self._run.draws)).T
+        rows = {name: diagnose(x) for name, x in self._rows().items()}
+        return pd.DataFrame(rows, ["mean", "sd", "ess", "r_hat"]).T
+
+    def _in_words(self, row: str) -> str:
+        site, bracket, index = row.partition("[")
+        if site in self._words:
+            return self._words[site] + bracket + index
+        return "a helper variable" if self._words else f'"{row}"'
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        """What is left standing if only these rows are in doubt, or None if nothing is."""
+        return "No other answer is affected." if set(failed) <= set(self._side_rows) else None
+
+    def _further_doubt(self) -> str | None:
+        return None
+
+    @functools.cached_property
+    def doubt(self) -> str | None:
+        """In words, why some answers cannot be trusted yet, or None. It covers every row of the summary."""
+        run, rows = self._run, self._rows()
+        failed = unsettled(rows)
+        differing = disagreement({self._in_words(name): rows[name] for name in reversed(failed)})
+        # A judge that looked at some of these rows has nothing to add to them.
+        verdict = None if differing and (run.doubt or "").startswith(DISAGREE_ON) else run.doubt
+        if verdict and differing:
+            differing = differing.replace(DISAGREE_ON, "They also differ on")
+        parts = list(filter(None, [run.shortfall, verdict, differing]))
+        if num_diverged := np.sum((run.stats or {}).get("diverging", 0)):
+            parts.append(
+                f"{num_diverged:,} of {run.overflow.size:,} draws diverged, so part of "
+                "the posterior may be missing."
+            )
+        if run.overflow.any():
+            parts.append("The fit ran out of room for clusters.")
+        if parts:
+            standing = self._affected(failed) if parts == [differing] and not run.doubt else None
+            parts.append(standing or f"Do not rely on {self._answers} yet.")
+        return " ".join(filter(None, [*parts, self._further_doubt()])) or None
+
+    def _statistics(self) -> list[Statistic]:
+        some = {name: thinned(x, CHECKED_DRAWS * 5) for name, x in self.samples.items()}
+        found, cure = [], "Give that site a law with other tails, or more structure."
+        for site, drawn in self._replicates(some).items():
+            if (observed := self._observations.get(site)) is None or observed.size < 2:
+                continue
+            both = np.where(
+                np.isfinite(observed), np.concatenate([observed[None], drawn]), np.nan
+            ).reshape(len(drawn) + 1, -1)
+            low, lower, middle, upper, high = np.nanquantile(
+                both, [0.025, 0.25, 0.5, 0.75, 0.975], axis=1
+            )
+            least = max(0.1 * np.nanstd(both[0]), 1.0 * (drawn.dtype.kind in "iu"))
+            own = {
+                "median": middle,
+                "interquartile range": upper - lower,
+                "2.5% point": low,
+                "97.5% point": high,
+            }
+            found += [
+                Statistic.among(f'the {name} of "{site}"', x[0], x[1:], least, cure)
+                for name, x in own.items()
+            ]
+        return found
+
+    def check(self) -> "pd.DataFrame":
+        """Statistics of the data as ``observed``, beside what the fitted model has ``expected`` of them.
+
+        ``chance`` is that of a value as far out. A statistic has ``failed``, which is also a warning, if
+        it is both unlikely and far enough out to matter.
+        """
+        return judged(self._statistics())
+
+    def resume(self, budget: int | None = None, time_limit: float | None = None) -> Self:
+        """A new fit, whose chains have run on from where these stand. It works on a saved fit too.
+
+        It adds as many draws again, after what was missing of the warm-up. If the chains still
+        disagree, they run on for up to `budget` times as long.
+        """
+        settings = Settings.among({"budget": budget, "time_limit": time_limit})
+        self._call()
+        return _with_warnings(
+            type(self)(run_on(job_for(self._data), self._run, settings), self._data)
+        )
+
+    # ---- What a user is shown.
+
+    def describe(self) -> "pd.DataFrame":
+        """The table to read first. Here, each quantity's median and 95% interval."""
+        return bands({name: x.ravel() for name, x in self._rows().items()})
+
+    def _story(self) -> list[Any]:
+        """The sentences and tables that the command prints."""
+        return [self.describe()]
+
+    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
+        """For the command's table: the data with their gaps filled, and the columns to add."""
+        return {}, {}
 
     def plot(self, ax: Any = None) -> Any:
         """Each single number's draws in order, standardised and set one above another."""
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(layout="constrained")[1]
-        traces = [(n, x) for n, x in self.samples.items() if x[0].size == 1][:MAX_TRACES]
+        traces = sorted(self._rows().items(), key=lambda pair: "[" in pair[0])[:MAX_TRACES]
         for height, (_, x) in enumerate(traces):
             ax.plot(height + (x.ravel() - x.mean()) / (8 * x.std() or 1), linewidth=0.6)
-        ax.set_yticks(range(len(traces)), [name for name, _ in traces])
+        ax.set_yticks(range(len(traces)), [literal(name) for name, _ in traces])
         ax.set_xlabel("draw")
         return ax
 
-    def _arviz_groups(self) -> dict[str, Any]:
-        by_draw, shape, observed = ("chain", "draw"), self._run.overflow.shape, self._observed()
-        groups = {
-            "posterior": _dataset(self._run.draws, by_draw),
-            "sample_stats": _dataset({"overflow": self._run.overflow}, by_draw),
-        }
-        if observed:
-            groups["observed_data"] = _dataset(observed, (), "observation")
-        if sum(map(len, observed.values())) * self._run.overflow.size <= MAX_POINTWISE:
-            pointwise = {n: x.reshape(*shape, -1) for n, x in self._log_likelihood().items()}
-            if pointwise:
-                groups["log_likelihood"] = _dataset(pointwise, by_draw, "observation")
-        return groups | self._groups
+    # ---- The file.
 
-    def to_arviz(self) -> Any:
-        """The draws for ArviZ. The data and the log likelihood are in the data's own units.
+    def _contents(self) -> dict[str, Any]:
+        """What the file holds besides the draws."""
+        call = self._data._replace(model=None, axes=list(self._data.axes))
+        is_storable = storage.is_storable([call.args, call.kwargs])
+        return (call if is_storable else call._replace(args=None, kwargs=None))._asdict()
 
-        The pointwise log likelihood is left out if it would have over 10^8 entries.
-        """
-        import xarray
+    @classmethod
+    def _restore(cls, stored: storage.Stored) -> Self:
+        if stored.kind in (None, "draws"):
+            return cls(stored.run, None, stored.groups())
+        call = Call(**stored.contents)._replace(axes=Axes(*stored.contents["axes"]))
+        return cls(stored.run, call, stored.groups())
 
-        arviz, groups = import_arviz(), self._arviz_groups()
-        is_old = arviz.__version__.startswith("0.")
-        return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
+    @classmethod
+    def _adopt(cls, stored: storage.Stored) -> Self | None:
+        """The fit behind a file that has only ArviZ's groups, if it is of this kind."""
+        return None
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit as netCDF, whole or not at all. :func:`load_fit` and ArviZ both open it."""
-        if self._groups:
-            storage.write_groups(self._groups, path)
-        else:
-            stored = storage.Stored(self._kind, self._run, self._contents())
-            storage.save(stored, self._arviz_groups(), path)
+        """Write the fit as netCDF, whole or not at all. :func:`load_fit` and ArviZ both open it.
+
+        The draws are written first. The log likelihood takes longer, and is added afterwards.
+        """
+        kind = None if self._data is None else self._kind
+        stored = storage.Stored(kind, self._run, {} if kind is None else self._contents())
+        storage.save(stored, self._first_groups(), self._pointwise_group, path)
 
 
-def _restore(stored: storage.Stored) -> Fit:
-    if stored.kind is None:
-        adopted = (kind._adopt(stored.run, **stored.contents) for kind in _CLASSES.values())
-        return next(filter(None, adopted), None) or Fit(stored.run, **stored.contents)
-    return (_CLASSES | {"draws": Fit})[stored.kind]._restore(stored.run, stored.contents)
+CLASSES.update(model=Fit, draws=Fit)
 
 
-def load_fit(path: str | os.PathLike) -> Any:
-    """Open what ``fit.save`` or ``--save`` wrote, as the same kind of fit. No code in the file is run.
+def _with_warnings(fit: FitT) -> FitT:
+    run = fit._run
+    effort = run.position and run.position.effort
+    if run.overflow.any():
+        room = effort and effort.rooms[-1]
+        cure = (
+            f" (it has {room}). Run it again with max_clusters={2 * room}"
+            if room
+            else ". Run it again with max_clusters="
+        )
+        message = (
+            f"The draws are not from the posterior: the fit ran out of room for clusters{cure}."
+        )
+        warnings.warn(message, TruncationWarning, stacklevel=4)
+    elif fit.doubt:
+        cure = ""
+        if run.shortfall:
+            cure = " To go on, call resume() on the fit."
+        elif effort and "disagree" in fit.doubt:
+            longer = (
+                f"budget={2 * effort.budget}"
+                if run.doubt
+                else f"num_samples={4 * effort.num_samples}"
+            )
+            cure = f" Run it again with {longer}."
+        warnings.warn(fit.doubt + cure, stacklevel=4)
+    if (
+        type(fit) is not Fit and not run.shortfall
+    ):  # A user's model would have to be compiled again.
+        fit.check()
+    return fit
 
-    A file that holds only draws, as a script writes it, opens as a plain :class:`Fit`.
 
-    >>> import pathlib, tempfile
-    >>> fit = nl.fit_mixture(nl.datasets.faithful().eruptions, num_chains=2)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(path := pathlib.Path(folder, "fit.nc"))
-    ...     bool((nl.load_fit(path).labels == fit.labels).all())
-    True
-    """
-    if not (path := Path(path).expanduser()).is_file():
-        raise FileNotFoundError(f"{path} is not a file. Check the path.")
-    damage = (OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError)
-    try:
-        return _restore(storage.read(path))
-    except storage.Refused as error:
-        raise ValueError(f"Cannot load {path}: {error}") from None
-    except damage as error:
+def fitted(kind: type[FitT], data: Any, settings: Settings) -> FitT:
+    """The one way from data to a fit."""
+    return _with_warnings(kind(run_chains(job_for(data), settings), data))
+
+
+def restored(stored: storage.Stored) -> Fit:
+    adopted = (kind._adopt(stored) for kind in CLASSES.values() if stored.kind is None)
+    return next(filter(None, adopted), None) or CLASSES[stored.kind or "draws"]._restore(stored)
+
+
+def with_model(fit: Fit, model: Any, args: tuple, kwargs: Mapping | None) -> Fit:
+    """A saved fit of the user's own model, with that model again."""
+    if type(fit) is not Fit:
         raise ValueError(
-            f"Cannot load {path}: it is damaged, or is not a file that a fit saved ({error}). Copy "
-            "it again, or fit again."
-        ) from None
+            f"The file holds a {type(fit).__name__}, which has its own model: leave model out."
+        )
+    saved = fit._data
+    if not args and kwargs is None and saved is not None:
+        if saved.args is None:
+            raise ValueError(
+                "The model's arguments could not be saved. Pass them too: load_fit(path, model, *args)."
+            )
+        args, kwargs = saved.args, saved.kwargs
+    call = Call.of(model, tuple(args), kwargs, None, None, getattr(saved, "method", "auto"))
+    return Fit(fit._run, call if saved is None else call._replace(axes=saved.axes))
+
+
+def told(fit: Fit) -> str:
+    """What the command prints: the fit's own story, and then how well its chains mixed."""
+    rows = {name: diagnose(x) for name, x in fit._rows().items()}
+    parts = [
+        x if isinstance(x, str) else x.to_string(float_format="{:.4g}".format, na_rep="")
+        for x in fit._story()
+    ]
+    if rows and fit.doubt is None:
+        r_hat, ess = max(x["r_hat"] for x in rows.values()), min(x["ess"] for x in rows.values())
+        parts.append(
+            f"The chains agree: no R-hat is above {r_hat:.2f}, and there are at least "
+            f"{ess:,.0f} effective draws."
+        )
+    return "\n\n".join(filter(None, [*parts, fit.doubt]))
+
+
+def results_by_row(fit: Fit) -> tuple[Any, dict[str, Any]]:
+    return fit._results_by_row()

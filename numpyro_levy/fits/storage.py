@@ -1,25 +1,29 @@
 """A fit's file. It is ArviZ's netCDF, with all else that the fit needs in a further group.
 
 That group, "numpyro_levy", holds a JSON description and the arrays to which it points, so that
-reading it runs no code. In format 3 the description names the kind of fit. Format 2 is a table's
-fit, and format 1 has only ArviZ's groups.
+reading it runs no code. In format 3 the description names the kind of fit, and format 4 adds where
+the chains stand. Format 2 is a table's fit, and format 1 has only ArviZ's groups.
 """
 
 import hashlib
 import io
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from numpyro_levy._files import whole_or_nothing
-from numpyro_levy.fits.frames import from_json, pack_frame, to_json, unpack_frame
-from numpyro_levy.infer.runner import Run
+from numpyro_levy.files.frames import from_json, pack_frame, to_json, unpack_frame
+from numpyro_levy.infer.runner import Effort, Position, Run
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP = "numpyro_levy"
+# Floats hardly shrink, so more of them than this are not worth the seconds of compressing.
+MAX_COMPRESSED_FLOATS = 10**6
 
 
 class Stored(NamedTuple):
@@ -27,10 +31,27 @@ class Stored(NamedTuple):
     kind: str | None
     run: Run
     contents: dict[str, Any]
+    # It reads ArviZ's groups, which only a fit without a model needs.
+    groups: Callable[[], dict[str, Any]] = dict
 
 
 class Refused(ValueError):
     """The file is sound, and still cannot be used."""
+
+
+def is_storable(value: Any) -> bool:
+    """Whether a model's argument would come back from the file as it is."""
+    if type(value) in (list, tuple):
+        return all(map(is_storable, value))
+    if type(value) is dict:
+        return is_storable(list(value.items()))
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        return value.dtype.kind in "biuf"
+    return (
+        value is None
+        or hasattr(value, "columns")
+        or isinstance(value, bool | int | float | str | np.number)
+    )
 
 
 def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -38,6 +59,10 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if hasattr(value, "columns"):
         about, parts = pack_frame(value)
         return {"frame": about, "parts": _pack(parts, arrays)}
+    if isinstance(value, jax.Array):
+        return {"jax": _pack(np.asarray(value), arrays)}
+    if isinstance(value, tuple):
+        return {"sequence": _pack(list(value), arrays)}
     if isinstance(value, np.ndarray):
         name = f"part_{len(arrays)}"
         arrays[name] = value.astype(np.uint8) if value.dtype == bool else value
@@ -53,6 +78,8 @@ def _unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     tag = next(iter(value)) if isinstance(value, dict) else None
     if tag == "frame":
         return unpack_frame(value["frame"], _unpack(value["parts"], arrays))
+    if tag in ("jax", "sequence"):
+        return (jax.numpy.asarray if tag == "jax" else tuple)(_unpack(value[tag], arrays))
     if tag == "array":
         return arrays[value["array"]].astype(value["dtype"])
     return dict(_unpack(value["dict"], arrays)) if tag == "dict" else from_json(value)
@@ -65,30 +92,46 @@ def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def write_groups(groups: dict[str, Any], path: str | os.PathLike) -> None:
+def _append(groups: dict[str, Any], content: io.BytesIO, path: str | os.PathLike) -> None:
     """The file is made in memory, since HDF5 crashes the process if its own write fails."""
-    content = io.BytesIO()
-    for index, (name, group) in enumerate(groups.items()):
-        encoding = {key: {"zlib": True, "complevel": 1} for key, x in group.items() if x.size > 1}
-        mode = "a" if index else "w"
+    for name, group in groups.items():
+        encoding = {
+            key: {"zlib": True, "complevel": 1}
+            for key, x in group.items()
+            if x.size > 1 and (x.dtype.kind != "f" or x.size <= MAX_COMPRESSED_FLOATS)
+        }
+        mode = "a" if content.getbuffer().nbytes else "w"
         group.to_netcdf(content, mode=mode, group=name, engine="h5netcdf", encoding=encoding)
     with whole_or_nothing(path) as partial:
         Path(partial).write_bytes(content.getbuffer())
 
 
-def save(stored: Stored, arviz_groups: dict[str, Any], path: str | os.PathLike) -> None:
+def _own_group(stored: Stored) -> Any:
     import xarray
 
-    arrays: dict[str, np.ndarray] = {}
-    about = {"kind": stored.kind, "doubt": stored.run.doubt}
-    description = json.dumps(about | {"contents": _pack(stored.contents, arrays)})
+    arrays, run = dict[str, np.ndarray](), stored.run
+    about = {"kind": stored.kind, "doubt": run.doubt, "shortfall": run.shortfall}
+    packed = {"contents": _pack(stored.contents, arrays), "position": _pack(run.position, arrays)}
+    description = json.dumps(about | packed)
     variables = {
         name: ([f"{name}_dim_{axis}" for axis in range(x.ndim)], x) for name, x in arrays.items()
     }
     variables["description"] = (["byte"], np.frombuffer(description.encode(), np.uint8))
-    checksum = _checksum(description, arrays | stored.run.draws)
-    own = xarray.Dataset(variables, attrs={"format_version": FORMAT_VERSION, "checksum": checksum})
-    write_groups(arviz_groups | {GROUP: own}, path)
+    checksum = _checksum(description, arrays | run.draws)
+    return xarray.Dataset(variables, attrs={"format_version": FORMAT_VERSION, "checksum": checksum})
+
+
+def save(
+    stored: Stored,
+    groups: dict[str, Any],
+    slow_groups: Callable[[], dict[str, Any]],
+    path: str | os.PathLike,
+) -> None:
+    """A whole file is there before the slow groups are computed, so nothing can lose the draws."""
+    content = io.BytesIO()
+    _append(groups | ({GROUP: _own_group(stored)} if stored.kind else {}), content, path)
+    if further := slow_groups():
+        _append(further, content, path)
 
 
 def read(path: Path) -> Stored:
@@ -111,10 +154,20 @@ def read(path: Path) -> Stored:
             "release reads. Upgrade numpyro-levy."
         )
     draws, sizes = arrays_of("posterior"), group("posterior").sizes
-    calm = np.zeros((sizes["chain"], sizes["draw"]))
-    run = Run(draws, arrays_of("sample_stats").get("overflow", calm).astype(bool))
+    stats = arrays_of("sample_stats")
+    overflow = stats.get("overflow", np.zeros((sizes["chain"], sizes["draw"]))).astype(bool)
+    run = Run(
+        draws,
+        overflow,
+        stats={n: x for n, x in stats.items() if n in ("diverging", "energy")} or None,
+    )
+
+    def groups() -> dict[str, Any]:
+        skipped = () if version == 1 else (GROUP, "posterior")
+        return {name: group(name) for name in names if name not in skipped}
+
     if version == 1:
-        return Stored(None, run, {"groups": {name: group(name) for name in names}})
+        return Stored(None, run, {}, groups)
     arrays = arrays_of(GROUP)
     description = arrays.pop("description").tobytes().decode()
     if _checksum(description, arrays | draws) != attributes["checksum"]:
@@ -122,9 +175,10 @@ def read(path: Path) -> Stored:
     about = json.loads(description)
     if version == 2:
         return Stored("mixture", run, _from_format_2(about, arrays))
-    return Stored(
-        about["kind"], run._replace(doubt=about["doubt"]), _unpack(about["contents"], arrays)
-    )
+    position = _unpack(about.get("position"), arrays)
+    position = position and Position(*position)._replace(effort=Effort(*position[-1]))
+    run = run._replace(doubt=about["doubt"], shortfall=about.get("shortfall"), position=position)
+    return Stored(about["kind"], run, _unpack(about["contents"], arrays), groups)
 
 
 def _from_format_2(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A network from an edge list, a sparse matrix or a NetworkX graph."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from numpyro_levy._arrays import is_traced
+from numpyro_levy._arrays import as_float, is_traced
 from numpyro_levy.graphs.simulate import Graph
 
 
@@ -28,12 +29,36 @@ class Links(NamedTuple):
         return jnp.add(*(jax.ops.segment_sum(counts, ends, num_nodes) for ends in self[:2]))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NumberedEdges:
+    """Edges that have been read already, and may therefore be an argument of `jit`."""
+
+    links: Links
+    num_nodes: int = dataclasses.field(metadata={"static": True})
+
+    def __len__(self) -> int:
+        return len(self.links.counts)
+
+    @classmethod
+    def of(cls, edges: Any, directed: bool, multigraph: bool) -> "NumberedEdges":
+        return edges if isinstance(edges, cls) else Network.of(edges, directed, multigraph).numbered
+
+    @property
+    def degrees(self) -> Array:
+        return self.links.degrees(as_float(self.links.counts), self.num_nodes)
+
+
 class Network(NamedTuple):
     links: Links
     # The nodes that have a link, in sorted order if their names can be sorted.
     nodes: Any
     directed: bool
     multigraph: bool
+
+    @property
+    def numbered(self) -> NumberedEdges:
+        return NumberedEdges(self.links, len(self.nodes))
 
     @property
     def degrees(self) -> np.ndarray:

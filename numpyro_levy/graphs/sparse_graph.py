@@ -12,14 +12,15 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
-from numpyro_levy._arrays import Numeric, Shape, as_float, concretely, is_traced
+from numpyro_levy._arrays import Numeric, Shape, concretely, is_traced
 from numpyro_levy._checks import count, sound
 from numpyro_levy.distributions.ferguson_klass import require_measure
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.graphs.edges import Links, Network
+from numpyro_levy.distributions.pointwise import is_proper, log_terms
+from numpyro_levy.graphs.edges import Links, NumberedEdges
 from numpyro_levy.graphs.simulate import Graph, draw_graph
-from numpyro_levy.graphs.totals import Measure, Total, as_measure
+from numpyro_levy.graphs.totals import Measure, Tempered, Total, as_measure
 from numpyro_levy.infer.block import offers
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.random.bits import key_from_digits, standard_normal
@@ -74,39 +75,38 @@ class EdgeCounts(Law):
     pytree_aux_fields = ("multigraph",)
 
     def __init__(self, measure: Measure, log_jumps: Array, links: Links, multigraph: bool) -> None:
-        self.measure, self.log_jumps, self.links, self.multigraph = (
-            measure,
-            log_jumps,
-            links,
-            multigraph,
-        )
+        self.measure, self.log_jumps = measure, log_jumps
+        self.links, self.multigraph = links, multigraph
         super().__init__((), links.counts.shape, validate_args=False)
 
     def log_rates(self, log_jumps: Array) -> Array:
         links = self.links
         return jnp.log(links.ways) + log_jumps[links.sources] + log_jumps[links.targets]
 
-    def log_prob(self, value: Numeric) -> Array:
-        log_rates = self.log_rates(log_jumps := jnp.asarray(self.log_jumps))
+    def log_no_edges(self) -> Array:
+        return Total(self.measure, jnp.exp(self.log_jumps).sum()).log_integral()
+
+    def log_odds(self, counts: Numeric) -> Array:
+        """Of each link's count against no edge."""
+        log_rates = self.log_rates(jnp.asarray(self.log_jumps))
         if self.multigraph:
-            each = value * log_rates - gammaln(value + 1)
-        else:
-            each = log_rates + log_exprel(jnp.exp(log_rates))
-        return each.sum(-1) + Total(self.measure, jnp.exp(log_jumps).sum()).log_integral()
+            return counts * log_rates - gammaln(counts + 1)
+        return log_rates + log_exprel(jnp.exp(log_rates))
+
+    def log_prob(self, value: Numeric) -> Array:
+        return self.log_odds(value).sum(-1) + self.log_no_edges()
 
     def offer_moves(self) -> tuple[Callable[..., Any], ...]:
         return offers(self)
 
 
-def observe_links(
-    name: str, measure: Measure, links: Links, num_nodes: int, multigraph: bool
-) -> Array:
-    law = NodeJumps(measure, links.degrees(as_float(links.counts), num_nodes))
-    log_jumps = numpyro.sample(f"{name}_log_sociability", law)
-    numpyro.sample(name, EdgeCounts(measure, log_jumps, links, multigraph), obs=links.counts)
-    total = lax.stop_gradient(Total(measure, jnp.exp(log_jumps).sum()))
-    numpyro.deterministic(f"{name}_unseen_mass", _unseen_mass(total, key_from_digits(log_jumps)))
-    return log_jumps
+@log_terms.register
+def _(law: EdgeCounts, counts: Numeric) -> Array:
+    """Each link's own odds, with an equal share of all the pairs that have no link."""
+    return law.log_odds(counts) + law.log_no_edges() / len(counts)
+
+
+is_proper.register(NodeJumps, lambda _: False)
 
 
 @jax.jit
@@ -127,20 +127,32 @@ class SparseGraph:
     (True, True)
     """
 
-    def __init__(self, levy: LevyMeasure, directed: bool = False, multigraph: bool = False) -> None:
-        if require_measure(levy).batch_shape:
-            raise ValueError(
-                f"levy has batch shape {levy.batch_shape}: give one measure, or use jax.vmap."
-            )
+    def __init__(
+        self, levy: LevyMeasure | Tempered, directed: bool = False, multigraph: bool = False
+    ) -> None:
+        shape = (
+            np.shape(levy.log_mass)
+            if isinstance(levy, Tempered)
+            else require_measure(levy).batch_shape
+        )
+        if shape:
+            raise ValueError(f"levy has batch shape {shape}: give one measure, or use jax.vmap.")
         self.levy, self.directed, self.multigraph = levy, bool(directed), bool(multigraph)
 
+    def _most_edges(self) -> float:
+        if is_traced(self.levy):
+            return math.inf
+        with concretely():
+            mean, second, third = (float(self.levy.cumulant(order)) for order in (1, 2, 3))
+        return (
+            mean + SPARE_DEVIATIONS * second**0.5 + SPARE_SCALES * third / (2 * second) + 3
+        ) ** 2
+
+    def _draw(self, key: Array, room: int) -> Graph:
+        return draw_graph(key, as_measure(self.levy), room, self.directed, self.multigraph)
+
     def _default_room(self) -> int:
-        room = math.inf
-        if not is_traced(self.levy):
-            with concretely():
-                mean, second, third = (float(self.levy.cumulant(order)) for order in (1, 2, 3))
-            total = mean + SPARE_DEVIATIONS * second**0.5 + SPARE_SCALES * third / (2 * second)
-            room = (total + 3) ** 2
+        room = self._most_edges()
         if not room <= MAX_DEFAULT_EDGES:
             raise ValueError(
                 "max_edges = None, and the measure is traced or could give many millions of edges. "
@@ -156,7 +168,7 @@ class SparseGraph:
         the 2 · `max_edges` largest jumps, and an edge's end among the rest is a node of its own.
         """
         room = self._default_room() if max_edges is None else count("max_edges", max_edges)
-        graph = draw_graph(key, as_measure(self.levy), room, self.directed, self.multigraph)
+        graph = self._draw(key, room)
         sound(graph.overflow, f"The graph has more edges than max_edges = {room:,}: raise it.")
         if max_edges is None and not is_traced(graph):
             return graph._replace(edges=np.asarray(graph.edges)[: int(graph.num_edges)])
@@ -170,7 +182,15 @@ class SparseGraph:
         of all other jumps' sum. The density integrates that sum out exactly. For a measure that is not
         generalised gamma, its draw comes from a gamma law with the right two moments.
         """
-        network = Network.of(edges, self.directed, self.multigraph)
-        return observe_links(
-            name, as_measure(self.levy), network.links, len(network.nodes), self.multigraph
+        edges, measure = (
+            NumberedEdges.of(edges, self.directed, self.multigraph),
+            as_measure(self.levy),
         )
+        log_jumps = numpyro.sample(f"{name}_log_sociability", NodeJumps(measure, edges.degrees))
+        law = EdgeCounts(measure, log_jumps, edges.links, self.multigraph)
+        numpyro.sample(name, law, obs=edges.links.counts)
+        total = lax.stop_gradient(Total(measure, jnp.exp(log_jumps).sum()))
+        numpyro.deterministic(
+            f"{name}_unseen_mass", _unseen_mass(total, key_from_digits(log_jumps))
+        )
+        return log_jumps

@@ -16,6 +16,7 @@ from jax.random import fold_in, split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float, float_info
+from numpyro_levy._checks import parameter
 from numpyro_levy.graphs.counts import poisson_counts
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
@@ -58,6 +59,11 @@ class Tempered(NamedTuple):
     def laplace_exponent(self, u: Numeric) -> Array:
         return jnp.exp(self.log_exponent(u))
 
+    def cumulant(self, order: int) -> Array:
+        s = as_float(self.discount)
+        log_rising = gammaln(order - s) - gammaln(1 - s)
+        return jnp.exp(self.log_tilted_mass(0.0) + log_rising - order * jnp.log(self.rate))
+
     def tilted_moments(self, u: Array) -> tuple[Array, Array]:
         mean = jnp.exp(self.log_tilted_mass(u)) / (self.rate + u)
         return mean, mean * (1 - self.discount) / (self.rate + u)
@@ -76,6 +82,22 @@ class Tempered(NamedTuple):
         return unit_rate_total(key, jnp.exp(self.log_tilted_mass(u)), self.discount) / (
             self.rate + u
         )
+
+
+def graph_measure(log_nodes: Numeric, discount: Numeric, rate: Numeric, tilt: Numeric) -> Tempered:
+    """A generalised gamma measure for a graph, given by the nodes that it shows and not by its mass.
+
+    Its Laplace exponent at `tilt` is exp(log_nodes). That is the expected number of seen nodes if the
+    tilt is 2√edges. Data pin this number down whatever the discount is, so a chain on it mixes far
+    better than one on the mass, which can also overflow. The result has ``log_mass``, ``discount`` and
+    ``rate``, and serves as the `levy` of a graph. Reference: Caron and Fox (2017).
+
+    >>> round(float(jnp.exp(nl.graph_measure(jnp.log(12.0), 0.5, 1.0, tilt=15.0).log_mass)), 3)
+    2.0
+    """
+    discount = parameter("discount", discount, low=-math.inf, high=1.0)
+    unit = Tempered(0.0, discount, parameter("rate", rate))
+    return unit._replace(log_mass=log_nodes - unit.log_exponent(parameter("tilt", tilt)))
 
 
 def _log_one_plus_i(x: Array) -> Array:

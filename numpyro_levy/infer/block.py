@@ -40,6 +40,10 @@ class Options(NamedTuple):
     checks: bool = True
     # Whether draws hold the words' topics, in place of the atoms and the documents' weights.
     compact: bool = False
+    # Whether a site that is conjugate given the atoms may take its own move.
+    shares: bool = True
+    # If NUTS is to move a model that has no block, however small: its rate of acceptance.
+    target_accept: float | None = None
 
     def sweeps_for(self, num_rows: int) -> int:
         return self.sweeps or policy.sweeps_per_draw(num_rows)
@@ -82,7 +86,7 @@ class Context(NamedTuple):
     iteration: Array
     # The log density of everything outside the block's terms, at other values of its sites.
     log_rest: Callable[[Values], Array]
-    num_warmup: int = 0
+    num_warmup: Numeric = 0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -131,6 +135,14 @@ class Block:
         The block's own sites are to be read from `values`, and all else from the snapshot.
         """
         raise NotImplementedError
+
+    def identities(self, snapshot: Snapshot, values: Values) -> list[tuple[Array, Array]]:
+        """Further pairs for the check: what the model gives, and what the moves take it to be."""
+        return []
+
+    @property
+    def has_shared_sites(self) -> bool:
+        return False
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
         """Whether its data hold a value that no state explains: by default, a NaN or an infinity.

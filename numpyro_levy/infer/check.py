@@ -5,21 +5,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.random import split
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
 
 from numpyro_levy._arrays import Numeric, as_float, float_info
 from numpyro_levy._checks import traced_requirements
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.distributions.latent import LatentDistribution
-from numpyro_levy.distributions.wrappers import unwrap
+from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.infer.block import Block
 from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.random.bits import open_uniform
 
-NUM_STATES = 4
+# How far each state lies from what the prior finds typical, from 0 to 1. Data can pull a chain there.
+REACHES = np.array([0.0, 0.0, 1.0, 1.0])
+# At full reach, a block's own real values are this many times as large, and the real coordinates of
+# the other sites move by up to this much.
+MAX_STRETCH, MAX_STEP = 8.0, 1.5
 # The two densities are sums taken in different orders, and may differ by this many roundings.
 ROUNDINGS = 300
 
@@ -33,53 +39,80 @@ class Verdict(NamedTuple):
 SOUND = Verdict(agrees=True, is_undefined=False)
 
 
-def _random_value(site: Site, owned: Collection[str]) -> Any:
-    """A block's own site anywhere plausible, and any other near its prior median."""
+def _any_in_support(key: Array, site: Site) -> Any:
+    """Each value of a finite support is as likely as another, however rare the prior makes it."""
+    support, uniforms = unmask(site["fn"])[0].support, open_uniform(key, site["fn"].shape())
+    if support is constraints.boolean:
+        return (uniforms < 0.5).astype(int)
+    if not isinstance(support, constraints.integer_interval):
+        return None
+    count = support.upper_bound - support.lower_bound + 1
+    return (support.lower_bound + jnp.floor(uniforms * count)).astype(int)
+
+
+def _random_value(site: Site, owned: Collection[str], reach: Numeric) -> Any:
+    """A block's own site anywhere plausible, and any other around its prior median."""
     law, key, shape = unwrap(site["fn"]), site["kwargs"]["rng_key"], site["fn"].shape()
     if key is None:  # The model has substituted a value of its own.
         return None
     if is_measure_site(site) and site["name"].endswith("_log_jumps"):
         return -3 * open_uniform(key, shape)
-    if is_measure_site(site) or site["name"] in owned:
-        support = law.support
-        if getattr(support, "base_constraint", support) is constraints.boolean and hasattr(
-            law, "offer_moves"
-        ):
-            return as_float(open_uniform(key, shape) < 0.3)
-        return init_to_uniform(site, 1.0) if isinstance(law, LatentDistribution) else None
-    return None if law.support.is_discrete else init_to_median(site)
+    is_own = is_measure_site(site) or site["name"] in owned
+    support = getattr(law.support, "base_constraint", law.support)
+    if is_own and support is constraints.boolean and hasattr(law, "offer_moves"):
+        return as_float(open_uniform(key, shape) < 0.3 + 0.5 * reach)
+    if is_own and isinstance(law, LatentDistribution):
+        return init_to_uniform(site, 1.0)
+    if is_measure_site(site):
+        return None
+    if law.support.is_discrete:
+        return _any_in_support(key, site)
+    if is_own:
+        stretch = 1 + (MAX_STRETCH - 1) * reach
+        return stretch * site["fn"].sample(key) if support is constraints.real else None
+    median, transform = init_to_median(site), biject_to(site["fn"].support)
+    point = transform.inv(median)
+    step = MAX_STEP * (2 * open_uniform(key, jnp.shape(point)) - 1)
+    return jnp.where(reach > 0, transform(point + reach * step), median)
 
 
-def random_state(model: Model, blocks: tuple[Block, ...], key: Array, values: Values) -> Snapshot:
+def random_state(
+    model: Model, blocks: tuple[Block, ...], key: Array, values: Values, reach: Numeric = 0.0
+) -> Snapshot:
     owned = [name for block in blocks for name in block.sites]
-    return model.run(values, key=key, otherwise=lambda site: _random_value(site, owned))
+    return model.run(values, key=key, otherwise=lambda site: _random_value(site, owned, reach))
+
+
+def _change_alike(actual: Array, assumed: Array, share: float) -> Array:
+    usable = jnp.isfinite(actual)
+    first = jnp.argmax(usable)
+    gaps = jnp.abs((actual - assumed) - (actual - assumed)[first])
+    allowed = share * (10 + jnp.abs(actual) + jnp.abs(actual[first]))
+    return jnp.all(~usable | (gaps <= allowed))
 
 
 def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
     """Each block is shown the model with other values at its own sites, so it cannot lean on them."""
 
-    def at_state(key: Array) -> list[tuple]:
-        state_key, other_key = split(key)
-        true = random_state(model, blocks, state_key, {})
+    def at_state(inputs: tuple[Array, Array]) -> list[list[tuple]]:
+        (state_key, other_key), reach = split(inputs[0]), inputs[1]
+        true = random_state(model, blocks, state_key, {}, reach)
         values, results = true.values(true.latents()), []
         for block in blocks:
             rest = {name: value for name, value in values.items() if name not in block.sites}
-            shown = random_state(model, blocks, other_key, rest)
-            assumed = block.log_density(shown, true.values(block.sites))
-            actual = true.log_prob(block.checked)
-            results.append((actual, assumed))
+            shown, own = random_state(model, blocks, other_key, rest), true.values(block.sites)
+            densities = (true.log_prob(block.checked), block.log_density(shown, own))
+            results.append([densities, *block.identities(shown, own)])
         return results
 
     verdicts = []
-    densities = jax.lax.map(at_state, split(jax.random.key(0), NUM_STATES))
-    for block, (actual, assumed) in zip(blocks, densities, strict=True):
-        usable = jnp.isfinite(actual)
-        first = jnp.argmax(usable)
-        gaps = jnp.abs((actual - assumed) - (actual - assumed)[first])
+    states = (split(jax.random.key(0), len(REACHES)), as_float(REACHES))
+    for block, pairs in zip(blocks, jax.lax.map(at_state, states), strict=True):
         share = ROUNDINGS * float_info().eps + block.check_tolerance
-        allowed = share * (10 + jnp.abs(actual) + jnp.abs(actual[first]))
-        agrees = jnp.all(~usable | (gaps <= allowed))
-        verdicts.append(Verdict(agrees, jnp.isnan(actual).all()))
+        agrees = jnp.stack(
+            [_change_alike(actual, assumed, share) for actual, assumed in pairs]
+        ).all()
+        verdicts.append(Verdict(agrees, jnp.isnan(pairs[0][0]).all()))
     return verdicts
 
 

@@ -13,7 +13,14 @@ from jax.random import fold_in
 from numpyro import handlers
 from numpyro.util import identity, is_prng_key
 
-from numpyro_levy._arrays import PyTree, at_full_precision, has_tracer, is_traced, split_arrays
+from numpyro_levy._arrays import (
+    Numeric,
+    PyTree,
+    at_full_precision,
+    has_tracer,
+    is_traced,
+    split_arrays,
+)
 from numpyro_levy._checks import Alarm, choice, count
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Outline
@@ -56,6 +63,16 @@ class CRMGibbsState(NamedTuple):
         return former | self.chain.info
 
     @property
+    def diverging(self) -> Array:
+        """Whether a trajectory of NUTS diverged on the way to this draw."""
+        return self.chain.info.get("nuts_diverging", 0 * self.iteration) > 0
+
+    @property
+    def energy(self) -> Array:
+        """The energy of the last trajectory of NUTS, or NaN if NUTS moves no site."""
+        return self.chain.info.get("nuts_energy", jnp.nan * self.iteration)
+
+    @property
     def labels(self) -> Array:
         """Each observation's index into the atoms of the first measure, or -1 if it is masked."""
         for block in self.plan.blocks:
@@ -75,7 +92,8 @@ class CRMGibbs(BlockKernel):
     :meth:`plan` shows the choice. For ``crm("g", …)``
     the draws hold the sites that NUTS would give, and ``g_num_clusters``. The extra field
     ``"labels"`` stores each observation's atom, and ``"info.<move>"`` the acceptance rate of a move
-    of the plan. The kernel is also a block of :class:`numpyro.infer.Gibbs`. References: Favaro and
+    of the plan. ``"diverging"`` and ``"energy"`` are those of NUTS, where it moves any site. The kernel
+    is also a block of :class:`numpyro.infer.Gibbs`. References: Favaro and
     Teh (2013), MCMC for normalized random measure mixture models; Arbel and Prünster (2017),
     section 3.2; Jain and Neal (2004) for split-merge moves.
 
@@ -103,7 +121,7 @@ class CRMGibbs(BlockKernel):
     7
     """
 
-    default_fields = ("z", "overflow")
+    default_fields = ("z", "overflow", "diverging")
 
     def __init__(
         self,
@@ -147,7 +165,7 @@ class CRMGibbs(BlockKernel):
             moves: g_collapsed_labels, g_conjugate_atoms, g_jumps
             why: ...
         """
-        options = self._options._replace(on_one_cpu=_on_one_cpu((args, kwargs)))
+        options = self._options._replace(on_one_cpu=on_one_cpu((args, kwargs)))
         plan = make_plan(Model(self._model, args, kwargs), options)
         if options.compact and (plan.forward or not plan.compact_blocks):
             raise ValueError(
@@ -240,16 +258,23 @@ class CRMGibbs(BlockKernel):
 
     @at_full_precision
     def sample(
-        self, state: CRMGibbsState, model_args: tuple, model_kwargs: Kwargs
+        self,
+        state: CRMGibbsState,
+        model_args: tuple,
+        model_kwargs: Kwargs,
+        num_warmup: Numeric = None,
     ) -> CRMGibbsState:
+        """`num_warmup` overrules that of `init`, and may be traced."""
         plan = state.plan
-        sweeper = Sweeper(plan, Model(self._model, model_args, model_kwargs or {}, plan.levels))
+        num_warmup = plan.num_warmup if num_warmup is None else num_warmup
+        model = Model(self._model, model_args, model_kwargs or {}, plan.levels)
+        sweeper = Sweeper(plan, model, num_warmup)
 
         def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
             chain = sweeper.step(state.rng_key, state.chain, iteration, state.z)
             alarms, draws = dict(state.alarms), sweeper.draws(chain)
             for name, overflow in chain.overflows.items():
-                raised = alarms[name].raised | (overflow & (iteration >= plan.num_warmup))
+                raised = alarms[name].raised | (overflow & (iteration >= num_warmup))
                 alarms[name] = Alarm(raised, alarms[name].message)
             if plan.checks_at_start:
                 draws = jax.tree.map(functools.partial(_spoil, alarms[""].raised), draws)
@@ -302,7 +327,7 @@ def _require_valid_start(state: CRMGibbsState) -> None:
         )
 
 
-def _on_one_cpu(arguments: PyTree) -> bool:
+def on_one_cpu(arguments: PyTree) -> bool:
     arrays = split_arrays(arguments)[0]
     for array in arrays:
         if jax.sharding.AxisType.Explicit in jax.typeof(array).sharding.mesh.axis_types:

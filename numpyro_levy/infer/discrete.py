@@ -23,6 +23,7 @@ from numpyro_levy.infer.block import (
     Options,
     changed_share,
 )
+from numpyro_levy.infer.elementwise import is_elementwise
 from numpyro_levy.infer.model import Snapshot, Values, site_log_prob
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.random.basic import choose_rows
@@ -117,28 +118,20 @@ class _AllAtOnce(_OneByOne):
 
     children: tuple[str, ...]
 
-    @property
-    def checked(self) -> tuple[str, ...]:
-        return (self.name, *self.children)
-
     def _terms(self, snapshot: Snapshot, value: Array) -> Array:
         """Each element's terms at this value of the site."""
         sites, total = self._at(snapshot, value).sites, jnp.zeros(value.shape)
-        for site in (sites[name] for name in self.checked):
+        for site in (sites[name] for name in (self.name, *self.children)):
             terms = log_prob_within(site["fn"], site["value"])
             terms = terms if site["scale"] is None else site["scale"] * terms
             terms = terms.sum(tuple(range(terms.ndim - value.ndim)))
             total += terms.sum(tuple(np.flatnonzero(np.array(value.shape) == 1)), keepdims=True)
         return jnp.where(unmask(sites[self.name]["fn"])[0].support(value), total, -jnp.inf)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
-        """Each element's terms are taken with a random half of the others left as they were shown."""
-        value, shown = values[self.name], snapshot.sites[self.name]["value"]
-        is_first = np.random.default_rng(0).random(value.shape) < 0.5
-        first, second = (
-            self._terms(snapshot, jnp.where(half, value, shown)) for half in (is_first, ~is_first)
-        )
-        return jnp.where(is_first, first, second).sum()
+    def keeps_apart(self, snapshot: Snapshot) -> bool:
+        """A plate is only a claim, and no sample of states could prove it, so the operations are read."""
+        value = jnp.asarray(snapshot.sites[self.name]["value"])
+        return is_elementwise(lambda x: self._terms(snapshot, x), value)
 
     def _draw(self, key: Array, state: Array, context: Context) -> tuple[Array, Info]:
         support = self._support(state)
@@ -154,7 +147,14 @@ def _fields(name: str, reading: Reading) -> dict[str, Any]:
     if moving := reading.sources(lambda snapshot: {"": _bounds(snapshot.sites[name])})[""]:
         raise Declined(f"its support depends on {sorted(moving)}")
     own = (name,)
-    return {"name": name, "sites": own, "terms": own, "is_open": True, "method": "enumerated"}
+    return {
+        "name": name,
+        "sites": own,
+        "terms": own,
+        "vouched": own,
+        "is_open": True,
+        "method": "enumerated",
+    }
 
 
 def _plates(site: Site) -> set[str]:
@@ -177,12 +177,17 @@ def _all_at_once(name: str, reading: Reading, options: Options, taken: frozenset
     ):
         raise Declined("its elements are not all in plates with everything that depends on them")
     reason = "a finite support, and elements that are independent given all else"
-    return _AllAtOnce(**fields, children=children, is_guess=True, reason=reason)
+    block = _AllAtOnce(**fields, children=children, reason=reason)
+    if not block.keeps_apart(reading.snapshot):
+        raise Declined(
+            f"its elements act on {list(children)} together, and not each on its own row"
+        )
+    return block
 
 
 def _one_by_one(name: str, reading: Reading, options: Options, taken: frozenset[str]) -> Block:
     reason = "a finite support. The model is evaluated for each value of each element"
-    return _OneByOne(**_fields(name, reading), vouched=(name,), reason=reason)
+    return _OneByOne(**_fields(name, reading), reason=reason)
 
 
 DISCRETE_OFFERS = (_all_at_once, _one_by_one)

@@ -45,8 +45,7 @@ class Plan:
         return tuple(block for block in self.blocks if hasattr(block, "expand"))
 
     def with_warmup(self, num_warmup: int) -> "Plan":
-        general = dataclasses.replace(self.general, num_adapting=num_warmup * self.sweeps)
-        return dataclasses.replace(self, general=general, num_warmup=num_warmup)
+        return dataclasses.replace(self, num_warmup=num_warmup)
 
     def __repr__(self) -> str:
         lines = []
@@ -70,5 +69,7 @@ class Plan:
                 f"{', '.join(self.forward)}: forward draw",
                 "    why: no data depend on it",
             ]
-        lines += [f'declined for "{name}": {reason}' for name, reason in self.declined]
+        for reason in dict.fromkeys(reason for _, reason in self.declined):
+            names = dict.fromkeys(f'"{name}"' for name, own in self.declined if own == reason)
+            lines.append(f"declined for {', '.join(names)}: {reason}")
         return "\n".join(lines) or "The model has no latent site."

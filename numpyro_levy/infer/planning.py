@@ -1,5 +1,7 @@
 """Step 2, plan: give each latent site one move, and keep only the blocks that pass the check."""
 
+import dataclasses
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -41,7 +43,10 @@ def make_plan(model: Model, options: Options) -> Plan:
         blocks, wrong, is_checked = _check_and_settle(model, choice.blocks, options)
         if not wrong:
             break
-        failed |= wrong
+        if options.shares and any(block.has_shared_sites for block in wrong):
+            options = options._replace(shares=False)
+        else:
+            failed |= wrong
     if names := sorted({name for block in failed if not block.is_guess for name in block.terms}):
         warnings.warn(
             f"The specialised moves for the sites {names} were set aside: {FAILED_CHECK}. Slower "
@@ -52,6 +57,9 @@ def make_plan(model: Model, options: Options) -> Plan:
     if model.levels is not None:
         model = model._replace(levels=tuple(OUTLINE_LEVEL if c else None for c in choice.claimed))
     general, levels = abstractly(model, lambda snapshot: _leftovers(snapshot, choice))
+    if options.method == "nuts" or (options.target_accept and not blocks):
+        target_accept = options.target_accept or general.target_accept
+        general = dataclasses.replace(general, max_sliced=0, target_accept=target_accept)
     by_default = min((block.sweeps for block in blocks), default=options.sweeps or 1)
     sweeps = min(by_default, options.sweeps or 1) if general.name == "nuts" else by_default
     return Plan(
@@ -96,18 +104,21 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     def try_offers(name: str, offers: Iterable[Callable[..., Block | None]]) -> None:
         if name in reading.forward or any(name in block.terms for block in blocks):
             return
+        causes: list[str] = []
         for offer in offers:
             try:
                 if (block := offer(name, reading, options)) is not None:
                     _require_complete(block, reading, blocks, failed)
                     blocks.append(block)
-                return
+                break
             except Declined as reason:
-                declined.append((name, str(reason)))
+                causes.append(_in_model_terms(str(reason), reading))
+        # Later offers are fallbacks, so the first refusal is the cause.
+        declined.extend((name, cause) for cause in causes[:1])
 
     for name, site in reading.sites.items():
         law = next((law for law in laws_in(site["fn"]) if hasattr(law, "offer_moves")), None)
-        if law is not None:
+        if law is not None and options.method != "nuts":
             try_offers(name, law.offer_moves())
     taken = frozenset(name for block in blocks for name in block.terms)
     for name, site in reading.latents.items():
@@ -123,6 +134,21 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     )
 
 
+def _in_model_terms(reason: str, reading: Reading) -> str:
+    """A message with each measure's own sites called by the measure's name, which the user wrote."""
+    measures = {
+        site: f'the measure "{name}"'
+        for name, request in reading.snapshot.requests.items()
+        for site in request.site_laws
+    }
+
+    def reworded(found: re.Match) -> str:
+        names = re.findall(r"['\"]([^'\"]+)['\"]", found[0])
+        return " and ".join(dict.fromkeys(measures.get(name, f'"{name}"') for name in names))
+
+    return re.sub(r"\['.*?'\]|\"[^\"]+\"", reworded, reason)
+
+
 def _require_complete(
     block: Block, reading: Reading, others: list[Block], failed: set[Block]
 ) -> None:
@@ -134,7 +160,7 @@ def _require_complete(
     if block.is_open:
         return
     if unknown := [name for name in reading.children(block.sites) if name not in block.terms]:
-        raise Declined(f"the sites {unknown} also depend on {list(block.sites)}")
+        raise Declined(f"the density of {unknown} also depends on {list(block.sites)}")
 
     def inputs(snapshot: Snapshot) -> dict[str, tuple]:
         constants = reading.values(block.sites)

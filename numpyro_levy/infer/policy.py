@@ -5,6 +5,7 @@ case small enough to enumerate. The ``policy`` benchmark measures what each one 
 """
 
 import jax
+import numpy as np
 
 # Slicing costs some five evaluations a scalar. Beyond this many, a NUTS trajectory is cheaper.
 MAX_SLICED = 8
@@ -34,8 +35,6 @@ MIN_JOINT_POINTS = 100
 POINTS_PER_CELL = 24
 # Optimising a fit's program pays for its seconds only if the data have this many numbers.
 MAX_QUICKLY_COMPILED = 100_000
-# The values that a default fit of a table may visit in all its sweeps: some two minutes of CPU.
-SWEPT_VALUES = 2 * 10**8
 
 
 def on_accelerator() -> bool:
@@ -80,35 +79,14 @@ def sweeps_in_groups(num_rows: int) -> int:
     return max(min(40_000 // num_rows, 4 + num_rows // 800), 1)
 
 
-def table_effort(num_rows: int, num_values: int) -> tuple[int, int, int, int, tuple[int, ...]]:
-    """A default fit's chains, warm-up, draws and budget, and the room for clusters that it tries.
+def padded_rows(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices that repeat the rows up to a standard size, and which of them are the real ones.
 
-    Large tables pin the density down in few draws. All the sweeps that a fit may make come to about
-    SWEPT_VALUES, or to its shortest run if that is more.
+    Similar tables then share a program. Small ones are mostly compiling, and so have fewer sizes.
     """
-    chains = 4 if num_values <= 3000 else 2
-    affordable = SWEPT_VALUES // (chains * (num_values + 2000))
-    length = min(max(affordable, 90), 700)
-    warmup = min(max(length // 2, 40), 200)
-    budget = min(max(affordable // length, 1), 32)
-    return (
-        chains,
-        warmup,
-        length - warmup,
-        budget,
-        (32, 128, 512) if num_rows < 2000 else (128, 512),
-    )
-
-
-def regime_effort(
-    num_steps: int, step_size: int
-) -> tuple[int, int, int, int, int, tuple[int, ...]]:
-    """As `table_effort`, with the sweeps between two draws before the rooms. A draw holds a path."""
-    affordable = SWEPT_VALUES // 20 // ((num_steps + 2000) * (1 + step_size // 8))
-    length = min(max(affordable, 200), 1200)
-    draws = min(200, max(10**7 // num_steps, 25))
-    stride = max(length // 2 // draws, 1)
-    return 2, length // 2, draws, min(max(affordable // length, 1), 4), stride, (32, 64, 128)
+    step = max(2 ** size.bit_length() // (4 if size <= 1024 else 8), 16)
+    places = np.arange(-(-size // step) * step)
+    return places % size, places < size
 
 
 def topic_room(num_words: int) -> int:

@@ -1,244 +1,215 @@
-"""A default model's chain as two compiled programs, which are kept in memory and on disk."""
+"""A model's chain as two compiled programs: one starts it, and the other takes it some draws further."""
 
-import contextlib
 import functools
-import hashlib
-import os
-import pickle
-import platform
-import threading
-import time
-from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 import numpyro
 from jax import Array, lax
-from jax.experimental import serialize_executable
 
-from numpyro_levy._files import whole_or_nothing
+from numpyro_levy import _cache
+from numpyro_levy._compiled import opened, text_digest
 from numpyro_levy._native import COMPILE_SOONER
 from numpyro_levy.core.draws import HANDLER_LOCK
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.crm_gibbs import CRMGibbs, CRMGibbsState
+from numpyro_levy.infer.crm_gibbs import CRMGibbs, CRMGibbsState, on_one_cpu
 from numpyro_levy.infer.model import Model, Values
 from numpyro_levy.infer.planning import make_plan
 
-MAX_IN_MEMORY = 8
-# The folder's files are deleted past this many bytes, the longest unused first.
-MAX_ON_DISK = 2**29
-DIGEST_SIZE = hashlib.sha256().digest_size
-
-# The folder of whole programs. JAX's own cache spares the compiler, but not the seconds of tracing.
-# Like that cache it holds machine code, so only the command sets it, to the user's private folder.
-folder: Path | None = None
-
-
-class Closed:
-    """A model together with arguments that must stay concrete, compared by their values."""
-
-    def __init__(self, model: Callable[..., None], *args: Any) -> None:
-        self.model, self.args = model, args
-        self.__module__ = model.__module__
-        self.__qualname__ = (
-            f"{getattr(model, '__qualname__', '')} {hashlib.sha256(pickle.dumps(args)).hexdigest()}"
-        )
-
-    def __call__(self) -> None:
-        self.model(*self.args)
-
-    def __hash__(self) -> int:
-        return hash((self.model, self.__qualname__))
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Closed)
-            and vars(other)["__qualname__"] == self.__qualname__
-            and other.model is self.model
-        )
+# One call returns up to this many draws, and fewer if they hold more than this many numbers.
+MAX_SEGMENT, SEGMENT_NUMBERS = 100, 2**19
+# Data of this size that a model closes over become arguments, which XLA does not try to fold.
+LEAST_PASSED = 1000
 
 
 class Recipe(NamedTuple):
     """All that a program depends on, but for the shapes of the data."""
 
     # It is called as model(*data, **dict(settings)).
-    model: Callable[..., None]
+    model: Callable[..., Any]
     settings: tuple[tuple[str, Any], ...] = ()
-    options: Options = Options()
-    # What is kept of each draw: by default the latent sites and the deterministic ones.
-    keep: Callable[[CRMGibbsState, tuple], Values] | None = None
-    # One call of the program returns up to this many draws.
-    segment: int = 25
-    num_warmup: int = 0
+    # The ready models are checked by the package's tests, so a fit spares that compilation.
+    options: Options = Options(checks=False)
+    # What is stored of a draw's sites, given the chain's state too.
+    keep: Callable[[Values, CRMGibbsState], Values] | None = None
+    # Whether the model runs again at each draw, for its deterministic sites.
+    replays: bool = True
+    # The setting that is the room for clusters, if the model's own text holds it.
+    room_setting: str | None = None
+    # Whether the model closes over data, so that its name does not tell its program.
+    is_closed: bool = False
 
-    def bound_model(self) -> Callable[..., None]:
-        return functools.partial(self.model, **dict(self.settings))
-
-    def with_room(self, max_clusters: int | None) -> "Recipe":
-        return self._replace(options=self.options._replace(max_clusters=max_clusters))
+    def with_room(self, room: int | None) -> "Recipe":
+        if self.room_setting:
+            return self._replace(settings=(*self.settings, (self.room_setting, room)))
+        return self._replace(options=self.options._replace(max_clusters=room))
 
 
 class Program(NamedTuple):
-    """A chain's state passes between the two as a list of arrays."""
+    """A chain's state passes between the two as a list of plain arrays."""
 
-    start: Any
-    advance: Any
+    # start(seed, chain) gives a state, and whether its log density is finite.
+    start: Callable[..., Any]
+    # advance(state, count, stride, num_warmup) gives a state, and `count` draws with their statistics.
+    advance: Callable[..., Any]
+    segment: int
+    state_shapes: list[Any]
+    name: str
 
 
-def _compile(recipe: Recipe, data: tuple) -> Program:
-    kernel, plans, structures = CRMGibbs(recipe.bound_model()), list[Any](), list[Any]()
-    # The default models are checked by the package's tests, so a fit spares that compilation.
-    options = recipe.options._replace(checks=False, on_one_cpu=not policy.on_accelerator())
+def _functions(recipe: Recipe, data: tuple) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The second may be traced only after the first."""
+    kernel = CRMGibbs(functools.partial(recipe.model, **dict(recipe.settings)))
+    options, found = recipe.options._replace(on_one_cpu=on_one_cpu(data)), list[Any]()
 
-    def start(seed: Array, chain: Array, data: tuple) -> list[Array]:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
-        plan = plans[0].with_warmup(recipe.num_warmup)
-        leaves, structure = jax.tree.flatten(kernel.start(plan, key, {}, data, {}))
-        structures.append(structure)
+    def plan_for(data: tuple) -> None:
+        found.append(make_plan(Model(kernel.model, data, {}), options))
+
+    with jax.default_matmul_precision("highest"):
+        # As traced arrays, a ready model's data cannot shape the plan, so it serves all of their size.
+        plan_for(data) if recipe.is_closed else jax.eval_shape(plan_for, data)
+
+    def flat(state: CRMGibbsState) -> list[Array]:
+        leaves, structure = jax.tree.flatten(
+            state._replace(rng_key=jax.random.key_data(state.rng_key))
+        )
+        found.append(structure)
         return leaves
 
-    def keep(state: CRMGibbsState, data: tuple) -> Values:
-        if recipe.keep:
-            return recipe.keep(state, data)
-        return kernel.with_deterministic_sites(state.plan, state.z, data, {})
+    def start(data: tuple, seed: Array, chain: Array) -> tuple[list[Array], Array]:
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
+        state = kernel.start(found[0], key, {}, data, {})
+        faults = [jnp.isnan(x).any() for x in state.chain.general.coordinates.values()]
+        faults += [alarm.raised for alarm in state.alarms.values()]
+        return flat(state), ~jnp.array(faults, bool).any()
 
-    def advance(leaves: list[Array], data: tuple, count: Array, stride: Array) -> tuple:
-        def sweep(_: Array, carry: tuple[CRMGibbsState, Array]) -> tuple[CRMGibbsState, Array]:
-            state = kernel.sample(carry[0], data, {})
-            return state, carry[1] | state.overflow
+    @jax.jit
+    def record(state: CRMGibbsState, data: tuple, flags: Values) -> tuple[Values, Values]:
+        sites = state.z
+        if recipe.replays:
+            sites = kernel.with_deterministic_sites(state.plan, sites, data, {})
+        if state.plan.general.name == "nuts":
+            flags = flags | {"energy": state.energy}
+        return recipe.keep(sites, state) if recipe.keep else sites, flags
+
+    def advance(
+        data: tuple, leaves: list[Array], count: Array, stride: Array, warmup: Array
+    ) -> tuple:
+        state = jax.tree.unflatten(found[1], leaves)
+        state = state._replace(rng_key=jax.random.wrap_key_data(state.rng_key, impl="threefry2x32"))
+        names = ["overflow", "diverging"] if state.plan.general.name == "nuts" else ["overflow"]
+        calm = {name: jnp.array(False) for name in names}
+
+        def sweep(_: Array, carry: tuple[CRMGibbsState, Values]) -> tuple[CRMGibbsState, Values]:
+            state = kernel.sample(carry[0], data, {}, warmup)
+            return state, {name: flag | getattr(state, name) for name, flag in carry[1].items()}
 
         def draw(place: Array, carry: tuple) -> tuple:
-            state, overflow = lax.fori_loop(0, stride, sweep, (carry[0], jnp.array(False)))
-            found = (keep(state, data), overflow)
-            return state, jax.tree.map(lambda kept, x: kept.at[place].set(x), carry[1], found)
+            state, flags = lax.fori_loop(0, stride, sweep, (carry[0], calm))
+            new = record(state, data, flags)
+            return state, jax.tree.map(lambda kept, x: kept.at[place].set(x), carry[1], new)
 
-        state = jax.tree.unflatten(structures[0], leaves)
-        shapes = jax.eval_shape(lambda: (keep(state, data), jnp.array(False)))
-        blank = jax.tree.map(lambda x: jnp.zeros((recipe.segment, *x.shape), x.dtype), shapes)
-        state, found = lax.fori_loop(0, count, draw, (state, blank))
-        return jax.tree.leaves(state), found
-
-    zero, sooner = np.int32(0), {} if policy.on_accelerator() else COMPILE_SOONER
-    with ThreadPoolExecutor(1) as pool:
-        with HANDLER_LOCK:
-            # As traced arrays, the values cannot shape the plan, so it serves all data of this size.
-            jax.eval_shape(
-                lambda data: plans.append(make_plan(Model(kernel.model, data, {}), options)), data
-            )
-            first = jax.jit(start).lower(np.uint32(0), zero, data)
-            # The start compiles in the background while the sweep is being traced.
-            compiling = pool.submit(first.compile, sooner)
-            second = jax.jit(advance).lower(first.out_info, data, zero, zero)
-        is_small = (
-            sum(leaf.size for leaf in jax.tree.leaves((data, first.out_info)))
-            < policy.MAX_QUICKLY_COMPILED
+        shapes = jax.eval_shape(record, state, data, calm)
+        size = np.clip(
+            SEGMENT_NUMBERS // sum(x.size for x in jax.tree.leaves(shapes)), 1, MAX_SEGMENT
         )
-        advancing = second.compile(sooner if is_small else {})
-        return Program(compiling.result(), advancing)
+        blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+        state, drawn = lax.fori_loop(0, count, draw, (state, blank))
+        return flat(state), drawn
+
+    return start, advance
 
 
-def _processor() -> str:
-    """XLA runs a program that was made for other instructions, and does not refuse it."""
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return repr(sorted({x for x in lines if x.startswith(("flags", "Features", "model name"))}))
-    return f"{platform.node()} {platform.processor()}"
+class Compiler:
+    """It traces a model once, for however many devices."""
 
+    def __init__(self, recipe: Recipe, data: tuple) -> None:
+        self.recipe, self.data = recipe, data
+        self.is_sharded = any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(data))
 
-def _describe(part: Any) -> Any:
-    """A function by its name, since its address changes from one run to the next."""
-    return f"{part.__module__}.{part.__qualname__}" if callable(part) else part
+    @functools.cached_property
+    def _both(self) -> tuple[Callable[..., Any], ...]:
+        return _functions(self.recipe, self.data)
 
+    def _opened(self, which: int, *args: Any) -> tuple[Any, list[Any]]:
+        least = LEAST_PASSED if self.recipe.is_closed else 2**62
+        with HANDLER_LOCK:
+            return opened(self._both[which], self.data, *args, least_size=least)
 
-def file_name(key: tuple) -> str:
-    """A digest of all that the machine code depends on."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    device = jax.devices()[0]
-    facts = (
-        [*map(_describe, key[0]), *key[1:]],
-        [hashlib.sha256(path.read_bytes()).hexdigest() for path in sources],
-        (jax.__version__, jaxlib.version.__version__, numpyro.__version__, np.__version__),
-        (platform.machine(), platform.python_version(), _processor()),
-        (device.platform, device.device_kind, device.client.platform_version),
-        sorted(
-            item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "NUMPYRO_"))
-        ),
-    )
-    return f"fit-{hashlib.sha256(repr(facts).encode()).hexdigest()}"
+    @functools.cached_property
+    def _start(self) -> tuple[Any, list[Any]]:
+        return self._opened(0, np.uint32(0), np.int32(0))
 
+    @functools.cached_property
+    def _advance(self) -> tuple[Any, list[Any]]:
+        state = jax.eval_shape(*self._start, self.data, np.uint32(0), np.int32(0))[0]
+        return self._opened(1, state, *np.zeros(3, np.int32))
 
-def _load(path: Path) -> Program | None:
-    whole = path.read_bytes()
-    digest, content = whole[:DIGEST_SIZE], whole[DIGEST_SIZE:]
-    if digest != hashlib.sha256(content).digest():
-        return None
-    os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
-    load = functools.partial(
-        serialize_executable.deserialize_and_load, execution_devices=jax.devices()[:1]
-    )
-    with ThreadPoolExecutor() as pool:
-        return Program(*pool.map(lambda part: load(*part), pickle.loads(content)))
+    def _key(self) -> tuple:
+        """A ready model is known by its name, which spares the seconds of tracing."""
+        leaves, structure = jax.tree.flatten(self.data)
+        named = [f"{x.__module__}.{x.__qualname__}" if callable(x) else x for x in self.recipe]
+        shapes = [(leaf.shape, str(leaf.dtype)) for leaf in leaves]
+        versions = (_cache.source_digest(), numpyro.__version__, str(jnp.result_type(float)))
+        return named, shapes, str(structure), versions
 
+    def program(self, device: Any) -> Program:
+        def placed(tree: Any) -> Any:
+            return tree if self.is_sharded else jax.device_put(tree, device)
 
-def _save(program: Program, path: Path) -> None:
-    content = pickle.dumps([serialize_executable.serialize(part) for part in program])
-    with whole_or_nothing(path) as partial:
-        Path(partial).write_bytes(hashlib.sha256(content).digest() + content)
+        data, sooner = placed(self.data), {} if policy.on_accelerator() else COMPILE_SOONER
+        constants: list[Any] = [[], []]
 
+        def lower_start() -> Any:
+            constants[0] = placed(self._start[1])
+            return jax.jit(self._start[0]).lower(
+                constants[0], data, *placed((np.uint32(0), np.int32(0)))
+            )
 
-def trim(cache: Path) -> None:
-    """Keep the folder within MAX_ON_DISK. It also holds the files of JAX's own cache."""
-    total = 0
-    with contextlib.suppress(OSError):
-        files = [(path.stat(), path) for path in cache.iterdir() if path.is_file()]
-        for about, path in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
-            if (total := total + about.st_size) > MAX_ON_DISK:
-                path.unlink()
+        def lower_advance(first: Any) -> Any:
+            constants[1], state, options = (
+                placed(self._advance[1]),
+                first.out_info[0],
+                dict[str, Any](),
+            )
+            if self.is_sharded:  # The state must come back as it went in.
+                places = first.compile(sooner).output_shardings[0]
+                state = jax.tree.map(
+                    lambda x, at: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=at), state, places
+                )
+                options["out_shardings"] = (places, None)
+            sizes = placed(tuple(np.zeros(3, np.int32)))
+            return jax.jit(self._advance[0], **options).lower(constants[1], data, state, *sizes)
 
+        def compile_both(first: Any, get_second: Callable[[], Any]) -> list[Any]:
+            with ThreadPoolExecutor(
+                1
+            ) as pool:  # The start compiles while the sweep is being traced.
+                compiling, second = pool.submit(first.compile, sooner), get_second()
+                size = sum(x.size for x in jax.tree.leaves((constants[1], data, first.out_info)))
+                advancing = second.compile(sooner if size < policy.MAX_QUICKLY_COMPILED else {})
+                return [compiling.result(), advancing]
 
-def _from_disk(key: tuple, data: tuple) -> Program:
-    recipe = key[0]
-    if folder is None or not recipe.model.__module__.startswith("numpyro_levy."):
-        return _compile(recipe, data)
-    path = folder / file_name(key)
-    # A file that is absent or damaged only means compiling again.
-    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-        if kept := _load(path):
-            return kept
-    program = _compile(recipe, data)
-    with contextlib.suppress(OSError, ValueError):
-        _save(program, path)
-    return program
+        def from_scratch() -> list[Any]:
+            return compile_both(first := lower_start(), lambda: lower_advance(first))
 
-
-_IN_MEMORY: OrderedDict[tuple, Program] = OrderedDict()
-_MEMORY_LOCK = threading.Lock()
-
-
-def _key(recipe: Recipe, data: tuple) -> tuple:
-    leaves, structure = jax.tree.flatten(data)
-    shapes = tuple((leaf.shape, str(leaf.dtype)) for leaf in leaves)
-    return recipe, shapes, str(structure), str(jnp.result_type(float)), jax.default_backend()
-
-
-def program_for(recipe: Recipe, data: tuple) -> Program:
-    key = _key(recipe, data)
-    program = _IN_MEMORY.get(key) or _from_disk(key, data)
-    with _MEMORY_LOCK:
-        _IN_MEMORY[key] = program
-        _IN_MEMORY.move_to_end(key)
-        if len(_IN_MEMORY) > MAX_IN_MEMORY:
-            _IN_MEMORY.popitem(last=False)
-    return program
-
-
-def latent_sites(state: CRMGibbsState, data: tuple) -> Values:
-    """What a recipe keeps if its model has no deterministic sites worth another run of it."""
-    return state.z
+        key, compile_all = self._key() if not self.recipe.is_closed else (), from_scratch
+        if self.recipe.is_closed:  # Its text is always a safe key.
+            second = lower_advance(first := lower_start())
+            key = (text_digest(first), text_digest(second))
+            compile_all = functools.partial(compile_both, first, lambda: second)  # type: ignore[assignment]
+        name = _cache.name_for(key, device=device)
+        start, advance = _cache.kept(name, compile_all, None if self.is_sharded else device)
+        state_shapes, (_, flags) = advance.out_info
+        return Program(
+            functools.partial(start, constants[0], data),
+            functools.partial(advance, constants[1], data),
+            len(flags["overflow"]),
+            state_shapes,
+            name,
+        )

@@ -1,31 +1,61 @@
-"""The runner of every one-call fit: it runs chains side by side, and runs on until they agree."""
+"""The runner of every fit. It warms chains up, draws, and runs on until they agree or the time is up."""
 
 import contextlib
-import os
-import sys
-import threading
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import math
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy._arrays import in_working_precision
-from numpyro_levy._checks import TruncationWarning, count
-from numpyro_levy.infer.diagnostics import Draws, disagreement
-from numpyro_levy.infer.programs import Recipe, program_for
+from numpyro_levy._checks import choice, count, parameter
+from numpyro_levy.infer.chains import Chains
+from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.infer.programs import Recipe
+from numpyro_levy.infer.progress import Progress
 
-# Rows are padded to one of this many sizes in each doubling, so that similar data share a program.
-SIZES_PER_DOUBLING = 4
-# A size that was compiled before serves too, if it wastes no more than this share of its rows.
-MAX_PADDING = 0.4
+# The share of a time limit that sampling may use. The rest is for judging and checking the draws.
+SAMPLING_SHARE = 0.92
+# However little time there is, each chain gives this many draws.
+LEAST_DRAWS = 4
+# The last sweeps of the warm-up show whether the chains have room.
+LAST_SWEEPS = 10
+
+
+class Settings(NamedTuple):
+    """What every fit takes. None leaves the choice to the fit."""
+
+    seed: int = 0
+    num_chains: int | None = None
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    budget: int | None = None
+    time_limit: float | None = None
+    progress_bar: bool | None = None
+    max_clusters: int | None = None
+    began: float = 0.0
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Settings":
+        """Checked, from all the arguments of a call. The clock starts here."""
+        given = {name: x for name in cls._fields if (x := arguments.get(name)) is not None}
+        for name, value in given.items():
+            if name == "time_limit":
+                given[name] = float(parameter(name, value))
+            elif name == "progress_bar":
+                choice(name, value, (True, False))
+            else:
+                given[name] = count(name, value, {"seed": -(2**63), "num_warmup": 0}.get(name, 1))
+        return cls(**given, began=time.monotonic())
+
+    @property
+    def deadline(self) -> float:
+        return self.began + SAMPLING_SHARE * (self.time_limit or math.inf)
 
 
 class Effort(NamedTuple):
-    """How long a fit runs."""
+    """How long a fit runs by default."""
 
     num_chains: int
     num_warmup: int
@@ -37,162 +67,210 @@ class Effort(NamedTuple):
     # The room for clusters that it tries in turn.
     rooms: Sequence[int | None] = (None,)
 
-    def overruled(self, max_clusters: int | None = None, **given: int | None) -> "Effort":
-        """With the user's own values, where those are not None."""
-        checked: dict[str, Any] = {
-            name: count(name, value, int(name != "num_warmup"))
-            for name, value in given.items()
-            if value is not None
+    def overruled(self, settings: Settings) -> "Effort":
+        given = {
+            name: x
+            for name, x in settings._asdict().items()
+            if name in self._fields and x is not None
         }
-        if max_clusters is not None:
-            checked["rooms"] = (count("max_clusters", max_clusters),)
-        return self._replace(**checked)
+        if settings.max_clusters:
+            given["rooms"] = (settings.max_clusters,)
+        if settings.num_samples:  # More draws than the default are spaced more closely.
+            given["stride"] = min(
+                max(self.num_samples * self.stride // settings.num_samples, 1), self.stride
+            )
+        return self._replace(**given)
+
+
+class Job(NamedTuple):
+    """A model with its data, ready to run."""
+
+    recipe: Recipe
+    data: tuple
+    effort: Effort
+    # In words, how the chains disagree on what matters most, or None if they need not run on.
+    judge: Callable[[Draws], str | None]
+    needs_float64: bool = False
+
+
+class Position(NamedTuple):
+    """Where the chains stand, and all else that is needed to run them on."""
+
+    states: np.ndarray
+    signature: str
+    iterations: list[int]
+    is_double: bool
+    # Its last room is the one in use.
+    effort: Effort
 
 
 class Run(NamedTuple):
     # Each site's draws and each draw's overflow flag, shaped (chains, draws, …).
     draws: Draws
     overflow: np.ndarray
-    # In words, how the chains still disagree, if they do.
+    # What the job's judge said of them.
     doubt: str | None = None
+    # The divergences and the energies, if NUTS moved any site.
+    stats: Draws | None = None
+    # In words, what an interrupt or the time limit left undone.
+    shortfall: str | None = None
+    position: Position | None = None
 
 
-_PADDED_SIZES: dict[Recipe, set[int]] = {}
+Drawn = tuple[Draws, Draws]
 
 
-def padded_rows(size: int, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    """Indices that repeat the rows up to a standard size, and which of them are the real ones."""
-    step = max(2 ** size.bit_length() // (2 * SIZES_PER_DOUBLING), 16)
-    used = _PADDED_SIZES.setdefault(recipe, set())
-    near = [rows for rows in tuple(used) if size <= rows <= size / (1 - MAX_PADDING)]
-    places = np.arange(min(near, default=-(-size // step) * step))
-    used.add(len(places))
-    return places % size, places < size
+def _joined(first: Drawn | None, second: Drawn | None) -> Any:
+    if first is None or second is None:
+        return first or second
+    return jax.tree.map(lambda a, b: np.concatenate([a, b], 1), first, second)
 
 
-class Chains:
-    """Independent chains on the same data, each in a thread of its own."""
+class _Runner:
+    def __init__(
+        self, job: Job, effort: Effort, chains: Chains, deadline: float, progress: Progress
+    ) -> None:
+        self.judge, self.effort, self.chains = job.judge, effort, chains
+        self.deadline, self.progress = deadline, progress
+        # The length of the warm-up as the time allows it, and the seconds for a sweep of all chains.
+        self.num_warmup, self.pace = effort.num_warmup, 0.0
 
-    def __init__(self, recipe: Recipe, data: tuple, seed: int, num_chains: int) -> None:
-        self.data = jax.device_put(jax.tree.map(in_working_precision, data))
-        self.program, self.segment = program_for(recipe, self.data), recipe.segment
-        self.is_double = jnp.result_type(float) == np.float64
-        self.num_chains, self.stop = num_chains, threading.Event()
-        self.states = self._each(
-            lambda index: jax.block_until_ready(
-                self.program.start(np.uint32(seed % 2**32), np.int32(index), self.data)
+    def _run(self, num_draws: int, stride: int, deadline: float = math.inf) -> Drawn | None:
+        began, before = time.monotonic(), self.chains.iteration
+        found = self.chains.run(num_draws, stride, self.num_warmup, self.progress.add, deadline)
+        self.pace = (time.monotonic() - began) / max(self.chains.iteration - before, 1)
+        return found
+
+    def _affordable(self, deadline: float) -> float:
+        return (deadline - time.monotonic()) / max(self.pace, 1e-9)
+
+    @property
+    def is_stopped(self) -> bool:
+        return self.chains.is_interrupted or time.monotonic() >= self.deadline
+
+    def warm_up(self) -> bool:
+        """Whether the chains end it out of room. Under a time limit it gets its planned share of the time."""
+        planned, chains, now, found = self.effort.num_warmup, self.chains, time.monotonic(), None
+        left = max(planned - chains.iteration, 0)
+        total = left + self.effort.num_samples * self.effort.stride
+        self.progress.begin("sampling", total * len(chains.chains))
+        end = now + (self.deadline - now) * np.clip(left / total, 1 / 3, 2 / 3)
+        while chains.iteration < self.num_warmup and not chains.is_interrupted:
+            size = self.num_warmup - chains.iteration
+            size -= LAST_SWEEPS * (size > LAST_SWEEPS)
+            # Under a limit the stages double, and each one's pace corrects the length.
+            found = self._run(
+                1, size if end == math.inf else min(size, max(chains.iteration, 1)), end
             )
-        )
+            self.num_warmup = int(
+                np.clip(chains.iteration + self._affordable(end), chains.iteration, planned)
+            )
+        if chains.is_interrupted:
+            self.num_warmup = min(chains.iteration, planned)
+        return bool(found and found[1]["overflow"].any())
 
-    def _each(self, function: Callable[[int], Any]) -> list[Any]:
-        def in_thread(index: int) -> Any:
-            with jax.enable_x64(self.is_double):  # The setting belongs to a thread.
-                return function(index)
-
-        with ThreadPoolExecutor(min(self.num_chains, os.cpu_count() or 1)) as pool:
-            try:
-                return list(pool.map(in_thread, range(self.num_chains)))
-            except BaseException:
-                self.stop.set()  # After an interrupt, the threads end with their segment.
-                raise
-
-    def run(self, num_draws: int, stride: int, report: Callable[[int], Any]) -> Run:
-        """Draws that are `stride` sweeps apart."""
-
-        def run_chain(index: int) -> Any:
-            found, done = [], 0
-            while done < num_draws and not self.stop.is_set():
-                # The first calls are short, so that progress shows at once.
-                size = min(max(self.segment // stride, 1), num_draws - done, done + 1)
-                arguments = (self.states[index], self.data, np.int32(size), np.int32(stride))
-                self.states[index], results = self.program.advance(*arguments)
-                found.append(jax.tree.map(lambda x, n=size: np.array(np.asarray(x)[:n]), results))
-                report(size * stride)
-                done += size
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-
-        return Run(*jax.tree.map(lambda *parts: np.stack(parts), *self._each(run_chain)))
-
-    def warm_up(self, num_sweeps: int, report: Callable[[int], Any]) -> bool:
-        """Whether the chains end it out of room."""
-        stride = min(self.segment, 10)
-        if num_sweeps % stride:
-            self.run(1, num_sweeps % stride, report)
-        if num_sweeps < stride:
-            return False
-        return bool(self.run(num_sweeps // stride, stride, report).overflow[:, -1].any())
-
-
-@contextlib.contextmanager
-def _progress(is_shown: bool | None) -> Iterator[Any]:
-    """A bar whose clock also runs while the compiler works."""
-    from tqdm.auto import tqdm
-
-    is_shown, is_over = sys.stderr.isatty() if is_shown is None else is_shown, threading.Event()
-    with tqdm(unit=" sweeps", disable=not is_shown, desc="compiling") as bar:
-
-        def tick() -> None:
-            while is_shown and not is_over.wait(0.5):
-                bar.refresh()
-
-        (clock := threading.Thread(target=tick, daemon=True)).start()
-        try:
-            yield bar
-        finally:
-            is_over.set()
-            clock.join()
-
-
-def _until_agreed(
-    chains: Chains, effort: Effort, judge: Callable[[Draws], str | None], bar: Any
-) -> Run:
-    """Double the chains' length until they agree, each time keeping only the new half."""
-    size, stride = effort.num_samples, effort.stride
-    first = done = effort.num_warmup + size * stride
-    while True:
-        found = chains.run(size, stride, bar.update)
-        doubt = None if found.overflow.any() or chains.num_chains == 1 else judge(found.draws)
-        stride = max(done // size, 1)
-        done += size * stride
-        if not doubt or done > effort.budget * first:
-            return found._replace(doubt=doubt)
-        bar.total = chains.num_chains * done
-        bar.set_description("chains disagree, running on")
-
-
-def run_chains(
-    recipe: Recipe,
-    data: tuple,
-    effort: Effort,
-    seed: int,
-    judge: Callable[[Draws], str | None] = disagreement,
-    progress_bar: bool | None = None,
-) -> Run:
-    """Run a default model. It makes more room for clusters if it must, and warns of what is left."""
-    seed, recipe = count("seed", seed, -(2**63)), recipe._replace(num_warmup=effort.num_warmup)
-    with _progress(progress_bar) as bar:
-        for room in effort.rooms:
-            bar.total = effort.num_chains * (effort.num_warmup + effort.num_samples * effort.stride)
-            bar.n = 0
-            bar.set_description("compiling")
-            chains = Chains(recipe.with_room(room), data, seed, effort.num_chains)
-            bar.set_description("sampling")
-            if chains.warm_up(effort.num_warmup, bar.update) and room != effort.rooms[-1]:
-                continue
-            found = _until_agreed(chains, effort, judge, bar)
-            if not found.overflow.any():
+    def draw(self, earlier: Drawn | None) -> Run:
+        """Double the chains' length until they agree, each time keeping only the new half."""
+        size, stride = self.effort.num_samples, self.effort.stride
+        found: Any = earlier
+        first = done = self.num_warmup + size * stride
+        stride = int(np.clip(self._affordable(self.deadline) / size, 1, stride))
+        if not self.is_stopped:
+            found = _joined(found, self._run(size, stride, self.deadline))
+        if not found or found[1]["overflow"].shape[1] < min(LEAST_DRAWS, size):
+            found = _joined(found, self._run(min(LEAST_DRAWS, size), 1))
+        if not found:  # A second interrupt came before any draw.
+            raise KeyboardInterrupt
+        kept = found[1]["overflow"].shape[1]
+        while True:
+            can_agree = len(self.chains.chains) > 1 and not found[1]["overflow"].any()
+            doubt = self.judge(found[0]) if can_agree else None
+            stride = max(done // kept, 1)
+            done += kept * stride
+            if not doubt or done > self.effort.budget * first or self.is_stopped:
                 break
-    if found.overflow.any():
-        cure = f" (it has {room}). Run it again with max_clusters={2 * room}" if room else ""
-        warnings.warn(
-            f"The draws are not from the posterior: the fit ran out of room for clusters{cure}.",
-            TruncationWarning,
-            stacklevel=3,
+            self.progress.begin(
+                "the chains disagree, running on", kept * stride * len(self.chains.chains)
+            )
+            more = self._run(kept, stride, self.deadline)
+            is_whole = more and more[1]["overflow"].shape[1] == kept
+            found = more if is_whole else jax.tree.map(lambda x: x[:, -kept:], _joined(found, more))
+        sites, stats = found
+        return Run(
+            sites,
+            stats.pop("overflow"),
+            doubt,
+            stats or None,
+            self._shortfall(kept),
+            self._position(),
         )
-    elif found.doubt:
-        warnings.warn(
-            f"{found.doubt} Their draws are pooled. Run it again with a larger budget than "
-            f"{effort.budget}.",
-            stacklevel=3,
+
+    def _shortfall(self, kept: int) -> str | None:
+        effort, is_interrupted = self.effort, self.chains.is_interrupted
+        if (
+            not is_interrupted
+            and kept >= effort.num_samples
+            and self.num_warmup == effort.num_warmup
+        ):
+            return None
+        cause = "The fit was interrupted" if is_interrupted else "The time limit was reached"
+        if self.num_warmup < effort.num_warmup:
+            made = f"{self.num_warmup:,} of their {effort.num_warmup:,} sweeps"
+            return f"{cause}, and the chains made only {made} of warm-up."
+        return f"{cause}, and each chain has {kept:,} of its {effort.num_samples:,} draws."
+
+    def _position(self) -> Position | None:
+        chains = self.chains
+        iterations = [chain.iteration for chain in chains.chains]
+        # A warm-up that was cut short is made up when the chains run on.
+        missed = self.effort.num_warmup - self.num_warmup
+        effort = self.effort._replace(
+            num_warmup=max(iterations) + missed if missed else self.num_warmup
         )
+        return Position(
+            chains.state_bytes(), chains.state_signature(), iterations, chains.is_double, effort
+        )
+
+
+def run_chains(job: Job, settings: Settings) -> Run:
+    """Run a job, with more room for clusters if it must."""
+    effort = job.effort.overruled(settings)
+    precision = jax.enable_x64(True) if job.needs_float64 else contextlib.nullcontext()
+    with precision, Progress(settings.progress_bar, settings.deadline) as progress:
+        for room in effort.rooms:
+            progress.begin("compiling", 0)
+            chains = Chains(job.recipe.with_room(room), job.data, settings.seed, effort.num_chains)
+            if chains.is_interrupted:
+                raise KeyboardInterrupt
+            runner = _Runner(
+                job, effort._replace(rooms=(room,)), chains, settings.deadline, progress
+            )
+            if runner.warm_up() and room != effort.rooms[-1] and not runner.is_stopped:
+                continue
+            found = runner.draw(None)
+            if not found.overflow.any() or runner.is_stopped:
+                break
     return found
+
+
+def run_on(job: Job, run: Run, settings: Settings) -> Run:
+    """Take the chains of a run as far again, and keep its draws if they came after a whole warm-up."""
+    if (position := run.position) is None:
+        raise ValueError(
+            "This fit does not hold the state of its chains, so it cannot run on. Fit it again."
+        )
+    effort = position.effort.overruled(settings)
+    with jax.enable_x64(position.is_double), Progress(None, settings.deadline) as progress:
+        chains = Chains(job.recipe.with_room(effort.rooms[-1]), job.data, 0, effort.num_chains)
+        if chains.state_signature() != position.signature:
+            raise ValueError(
+                "This fit's chains come from another model, release or kind of device, so they cannot "
+                "run on here. Fit it again."
+            )
+        chains.restore(position.states, position.iterations)
+        is_warm = chains.iteration >= effort.num_warmup
+        runner = _Runner(job, effort, chains, settings.deadline, progress)
+        runner.warm_up()
+        return runner.draw(
+            (run.draws, (run.stats or {}) | {"overflow": run.overflow}) if is_warm else None
+        )

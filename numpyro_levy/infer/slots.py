@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy.infer.block import Info, changed_share
-from numpyro_levy.random.basic import choose_rows, choose_streaming
+from numpyro_levy.measures import LevyMeasure
+from numpyro_levy.random.basic import choose_rows, choose_streaming, log_gamma
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
 
@@ -44,16 +45,24 @@ class Slots(NamedTuple):
         return cls(labels, atoms, log_jumps, log_jumps.min(), as_float(log_u))
 
 
-def slot_arrivals(key: Array, sizes: Array, limit: int | Array) -> tuple[Array, Array]:
-    """Poisson arrival times for the empty slots in order, and which slots are used at all.
+def log_fixed_jumps(key: Array, sizes: Array, discount: Numeric) -> Array:
+    """The jumps of clusters of these sizes, under a generalised gamma measure of rate 1."""
+    return log_gamma(key, jnp.maximum(sizes, 1) - discount)
 
-    Only the first `limit` empty slots get a jump. An occupied slot repeats a neighbour's.
+
+def fill_slots(
+    key: Array, tilted: LevyMeasure, sizes: Array, fixed: Array, limit: int | Array
+) -> tuple[Array, Array, Array]:
+    """Log jumps, which are `fixed` in the occupied slots, the others' arrival times, and the last of them.
+
+    Only the first `limit` empty slots get a jump. An occupied slot repeats a neighbour's arrival.
     """
-    empty = sizes == 0
-    gaps = jnp.where(empty, -jnp.log(open_uniform(key, sizes.shape)), 0.0)
-    used = ~empty | (jnp.cumsum(empty) <= limit)
-    arrivals = jnp.cumsum(gaps)
-    return jnp.where(arrivals > 0, arrivals, 1.0), used
+    is_empty = sizes == 0
+    arrivals = jnp.cumsum(jnp.where(is_empty, -jnp.log(open_uniform(key, sizes.shape)), 0.0))
+    arrivals = jnp.where(arrivals > 0, arrivals, 1.0)
+    fresh = tilted.log_inverse_tail(arrivals)
+    kept = jnp.where(jnp.cumsum(is_empty) <= limit, fresh, -jnp.inf)
+    return jnp.where(is_empty, kept, fixed), arrivals, fresh[-1]
 
 
 def reallocate(

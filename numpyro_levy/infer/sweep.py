@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import fold_in, split
 
-from numpyro_levy._arrays import PyTree, as_float
+from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.infer.block import Block, Context, Move
 from numpyro_levy.infer.general import GeneralState
@@ -39,6 +39,7 @@ class Chain(NamedTuple):
 class Sweeper(NamedTuple):
     plan: Plan
     model: Model
+    num_warmup: Numeric = 0
 
     def start(self, key: Array, strategy: InitStrategy | None, given: Values) -> Chain:
         plan, (point_key, block_key) = self.plan, split(key)
@@ -130,7 +131,7 @@ class Sweeper(NamedTuple):
             return self._log_target(chain, but=block)(self.snapshot(chain, values))
 
         state, info, overflow = chain.blocks[block.name], {}, chain.overflows[block.name]
-        context = Context(self.snapshot(chain), iteration, log_rest, self.plan.num_warmup)
+        context = Context(self.snapshot(chain), iteration, log_rest, self.num_warmup)
         data = block.data(state, context)
         for move in moves:
             state, report = move.run(next(keys), state, data)
@@ -151,7 +152,11 @@ class Sweeper(NamedTuple):
             moved = chain._replace(general=chain.general._replace(coordinates=coordinates))
             return log_target(self.snapshot(moved))
 
-        general, info = self.plan.general.run(next(keys), chain.general, log_density, sweep)
+        warmup = self.num_warmup * self.plan.sweeps
+        general, info = self.plan.general.run(next(keys), chain.general, log_density, sweep, warmup)
+        if "nuts_diverging" in info:  # A draw diverged if any of its sweeps did.
+            earlier = chain.info["nuts_diverging"] * (sweep % self.plan.sweeps > 0)
+            info["nuts_diverging"] = jnp.maximum(info["nuts_diverging"], earlier)
         return chain._replace(general=general, info=chain.info | info)
 
     def _run_joint(self, keys: Keys, chain: Chain, iteration: Array, block: Block) -> Chain:
@@ -176,7 +181,7 @@ class Sweeper(NamedTuple):
                 stacklevel=2,
             )
             return chain
-        moved, is_adapting = at(end[0]), iteration < self.plan.num_warmup
+        moved, is_adapting = at(end[0]), iteration < self.num_warmup
         step_size = jnp.where(is_adapting, adapted_step_size(step_size, chance), step_size)
         state = joint.restore(next(keys), self.snapshot(moved), end[1])
         return moved._replace(

@@ -39,7 +39,7 @@ from numpyro_levy.infer.block import Declined
 from numpyro_levy.infer.model import is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.measures.pytree import AttributeTree
-from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.basic import choose_rows, log_gamma
 from numpyro_levy.random.bits import key_from_digits
 from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
@@ -64,6 +64,16 @@ class MixtureLaw(Summarized):
 
     def summaries(self, sites: list[Site]) -> dict[str, Array]:
         return summarize_sites(sites)
+
+    def prior_summaries(self, sites: list[Site]) -> dict[str, Array]:
+        found, g = self.summaries(sites), self.g
+        if not found or g.root or g.batch_shape:
+            return found
+        size = sum(ObservedMixture(without_blanket_mask(site)).num_units for site in sites)
+        log_total = jax.nn.logsumexp(jnp.append(g.log_jumps, g.log_remainder))
+        return found | {
+            "log_u": log_gamma(key_from_digits(log_total[None]), as_float(size)) - log_total
+        }
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
         return draw_num_clusters(key, list(map(ObservedMixture, sites)))

@@ -20,6 +20,7 @@ from numpyro_levy.clustering.labels import (
     ScanSplits,
     SequentialSplits,
 )
+from numpyro_levy.clustering.shared import CovarianceMove, ShiftsMove
 from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.clustering.words import WordAtoms, WordByWord, from_random_topics
 from numpyro_levy.core.random_measure import ReweightedMeasure
@@ -173,9 +174,9 @@ def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms
         raise Declined(f"the masks, groups or subjects of the rows depend on {moving}")
     if not mixture.is_conjugate:
         return SlicedAtoms(data_move=bool(sources["data"]))
-    return ConjugateAtoms.of(
-        reading, options, root.base.conjugate, mixture.num_rows, sources["data"]
-    )
+    has_own_rows = all(part.units is None for part in mixture.parts)
+    kinds = (CovarianceMove, ShiftsMove) if has_own_rows else (CovarianceMove,)
+    return ConjugateAtoms.of(reading, options, root, mixture.num_rows, sources["data"], kinds)
 
 
 def _weights(mixture: _Mixture, reading: Reading, options: Options) -> FlatWeights:

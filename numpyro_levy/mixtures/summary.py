@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_levy._arrays import Numeric
-from numpyro_levy.infer.diagnostics import diagnose, label_free_rows
+from numpyro_levy.infer.diagnostics import diagnose, label_free
 from numpyro_levy.mixtures.density import posterior_density
 
 if TYPE_CHECKING:
@@ -25,7 +25,9 @@ def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.
     """
     import pandas as pd
 
-    rows = label_free_rows(mcmc.get_samples(group_by_chain=True))
+    rows = {
+        name: diagnose(x) for name, x in label_free(mcmc.get_samples(group_by_chain=True)).items()
+    }
     if grid is not None:
         density = np.asarray(
             posterior_density(mcmc.sampler.model, mcmc.get_samples(), grid, *args, **kwargs)

@@ -69,7 +69,7 @@ class SequenceBlock(ClusteringBlock):
             snapshot.sites,
             groups=(Groups(levy, None, process.self_share),),
             members=timeline.before,
-            context=Series(timeline, process.outliers),
+            context=Series(timeline, parts[0].outliers),
         )
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
@@ -172,6 +172,8 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
     parts = [_read_steps(reading, other, rows.prefix) for other in names]
     if name not in names:
         raise Declined(f'"{name}" does not depend on the sites of its measure')
+    if len(parts) > 1 and any(part.process.strays for part in parts):
+        raise Declined("with outliers, the moves need all sequences at one site")
 
     size, atoms = sum(len(part.y) for part in parts), _atoms(parts, root, reading, options)
     shared = tuple(name for name, _ in atoms.shared)
@@ -237,4 +239,4 @@ def _atoms(parts: list[Steps], root: Request, reading: Reading, options: Options
     if not is_conjugate:
         return SlicedAtoms(data_move=bool(sources["data"]))
     size = sum(len(part.y) for part in parts)
-    return ConjugateAtoms.of(reading, options, root.base.conjugate, size, sources["data"])
+    return ConjugateAtoms.of(reading, options, root, size, sources["data"])

@@ -19,8 +19,10 @@ from numpyro_levy._arrays import (
     Shape,
     as_column,
     in_working_precision,
+    select,
     take,
 )
+from numpyro_levy._checks import parameter
 from numpyro_levy.clustering.kernels import (
     covariate_matrix,
     law_given,
@@ -35,7 +37,7 @@ from numpyro_levy.core.usage import announce
 from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.random.bits import key_from_digits, open_uniform
 from numpyro_levy.sequences.passes import Chain, draw_path, floored, forward
-from numpyro_levy.sequences.steps import Outliers, Process, Steps
+from numpyro_levy.sequences.steps import Process, Steps, Strays
 from numpyro_levy.sequences.timeline import Timeline, number_sequences
 from numpyro_levy.sequences.transitions import Transitions, parts_of, root_of
 from numpyro_levy.special.sums import cluster_sizes
@@ -70,7 +72,7 @@ class InfiniteHMM(Summarized):
         "_sequences",
         "_covariates",
         "_present",
-        "_outliers",
+        "_strays",
         "_log_start",
     )
     pytree_aux_fields = ("_kernel", "_closure_shape", "_step_support")
@@ -90,7 +92,7 @@ class InfiniteHMM(Summarized):
         self._covariates = covariate_matrix(covariates, own_base(self.g, kernel))
         self._kernel = kernel = kernel or part_kernel(self.g)
         self._present: Any = None
-        self._outliers: Outliers | None = None
+        self._strays: Strays | None = None
         self._log_start: Array | None = None
         self._closure_shape, event_shape, self._step_support = outline_of_kernel(
             lambda atoms: law_given(self.g, kernel, take(atoms, 0), take(self._covariates, 0)),
@@ -138,6 +140,17 @@ class InfiniteHMM(Summarized):
         present = mask if self._present is None else self._present & mask
         return self._with(_present=present).expand(mask.shape or self.batch_shape)
 
+    def with_outliers(self, chance: Numeric, law: Distribution) -> "InfiniteHMM":
+        """The same chain, in which each step with this `chance` ignores its state and follows `law`.
+
+        The chain moves on through such a step. One with a gap in a normal vector is never an outlier.
+        """
+        if law.shape() != self.event_shape:
+            raise ValueError(
+                f"law has shape {law.shape()}: give the law of one step, of shape {self.event_shape}."
+            )
+        return self._with(_strays=Strays(parameter("chance", chance, high=1.0, closed=True), law))
+
     def _for_each_series(self, score: Callable[..., Array], value: Numeric) -> Array:
         value = in_working_precision(value if self.event_shape else as_column(value))
         if value.ndim == self.event_dim and not self.batch_shape:
@@ -165,7 +178,8 @@ class InfiniteHMM(Summarized):
         chain = steps.chain(*steps.terms())[0]
         last = steps.timeline.unpack(forward(chain)[0])[-1]
         future = InfiniteHMM(self._rows, self._kernel, covariates=covariates)
-        return future._with(_log_start=jnp.log((last[:, None] * chain.moves).sum(0)))
+        log_start = jnp.log((last[:, None] * chain.moves).sum(0))
+        return future._with(_log_start=log_start, _strays=self._strays)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """If nothing has set the number of steps, the last axis of `sample_shape` is time."""
@@ -180,7 +194,12 @@ class InfiniteHMM(Summarized):
             path = timeline.unpack(draw_path(open_uniform(key, (size,)), chain)[0])
             keys = split(jax.random.fold_in(key, 1), size)
             rows = steps if self._closure_shape else 0 * steps
-            return jax.vmap(process.batchable(process.emit))(keys, path, self._covariates, rows)
+            drawn = jax.vmap(process.batchable(process.emit))(keys, path, self._covariates, rows)
+            if self._strays is None:
+                return drawn
+            flag_key, stray_key = split(jax.random.fold_in(key, 2))
+            is_outlier = open_uniform(flag_key, (size,)) < self._strays.chance
+            return select(is_outlier, self._strays.law.sample(stray_key, (size,)), drawn)
 
         draws = jax.vmap(series)(split(key, math.prod(shape[:-1])))
         return draws.reshape(*shape, *self.event_shape)
@@ -231,17 +250,12 @@ def process_of(hmm: InfiniteHMM) -> Process:
         hmm._sequences,
         hmm._covariates,
         hmm._present,
-        hmm._outliers,
+        hmm._strays,
         hmm.batch_shape,
         hmm._closure_shape,
         hmm.event_shape,
         hmm.support,
     )
-
-
-def with_outliers(hmm: InfiniteHMM, outliers: Outliers) -> InfiniteHMM:
-    """The same chain with some steps that ignore their state. It serves to score data, not to draw."""
-    return hmm._with(_outliers=outliers)
 
 
 def steps_at(site: Site) -> Steps:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.random import fold_in, split
 
-from numpyro_levy._arrays import Numeric, as_float, select, take
+from numpyro_levy._arrays import Numeric, as_float, is_traced, select, take
 from numpyro_levy.clustering.imputation import filled
 from numpyro_levy.clustering.labels import AllAtOnce, ScanSplits
 from numpyro_levy.clustering.pair import Pair
@@ -170,7 +170,7 @@ class PathSplits(ScanSplits):
     ) -> tuple[State, Info]:
         pair_key, key = split(key)
         pair, is_guided = Pair.draw(pair_key, state.labels), jnp.array(False)
-        if problem.num_warmup:
+        if is_traced(problem.num_warmup) or problem.num_warmup:
             near = _near_pair(pair_key, state, problem)
             is_guided = problem.iteration < GUIDED_SHARE * problem.num_warmup
             is_guided &= (problem.iteration % 2 == 1) & ~near.is_split

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import xlogy
 
 from numpyro_levy._arrays import Numeric, thinned
@@ -13,6 +14,10 @@ from numpyro_levy.special.sums import cross_counts
 # The first reference is the most central of this many paths, compared on this many steps.
 CANDIDATES, COMPARED_STEPS = 25, 20_000
 ROUNDS = 3
+# A state that is nowhere the likeliest is kept if it has this chance on this share of the steps.
+LEAST_CHANCE, LEAST_SHARE = 0.1, 0.01
+# A path's state takes a name only if this share of it lies where that name does.
+LEAST_OVERLAP = 0.05
 
 
 class Segmentation(NamedTuple):
@@ -25,7 +30,7 @@ class Segmentation(NamedTuple):
     change: np.ndarray
     # States by states. A state that is never left, since it only ends sequences, has NaN.
     transition_matrix: np.ndarray
-    # The mean number of steps in one stay in each state.
+    # The mean number of steps in one stay, as the matrix implies. A sequence's end cuts no stay short.
     dwell_times: np.ndarray
 
 
@@ -41,9 +46,24 @@ def _most_central(paths: np.ndarray) -> np.ndarray:
     return candidates[np.argmin(np.diag(sums) - 2 * sums.mean(1))]
 
 
-def _renamed(paths: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Each state of each path takes the name of the reference's state that it overlaps most."""
-    return np.array([_overlaps(x, reference).argmax(1).astype(np.int16)[x] for x in paths])
+def _renamed(paths: np.ndarray, profiles: np.ndarray, spare: int | None = None) -> np.ndarray:
+    """Each path's states take distinct names, by how they overlap the steps' chances of each name.
+
+    A state that is left over takes the `spare` name, or else the name that it overlaps most.
+    """
+    from scipy.optimize import linear_sum_assignment  # It is slow to import.
+
+    found, size = np.empty(paths.shape, np.int16), paths.shape[1]
+    for renamed, path in zip(found, paths, strict=True):
+        overlaps = (
+            sparse.csc_array((np.ones(size, np.float32), path, np.arange(size + 1))) @ profiles
+        )
+        names = overlaps.argmax(1) if spare is None else np.full(len(overlaps), spare)
+        states, matched = linear_sum_assignment(overlaps, maximize=True)
+        is_alike = overlaps[states, matched] >= LEAST_OVERLAP * overlaps[states].sum(1)
+        names[states[is_alike]] = matched[is_alike]
+        renamed[:] = names[path]
+    return found
 
 
 def shares(paths: np.ndarray, num_states: int) -> np.ndarray:
@@ -54,22 +74,29 @@ def shares(paths: np.ndarray, num_states: int) -> np.ndarray:
     return found / len(paths)
 
 
-def aligned(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The paths with common names for their states, and the reference that gave those names."""
+def aligned(paths: np.ndarray) -> np.ndarray:
+    """The paths with common names for their states, from the name that is most often the likeliest."""
     paths = np.array([np.unique(x, return_inverse=True)[1].astype(np.int32) for x in paths])
-    reference = _most_central(paths)
+    central = _most_central(paths)
+    profiles = shares(central[None], central.max() + 1)
     for _ in range(ROUNDS):
-        likeliest = shares(_renamed(paths, reference), reference.max() + 1).argmax(1)
-        _, dense, sizes = np.unique(likeliest, return_inverse=True, return_counts=True)
-        reference = np.argsort(np.argsort(-sizes, stable=True))[dense]
-    return _renamed(paths, reference), reference
+        size = profiles.shape[1]
+        profiles = shares(_renamed(paths, profiles, spare=size), size + 1)
+        wins = np.bincount(profiles.argmax(1), minlength=size + 1)
+        doubted = np.where(profiles >= LEAST_CHANCE, profiles, 0).mean(0)
+        profiles = profiles[:, (wins > 0) | (doubted >= LEAST_SHARE)]
+    paths = _renamed(paths, profiles)
+    profiles = shares(paths, paths.max() + 1)
+    wins = np.bincount(profiles.argmax(1), minlength=profiles.shape[1])
+    return np.argsort(np.lexsort((-profiles.sum(0), -wins))).astype(np.int16)[paths]
 
 
 def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
     """One set of states for paths of shape (draws, steps), as :func:`cluster_labels` gives them.
 
-    The most central path names the states, each state of each draw is matched to the one that it
-    overlaps most, and the vote of the draws then replaces that path. The result has ``labels``,
+    The most central path names the states, each draw's states are matched to them one to one, and
+    the vote of the draws then replaces that path. A state that only some draws hold comes after those
+    that ``labels`` uses. The result has ``labels``,
     ``probabilities`` (steps by states), ``change`` (the chance of a new state at each step),
     ``transition_matrix`` and ``dwell_times``. `sequences` is that of :class:`InfiniteHMM`.
     Reference: Stephens (2000), Dealing with label switching in mixture models.
@@ -85,17 +112,17 @@ def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
             f"paths has shape {paths.shape} and type {paths.dtype}, and sequences has shape "
             f"{np.shape(ids)}: give integers, draws by steps, and one id for each step."
         )
-    paths, reference = aligned(paths)
-    size, timeline = reference.max() + 1, Timeline.of(ids, paths.shape[1])
+    named, timeline = aligned(paths).astype(np.int64), Timeline.of(ids, paths.shape[1])
+    size = named.max() + 1
     moves, change = np.zeros((size, size)), np.zeros(paths.shape[1])
-    for path in paths.astype(np.int64):
+    for own, path in zip(paths.astype(np.int64), named, strict=True):
         follows = (before := timeline.before(path)) != ROOT
-        change += follows & (before != path)
+        change += follows & (timeline.before(own) != own)
         moves += cross_counts(before[follows], path[follows], (size, size))
-    probabilities = shares(paths, size)
+    probabilities = shares(named, size)
     with np.errstate(divide="ignore", invalid="ignore"):
         matrix = moves / moves.sum(1, keepdims=True)
-        steps = len(paths) * probabilities.sum(0, dtype=float)
-        return Segmentation(
-            reference, probabilities, change / len(paths), matrix, steps / (steps - np.diag(moves))
-        )
+        dwell_times = 1 / (1 - np.diag(matrix))
+    return Segmentation(
+        probabilities.argmax(1), probabilities, change / len(paths), matrix, dwell_times
+    )

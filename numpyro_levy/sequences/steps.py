@@ -34,8 +34,15 @@ from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import log_weighted_sum
 
 
+class Strays(NamedTuple):
+    """With this chance, a step ignores its state and follows this law."""
+
+    chance: Numeric
+    law: Distribution
+
+
 class Outliers(NamedTuple):
-    """With this chance, a step ignores its state."""
+    """The same for given data."""
 
     chance: Numeric
     # Each step's log density if it does. A step with -inf never does.
@@ -61,7 +68,7 @@ class Process(NamedTuple):
     sequences: Any
     covariates: Any
     present: Any
-    outliers: Outliers | None
+    strays: Strays | None
     batch_shape: Shape
     # The batch shape that the kernel has from what it closes over.
     closure_shape: Shape
@@ -164,14 +171,28 @@ class Steps:
         law = base.predictive() if x is None else base.predictive(x)
         return jnp.where(self.present, self._score(law, self.y), 0.0)
 
+    @property
+    def outliers(self) -> Outliers | None:
+        """A step whose gaps a chain must fill from its state cannot be one, nor can a missing step."""
+        strays, base = self.process.strays, self.process.conjugate
+        if strays is None:
+            return None
+        may_stray = self.present
+        if base is not None and base.imputes:
+            is_filled = jnp.isnan(self.y) & base.is_imputed_column[: self.y.shape[1]]
+            may_stray = may_stray & ~is_filled.any(1)
+        return Outliers(
+            strays.chance, jnp.where(may_stray, self._score(strays.law, self.y), -jnp.inf)
+        )
+
     def log_fits(self, atoms: PyTree, num_states: int) -> Array:
         """Steps by states, in the rows' order. A state past the atoms is the remainder."""
         fits = self.log_kernel(atoms)
         if num_states > len(fits):
             fits = jnp.concatenate([fits, self.log_in_rest()[None]])
-        if self.process.outliers is None:
+        if (outliers := self.outliers) is None:
             return fits.T
-        log_usual, log_stray = self.process.outliers.log_terms()
+        log_usual, log_stray = outliers.log_terms()
         return jnp.logaddexp(jnp.maximum(fits, LOG_ZERO) + log_usual, log_stray).T
 
     def terms(self) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_levy._arrays import HIGHEST, as_float
+from numpyro_levy._arrays import HIGHEST, Numeric, array_module, as_float
 
 # One running sum loses its digits after some thousand terms, so long ones are spread over lanes.
 TERMS_PER_LANE = 4096
@@ -67,3 +67,13 @@ def cross_counts(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) 
     """On the host, how often each pair of labels occurs."""
     cells = first.astype(np.int64) * shape[1] + second
     return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def pick_rows(uniforms: Numeric, weights: Numeric, columns: Numeric = 0) -> Numeric:
+    """For each uniform, a row of `weights` in proportion to its own of the `columns`, in NumPy or JAX."""
+    xp, size = array_module(uniforms, weights), len(weights)
+    sums = xp.cumsum(weights, axis=0)
+    ladder = sums / xp.maximum(sums[-1], 1e-30) + xp.arange(weights.shape[1])
+    return xp.clip(
+        xp.searchsorted(ladder.T.reshape(-1), columns + uniforms) - columns * size, 0, size - 1
+    )

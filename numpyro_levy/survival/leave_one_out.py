@@ -110,7 +110,7 @@ def log_leave_one_out(process: Any, table: RiskTable, ties: Ties) -> Array:
     return total + jnp.where(table.events, own, 0.0)
 
 
-class _Lifetimes(Law):
+class DependentLifetimes(Law):
     """Subjects are dependent once the curve is integrated out, so their terms do not add up.
 
     NumPyro's joint densities pass a site's intermediates to `log_prob`, and its pointwise
@@ -119,17 +119,25 @@ class _Lifetimes(Law):
     """
 
     support = constraints.real
-    pytree_data_fields = ("log_joint",)
+    pytree_data_fields: tuple[str, ...] = ("log_joint", "is_counted")
     pytree_aux_fields = ("pointwise",)
 
-    def __init__(self, log_joint: Array, pointwise: Callable[[], Array], size: int) -> None:
+    def __init__(
+        self, log_joint: Array, size: int, pointwise: Callable[[], Array] | None = None
+    ) -> None:
         self.log_joint, self.pointwise = log_joint, pointwise
+        self.is_counted: Numeric = True
         super().__init__((size,), validate_args=False)
+
+    def _log_given_others(self, value: Numeric) -> Array:
+        return self.pointwise()  # type: ignore[misc]
 
     def log_prob(self, value: Numeric, intermediates: Any = None) -> Array:
         if intermediates is None:
-            return self.pointwise()
-        return jnp.zeros(self.batch_shape).at[0].set(self.log_joint)
+            return jnp.where(self.is_counted, self._log_given_others(value), 0.0)
+        return (
+            jnp.zeros(self.batch_shape).at[0].set(jnp.where(self.is_counted, self.log_joint, 0.0))
+        )
 
     def mask(self, mask: Numeric) -> Distribution:
         if isinstance(mask, bool):
@@ -140,8 +148,7 @@ class _Lifetimes(Law):
                 "cannot take single subjects out. Leave those rows out of the data."
             )
         masked = copy.copy(self)
-        masked.log_joint = jnp.where(mask, self.log_joint, 0.0)
-        masked.pointwise = lambda: jnp.where(mask, self.pointwise(), 0.0)
+        masked.is_counted = self.is_counted & mask
         return masked
 
 
@@ -158,8 +165,6 @@ class _AsJoint(Messenger):
             msg["intermediates"] = [True]
 
 
-def observe_lifetimes(
-    name: str, times: Array, log_joint: Array, pointwise: Callable[[], Array]
-) -> None:
+def observe_lifetimes(name: str, law: DependentLifetimes, times: Numeric) -> None:
     with _AsJoint():
-        numpyro.sample(name, _Lifetimes(log_joint, pointwise, len(times)), obs=times)
+        numpyro.sample(name, law, obs=times)

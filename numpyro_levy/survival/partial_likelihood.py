@@ -60,3 +60,29 @@ class RiskSets(NamedTuple):
         """Less its value at equal risks, which would swamp float32."""
         risks = jnp.exp(jnp.clip(log_risks, -40, 40))
         return (jnp.log(risks[self.failures] * self.sizes) - self._log_totals(risks)).sum()
+
+    def trends(
+        self, x: np.ndarray, risks: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each covariate, how its Schoenfeld residuals correlate with the rank of their time.
+
+        Under proportional hazards that is 0, with the standard error that comes second (Grambsch and
+        Therneau 1994).
+        """
+        changes = (self.signs * risks[self.subjects])[:, None] * np.column_stack(
+            [np.ones(len(x)), x]
+        )[self.subjects]
+        sums = np.cumsum(changes, 0)
+        before = (sums - changes)[self.is_first_of_stratum][np.cumsum(self.is_first_of_stratum) - 1]
+        at_risk = (sums - before)[self.steps]
+        residuals = x[self.failures] - at_risk[:, 1:] / at_risk[:, :1]
+        ordered = np.sort(times[self.failures])
+        ranks = sum(
+            np.searchsorted(ordered, times[self.failures], side) for side in ("left", "right")
+        )[:, None]  # type: ignore[index]
+        squares = residuals**2 + 1e-300
+        centred = ranks - (ranks * squares).sum(0) / np.maximum(squares.sum(0), 1e-300)
+        scale = np.sqrt((centred**2).sum(0) * squares.sum(0)) + 1e-100
+        return (centred * residuals).sum(0) / scale, np.sqrt(
+            (centred**2 * squares).sum(0)
+        ) / scale + 1e-12

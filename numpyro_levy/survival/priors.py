@@ -18,7 +18,11 @@ from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.quadrature import along_first_axis, unit_legendre
 from numpyro_levy.survival.fixed_jumps import log_hits
 from numpyro_levy.survival.jump_laws import BetaFamily, GammaFamily
-from numpyro_levy.survival.leave_one_out import log_leave_one_out, observe_lifetimes
+from numpyro_levy.survival.leave_one_out import (
+    DependentLifetimes,
+    log_leave_one_out,
+    observe_lifetimes,
+)
 from numpyro_levy.survival.posterior import SurvivalPosterior
 from numpyro_levy.survival.risk_table import RiskTable, Ties, aligned_columns, stratum_codes
 
@@ -223,7 +227,9 @@ class NeutralToTheRight(AttributeTree):
                 )
             return found
 
-        observe_lifetimes(name, times, self._log_joint(tables), pointwise)
+        observe_lifetimes(
+            name, DependentLifetimes(self._log_joint(tables), len(times), pointwise), times
+        )
 
 
 class BetaProcessSurvival(NeutralToTheRight):

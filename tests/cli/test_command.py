@@ -1,10 +1,10 @@
 """The installed command, from a user's file to a summary, a plot and saved results."""
 
+import os
 import subprocess
 import sys
 
 import arviz as az
-import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -12,7 +12,7 @@ import pytest
 
 import numpyro_levy as nl
 from numpyro_levy.cli.main import main
-from numpyro_levy.cli.tables import write_table
+from numpyro_levy.files.writing import write_table
 
 
 @pytest.fixture
@@ -24,8 +24,7 @@ def command(tmp_path, monkeypatch):
         try:
             main([name, "data.csv", "--no-cache", "--save", "draws.nc", *options])
         finally:
-            jax.config.update("jax_enable_x64", False)
-            jax.config.update("jax_enable_compilation_cache", True)
+            del os.environ["NUMPYRO_LEVY_CACHE"]
         assert (tmp_path / f"{name}.png").stat().st_size > 5000
         assert type(nl.load_fit("draws.nc")) is not nl.Fit
         return az.from_netcdf("draws.nc")
@@ -53,7 +52,7 @@ def test_mixture(command, capsys):
         ("survival", nl.datasets.gehan(), [], "treatment[control]"),
         ("survival", nl.datasets.gehan(), ["--strata", "treatment"], "treatment = 6-MP"),
         ("events", {"year": nl.datasets.coal()}, [], "Rescaled gaps"),
-        ("field", nl.datasets.gorillas(), ["--region", "border.csv"], "total"),
+        ("field", nl.datasets.gorillas(), ["--region", "border.csv"], "expected total"),
         (
             "species",
             nl.datasets.sipoo().rename(index="island {}".format).reset_index(),
@@ -108,7 +107,7 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
     for options in (["--no-cache"], [], ["--seed", "1"]):
         line = [sys.executable, "-m", "numpyro_levy.cli.main", "mixture", "data.csv", *options]
         subprocess.run(line, check=True, cwd=tmp_path)
-        kept.append(set(tmp_path.glob("numpyro-levy/*-cache")))
+        kept.append(set(tmp_path.glob("numpyro-levy/*")))
     assert not kept[0] and kept[1] and kept[2] == kept[1]
 
     # A kept program gives the very same fit, and so does the one that replaces a damaged file.

@@ -11,6 +11,9 @@ from numpyro.distributions.transforms import biject_to
 import numpyro_levy as nl
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.shared_jumps import SharedJumps
+from numpyro_levy.graphs.communities import LogGammas
+from numpyro_levy.graphs.total_mass import TotalMass
+from numpyro_levy.graphs.totals import Tempered
 from tests.helpers import KEY, assert_lowers, assert_mean, assert_variance
 
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -43,6 +46,8 @@ LAWS = {
     "IndianBuffet": lambda a: nl.IndianBuffet(nl.StableBetaProcess(a, 0.2, 1.0), 3, 30),
     "HawkesProcess": lambda a: nl.HawkesProcess(a, 0.3, 1.0, 1.0, 3.0, 60),
     "RenewalProcess": lambda a: nl.RenewalProcess(dist.Weibull(a, 1.5), 1.0, 3.0, 30),
+    "SharedCovariance": lambda a: nl.SharedCovariance(2, a, 5.0),
+    "CategoryShifts": lambda a: nl.CategoryShifts(a, (2, 3, 1)),
     "PoissonProcess": lambda a: nl.PoissonProcess(a, 1.0, 3.0, 30),
 }
 UNBATCHED = {
@@ -62,12 +67,49 @@ UNBATCHED = {
     "IndianBuffet_effort": lambda a: nl.IndianBuffet(
         nl.StableBetaProcess(a, -0.2, 1.0), 3, 30, effort=a * np.arange(1, 4)
     ),
+    "LaggedBase": lambda a: nl.LaggedBase(
+        nl.ProductBase([nl.NormalInverseWishart(np.zeros(2), 1.0, 8.0, COVARIANCE)]), 2, a
+    ),
+    "SeenSpecies": lambda a: nl.SeenSpecies(
+        nl.StableBetaProcess(1.0, 0.2, a), jnp.arange(1.0, 4), lambda x: -a * jax.nn.softplus(x)
+    ),
+    "TotalMass": lambda a: TotalMass(Tempered(jnp.log(a), 0.3, 2.0)),
+    "LogGammas": lambda a: LogGammas(a * jnp.arange(1.0, 3), 2.0),
     "CellCounts": lambda a: UNBATCHED["PoissonField"](a).counts(3),
     "BoxPoissonProcess": lambda a: nl.PoissonProcess.on_box(
         lambda x: a * x.sum(), [0, 0], [1, 1], 30
     ),
 }
 EVERY = LAWS | UNBATCHED
+
+
+def hmm_with_outliers(a):
+    with handlers.seed(rng_seed=0):
+        g0 = nl.crm("g0", nl.GammaProcess(2.0), nl.NormalInverseGamma(0.0, 1.0, 8.0, 4.0), 5)
+        rows = nl.transitions("rows", nl.GammaProcess(3.0), g0, 2.0)
+    return nl.InfiniteHMM(rows).with_outliers(a / 5, dist.Normal(3.0, a)).expand((3,))
+
+
+# Laws of three dependent observations, which lie along the batch axis.
+ALONG_ROWS = {
+    "CoxLifetimes": lambda a: nl.CoxLikelihood([1.0, 2.5, 4.0], entry=[0, 1, 0]).predictive(
+        a * jnp.arange(3.0)
+    ),
+    "InfiniteHMM_outliers": hmm_with_outliers,
+}
+
+
+@pytest.mark.parametrize("name", ALONG_ROWS)
+def test_dependent_observations(name):
+    def use(a):
+        law = jax.jit(lambda law: law)(ALONG_ROWS[name](a))
+        return law.sample(KEY, (4000,)), law
+
+    assert_lowers(lambda a: use(a)[0], a := jnp.array(0.5))
+    draws = jax.jit(lambda a: use(a)[0])(a)
+    scores = jax.jit(jax.jacfwd(lambda a: ALONG_ROWS[name](a).log_prob(draws)))(a)
+    assert draws.shape == scores.shape == (4000, 3)
+    assert_mean(scores.sum(1), 0.0)
 
 
 def parameter_of(name):

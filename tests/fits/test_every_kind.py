@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from tests.files.kinds_of_fit import ANSWERS, FITS
 
 import numpyro_levy as nl
-from tests.fits.kinds_of_fit import ANSWERS, FITS
 
 RELEASE = Path(__file__).parents[1] / "release"
 

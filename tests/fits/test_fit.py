@@ -9,7 +9,7 @@ from scipy import integrate, special
 import numpyro_levy as nl
 from numpyro_levy.fits.table import agreement
 from numpyro_levy.fits.table import fit as fitting
-from numpyro_levy.infer import runner
+from numpyro_levy.infer.chains import Chains
 
 Y = nl.datasets.galaxies()
 
@@ -121,7 +121,7 @@ def test_five_clusters_in_ten_dimensions():
 )
 def test_awkward_data_fit(y):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The 4 chains disagree")
+        warnings.filterwarnings("ignore", "The (4 )?chains disagree")
         fit = nl.fit_mixture(y)
     density = fit.density(y[:5])
     assert np.isfinite(density).all() and density.mean(0).min() > 0 and len(fit.labels) == len(y)
@@ -137,12 +137,12 @@ def test_chains_that_disagree_are_noticed(fit):
 
 
 def test_a_fit_runs_on_within_its_budget(monkeypatch):
-    strides, run = [], runner.Chains.run
+    strides, run = [], Chains.run
     monkeypatch.setattr(fitting, "prediction_doubt", lambda *_: "The chains disagree.")
-    monkeypatch.setattr(runner.Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
-    with pytest.warns(UserWarning, match="larger budget than 4"):
+    monkeypatch.setattr(Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
+    with pytest.warns(UserWarning, match="budget=8"):
         fit = nl.fit_mixture(Y, num_samples=100, budget=4)
-    assert len(fit.num_clusters) == 400 and strides[1:] == [1, 3, 6]
+    assert len(fit.num_clusters) == 400 and strides[2:] == [1, 3, 6]
     assert not fit.settled["predictions"]
 
 

@@ -1,5 +1,6 @@
 """Tables as they come: types, gaps, groups, questions to a fit, and its file."""
 
+import functools
 import pickle
 import shutil
 import warnings
@@ -18,12 +19,12 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import numpyro_levy as nl
-from numpyro_levy.fits.kinds import read_columns
-from numpyro_levy.fits.rounding import rounding_widths
-from numpyro_levy.fits.table import clustering
-from numpyro_levy.fits.table.components import Components, NormalBlock
-from numpyro_levy.fits.table.fit import recipe_for
-from numpyro_levy.fits.table.model import SHARED, Layout, default_model
+from numpyro_levy.files.kinds import read_columns
+from numpyro_levy.files.rounding import rounding_widths
+from numpyro_levy.fits.table.draws import SHARED
+from numpyro_levy.fits.table.model import Layout, default_model
+from numpyro_levy.mixtures import reported as clustering
+from numpyro_levy.mixtures.components import Components, NormalBlock
 from tests.helpers import assert_mean, geweke
 
 RELEASE = Path(__file__).parents[1] / "release"
@@ -331,7 +332,7 @@ def test_the_default_model_passes_the_check_that_a_fit_skips(layout):
     rng = np.random.default_rng(0)
     z = np.c_[rng.normal(size=(20, 2)), rng.integers(3, size=20)]
     z[3, 0] = np.nan if layout.has_gaps else 0.0
-    model = recipe_for(layout, 1.0, 0.0).bound_model()
+    model = functools.partial(default_model, layout=layout, truncation=16)
     plan = nl.CRMGibbs(model).plan(z, np.arange(20) % 2, np.arange(20) < 18)
     assert "shared_covariance" in str(plan) and not plan.declined and not plan.checks_at_start
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import numpyro_levy as nl
-from numpyro_levy.fits.topics.corpus import Corpus
+from numpyro_levy.fits.topics.data import Corpus
 
 TOPICS = np.kron(np.eye(4), np.full(10, 0.1))
 

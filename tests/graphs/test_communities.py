@@ -3,13 +3,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from numpyro.infer.util import log_density
+from scipy import special, stats
 
 import numpyro_levy as nl
-from numpyro_levy.graphs.communities import SITE, observe_communities
-from numpyro_levy.graphs.edges import Network
+from numpyro_levy.graphs.total_mass import TotalMass
 from numpyro_levy.graphs.totals import Tempered
-from tests.helpers import KEY, assert_mean, z_scores
+from tests.helpers import KEY, assert_mean, run, z_scores
 
 ROOM, DISCOUNT = 4, -1.0
 
@@ -30,23 +30,75 @@ def prior_paths(size):
     return np.array(found)
 
 
-@pytest.mark.slow
+def path_model():
+    levy = nl.GeneralizedGammaProcess(numpyro.sample("mass", dist.Gamma(4.0)), DISCOUNT)
+    nl.CommunityGraph(levy, 2.0, ROOM).observe("graph", [(0, 1), (1, 2)])
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::numpyro_levy.TruncationWarning")
 def test_joint_distribution():
-    def model():
-        measure = Tempered(jax.numpy.log(numpyro.sample("mass", dist.Gamma(4.0))), DISCOUNT, 1.0)
-        observe_communities(measure, Network.of([(0, 1), (1, 2)], False, False).links, 3, False)
-
-    def step(state, _):
-        state = kernel.sample(state, (), {})
-        own = state.chain.blocks[SITE]
-        return state, (
-            state.z["mass"],
-            (own.ends.sum(0) > 0).sum(),
-            jax.numpy.exp(own.log_root).sum(),
-        )
-
-    kernel, drawn = nl.CRMGibbs(model, max_clusters=ROOM), prior_paths(400_000)
-    start = kernel.init(KEY, 100, None, (), {})
-    found = np.column_stack(jax.jit(lambda x: jax.lax.scan(step, x, length=20_000)[1])(start))[200:]
+    z, drawn = (
+        run(nl.CRMGibbs(path_model), warmup=200, draws=20_000).get_samples(),
+        prior_paths(400_000),
+    )
+    root = np.exp(z["graph_log_sociability"]).sum(1) + z["graph_unseen_mass"]
+    found = np.column_stack([z["mass"], z["graph_num_communities"], root])
     assert_mean(found, drawn.mean(0), True, stats.sem(drawn))
     assert abs(z_scores(found[:, 0], 4.0, True)) > 5
+
+    # The model's own density has a score of mean zero along any free coordinate of the posterior.
+    def along_volumes(draw):
+        at = lambda x: log_density(
+            path_model, (), {}, draw | {"graph_log_volumes": draw["graph_log_volumes"] + x}
+        )[0]
+        return jax.grad(at)(0.0)
+
+    assert_mean(jax.jit(jax.vmap(along_volumes))({n: x[::4] for n, x in z.items()}), 0.0, True)
+
+
+@pytest.mark.long
+def test_drawn_graphs_against_the_definition():
+    """The share of graphs that are a path of two links, as `prior_paths` counts it at the same prior."""
+
+    def is_path(key):
+        mass = jax.random.gamma(jax.random.fold_in(key, 1), 4.0)
+        graph = nl.CommunityGraph(nl.GeneralizedGammaProcess(mass, DISCOUNT), 2.0, ROOM).sample(
+            key, 32
+        )
+        return (
+            (graph.num_edges == 2)
+            & (graph.num_nodes == 3)
+            & (graph.edges[:2, 0] != graph.edges[:2, 1]).all()
+        )
+
+    share = len(prior_paths(200_000)) / 200_000
+    found = jax.jit(jax.vmap(is_path))(jax.random.split(KEY, 20_000))
+    assert_mean(found, share, reference_error=np.sqrt(share / 200_000))
+
+
+def test_gradient_samplers_are_refused():
+    with pytest.raises(ValueError, match="only by its own moves"):
+        nl.fit_model(path_model, method="nuts")
+
+
+@pytest.mark.parametrize("mass", [0.3, 4.0, 900.0])
+def test_the_total_mass_against_closed_forms(mass, x64):
+    totals = mass / 2 * np.exp(np.array([-2.0, 0.0, 1.0]) / np.sqrt(1 + mass))
+    found = jax.jit(
+        jax.vmap(
+            lambda s: TotalMass(Tempered(np.log(mass) - (s * np.log(2.0)), s, 2.0)).log_prob(totals)
+        )
+    )
+    counts = np.arange(1, 5000)[:, None]
+    expected = {
+        0.0: stats.gamma.logpdf(totals, mass, scale=0.5),
+        0.5: stats.invgauss.logpdf(totals, 1 / (2 * mass), scale=mass**2),
+    }
+    for s in (-0.3, -1.0, -4.0):
+        terms = stats.poisson.logpmf(counts, mass / -s) + stats.gamma.logpdf(
+            totals, -s * counts, scale=0.5
+        )
+        expected[s] = special.logsumexp(terms, 0)
+    np.testing.assert_allclose(found(np.array(list(expected))), list(expected.values()), atol=1e-5)
+    assert TotalMass(Tempered(np.log(mass), -1.0, 1.0)).log_prob(0.0) == pytest.approx(-mass)

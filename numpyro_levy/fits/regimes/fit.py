@@ -8,36 +8,56 @@ import numpy as np
 
 from numpyro_levy._arrays import thinned
 from numpyro_levy._checks import count
+from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.regimes.data import Series
 from numpyro_levy.fits.regimes.model import regime_model
 from numpyro_levy.fits.regimes.result import RegimeFit
-from numpyro_levy.fits.regimes.series import Series
-from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.crm_gibbs import CRMGibbsState
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
-from numpyro_levy.infer.runner import Effort, run_chains
+from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.sequences.segmentation import aligned, shares
 
 # The chains disagree if they give this share of a step, on average, to different regimes.
 MAX_DIFFERENT = 0.15
+# The values that a chain may visit in all its sweeps, and the steps of the paths that it keeps.
+SWEPT_VALUES = MAX_STORED = 10**7
 
 
-def _with_paths(state: CRMGibbsState, data: tuple) -> Values:
+def _with_paths(sites: Values, state: CRMGibbsState) -> Values:
     block = state.chain.blocks["g0"]
     flags = {} if block.latent.is_outlier is None else {"is_outlier": block.latent.is_outlier}
-    return state.z | flags | {"path": block.labels.astype(np.int16)}
+    return sites | flags | {"path": block.labels.astype(np.int16)}
 
 
 def _doubt(draws: Draws) -> str | None:
-    chains = [thinned(paths, 100) for paths in draws["path"]]
-    paths, reference = aligned(np.concatenate(chains))
-    each = [shares(own, reference.max() + 1) for own in np.split(paths, len(chains))]
+    chains = [thinned(paths, 50) for paths in draws["path"]]
+    paths = aligned(np.concatenate(chains))
+    each = [shares(own, paths.max() + 1) for own in np.split(paths, len(chains))]
     gap = max(np.abs(a - b).sum(1).mean() / 2 for a, b in itertools.combinations(each, 2))
     if gap <= MAX_DIFFERENT:
         return None
     return f"The chains disagree: they give {gap:.0%} of the steps to different regimes."
+
+
+@job_for.register
+def _(series: Series) -> Job:
+    data = (*series.training_data(), series.scaling.correlation)
+    num_steps, width = len(data[0]), data[0].shape[1] + data[1].shape[1]
+    affordable = SWEPT_VALUES // ((num_steps + 2000) * (1 + (width + width**2 // 8) // 8))
+    length = int(np.clip(affordable, 200, 1200))
+    draws = int(np.clip(MAX_STORED // num_steps, 25, 200))
+    effort = Effort(
+        num_chains=2,
+        num_warmup=length // 2,
+        num_samples=draws,
+        budget=int(np.clip(affordable // length, 1, 4)),
+        stride=max(length // 2 // draws, 1),
+        rooms=(32, 64, 128),
+    )
+    recipe = Recipe(regime_model, (("layout", series.layout),), keep=_with_paths, replays=False)
+    return Job(recipe, data, effort, _doubt)
 
 
 def fit_regimes(
@@ -52,6 +72,7 @@ def fit_regimes(
     num_samples: int | None = None,
     max_clusters: int | None = None,
     budget: int | None = None,
+    time_limit: float | None = None,
     progress_bar: bool | None = None,
 ) -> RegimeFit:
     """Find the regimes of an array, Series or DataFrame whose rows are steps in time.
@@ -71,19 +92,6 @@ def fit_regimes(
     >>> fit.labels.shape, fit.forecast(3).shape
     ((299,), (3, 3))
     """
-    seed = count("seed", seed, -(2**63))
-    series = Series.of(table, sequences, count("lags", lags, 0), types, seed)
-    data = series.training_data()
-    width = data[0].shape[1] + data[1].shape[1]
-    effort = Effort(*policy.regime_effort(len(data[0]), width + width**2 // 8)).overruled(
-        max_clusters,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        budget=budget,
-    )
-    recipe = Recipe(regime_model, (("layout", series.layout),), Options(), _with_paths, segment=10)
-    return RegimeFit(
-        run_chains(recipe, (*data, series.scaling.correlation), effort, seed, _doubt, progress_bar),
-        series,
-    )
+    settings = Settings.among(locals())
+    series = Series.of(table, sequences, count("lags", lags, 0), types, settings.seed)
+    return fitted(RegimeFit, series, settings)

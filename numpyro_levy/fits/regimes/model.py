@@ -1,147 +1,71 @@
-"""The default model of a table in time, and the scale on which it sees the numbers."""
+"""The default model of a series. To change it, copy this file and give `regime_model` to `fit_model`."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import Beta, LogNormal
+from numpyro.distributions import Beta, Cauchy, Distribution, LogNormal, constraints
 
-from numpyro_levy._arrays import Numeric
-from numpyro_levy.bases import NormalInverseWishart, ProductBase
-from numpyro_levy.bases.lagged import LaggedBase
-from numpyro_levy.core.crm import crm
-from numpyro_levy.core.moment_match import moment_match
-from numpyro_levy.fits.table.model import Layout, category_bases, table_base
-from numpyro_levy.measures import GammaProcess
-from numpyro_levy.sequences.block import NUM_STATES
-from numpyro_levy.sequences.hmm import InfiniteHMM, with_outliers
-from numpyro_levy.sequences.steps import Outliers
-from numpyro_levy.sequences.transitions import transitions
+import numpyro_levy as nl
 
-# The root's mass. Some 2 log(changes) regimes are expected.
-ROOT_MASS = 2.0
-# An outlier's numbers are Cauchy with this scale.
-OUTLIER_SCALE = 3.0
-# A lagged value is held within this many robust standard deviations, so an outlier has no long echo.
-MAX_LAGGED = 20.0
-# Directions in which the lagged values vary by less than this are not stretched further.
-LEAST_LAGGED_VARIANCE = 1e-3
+# The root's mass, with which some 2 log(changes) regimes are expected, and its spare atoms.
+ROOT_MASS, TRUNCATION = 2.0, 32
 # With lags, a regime's covariance begins with this many of the common autoregression's residuals for
 # each number. With fewer, the phases of one movement become regimes of their own.
 PRIOR_RESIDUALS = 0.6
 
 
-def _robust_scale(values: np.ndarray) -> np.ndarray:
-    """A normal law's standard deviation, from the range of the central nine tenths."""
-    if not len(values):
-        return np.ones(values.shape[1])
-    with warnings.catch_warnings(action="ignore"):  # A column may be all gaps.
-        spread = np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0) / 3.29
-    return np.where(spread > 1e-12, spread, 1.0)
+class Stray(Distribution):
+    """A step that follows no regime: Cauchy numbers, and uniform categories. NaN is a gap."""
 
+    pytree_aux_fields = ("num_levels", "scale")
+    support = constraints.real
 
-def lagged(values: np.ndarray, ids: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's last values, latest first, and whether it has them all. A gap repeats the value before."""
-    import pandas as pd
+    def __init__(self, layout: Any, shape: tuple[int, ...], scale: float = 3.0) -> None:
+        # A number is marked by having no levels.
+        self.num_levels, self.scale = (0,) * layout.num_numbers + layout.num_levels, scale
+        super().__init__((), shape, validate_args=False)
 
-    filled = pd.DataFrame(values).groupby(ids).ffill().fillna(0.0).groupby(ids)
-    before = [filled.shift(lag).to_numpy() for lag in range(1, lags + 1)]
-    found = np.concatenate([values[:, :0], *before], axis=1)
-    return np.nan_to_num(found), filled.cumcount().to_numpy() >= lags
-
-
-class Scaling(NamedTuple):
-    """The model sees (level - intercept - covariates · slopes) / spread.
-
-    A level is a robustly standardised number, and the covariates are the lagged levels, whitened.
-    Those slopes are one autoregression's for all the data, so each regime's prior is centred on it.
-    """
-
-    centre: np.ndarray
-    scale: np.ndarray
-    whitener: np.ndarray
-    slopes: np.ndarray
-    intercept: np.ndarray
-    spread: np.ndarray
-    correlation: np.ndarray
-
-    @classmethod
-    def of(cls, numbers: np.ndarray, ids: np.ndarray, lags: int) -> "Scaling":
-        with warnings.catch_warnings(action="ignore"):
-            centre, scale = np.nan_to_num(np.nanmedian(numbers, 0)), _robust_scale(numbers)
-        levels, size = np.clip((numbers - centre) / scale, -MAX_LAGGED, MAX_LAGGED), len(scale)
-        if not lags:
-            no_slopes = (np.eye(0), np.zeros((0, size)), np.zeros(size))
-            return cls(centre, scale, *no_slopes, np.ones(size), np.eye(size))
-        x, has_past = lagged(levels, ids, lags)
-        x, y = x[has_past], levels[has_past]
-        variances, axes = np.linalg.eigh(x.T @ x / len(x))
-        whitener = axes / np.sqrt(np.maximum(variances, 0) + LEAST_LAGGED_VARIANCE)
-        x = np.column_stack([x @ whitener, np.ones(len(x))])
-        fits = []
-        for column in y.T:
-            seen = x[~np.isnan(column)]
-            precision = seen.T @ seen + np.eye(x.shape[1])
-            fits.append(np.linalg.solve(precision, seen.T @ column[~np.isnan(column)]))
-        fit = np.transpose(fits)
-        limit = MAX_LAGGED * _robust_scale(y - x @ fit)
-        residuals = np.nan_to_num(y - x @ fit).clip(-limit, limit)
-        covariance = (residuals.T @ residuals + np.diag((limit / MAX_LAGGED) ** 2)) / (len(x) + 1)
-        spread = np.sqrt(np.diag(covariance))
-        return cls(
-            centre,
-            scale,
-            whitener,
-            fit[:-1],
-            fit[-1],
-            spread,
-            covariance / np.outer(spread, spread),
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        levels = np.reshape(self.num_levels, self.event_shape)
+        uniforms = jax.random.uniform(key, self.shape(sample_shape))
+        return jnp.where(
+            levels > 0, jnp.floor(levels * uniforms), Cauchy(0.0, self.scale).icdf(uniforms)
         )
 
-    def covariates(self, lagged_levels: Any) -> Any:
-        return (lagged_levels.clip(-MAX_LAGGED, MAX_LAGGED)[..., None] * self.whitener).sum(-2)
-
-    def expected(self, covariates: Any) -> Any:
-        return self.intercept + (covariates[..., None] * self.slopes).sum(-2)
-
-
-def log_stray(z: np.ndarray, layout: Layout, scale: float = OUTLIER_SCALE) -> np.ndarray:
-    """Each row's log density if it follows no regime: Cauchy numbers, and uniform categories."""
-    numbers, codes = np.split(z, [layout.num_numbers], axis=1)
-    found = -np.nansum(np.log(np.pi * scale) + np.log1p((numbers / scale) ** 2), axis=1)
-    return found - ~np.isnan(codes) @ np.log(layout.num_levels)
+    def log_prob(self, value: Any) -> Any:
+        levels = np.reshape(self.num_levels, self.event_shape)
+        of_numbers = Cauchy(0.0, self.scale).log_prob(jnp.nan_to_num(value))
+        each = jnp.where(levels > 0, -np.log(np.maximum(levels, 1)), of_numbers)
+        return jnp.where(jnp.isnan(value), 0.0, each).sum(tuple(range(-self.event_dim, 0)))
 
 
-def _lagged_base(layout: Layout, num_covariates: int, correlation: Numeric) -> LaggedBase:
+def lagged_base(layout: Any, num_covariates: int, correlation: Any) -> Any:
     size = layout.num_numbers
     of_slopes = numpyro.sample("slope_precision", LogNormal(np.log(10.0), 2.0))
     of_means = numpyro.sample("precision_scale", LogNormal(np.log(0.3), 1.5))
     scatter = PRIOR_RESIDUALS * size * correlation
-    numbers = NormalInverseWishart(np.zeros(size), of_means, size + 2.0, scatter)
-    return LaggedBase(ProductBase([numbers, *category_bases(layout)]), num_covariates, of_slopes)
+    numbers = nl.NormalInverseWishart(np.zeros(size), of_means, size + 2.0, scatter)
+    return nl.LaggedBase(
+        nl.ProductBase([numbers, *layout.category_bases()]), num_covariates, of_slopes
+    )
 
 
-@moment_match(tolerance=0.01)
+@nl.moment_match(tolerance=0.01)
 def regime_model(
-    z: Numeric,
-    x: Numeric,
-    ids: Numeric,
-    has_past: Numeric,
-    stray: Numeric,
-    correlation: Numeric,
-    *,
-    layout: Layout,
+    z: Any, lagged: Any, ids: Any, has_past: Any, correlation: Any, layout: Any
 ) -> None:
-    """A sticky hierarchical Dirichlet process with the base of a table, and with outliers."""
-    base = _lagged_base(layout, x.shape[1], correlation) if x.shape[1] else table_base(layout)
-    g0 = crm("g0", GammaProcess(ROOT_MASS), base, truncation=NUM_STATES)
+    """A sticky hierarchical Dirichlet process with outliers. `layout` is that of a table's model."""
+    has_lags = lagged.shape[1] > 0
+    base = lagged_base(layout, lagged.shape[1], correlation) if has_lags else layout.base()
+    g0 = nl.crm("g0", nl.GammaProcess(ROOT_MASS), base, TRUNCATION)
     row_mass = numpyro.sample("row_mass", LogNormal(np.log(3.0), 1.0))
     stickiness = numpyro.sample("stickiness", LogNormal(np.log(20.0), 2.0))
-    rows = transitions("rows", GammaProcess(row_mass), g0, stickiness)
-    hmm: Any = InfiniteHMM(rows, sequences=ids, covariates=x if x.shape[1] else None).mask(has_past)
+    rows = nl.transitions("rows", nl.GammaProcess(row_mass), g0, stickiness)
+    hmm: Any = nl.InfiniteHMM(rows, sequences=ids, covariates=lagged if has_lags else None)
     if layout.num_numbers:
-        hmm = with_outliers(
-            hmm, Outliers(numpyro.sample("outlier_chance", Beta(1.0, 100.0)), stray)
-        )
-    numpyro.sample("y", hmm, obs=z if hmm.event_shape else z[:, 0])
+        chance = numpyro.sample("outlier_chance", Beta(1.0, 100.0))
+        hmm = hmm.with_outliers(chance, Stray(layout, hmm.event_shape))
+    numpyro.sample("y", hmm.mask(has_past), obs=z if hmm.event_shape else z[:, 0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -12,18 +12,25 @@ from jax import Array, lax
 from jax.random import split
 from scipy.special import logsumexp
 
-from numpyro_levy._arrays import as_float, take
+from numpyro_levy._arrays import as_float, take, thinned
 from numpyro_levy._checks import count, parameter
+from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.draws import map_draws, run_at
-from numpyro_levy.fits.columns import Column, decode_rows, modelled
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.regimes.model import lagged, log_stray, regime_model
-from numpyro_levy.fits.regimes.series import Series
+from numpyro_levy.files.columns import decode_rows
+from numpyro_levy.files.frames import literal
+from numpyro_levy.fits.checks import Statistic
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
+from numpyro_levy.fits.regimes.data import Series
+from numpyro_levy.fits.regimes.model import Stray, regime_model
+from numpyro_levy.fits.regimes.scaling import lagged
+from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table.model import Layout
-from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.sequences.hmm import steps_at
+from numpyro_levy.sequences.residuals import order_in_time
 from numpyro_levy.sequences.segmentation import Segmentation, segmentation
 from numpyro_levy.sequences.steps import Steps
 from numpyro_levy.sequences.timeline import number_sequences
@@ -33,7 +40,7 @@ if TYPE_CHECKING:
 
 # A forecast simulates about this many futures.
 FUTURES = 2000
-MAX_PANELS = 4
+MAX_PANELS, FORECAST_STEPS, CHECKED_STEPS = 4, 5, 5000
 # Unused atoms that a prediction lists one by one.
 SPARE_STATES = 4
 PER_STEP = ("path", "is_outlier")
@@ -48,17 +55,82 @@ class RegimeFit(Fit):
     """
 
     _kind = "regimes"
+    _words = {
+        "evenness": "the evenness of the categories",
+        "cluster_covariance": "the regimes' shape",
+        "g0_num_clusters": "the number of regimes",
+        "cluster_variance": "the regimes' width",
+        "precision_scale": "the regimes' overlap",
+        "tightness": "the likeness of the regimes' shapes",
+        "stickiness": "the regimes' stickiness",
+        "row_mass": "the variety of the changes",
+        "slope_precision": "the likeness of the regimes' slopes",
+        "outlier_chance": "the share of outliers",
+    }
+    _answers = "the regimes or the forecast"
 
     def __init__(self, run: Run, series: Series) -> None:
-        super().__init__(run)
+        super().__init__(run, series)
         self._series, self.columns = series, series.encoding.describe()
+
+    def _call(self) -> tuple[Any, tuple]:
+        series = self._series
+        return regime_model, (*series.training_data(), series.scaling.correlation, series.layout)
 
     def _contents(self) -> dict[str, Any]:
         return self._series.contents()
 
     @classmethod
-    def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
-        return cls(run, Series.restore(contents))
+    def _restore(cls, stored: Stored) -> Self:
+        return cls(stored.run, Series.restore(stored.contents))
+
+    def _axes(self) -> Axes:
+        dims = {"rows_log_jumps": ["g0_atom", "g0_jump"], "rows_total_mass": ["g0_atom"]}
+        return self._series.encoding.axes(dims | {name: ["observation"] for name in PER_STEP})
+
+    def _rows(self) -> Draws:
+        return label_free({name: x for name, x in self._run.draws.items() if name not in PER_STEP})
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        return "They agree on the steps' regimes." if len(self._run.overflow) > 1 else None
+
+    def _statistics(self) -> list[Statistic]:
+        """Within a regime, what the lags leave must have no order in time.
+
+        Shuffling it shows what that means.
+        """
+        series, found = self._series, []
+        z, x, ids, has_past = series.training_data()
+        order = np.argsort(ids, stable=True)[:CHECKED_STEPS]
+        draws = thinned(np.arange(len(self.samples["path"])), CHECKED_DRAWS // 3)
+        strays = self.samples.get("is_outlier", 0 * self.samples["path"])[draws].astype(bool)
+        more = "lags=1" if not series.lags else f"lags={series.lags + 1}"
+        for place, column in enumerate(
+            series.encoding.shown[: min(series.layout.num_numbers, MAX_PANELS)]
+        ):
+            usable = (has_past & ~np.isnan(z[:, place]) & ~strays)[:, order]
+            cure = f"Such a series is cut into false regimes. Pass {more}, or fit its differences."
+            paths = self.samples["path"][draws][:, order]
+            own = order_in_time(z[order, place], x[order], ids[order], paths, usable)
+            names = (
+                f'the correlation of "{column.name}" with the step before',
+                f'the trend of "{column.name}"',
+            )
+            for name, (observed, shuffled), least in zip(names, own, (0.15, 0.03), strict=True):
+                found.append(
+                    Statistic.among(f"{name}, within regimes", observed, shuffled, least, cure)
+                )
+        return found
+
+    def _story(self) -> list[Any]:
+        return [self.columns, self.describe(), self.forecast(FORECAST_STEPS)]
+
+    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
+        return {}, {
+            "regime": self.labels,
+            "change": self.change.round(3),
+            "outlier": self.outlier_chances.round(3),
+        }
 
     @functools.cached_property
     def _segmentation(self) -> Segmentation:
@@ -93,9 +165,12 @@ class RegimeFit(Fit):
         """Each regime's steps and mean stay, and its columns' means and spreads or commonest levels."""
         import pandas as pd
 
-        found = {"steps": np.bincount(self.labels), "dwell time": self.dwell_times}
+        found = {
+            "steps": np.bincount(self.labels),
+            "dwell time": self.dwell_times[: self.labels.max() + 1],
+        }
         is_usual, frame = self.outlier_chances < 0.5, self._series.encoding.frame
-        for column in self._shown_columns():
+        for column in self._series.encoding.shown:
             cells = column.numbers(frame[column.name]) if column.is_numeric else frame[column.name]
             groups = pd.Series(np.asarray(cells)).where(is_usual).groupby(self.labels)
             if column.is_numeric:
@@ -104,10 +179,9 @@ class RegimeFit(Fit):
                 found[f"{column.name} mode"] = groups.agg(lambda x: next(iter(x.mode()), None))
         return pd.DataFrame(found).rename_axis("regime")
 
-    def _shown_columns(self) -> list[Column]:
-        return [
-            column for column in modelled(self._series.encoding.columns) if column.kind != "mass"
-        ]
+    def describe(self) -> "pd.DataFrame":
+        """The same as :meth:`describe_regimes`."""
+        return self.describe_regimes()
 
     @functools.cached_property
     def _compact(self) -> tuple[Draws, np.ndarray]:
@@ -137,34 +211,40 @@ class RegimeFit(Fit):
         return np.asarray(map_draws(function, self._compact[0] | extra, work, seed))
 
     def _steps(self, draw: Draws, data: tuple, layout: Layout) -> Steps:
-        data = (*data, self._series.scaling.correlation)
-        return steps_at(run_at(regime_model, draw, data, {"layout": layout})[1]["y"])
+        data = (*data, self._series.scaling.correlation, layout)
+        return steps_at(run_at(regime_model, draw, data, {})[1]["y"])
 
-    def _scores(self, score: Callable[..., Array], table: Any, names: np.ndarray) -> np.ndarray:
+    def _scores(self, table: Any, names: np.ndarray) -> np.ndarray:
         series, (points, log_weights) = self._series, self._series.points(table)
         known, layout = series.encoding.encode(table)[0], series.layout
         if np.isnan(known).all(1).sum() < np.isnan(known).any(1).sum() and not layout.is_product:
-            return self._with_gaps()._scores(score, table, names)
+            return self._with_gaps()._scores(table, names)
         each = [series.data(rows, known, names, layout) for rows in points]
-        (_, x, ids, has_past, _), is_possible = each[0], log_weights[0] > -np.inf
+        (_, x, ids, has_past), is_possible = each[0], log_weights[0] > -np.inf
         stretch = ~np.isnan(known[:, : layout.num_numbers]) @ np.log(series.scaling.spread)
-        stacked = [np.stack([data[place] for data in each]) for place in (0, 4)]
+        stacked = np.stack([data[0] for data in each])
         weights = np.where(is_possible & has_past, log_weights - stretch, -np.log(len(points)))
 
         def at_draw(_: Array, draw: Draws) -> Array:
             def fits(inputs: tuple[Array, ...]) -> Array:
-                z, stray, log_weight = inputs
-                found = self._steps(draw, (z, x, ids, has_past, stray), layout).terms()[0]
+                z, log_weight = inputs
+                found = self._steps(draw, (z, x, ids, has_past), layout).terms()[0]
                 return found + log_weight[:, None]
 
             steps = self._steps(draw, each[0], layout)
-            log_fits = jax.nn.logsumexp(lax.map(fits, (*stacked, weights)), axis=0)
-            return score(steps, log_fits, steps.process.log_moves)
+            log_fits = jax.nn.logsumexp(lax.map(fits, (stacked, weights)), axis=0)
+            return steps.log_prob(log_fits, steps.process.log_moves)
 
         found = np.array(self._map(at_draw, {}, known.size * len(points)), float)
         # A sequence's first steps have no past to follow, so they get a wide law.
         levels = (np.column_stack([series.levels(p), p[:, layout.num_numbers :]]) for p in points)
-        wide = logsumexp([log_stray(z, layout, 1.0) for z in levels] + log_weights, axis=0)
+        stacked = np.stack(list(levels))
+        wide = (
+            np.asarray(run_compiled(Stray(layout, stacked.shape[-1:], 1.0).log_prob, stacked))
+            if series.lags
+            else 0.0
+        )
+        wide = logsumexp(wide + log_weights, axis=0)
         return np.where(is_possible, np.where(has_past, found, wide), -np.inf)
 
     def _with_gaps(self) -> "RegimeFit":
@@ -183,14 +263,23 @@ class RegimeFit(Fit):
         It is in the table's own units, and a count or a category contributes its probability. To score
         a continuation, pass the earlier rows too. A sequence's first `lags` rows get a wide Cauchy law.
         """
-        return self._scores(Steps.log_prob, table, self._series.names_in(table, sequences))
+        return self._scores(table, self._series.names_in(table, sequences))
 
     def _observed(self) -> Draws:
-        return {"y": self._series.encoding.standardized}
+        return {"y": self._series.encoding.observed()}
 
     def _log_likelihood(self) -> Draws:
-        series = self._series
-        return {"y": self._scores(Steps.log_prob_given_others, series.encoding.frame, series.names)}
+        """Each step given those before it. With lags, "given all others" would show it its own value."""
+        return {"y": self._scores(self._series.encoding.frame, self._series.names)}
+
+    def _replicates(self, samples: Draws) -> Draws:
+        """With lags, each new step follows the observed ones before it."""
+        series, scaling = self._series, self._series.scaling
+        drawn = super()._replicates({n: x for n, x in samples.items() if n not in PER_STEP})["y"]
+        rows, size = np.array(drawn, float).reshape(*drawn.shape[:2], -1), len(scaling.scale)
+        levels = scaling.expected(self.model_args[1]) + scaling.spread * rows[..., :size]
+        rows[..., :size] = scaling.centre + scaling.scale * levels
+        return {"y": series.encoding.as_observed(rows)}
 
     def _futures(self, steps: int, sequence: Any, seed: int) -> np.ndarray:
         """Futures by steps by columns, on the standard scale."""
@@ -242,7 +331,7 @@ class RegimeFit(Fit):
         steps, tail = count("steps", steps), (1 - parameter("interval", interval, high=1.0)) / 2
         futures, found = self._futures(steps, sequence, seed), {}
         cells = decode_rows(self._series.encoding.columns, futures.reshape(-1, futures.shape[-1]))
-        for column in self._shown_columns():
+        for column in self._series.encoding.shown:
             values = cells[column.name].reshape(-1, steps)
             if not column.is_numeric:
                 found[column.name] = pd.DataFrame(values).mode().iloc[0].to_numpy()
@@ -256,7 +345,7 @@ class RegimeFit(Fit):
         """The first columns in time, coloured by regime, with outliers as crosses. Given `ax`, one."""
         import matplotlib.pyplot as plt
 
-        series, columns = self._series, self._shown_columns()[: 1 if ax else MAX_PANELS]
+        series, columns = self._series, self._series.encoding.shown[: 1 if ax else MAX_PANELS]
         order = np.argsort(ids := number_sequences(series.names), stable=True)
         if ax is None:
             size = (9, 1.6 + 1.6 * len(columns))
@@ -268,9 +357,9 @@ class RegimeFit(Fit):
             _draw_series(panel, y, self.labels[order], self.outlier_chances[order] > 0.5)
             for start in np.flatnonzero(np.diff(ids[order]))[:100]:
                 panel.axvline(start + 0.5, color="black", linewidth=0.6)
-            panel.set_ylabel(str(column.name))
+            panel.set_ylabel(literal(column.name))
             if not column.is_numeric:
-                panel.set_yticks(range(len(column.levels)), list(map(str, column.levels)))
+                panel.set_yticks(range(len(column.levels)), list(map(literal, column.levels)))
         panels[-1].set_xlabel("step")
         panels[0].legend(
             title="regime",

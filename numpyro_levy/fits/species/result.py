@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,16 +12,14 @@ from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import parameter, require
 from numpyro_levy._compiled import run_compiled
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.replay import as_mcmc
-from numpyro_levy.fits.species.model import (
-    MAX_EXACT,
-    Bins,
-    abundance_model,
-    presence_model,
-    site_grid,
-)
-from numpyro_levy.infer.diagnostics import label_free_rows
+from numpyro_levy.fits.checks import Statistic
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import Fit, bands
+from numpyro_levy.fits.species.data import MAX_EXACT, Survey
+from numpyro_levy.fits.species.model import KNOTS, log_masses, species_law
+from numpyro_levy.fits.storage import Stored
+from numpyro_levy.infer.diagnostics import Draws, diagnose
+from numpyro_levy.infer.replay import as_mcmc
 from numpyro_levy.infer.runner import Run
 
 if TYPE_CHECKING:
@@ -29,8 +27,10 @@ if TYPE_CHECKING:
 
 # Diversities and the check of the fit use this many draws.
 SOME_DRAWS = 200
-# The check compares the species seen once, twice and so on up to this, and fails below this chance.
-NUM_RARE, LEAST_CHANCE = 3, 0.001
+# The check compares the species seen once, twice and so on up to this.
+NUM_RARE = 3
+# Sums of more sites' efforts, and counts of more species, than these are as good as their means.
+MAX_SUMMED, MAX_DRAWN = 1000, 1e9
 
 
 class _Pool(NamedTuple):
@@ -54,34 +54,89 @@ class SpeciesFit(Fit):
     """The result of :func:`fit_species`. ``num_seen`` is the number of species in the data."""
 
     _kind = "species"
+    _words = {
+        "discount": "the share of rare species",
+        "expected_seen": "the number of species seen",
+        "curvature": "the curve of the abundances",
+        "effort_spread": "the sites' differences",
+    }
+    _answers = "the forecasts or the pool's size"
+    _side_rows = ("mass",)
 
-    def __init__(self, run: Run, counts: np.ndarray, effort: np.ndarray | None) -> None:
-        super().__init__(run)
-        self._counts, self._effort = counts, effort
-        self._seen = counts[counts > 0] if counts.ndim == 1 else counts[:, counts.any(0)] > 0
+    def __init__(self, run: Run, survey: Survey) -> None:
+        super().__init__(run, survey)
+        self._counts, self._seen = survey.counts, survey.seen
         self.num_seen = self._seen.shape[-1]
 
+    def _call(self) -> tuple[Any, tuple]:
+        return self._data.call()
+
     def _contents(self) -> dict[str, Any]:
-        return {"counts": self._counts, "effort": self._effort}
+        return {name: getattr(self._data, name) for name in ("counts", "effort", "names")}
+
+    @classmethod
+    def _restore(cls, stored: Stored) -> Self:
+        return cls(stored.run, Survey(**stored.contents))
+
+    def _axes(self) -> Axes:
+        dims: dict[str, list[Any]] = {"counts": ["bin"], "present": ["species", "site"]}
+        dims |= {
+            "bends": ["knot"],
+            "standard_bends": ["knot"],
+            "effort": ["site"],
+            "standard_effort": ["site"],
+        }
+        if self._counts.ndim == 1:
+            return Axes(dims, {"knot": KNOTS, "bin": self.model_args[0].edges})
+        sites, species = self._data.names
+        species = [
+            x
+            for x, is_seen in zip(species or (), np.ravel(self._counts.any(0)), strict=False)
+            if is_seen
+        ]
+        return Axes(dims, {"knot": KNOTS, "site": sites or (), "species": species})
+
+    def _observed(self) -> Draws:
+        return (
+            {"counts": self.model_args[0].species}
+            if self._counts.ndim == 1
+            else {"present": self._seen.T.astype(np.int8)}
+        )
+
+    def _rows(self) -> Draws:
+        return {name: x for name, x in sorted(self._run.draws.items()) if x.ndim == 2}
 
     @functools.cached_property
     def mcmc(self) -> Any:
         """The draws as a NumPyro run."""
-        if self._counts.ndim == 1:
-            return as_mcmc(abundance_model, self._run.draws, Bins.of(self._seen), self._seen.mean())
-        return as_mcmc(presence_model, self._run.draws, self._seen, self._effort)
+        return as_mcmc(self.model, self._run.draws, *self.model_args)
 
     @functools.cached_property
     def _pool(self) -> _Pool:
         draws = {name: np.asarray(x, float) for name, x in self.samples.items()}
         if self._counts.ndim == 2:
-            grid = run_compiled(jax.vmap(site_grid), self.samples)
+            bends = self.samples.get("bends", np.zeros((len(draws["mass"]), len(KNOTS))))
+            own = (
+                self.samples["discount"],
+                self.samples["concentration"],
+                bends,
+                self.samples["effort"],
+            )
+            grid = run_compiled(jax.vmap(lambda *x: species_law(*x).grid), *own)
             log_totals = np.log(draws["effort"].sum(1, keepdims=True))
-            return _Pool(np.asarray(grid.log_masses, float), grid.log_rates + log_totals)
-        bins, own = Bins.of(self._seen), [self.samples[n] for n in ("discount", "rate", "bends")]
-        logs = np.asarray(run_compiled(jax.vmap(bins.log_masses), *own), float)
+            return _Pool(
+                np.asarray(grid.log_masses) + np.log(draws["mass"])[:, None],
+                np.asarray(grid.log_rates) + log_totals,
+            )
+        bins, parameters = (
+            self.model_args[0],
+            [self.samples[x] for x in ("discount", "rate", "bends")],
+        )
+        logs = np.asarray(
+            run_compiled(jax.vmap(functools.partial(log_masses, bins)), *parameters), float
+        )
         # The mass itself can overflow, so it is found again from the species that it lets one see.
-        seen = special.logsumexp(logs + bins.nodes + np.log(special.exprel(-np.exp(bins.nodes))), 1)
+        seen = special.logsumexp(logs + bins.log_seen, 1)
         logs = logs + (np.log(draws["expected_seen"]) - seen)[:, None]
         return _Pool(logs, np.broadcast_to(bins.nodes, logs.shape))
 
@@ -97,8 +152,10 @@ class SpeciesFit(Fit):
         multiples = np.tile(amounts / self._counts.sum(), (size, 1))
         if self._counts.ndim == 2:
             spread = self.samples["effort_spread"][:, None]
-            efforts = np.exp(spread * rng.normal(size=(size, int(amounts.max(initial=0)))))
-            multiples = np.pad(efforts.cumsum(1), ((0, 0), (1, 0)))[:, amounts.astype(int)]
+            summed = np.minimum(amounts, MAX_SUMMED).astype(int)
+            efforts = np.exp(spread * rng.normal(size=(MAX_SUMMED, size)).T)
+            multiples = np.pad(efforts.cumsum(1), ((0, 0), (1, 0)))[:, summed]
+            multiples += (amounts - summed) * np.exp(spread**2 / 2)
             multiples /= self.samples["effort"].sum(1, keepdims=True)
         with np.errstate(divide="ignore"):
             means = np.reshape(
@@ -115,7 +172,7 @@ class SpeciesFit(Fit):
         return np.where(is_finite, self.num_seen + unseen, np.inf)
 
     def _abundances(self, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For some draws: the seen species' abundances, and the nodes' log abundances and unseen masses.
+        """For some draws: the seen species' abundances, and the nodes' log abundances and unseen numbers.
 
         In a table a species' abundance is its chance of being at a site of typical effort.
         """
@@ -133,7 +190,10 @@ class SpeciesFit(Fit):
             own = np.exp(logs[np.argmax(fits + masses + rng.gumbel(size=fits.shape), 1)])
             if seen.ndim == 1:  # The nodes are too far apart for a common species.
                 own = np.where(seen > MAX_EXACT, rng.gamma(seen), own)
-            yield own, logs, pool.log_masses[draw] - np.exp(np.minimum(pool.log_counts[draw], 50))
+            unseen = masses - np.exp(np.minimum(pool.log_counts[draw], 50))
+            with np.errstate(divide="ignore"):
+                drawn = np.log(rng.poisson(np.exp(np.minimum(unseen, np.log(MAX_DRAWN)))))
+            yield own, logs, np.where(unseen < np.log(MAX_DRAWN), drawn, unseen)
 
     def coverage(self, *, seed: int = 0) -> np.ndarray:
         """Draws of the sample coverage: the share of all individuals, or presences, in the seen species."""
@@ -168,9 +228,14 @@ class SpeciesFit(Fit):
     def check(self) -> "pd.DataFrame":
         """The species seen once, twice and three times, beside what the fit expects.
 
-        ``chance`` is the posterior predictive chance of a count as far out on that side.
+        ``chance`` is here the posterior predictive chance of a count as far out on that side.
         """
-        import pandas as pd
+        table = super().check()
+        table = table.assign(seen=table.observed.astype(int), chance=table.chance / 2)
+        names = ["seen", "expected", "chance", "observed", "failed"]
+        return table[names].set_axis(range(1, NUM_RARE + 1)).rename_axis("times")
+
+    def _statistics(self) -> list[Statistic]:
         from scipy.stats import poisson
 
         draws = thinned(np.arange(self._run.overflow.size), SOME_DRAWS)
@@ -191,14 +256,39 @@ class SpeciesFit(Fit):
         counts = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
         seen = (counts == times[1:, 0]).sum(1, keepdims=True)
         tails = np.minimum(poisson.cdf(seen, means).mean(1), poisson.sf(seen - 1, means).mean(1))
-        columns = {"seen": seen[:, 0], "expected": means.mean(1), "chance": tails}
-        return pd.DataFrame(columns, pd.Index(times[1:, 0, 0], name="times"))
+        cure = "So do not trust its forecasts. If rare species were filtered out, put them back."
+        return [
+            Statistic(
+                f"the number of species seen {k + 1} time(s)",
+                seen[k, 0],
+                means[k].mean(),
+                2 * tails[k],
+                0.0,
+                cure,
+            )
+            for k in range(NUM_RARE)
+        ]
+
+    def describe(self) -> "pd.DataFrame":
+        """Medians and 95% intervals of the forecasts, the pool's size, the coverage and diversities."""
+        (size, unit), (shannon, simpson) = self.sampled, self.hill_numbers([1, 2]).T
+        more = zip((size, 2 * size), self.new_species([size, 2 * size]).T, strict=True)
+        rows = {f"new species in {amount} more {unit}": draws for amount, draws in more}
+        rows |= {"species in all": self.pool_size(), "coverage": self.coverage()}
+        return bands(rows | {"Hill number 1": shannon, "Hill number 2": simpson})
+
+    def _story(self) -> list[Any]:
+        finite = np.isfinite(self.pool_size()).mean()
+        return [
+            f"{self.num_seen} species were seen. The pool is finite with probability {finite:.2f}.",
+            self.describe(),
+        ]
 
     def summary(self) -> "pd.DataFrame":
         """The diagnostics of the parameters, then the coverage and two Hill numbers with 95% bands."""
         import pandas as pd
 
-        rows = label_free_rows({n: x for n, x in self._run.draws.items() if x.ndim == 2})
+        rows = {name: diagnose(x) for name, x in self._rows().items()}
         diversities = zip(
             ("Hill number 1", "Hill number 2"), self.hill_numbers([1, 2]).T, strict=True
         )
@@ -217,13 +307,16 @@ class SpeciesFit(Fit):
 
     def plot(self, ax: Any = None) -> Any:
         """The species in ever more of the survey, and the forecast for three times as much."""
-        from scipy.stats import hypergeom
-
         size, unit = self.sampled
         more, less = np.linspace(0, 2 * size, 101).round(), np.linspace(1, size, 100).round()
         ax = plot.band(size + more, self.num_seen + self.new_species(more), ax=ax)
         each = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
-        rarefied = (1 - hypergeom.pmf(0, size, each, less[:, None])).sum(1)
+        # The hypergeometric chance of missing a species, which is 0 once too few others are left.
+        left = size - each - less[:, None] + 1.0
+        log_missed = special.betaln(each, size - each + 1.0) - special.betaln(
+            each, np.maximum(left, 1)
+        )
+        rarefied = np.where(left > 0, -np.expm1(log_missed), 1.0).sum(1)
         ax.plot(less, rarefied, color="0.15", label="observed, mean over orders")
         ax.set(xlabel=unit, ylabel="species")
         ax.legend(frameon=False)

@@ -1,75 +1,42 @@
 """What `fit_survival` returns."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+import zlib
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-from numpyro.distributions import Exponential, Normal
 
 from numpyro_levy import plot
-from numpyro_levy._arrays import HIGHEST, Numeric, as_column
+from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import choice, count, require
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.frames import literal, to_pandas
-from numpyro_levy.fits.replay import as_mcmc
-from numpyro_levy.fits.survival.curves import Lifetimes, Timeline
-from numpyro_levy.fits.survival.design import Design, column_of, in_days, level_codes, read_causes
+from numpyro_levy.files.frames import literal, to_pandas
+from numpyro_levy.fits.checks import Statistic
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import Fit, bands
+from numpyro_levy.fits.storage import Stored
+from numpyro_levy.fits.survival.data import Study, in_days
+from numpyro_levy.fits.survival.model import hazard_model
 from numpyro_levy.infer.diagnostics import Draws, diagnose
+from numpyro_levy.infer.replay import as_mcmc
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.survival.baselines import Timeline
 from numpyro_levy.survival.lifetimes import kaplan_meier
-from numpyro_levy.survival.priors import GammaProcessSurvival
-from numpyro_levy.survival.risk_table import RiskTable, aligned_columns
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The prior sd of a log hazard ratio, for each sd of a number and for each level of a factor.
-PRIOR_SD = 3.0
+# With no covariates, the stored draws are the curves at this many times.
+CURVE_POINTS = 200
 # More curves than this cannot be told apart.
 MAX_CURVES = 6
-# A mean is taken over this many draws, or over fewer if subjects times pieces times draws pass the work.
-AVERAGED_DRAWS, AVERAGING_WORK = 200, 2 * 10**8
+# A mean is taken over this many draws, or over fewer if a stratum's pieces times its draws pass the work.
+AVERAGED_DRAWS, AVERAGING_WORK = 200, 10**7
+# The Gauss-Hermite rule over the frailty of a new group.
+NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 # A hazard ratio is given for a larger or smaller step than 1 if its covariate's sd lies outside these.
 USUAL_SPREADS = (0.003, 300.0)
-
-
-class Study(NamedTuple):
-    """The table and the names of its columns: all that a fit's file needs besides the draws."""
-
-    table: "pd.DataFrame"
-    time: Any
-    event: Any
-    covariates: list[Any]
-    strata: Any
-    entry: Any
-    frailty: Any
-    censored: Any
-    concentration: float
-
-    def lifetimes(self) -> tuple[Lifetimes, tuple]:
-        """The checked data, and the causes' own values."""
-        table, causes = self.table, (1,)
-        codes = np.zeros(len(table), int)
-        if self.event is not None:
-            codes, causes = read_causes(column_of(table, self.event), self.censored)
-        named = {"times": self.time, "entry": self.entry}
-        data = aligned_columns(
-            **{key: in_days(column_of(table, x)) for key, x in named.items() if x is not None}
-        )
-        RiskTable.of(**data, events=codes >= 0)  # This checks the data.
-        entry = np.asarray(data.get("entry", np.zeros(len(table))), float)
-        return Lifetimes(np.asarray(data["times"], float), codes, entry), causes
-
-    def levels(self, name: Any) -> tuple:
-        return () if name is None else tuple(column_of(self.table, name).dropna().unique())
-
-    def codes(self, name: Any, table: "pd.DataFrame") -> np.ndarray:
-        if name is None:
-            return np.zeros(len(table), int)
-        return level_codes(column_of(table, name), self.levels(name))
 
 
 class SurvivalFit(Fit):
@@ -81,87 +48,182 @@ class SurvivalFit(Fit):
     """
 
     _kind = "survival"
+    _answers = "the hazard ratios or the curves"
 
     def __init__(self, run: Run, study: Study) -> None:
-        super().__init__(run)
-        self._study, (self._data, self.causes) = study, study.lifetimes()
-        self._design = Design.of(study.table[study.covariates])
-        self._x, self._strata = (
-            self._design.matrix(study.table),
-            study.codes(study.strata, study.table),
+        super().__init__(run, study)
+        self._study, (self._lifetimes, self.causes), self._design = (
+            study,
+            study.lifetimes,
+            study.design,
         )
-        events = np.bincount(self._data.causes + 1, minlength=len(self.causes) + 1)[1:]
-        self._rates = np.maximum(events, 1) / np.sum(self._data.times - self._data.entry)
+        self._cox, self._x, _, _, self._frailty_codes, _ = study.arguments
         size, shape = run.overflow.size, (len(self.causes), self._x.shape[1])
-        self._draws = self.samples.get("standardized", np.zeros((size, 0))).reshape(size, *shape)
+        self._draws = (
+            self.samples.get("standardized", np.zeros((size, 0)))
+            .reshape(size, *shape)
+            .astype(float)
+        )
+
+    def _call(self) -> tuple[Any, tuple]:
+        return hazard_model, self._study.arguments
 
     def _contents(self) -> dict[str, Any]:
-        return self._study._asdict()
+        return {field.name: getattr(self._study, field.name) for field in dataclasses.fields(Study)}
 
     @classmethod
-    def _restore(cls, run: Run, contents: dict[str, Any]) -> "SurvivalFit":
-        return cls(run, Study(**contents))
+    def _restore(cls, stored: Stored) -> Self:
+        """Format 3 holds none of the model's latent sites, which follow from those that it has."""
+        study, draws = Study(**stored.contents), dict(stored.run.draws)
+        if "standardized" in draws and "rotated" not in draws:
+            axes, standard = study.arguments[2], draws["standardized"]
+            draws["rotated"] = standard.reshape(*standard.shape[:2], -1, len(axes)) @ axes
+        if "frailty" in draws and "frailty_sd" not in draws:
+            draws["frailty_sd"] = np.sqrt(draws["frailty_variance"])
+            draws["standard_frailty"] = draws["frailty"] / draws["frailty_sd"][..., None]
+        return cls(stored.run._replace(draws=draws), study)
+
+    def _axes(self) -> Axes:
+        dims: dict[str, list[Any]] = {
+            "lifetimes": ["observation"],
+            "survival": ["curve", "time"],
+            "rotated": ["cause", "axis"],
+        }
+        dims |= {
+            "coefficients": ["covariate"],
+            "standardized": ["covariate"],
+            "frailty": ["group"],
+            "standard_frailty": ["group"],
+        }
+        coords = {
+            "covariate": self._names(),
+            "cause": self.causes,
+            "observation": self._study.table.index,
+        }
+        return Axes(
+            dims, coords | {"time": self._grid, "group": self._study.levels(self._study.frailty)}
+        )
+
+    @property
+    def _grid(self) -> np.ndarray:
+        return np.linspace(0, self._lifetimes.times.max(), CURVE_POINTS)
 
     def _observed(self) -> Draws:
-        return {"lifetimes": self._data.times}
+        return {"lifetimes": self._lifetimes.times}
 
-    def _log_likelihood(self) -> Draws:
-        """Given each draw's coefficients, with the baseline at Breslow's estimate."""
-        found = np.zeros((len(self._draws), len(self._x)))
-        for code in np.unique(self._strata):
-            own = np.flatnonzero(self._strata == code)
-            data = self._data.take(own)
-            line = Timeline(data, self._rates, self._study.concentration, np.zeros(0))
-            ends, starts = (
-                np.searchsorted(line.ends, x, "right") for x in (data.times, data.entry)
+    def _replicates(self, samples: Draws) -> Draws:
+        """Censored as the data are: at a censored subject's own time, and else at the study's end."""
+        times, causes, _ = self._lifetimes
+        return {
+            "lifetimes": np.minimum(
+                super()._replicates(samples)["lifetimes"], np.where(causes < 0, times, times.max())
             )
-            failing = line.order[line.first[line.is_jump]]
-            for draw in range(len(found)):
-                risks = self._risks(draw, own)
-                jumps = line.is_jump / line.rates(risks)[1]
-                for cause, risk in enumerate(risks):
-                    totals = np.r_[0.0, np.cumsum(jumps * (line.causes == cause))]
-                    found[draw, own] -= risk * (totals[ends] - totals[starts] * (data.entry > 0))
-                own_risks = risks[data.causes[failing], failing]
-                found[draw, own[failing]] += np.log(own_risks * jumps[line.is_jump])
-        return {"lifetimes": found}
+        }
 
-    def _arviz_groups(self) -> dict[str, Any]:
-        groups = super()._arviz_groups()
-        if "survival" in self.samples:
-            named = groups["posterior"].rename(survival_dim_0="curve", survival_dim_1="time")
-            times = np.linspace(0, self._data.times.max(), named.sizes["time"])
-            groups["posterior"] = named.assign_coords(time=times)
-        return groups
+    def _statistics(self) -> list[Statistic]:
+        """A hazard ratio rests on an effect that is the same at all times."""
+        found, owners = (
+            [],
+            [name for name, own in self._design.levels.items() for _ in own[1:] or [None]],
+        )
+        frailties = (
+            self.samples["frailty"].mean(0)[self._frailty_codes]
+            if "frailty" in self.samples
+            else 0.0
+        )
+        for code, (sets, means) in enumerate(
+            zip(self._cox.risk_sets, self._draws.mean(0), strict=True)
+        ):
+            trends = sets.trends(
+                self._x, np.exp(self._x @ means + frailties), self._lifetimes.times
+            )
+            for place, (trend, spread) in enumerate(zip(*trends, strict=True)):
+                name, owner = self._names()[code * len(means) + place], owners[place]
+                how = (
+                    "Pass"
+                    if self._study.table[owner].nunique() <= MAX_CURVES
+                    else "Cut it into a few groups, and pass"
+                )
+                cure = f'So one hazard ratio misleads, and the curves may cross. {how} strata="{owner}".'
+                found.append(
+                    Statistic.normal(
+                        f'the change in time of the effect of "{name}"',
+                        trend,
+                        0.0,
+                        spread,
+                        0.1,
+                        cure,
+                    )
+                )
+        if not found:
+            times, causes, entry = self._lifetimes.take(self._cox.strata == 0)
+            subject, at = self._study.table[self._cox.strata == 0][:1], np.median(times)
+            estimate = kaplan_meier(times, causes >= 0, entry)
+            observed = estimate[1][np.searchsorted(estimate[0], at, "right") - 1]
+            curves = self.sample_survival(
+                subject.drop(columns=[self._study.frailty], errors="ignore"), at, 100
+            )[:, 0]
+            found.append(
+                Statistic.among(
+                    f"survival at {at:g}", observed, curves, 0.05, "Pass a smaller concentration=."
+                )
+            )
+        return found
+
+    def _rows(self) -> Draws:
+        shape = self._run.overflow.shape
+        rows = {str(name): x.to_numpy().reshape(shape) for name, x in self.coefficients.items()}
+        return rows | (
+            {"frailty variance": self._run.draws["frailty_variance"]}
+            if "frailty" in self.samples
+            else {}
+        )
+
+    def resume(self, budget: int | None = None, time_limit: float | None = None) -> Any:
+        """As :meth:`Fit.resume`.
+
+        With no covariate and no frailty the draws are exact, and there are twice as many.
+        """
+        if self._rows():
+            return super().resume(budget, time_limit)
+        num_chains, size = self._run.overflow.shape
+        return exact_fit(self._study, (num_chains, 2 * size), size)
 
     @functools.cached_property
     def mcmc(self) -> Any:
-        """The draws as a NumPyro run, for ArviZ, or None with no covariates."""
-        if not self._x.shape[1]:
-            return None
-        return as_mcmc(self._model, self._run.draws)
+        """The draws as a NumPyro run of ``model``, or None with no covariates."""
+        return as_mcmc(self.model, self._run.draws, *self.model_args) if self._x.shape[1] else None
 
-    def _model(self) -> None:
-        """The same regression with a proper prior on the baseline, which has a pointwise likelihood."""
-        with numpyro.plate("covariate", self._draws[0].size):
-            standard = numpyro.sample("standardized", Normal(0.0, PRIOR_SD))
-        log_risks = jnp.matmul(standard.reshape(len(self.causes), -1), self._x.T, precision=HIGHEST)
-        if "frailty" in self.samples:
-            shape = self.samples["frailty"].shape[1:]
-            log_risks += numpyro.sample("frailty", Normal().expand(shape).to_event(1))[
-                self._frailty_codes
-            ]
-        (times, causes, entry), concentration = self._data, self._study.concentration
-        for code, name in enumerate(self.causes):
-            process = GammaProcessSurvival(Exponential(float(self._rates[code])), concentration)
-            site = "lifetimes" if len(self.causes) == 1 else f"lifetimes_{name}"
-            process.observe(
-                site, times, causes == code, entry, log_risks[code], strata=self._strata
+    def describe(self) -> "pd.DataFrame":
+        """Medians and 95% intervals of the hazard ratios, and of typical subjects' mean time alive."""
+        rows = {
+            f"hazard ratio of {name}" + (f", for {step:g} more" if step != 1 else ""): np.exp(
+                step * x
             )
+            for (name, x), step in zip(self.coefficients.items(), self._steps(), strict=True)
+        }
+        if "frailty" in self.samples:
+            rows["frailty variance"] = self.samples["frailty_variance"]
+        subjects, names = self._typical()
+        lives = np.trapezoid(self.sample_survival(subjects, self._grid), self._grid).T
+        return bands(
+            rows
+            | {
+                f"mean time up to {self._grid[-1]:g}, {n}": x
+                for n, x in zip(names, lives, strict=True)
+            }
+        )
 
-    @functools.cached_property
-    def _frailty_codes(self) -> np.ndarray:
-        return self._study.codes(self._study.frailty, self._study.table)
+    def _steps(self) -> np.ndarray:
+        scales = np.tile(self._design.scale, len(self.causes))
+        is_usual = (scales > USUAL_SPREADS[0]) & (scales < USUAL_SPREADS[1])
+        return np.where(is_usual, 1.0, 10 ** np.round(np.log10(scales)))
+
+    def _typical(self) -> tuple["pd.DataFrame", list[str]]:
+        subjects, by = self.typical_subjects()
+        if by is None:
+            return subjects, ["typical subject" if self._study.covariates else "all"]
+        return subjects, [f"{by} = {level}" for level in subjects[by]]
 
     def _names(self) -> list[str]:
         if len(self.causes) == 1:
@@ -184,10 +246,8 @@ class SurvivalFit(Fit):
         """
         import pandas as pd
 
-        draws, scales = self.coefficients, np.tile(self._design.scale, len(self.causes))
-        is_usual = (scales > USUAL_SPREADS[0]) & (scales < USUAL_SPREADS[1])
-        steps, rows = np.where(is_usual, 1.0, 10 ** np.round(np.log10(scales))), {}
-        for (name, x), step in zip(draws.items(), steps, strict=True):
+        rows = {}
+        for (name, x), step in zip(self.coefficients.items(), self._steps(), strict=True):
             found = diagnose(x.to_numpy().reshape(self._run.overflow.shape))
             ratios = np.exp(step * np.quantile(x, [0.5, 0.025, 0.975]))
             own = dict(zip(("hazard ratio", "2.5%", "97.5%"), ratios, strict=True))
@@ -195,7 +255,7 @@ class SurvivalFit(Fit):
         if "frailty_variance" in self.samples:
             rows["frailty variance"] = diagnose(self._run.draws["frailty_variance"])
         if not rows:
-            times = np.unique(np.quantile(self._data.times, [0.25, 0.5, 0.75]))
+            times = np.unique(np.quantile(self._lifetimes.times, [0.25, 0.5, 0.75]))
             subjects, by = self.typical_subjects()
             curves = self.sample_survival(subjects, times)
             for (index, place), _ in np.ndenumerate(curves[0]):
@@ -213,55 +273,112 @@ class SurvivalFit(Fit):
             logs += self.samples["frailty"][draw, self._frailty_codes[rows]]
         return np.exp(logs)
 
-    def _over_draws(
-        self, answer: Callable[..., np.ndarray], subjects: Any, t: Any, size: int | None, seed: int
-    ) -> np.ndarray:
-        """answer(rng, timeline, fitted risks, new risks), as draws by subjects by the shape of `t`.
-
-        With no `size` it is the mean over the draws.
-        """
-        subjects, study, rng = to_pandas(subjects), self._study, np.random.default_rng(seed)
-        grid = np.asarray(as_column(in_days(t)), float)
+    def _strata_of(
+        self, subjects: Any, t: Any
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Timeline]]:
+        """For each stratum among the subjects: their rows, the fitted rows, and its baseline."""
+        grid, study = np.asarray(as_column(in_days(t)), float).ravel(), self._study
         require(grid >= 0, "t", grid, "times cannot be negative or missing.")
-        x, codes = self._design.matrix(subjects), study.codes(study.strata, subjects)
-        known = {level: code for code, level in enumerate(study.levels(study.frailty))}
-        groups = np.array(
-            [known.get(x, -1) for x in subjects.get(study.frailty, [None] * len(x))], int
-        )
-        found = np.zeros((1 if size is None else count("num_draws", size), len(x), grid.size))
+        codes = study.codes(study.strata, subjects)
         for code in np.unique(codes):
-            own, new = np.flatnonzero(self._strata == code), np.flatnonzero(codes == code)
-            line = Timeline(self._data.take(own), self._rates, study.concentration, grid.ravel())
-            affordable = np.clip(
-                AVERAGING_WORK // (len(new) * len(line.ends) + 1), 10, AVERAGED_DRAWS
+            own = np.flatnonzero(self._cox.strata == code)
+            line = Timeline(
+                self._lifetimes.take(own), self._cox.crude_rates, study.concentration, grid
             )
-            is_fixed = not (x.shape[1] or known)
-            draws = np.linspace(0, len(self._draws) - 1, size or (1 if is_fixed else affordable))
-            for place, draw in enumerate(draws.round().astype(int)):
-                logs, risks = self._draws[draw] @ x[new].T, self._risks(draw, own)
-                if known:
-                    fresh = rng.normal(0, self.samples["frailty_variance"][draw] ** 0.5, len(new))
-                    logs += np.where(
-                        groups[new] < 0, fresh, self.samples["frailty"][draw, groups[new]]
-                    )
+            yield np.flatnonzero(codes == code), own, line
+
+    def _read(self, subjects: Any) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """The covariates, each subject's fitted group or -1, and the groups as the user names them."""
+        x, study = self._design.matrix(subjects), self._study
+        known = {level: code for code, level in enumerate(study.levels(study.frailty))}
+        names = list(subjects.get(study.frailty, [None] * len(x)))
+        return x, np.array([known.get(name, -1) for name in names], int), names
+
+    def _log_risks(
+        self, draw: int, x: np.ndarray, groups: np.ndarray, fresh: np.ndarray
+    ) -> np.ndarray:
+        """Causes by subjects. A new group's frailty is `fresh` times their standard deviation."""
+        logs = self._draws[draw] @ x.T
+        if "frailty" in self.samples:
+            logs = logs + np.where(
+                groups < 0,
+                fresh * self.samples["frailty_sd"][draw],
+                self.samples["frailty"][draw, groups],
+            )
+        return np.clip(logs, -40, 40)
+
+    def _mean_of(self, answer: Callable[..., np.ndarray], subjects: Any, t: Any) -> np.ndarray:
+        """The mean of answer(timeline, fitted risks, new log risks) over the draws and any new frailty."""
+        subjects, shape = to_pandas(subjects), np.shape(as_column(t))
+        (x, groups, _), found = self._read(subjects), np.zeros((len(subjects), int(np.prod(shape))))
+        has_new_groups = "frailty" in self.samples and (groups < 0).any()
+        nodes, weights = (
+            (NODES, NODE_WEIGHTS / NODE_WEIGHTS.sum())
+            if has_new_groups
+            else (np.zeros(1), np.ones(1))
+        )
+        for new, own, line in self._strata_of(subjects, t):
+            size = (
+                np.clip(AVERAGING_WORK // (2 * len(own)), 20, AVERAGED_DRAWS)
+                if self._draws.size or "frailty" in self.samples
+                else 1
+            )
+            draws = np.linspace(0, len(self._draws) - 1, size).round().astype(int)
+            distinct, places = np.unique(
+                np.column_stack([groups[new], x[new]]), axis=0, return_inverse=True
+            )
+            each = distinct.repeat(len(nodes), 0)
+            given = (each[:, 1:], each[:, 0].astype(int), np.tile(nodes, len(distinct)))
+            total = sum(
+                answer(line, self._risks(draw, own), self._log_risks(draw, *given))
+                for draw in draws
+            )
+            found[new] = (weights @ np.reshape(total, (len(distinct), len(nodes), -1)) / size)[
+                places.ravel()
+            ]
+        return found.reshape(len(found), *shape)
+
+    def _draws_of(
+        self,
+        answer: Callable[..., np.ndarray],
+        subjects: Any,
+        t: Any,
+        size: int,
+        seed: int,
+        apart: bool = False,
+    ) -> np.ndarray:
+        """Draws of answer(random, timeline, fitted risks, new risks), by subjects by the shape of `t`.
+
+        New subjects share a frailty if their group has the same name, unless they are `apart`.
+        """
+        subjects, shape, size = (
+            to_pandas(subjects),
+            np.shape(as_column(t)),
+            count("num_draws", size),
+        )
+        (x, groups, names), seed = self._read(subjects), seed % 2**63
+        found, fresh = np.zeros((size, len(x), int(np.prod(shape)))), np.zeros((len(x), size))
+        for row in np.flatnonzero(groups < 0) if "frailty" in self.samples else ():
+            fresh[row] = np.random.default_rng(
+                [seed, 2, int(row) if apart else zlib.crc32(repr(names[row]).encode())]
+            ).normal(size=size)
+        for new, own, line in self._strata_of(subjects, t):
+            for place, draw in enumerate(
+                np.linspace(0, len(self._draws) - 1, size).round().astype(int)
+            ):
+                risks, logs = (
+                    self._risks(draw, own),
+                    self._log_risks(draw, x[new], groups[new], fresh[new, place]),
+                )
                 # The subjects come a few at a time, and share the draw's baseline through its seed.
-                own_seed = rng.integers(2**63)
-                for some in np.array_split(
-                    np.arange(len(new)), 1 + len(new) * len(line.ends) // 2**21
-                ):
-                    result = answer(
-                        np.random.default_rng(own_seed), line, risks, np.exp(logs[:, some])
-                    )
-                    found[place if size else 0, new[some]] += result / (1 if size else len(draws))
-        return found.reshape(len(found), len(x), *grid.shape)
+                for some in line.batches(len(new)):
+                    random = np.random.default_rng([seed, place, int(own[0])])
+                    found[place, new[some]] = answer(random, line, risks, np.exp(logs[:, some]))
+        return found.reshape(size, len(x), *shape)
 
     def mean_survival(self, subjects: "pd.DataFrame", t: Numeric) -> np.ndarray:
         """The posterior mean chance of no event of any cause: subjects by times."""
-
-        def answer(_: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
-            return line.survival(line.mean_drops(*risks))
-
-        return self._over_draws(answer, subjects, t, None, 0)[0]
+        return self._mean_of(Timeline.mean_survival, subjects, t)
 
     def sample_survival(
         self, subjects: "pd.DataFrame", t: Numeric, num_draws: int = 500, *, seed: int = 0
@@ -271,7 +388,7 @@ class SurvivalFit(Fit):
         def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
             return line.survival(line.draw_drops(rng, *risks))
 
-        return self._over_draws(answer, subjects, t, num_draws, seed)
+        return self._draws_of(answer, subjects, t, num_draws, seed)
 
     def _cause(self, cause: Any) -> int:
         is_only = cause is None and len(self.causes) == 1
@@ -279,12 +396,9 @@ class SurvivalFit(Fit):
 
     def incidence(self, subjects: "pd.DataFrame", times: Numeric, cause: Any = None) -> np.ndarray:
         """The posterior mean chance of an event of this cause by each time: subjects by times."""
-        code = self._cause(cause)
-
-        def answer(_: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
-            return line.incidence(line.mean_drops(*risks), code)
-
-        return self._over_draws(answer, subjects, times, None, 0)[0]
+        return self._mean_of(
+            functools.partial(Timeline.mean_incidence, cause=self._cause(cause)), subjects, times
+        )
 
     def sample_incidence(
         self,
@@ -301,7 +415,7 @@ class SurvivalFit(Fit):
         def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
             return line.incidence(line.draw_drops(rng, *risks), code)
 
-        return self._over_draws(answer, subjects, times, num_draws, seed)
+        return self._draws_of(answer, subjects, times, num_draws, seed)
 
     def sample_lifetime(
         self, subjects: "pd.DataFrame", num_draws: int = 500, *, seed: int = 0
@@ -312,11 +426,13 @@ class SurvivalFit(Fit):
         def answer(_: Any, line: Timeline, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
             levels, last_rates = (
                 rng.exponential(size=new.shape[1]),
-                c * self._rates @ np.log1p(new / c),
+                c * self._cox.crude_rates @ np.log1p(new / c),
             )
             return line.lifetimes(line.mean_drops(risks, new), levels, last_rates)[:, None]
 
-        return self._over_draws(answer, subjects, self._data.times.max(), num_draws, seed)
+        return self._draws_of(
+            answer, subjects, self._lifetimes.times.max(), num_draws, seed, apart=True
+        )
 
     def typical_subjects(self) -> tuple["pd.DataFrame", Any]:
         """Mean numbers and commonest levels, for each level of one column, and that column's name.
@@ -341,9 +457,7 @@ class SurvivalFit(Fit):
 
     def plot(self, ax: Any = None) -> Any:
         """The curves of :meth:`typical_subjects` with bands: survival, or each cause's incidence."""
-        (subjects, by), grid = self.typical_subjects(), np.linspace(0, self._data.times.max(), 200)
-        names = [f"{by} = {level}" for level in subjects[by]] if by is not None else ["all"]
-        names = ["typical subject"] if by is None and self._study.covariates else names
+        (subjects, names), by, grid = self._typical(), self.typical_subjects()[1], self._grid
         if len(self.causes) > 1:
             for cause in self.causes:
                 curves = self.sample_incidence(subjects, grid, cause)
@@ -356,10 +470,19 @@ class SurvivalFit(Fit):
                 is_own = (
                     np.ones(len(table), bool) if by is None else table[by] == subjects[by][index]
                 )
-                times, causes, entry = self._data.take(np.asarray(is_own))
+                times, causes, entry = self._lifetimes.take(np.asarray(is_own))
                 # Kaplan-Meier ignores covariates, so it is shown only where it estimates the same curve.
                 is_alike = not set(self._study.covariates) - {by}
                 estimate = kaplan_meier(times, causes >= 0, entry) if is_alike else None
                 ax = plot.survival(grid, own, estimate, label=literal(names[index]), ax=ax)
         ax.set_xlabel(literal(self._study.time))
         return ax
+
+
+def exact_fit(study: Study, shape: tuple[int, int], seed: int) -> SurvivalFit:
+    """With no covariate and no frailty the posterior of the curves is known, so its draws need no chain."""
+    fit = SurvivalFit(Run({}, calm := np.zeros(shape, bool)), study)
+    curves = fit.sample_survival(fit.typical_subjects()[0], fit._grid, calm.size, seed=seed)
+    fit = SurvivalFit(Run({"survival": curves.reshape(*shape, *curves.shape[1:])}, calm), study)
+    fit.check()
+    return fit

@@ -4,11 +4,12 @@ import numpy as np
 
 from numpyro_levy._arrays import thinned
 from numpyro_levy.fits.fit import pooled
-from numpyro_levy.fits.table.clustering import draw_labels
-from numpyro_levy.fits.table.components import Components
-from numpyro_levy.fits.table.encoding import Encoding
+from numpyro_levy.fits.table.data import Encoding
+from numpyro_levy.fits.table.draws import components_of
 from numpyro_levy.infer.diagnostics import MAX_R_HAT, Draws, diagnose
+from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import coclustering
+from numpyro_levy.mixtures.reported import draw_labels
 
 # The chains' mean log densities of a row differ if they are this far apart, and its R-hat is high.
 MAX_DIFFERENCE = 0.05
@@ -26,7 +27,7 @@ def _some_rows(encoding: Encoding, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _components(encoding: Encoding, samples: Draws) -> Components:
-    return Components.of(encoding.layout, samples, 1e-3 / len(encoding.frame))
+    return components_of(encoding.layout, samples, 1e-3 / len(encoding.frame))
 
 
 def prediction_doubt(encoding: Encoding, draws: Draws) -> str | None:

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from numpyro_levy.fits.frames import to_pandas
+from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.table.fit import fit_mixture
 
 

@@ -1,46 +1,64 @@
 """A mixture for a table, in one call."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from numpyro_levy._checks import count
+import numpy as np
+
 from numpyro_levy.clustering.block import SLOT_BLOCK
-from numpyro_levy.fits.table.agreement import clustering_doubt, prediction_doubt
-from numpyro_levy.fits.table.encoding import Encoding
-from numpyro_levy.fits.table.model import Layout, default_model
+from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.table.agreement import prediction_doubt
+from numpyro_levy.fits.table.data import Encoding, Table
+from numpyro_levy.fits.table.model import default_model
 from numpyro_levy.fits.table.result import MixtureFit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.programs import Recipe, latent_sites
-from numpyro_levy.infer.runner import Effort, padded_rows, run_chains
+from numpyro_levy.infer.programs import Recipe
+from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.measures import GeneralizedGammaProcess
 
 __all__ = ["MixtureFit", "fit_mixture"]
 
+# The values that a default fit may visit in all its sweeps: some two minutes of CPU.
+SWEPT_VALUES = 2 * 10**8
 # By default a fit stores no more numbers than this for its atoms, and thins its draws instead.
 MAX_STORED = 2 * 10**7
 
 
 def default_effort(encoding: Encoding) -> Effort:
+    """Large tables pin the density down in few draws, so the chains shorten as the table grows."""
     (rows, width), layout = encoding.standardized.shape, encoding.layout
     # A full covariance matrix costs the square of its numbers, in steps that take eight at once.
     values = rows * (width + (layout.num_numbers**2 // 8 if layout.is_full else 0))
-    chains, warmup, draws, budget, rooms = policy.table_effort(rows, values)
-    stored = chains * draws * (rooms[0] + 2 * SLOT_BLOCK) * layout.atom_size
-    stride = min(-(-stored // MAX_STORED), draws // 50 or 1)
-    return Effort(chains, warmup, draws // stride, budget, stride, rooms)
+    num_chains = 4 if values <= 3000 else 2
+    affordable = SWEPT_VALUES // (num_chains * (values + 2000))
+    length = int(np.clip(affordable, 90, 700))
+    num_warmup = int(np.clip(length // 2, 40, 200))
+    rooms = (32, 128, 512) if rows < 2000 else (128, 512)
+    stored = num_chains * (length - num_warmup) * (rooms[0] + 2 * SLOT_BLOCK) * layout.atom_size
+    stride = min(-(-stored // MAX_STORED), (length - num_warmup) // 50 or 1)
+    budget = int(np.clip(affordable // length, 1, 32))
+    return Effort(num_chains, num_warmup, (length - num_warmup) // stride, budget, stride, rooms)
 
 
-def recipe_for(layout: Layout, mass: float, discount: float) -> Recipe:
+@job_for.register
+def _(table: Table) -> Job:
+    encoding, mass, discount = table
     # The default measure needs fewer spare atoms than a sweep holds anyway, so nothing is matched.
-    is_default = (mass, discount, layout.num_groups) == (1, 0, 0)
-    settings = {"layout": layout, "mass": mass, "discount": discount}
+    is_default = (mass, discount, encoding.layout.num_groups) == (1, 0, 0)
+    settings = {"layout": encoding.layout, "mass": mass, "discount": discount}
     settings["truncation"] = SLOT_BLOCK if is_default else None
     # A hierarchy's sweep is costly enough as it is, and the others get several on small tables.
-    options = Options(sweeps=1 if layout.num_groups else None)
-    return Recipe(default_model, tuple(settings.items()), options, latent_sites)
+    options = Options(sweeps=1 if encoding.layout.num_groups else None, checks=False)
+    rows, present = policy.padded_rows(len(encoding.frame))
+    group = encoding.group_index()
+    return Job(
+        Recipe(default_model, tuple(settings.items()), options, replays=False),
+        (encoding.model_input()[rows], None if group is None else group[rows], present),
+        default_effort(encoding),
+        functools.partial(prediction_doubt, encoding),
+    )
 
 
 def fit_mixture(
@@ -56,6 +74,7 @@ def fit_mixture(
     num_samples: int | None = None,
     max_clusters: int | None = None,
     budget: int | None = None,
+    time_limit: float | None = None,
     progress_bar: bool | None = None,
 ) -> MixtureFit:
     """Fit an infinite mixture to an array, list, Series or DataFrame whose rows are observations.
@@ -78,31 +97,13 @@ def fit_mixture(
     :param budget: chains that disagree run on, up to this many times their first length: by default
         from 32 on the smallest tables to 1 on large ones. If they still disagree there is a
         warning, and ``fit.settled`` says whether that concerns the predictions or the clustering.
-    :param progress_bar: by default shown on a terminal.
+
+    The other settings are those of :func:`fit_model`.
 
     >>> fit = nl.fit_mixture(nl.datasets.faithful().eruptions, num_chains=2)
     >>> fit.density([2.0, 3.0, 4.4]).shape, int(fit.labels[0] == fit.labels[1])
     ((1000, 3), 0)
     """
-    seed, levy = count("seed", seed, -(2**63)), GeneralizedGammaProcess(mass, discount)
-    encoding, measure = (
-        Encoding.of(y, types, groups, seed),
-        (float(levy.mass), float(levy.discount)),
-    )
-    effort = default_effort(encoding).overruled(
-        max_clusters,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        budget=budget,
-        stride=num_samples and 1,
-    )
-    recipe = recipe_for(encoding.layout, *measure)
-    (rows, present), group = padded_rows(len(encoding.frame), recipe), encoding.group_index()
-    data = (encoding.model_input()[rows], None if group is None else group[rows], present)
-    judge = functools.partial(prediction_doubt, encoding)
-    run = run_chains(recipe, data, effort, seed, judge, progress_bar)
-    if not run.overflow.any() and (doubt := clustering_doubt(encoding, run.draws)):
-        verdict = "" if run.doubt else " Their predictions agree."
-        warnings.warn(f"{doubt}{verdict} Read the labels as one of several.", stacklevel=2)
-    return MixtureFit(run, encoding, *measure)
+    settings, levy = Settings.among(locals()), GeneralizedGammaProcess(mass, discount)
+    encoding = Encoding.of(y, types, groups, settings.seed)
+    return fitted(MixtureFit, Table(encoding, float(levy.mass), float(levy.discount)), settings)

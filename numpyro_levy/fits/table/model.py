@@ -1,39 +1,19 @@
-"""The default model of a table."""
+"""The default model of a table. To change it, copy this file and give `default_model` to `fit_model`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import LogNormal, Normal
+from numpyro.distributions import LogNormal
 
-from numpyro_levy._arrays import Numeric, as_float
-from numpyro_levy.bases import (
-    DirichletCategoricalBase,
-    NormalInverseGamma,
-    NormalInverseWishart,
-    ProductBase,
-)
-from numpyro_levy.clustering.atoms import SHARED_SITE
-from numpyro_levy.core.crm import crm
-from numpyro_levy.core.draws import IF_ABSENT
-from numpyro_levy.core.moment_match import moment_match
-from numpyro_levy.distributions.vectors import WishartMatrix
-from numpyro_levy.fits.table.shared import (
-    MIN_VARIANCE,
-    SHARED,
-    SHIFTS,
-    CategoryShifts,
-    SharedCovariance,
-    shift_of_rows,
-    variance_floor,
-)
-from numpyro_levy.measures import GammaProcess, GeneralizedGammaProcess
-from numpyro_levy.mixtures.mixture import InfiniteMixture
+import numpyro_levy as nl
 
 # Of the cluster variance and the precision scale. The "prior" benchmark finds none better.
 MEDIANS = (0.25, 0.1)
+# Without a floor, duplicated points would drive the clusters' variance to zero.
+MIN_VARIANCE = 1e-4
 # A full covariance costs the cube of the number of columns. Past this many it is diagonal.
 MAX_FULL = 40
 # Only this many categories shift the numbers: those with the fewest levels.
@@ -73,58 +53,40 @@ class Layout(NamedTuple):
         """The name of the `crm` that owns the atoms."""
         return "g0" if self.num_groups else "g"
 
+    def number_bases(self, medians: Sequence[float] = MEDIANS) -> list[Any]:
+        if not self.num_numbers:
+            return []
+        variance = numpyro.sample("cluster_variance", LogNormal(np.log(medians[0]), 1.0))
+        overlap = numpyro.sample("precision_scale", LogNormal(np.log(medians[1]), 1.0))
+        if not self.is_full:
+            return [
+                nl.NormalInverseGamma(0.0, overlap, 2.0, MIN_VARIANCE + variance)
+            ] * self.num_numbers
+        tightness = numpyro.sample("tightness", LogNormal(np.log(10.0), 1.5))
+        shared = nl.SharedCovariance(self.num_numbers, variance, tightness)
+        return [shared.base(numpyro.sample("cluster_covariance", shared), overlap)]
 
-def _number_bases(layout: Layout, medians: Numeric) -> list[Any]:
-    size = layout.num_numbers
-    variance = numpyro.sample("cluster_variance", LogNormal(np.log(medians[0]), 1.0))
-    overlap = numpyro.sample("precision_scale", LogNormal(np.log(medians[1]), 1.0))
-    if not layout.is_full:
-        return [NormalInverseGamma(0.0, overlap, 2.0, MIN_VARIANCE + variance)] * size
-    # Draws of format 1 have neither site. Their clusters were round, with a tightness of 2.
-    round_, freedom = variance * np.eye(size), size + 2.0
-    tightness = numpyro.sample("tightness", LogNormal(np.log(10.0), 1.5), infer={IF_ABSENT: 2.0})
-    prior = WishartMatrix(
-        freedom, scale_tril=jnp.sqrt(variance / freedom) * np.eye(size), validate_args=False
-    )
-    shared = numpyro.sample(
-        SHARED, prior, infer={IF_ABSENT: round_, SHARED_SITE: SharedCovariance()}
-    )
-    scale_matrix = tightness * (shared + variance_floor(tightness) * np.eye(size))
-    return [NormalInverseWishart(np.zeros(size), overlap, size + 1 + tightness, scale_matrix)]
+    def category_bases(self) -> list[Any]:
+        if not self.num_levels:
+            return []
+        evenness = numpyro.sample("evenness", LogNormal(np.log(0.5), 1.0))
+        return [nl.DirichletCategoricalBase(evenness * np.ones(size)) for size in self.num_levels]
 
-
-def category_bases(layout: Layout) -> list[Any]:
-    if not layout.num_levels:
-        return []
-    evenness = numpyro.sample("evenness", LogNormal(np.log(0.5), 1.0))
-    return [DirichletCategoricalBase(evenness * np.ones(size)) for size in layout.num_levels]
+    def base(self, medians: Sequence[float] = MEDIANS) -> Any:
+        """The base of one row, with its hyperparameters as latent sites."""
+        parts = self.number_bases(medians) + self.category_bases()
+        return nl.ProductBase(parts) if self.is_product else parts[0]
 
 
-def table_base(layout: Layout, medians: Numeric = MEDIANS) -> Any:
-    """The base of one row, with its hyperparameters as latent sites."""
-    parts = (_number_bases(layout, medians) if layout.num_numbers else []) + category_bases(layout)
-    return ProductBase(parts) if layout.is_product else parts[0]
-
-
-def _without_shifts(z: Numeric, shape: tuple[int, int, int]) -> Numeric:
-    # Draws of format 2 have neither site, and their categories shift nothing.
-    scale = numpyro.sample("shift_scale", LogNormal(np.log(0.1), 1.5), infer={IF_ABSENT: 1.0})
-    about = {IF_ABSENT: np.zeros(shape), SHARED_SITE: CategoryShifts()}
-    shifts = numpyro.sample(SHIFTS, Normal(0.0, scale).expand(shape).to_event(3), infer=about)
-    z, (count, _, size) = as_float(z), shape
-    return z.at[:, :size].add(-shift_of_rows(shifts, z[:, size : size + count]))
-
-
-@moment_match(tolerance=0.01)
+@nl.moment_match(tolerance=0.01)
 def default_model(
-    z: Numeric,
-    group: Numeric = None,
-    present: Numeric = None,
-    *,
+    z: Any,
+    group: Any = None,
+    present: Any = None,
     layout: Layout | None = None,
     mass: float = 1.0,
     discount: float = 0.0,
-    medians: Numeric = MEDIANS,
+    medians: Sequence[float] = MEDIANS,
     truncation: int | None = None,
 ) -> None:
     """A mixture for standardised numbers and coded categories.
@@ -132,15 +94,17 @@ def default_model(
     The clusters' covariances scatter around a shared matrix. That matrix is learned, and so is the
     tightness with which they follow it. Each level of a category shifts the numbers of its rows.
     """
-    layout = layout or Layout(math.prod(z.shape[1:]))
-    base = table_base(layout, medians)
+    layout = Layout(*layout) if layout else Layout(math.prod(z.shape[1:]))
+    base = layout.base(medians)
     if layout.shifts_shape:
-        z = _without_shifts(z, layout.shifts_shape)
-    g = crm(layout.measure, GeneralizedGammaProcess(mass, discount), base, truncation)
+        scale = numpyro.sample("shift_scale", LogNormal(np.log(0.1), 1.5))
+        shifts = nl.CategoryShifts(scale, layout.shifts_shape)
+        z = shifts.removed(numpyro.sample("shifts", shifts), z)
+    g = nl.crm(layout.measure, nl.GeneralizedGammaProcess(mass, discount), base, truncation)
     if layout.num_groups:
         similarity = numpyro.sample("group_mass", LogNormal(np.log(5.0), 1.5))
         with numpyro.plate("group", layout.num_groups):
-            g = crm("g", GammaProcess(similarity), g)[group]
-    law = InfiniteMixture(g)
+            g = nl.crm("g", nl.GammaProcess(similarity), g)[group]
+    law = nl.InfiniteMixture(g)
     with numpyro.plate("observation", len(z)):
         numpyro.sample("y", law if present is None else law.mask(present), obs=z)

@@ -1,26 +1,33 @@
 """What `fit_mixture` returns."""
 
 import functools
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpyro import handlers
 
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import count, parameter
-from numpyro_levy.fits.columns import Column, decode_rows, like, modelled
-from numpyro_levy.fits.fit import Fit, load_fit
-from numpyro_levy.fits.frames import as_frame, to_pandas
+from numpyro_levy.core.draws import IF_ABSENT
+from numpyro_levy.files.columns import Column, decode_rows, like, modelled
+from numpyro_levy.files.frames import as_frame, to_pandas
+from numpyro_levy.fits.checks import Statistic
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
+from numpyro_levy.fits.own import load_fit
+from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table import pictures
 from numpyro_levy.fits.table.agreement import clustering_doubt
-from numpyro_levy.fits.table.clustering import draw_labels, overlaps, reported_clustering
-from numpyro_levy.fits.table.components import Components
-from numpyro_levy.fits.table.encoding import Encoding
+from numpyro_levy.fits.table.data import Encoding, Table
+from numpyro_levy.fits.table.draws import SHARED, SHIFTS, components_of
 from numpyro_levy.fits.table.model import default_model
 from numpyro_levy.fits.table.questions import Question, log_densities
-from numpyro_levy.fits.table.shared import SHARED, SHIFTS
-from numpyro_levy.infer.diagnostics import Draws, label_free_rows
+from numpyro_levy.infer.diagnostics import Draws, diagnose, label_free
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import by_size, coclustering
+from numpyro_levy.mixtures.reported import draw_labels, overlaps, reported_clustering
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,8 +40,25 @@ MAX_SEARCHED = 5000
 AVERAGED_DRAWS = 200
 # For those, an atom is left out if it expects fewer than this many of the observations.
 LEAST_EXPECTED = 1e-3
-# Many rows get fewer draws, down to LEAST_DRAWS, so that rows times draws stay near this.
-ROW_DRAWS, LEAST_DRAWS = 10**6 // 2, 10
+# Large tables get fewer draws, down to LEAST_DRAWS, so that rows times draws stay near this.
+ROW_DRAWS, LEAST_DRAWS = 10**6 // 2, 16
+# The check looks at this many rows and columns, and minds a misfit of this many standard deviations.
+CHECKED_ROWS, CHECKED_COLUMNS, LEAST_MISFIT = 1000, 20, 0.3
+
+
+def _bound_model(own: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+    """The default model with a fit's own settings as its defaults, for draws of any format."""
+    layout, given = own["layout"], list(own)[: max(len(args) - 3, 0)]
+    # In format 1 the clusters were round with a tightness of 2, and up to format 2 nothing was shifted.
+    absent = {"tightness": 2.0, "shift_scale": 1.0, SHIFTS: np.zeros(layout.shifts_shape or ())}
+
+    def with_old_value(site: dict[str, Any]) -> dict[str, Any]:
+        if site["name"] == SHARED:
+            return {IF_ABSENT: site["fn"].variance_scale * np.eye(layout.num_numbers)}
+        return {IF_ABSENT: absent[site["name"]]} if site["name"] in absent else {}
+
+    defaults = {name: x for name, x in own.items() if name not in given}
+    handlers.infer_config(default_model, with_old_value)(*args, **defaults | kwargs)
 
 
 class MixtureFit(Fit):
@@ -49,13 +73,38 @@ class MixtureFit(Fit):
     """
 
     _kind = "mixture"
+    _words = {
+        "g_num_clusters": "the number of clusters",
+        "g0_num_clusters": "the number of clusters",
+        "cluster_variance": "the clusters' width",
+        "precision_scale": "the clusters' overlap",
+        "tightness": "the likeness of the clusters' shapes",
+        "evenness": "the evenness of the categories",
+        "shift_scale": "the categories' effect on the numbers",
+        "group_mass": "the likeness of the groups",
+    }
+    _answers = "the densities, predictions or filled gaps"
 
-    def __init__(self, run: Run, encoding: Encoding, mass: float, discount: float) -> None:
-        super().__init__(run)
-        self._encoding, self._columns = encoding, modelled(encoding.columns)
-        self._measure = {"mass": mass, "discount": discount}
-        self.model = functools.partial(default_model, layout=encoding.layout, **self._measure)
-        self.standardized, self.group_index = encoding.model_input(), encoding.group_index()
+    def __init__(self, run: Run, table: Table) -> None:
+        super().__init__(run, table)
+        self._encoding, self._columns = table.encoding, modelled(table.encoding.columns)
+        self.standardized, self.group_index = (
+            table.encoding.model_input(),
+            table.encoding.group_index(),
+        )
+
+    def _call(self) -> tuple[Any, tuple]:
+        own = {
+            "layout": self._encoding.layout,
+            "mass": self._data.mass,
+            "discount": self._data.discount,
+        }
+        return functools.partial(_bound_model, own), (
+            self.standardized,
+            self.group_index,
+            None,
+            *own.values(),
+        )
 
     def __repr__(self) -> str:
         notes = "".join(f'\n  "{c.name}": {c.note}' for c in self._encoding.columns if c.note)
@@ -63,29 +112,109 @@ class MixtureFit(Fit):
         return f"<MixtureFit of {size:,} observations, {draws:,} draws{notes}>"
 
     def _contents(self) -> dict[str, Any]:
-        return self._encoding.contents() | self._measure
+        return self._encoding.contents() | {
+            "mass": self._data.mass,
+            "discount": self._data.discount,
+        }
 
     @classmethod
-    def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
-        return cls(run, Encoding.restore(contents), contents["mass"], contents["discount"])
+    def _restore(cls, stored: Stored) -> Self:
+        contents = stored.contents
+        return cls(
+            stored.run, Table(Encoding.restore(contents), contents["mass"], contents["discount"])
+        )
 
     @classmethod
-    def _adopt(cls, run: Run, groups: dict[str, Any]) -> Self | None:
+    def _adopt(cls, stored: Stored) -> Self | None:
         """In format 1 the scaling follows from the data. The mass and the discount are unused."""
-        if not {"cluster_variance", "precision_scale", "g_atoms"} <= set(run.draws):
+        if not {"cluster_variance", "precision_scale", "g_atoms"} <= set(stored.run.draws):
             return None
-        frame = as_frame(groups["observed_data"]["y"].values)
-        return cls(run, Encoding.of(frame, dict.fromkeys(frame.columns, "number")), 1.0, 0.0)
+        frame = as_frame(stored.groups()["observed_data"]["y"].values)
+        return cls(
+            stored.run, Table(Encoding.of(frame, dict.fromkeys(frame.columns, "number")), 1.0, 0.0)
+        )
+
+    def _axes(self) -> Axes:
+        if (column := self._encoding.group_column) is None:
+            return self._encoding.axes({})
+        dims = {"g_log_jumps": ["group", "g0_jump"], "g_total_mass": ["group"]}
+        return self._encoding.axes(dims, group=column.levels)
 
     def _observed(self) -> Draws:
-        cells = self._encoding.encode(self._encoding.frame)[0]
-        for place, numbers in self._encoding.numbers(self._encoding.frame).items():
-            cells[:, place] = numbers
-        cells = cells[:, [column.kind != "mass" for column in self._columns]]
-        return {"y": cells[:, 0] if self.standardized.ndim == 1 else cells}
+        return {"y": self._encoding.observed()}
 
     def _log_likelihood(self) -> Draws:
         return {"y": self.log_density(self._encoding.frame)}
+
+    def _new_rows(self, samples: Draws, groups: np.ndarray) -> np.ndarray:
+        """Draws by rows by columns, on the model's scale."""
+        rng, blank = np.random.default_rng(0), np.full((len(groups), len(self._columns)), np.nan)
+        components = components_of(self._encoding.layout, samples, LEAST_EXPECTED / len(groups))
+        each = (components.take(slice(k, k + 1)) for k in range(len(components.log_weights)))
+        return np.array([own.fill(rng, blank, groups) for own in each])
+
+    def _replicates(self, samples: Draws) -> Draws:
+        return {
+            "y": self._encoding.as_observed(
+                self._new_rows(samples, self._encoding.training_rows()[1])
+            )
+        }
+
+    def _statistics(self) -> list[Statistic]:
+        """Answers rest on each column's bulk and tails, or on its commonest level."""
+        rows, groups = (thinned(x, CHECKED_ROWS) for x in self._encoding.training_rows())
+        some = {name: thinned(x, CHECKED_DRAWS) for name, x in self.samples.items()}
+        tables, found = np.concatenate([rows[None], self._new_rows(some, groups)]), []
+        for place, column in thinned(list(enumerate(self._columns)), CHECKED_COLUMNS):
+            is_seen = ~np.isnan(rows[:, place])
+            if not is_seen.any():
+                continue
+            cells, cure = (
+                tables[:, is_seen, place],
+                f'Give "{column.name}" another type with types=.',
+            )
+            if column.is_numeric:
+                for level in (0.1, 0.5, 0.9):
+                    x, name = (
+                        np.quantile(cells, level, axis=1),
+                        f'the {level:.0%} point of "{column.name}"',
+                    )
+                    on_scale = Statistic.among(name, x[0], x[1:], LEAST_MISFIT, cure)
+                    own = column.unstandardize(np.array([x[0], on_scale.expected]))
+                    least = 0.0 if abs(x[0] - on_scale.expected) > LEAST_MISFIT else np.inf
+                    found.append(on_scale._replace(observed=own[0], expected=own[1], least=least))
+            else:
+                x = np.mean(cells == np.bincount(cells[0].astype(int)).argmax(), axis=1)
+                found.append(
+                    Statistic.among(
+                        f'the commonest share of "{column.name}"', x[0], x[1:], 0.1, cure
+                    )
+                )
+        return found
+
+    def _rows(self) -> Draws:
+        hidden = {SHARED, SHIFTS, *(["g_total_mass"] if self._encoding.layout.num_groups else [])}
+        return label_free({name: x for name, x in self._run.draws.items() if name not in hidden})
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        """The chains are judged on their predictions, which can agree where these rows do not."""
+        return "Their predictions agree." if len(self._run.overflow) > 1 else None
+
+    @functools.cached_property
+    def _clustering_doubt(self) -> str | None:
+        return clustering_doubt(self._encoding, self._run.draws)
+
+    def _further_doubt(self) -> str | None:
+        return (
+            self._clustering_doubt
+            and f"{self._clustering_doubt} Read the labels as one of several."
+        )
+
+    def _story(self) -> list[Any]:
+        return [self.columns, self.describe()]
+
+    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
+        return self.impute(), {"cluster": self.labels}
 
     @property
     def columns(self) -> "pd.DataFrame":
@@ -95,8 +224,10 @@ class MixtureFit(Fit):
     @functools.cached_property
     def settled(self) -> dict[str, bool]:
         """Whether the chains agree on the "predictions", and whether on the "clustering"."""
-        is_shared = clustering_doubt(self._encoding, self._run.draws) is None
-        return {"predictions": self.doubt is None, "clustering": is_shared}
+        return {
+            "predictions": self._run.doubt is None,
+            "clustering": self._clustering_doubt is None,
+        }
 
     @property
     def num_clusters(self) -> np.ndarray:
@@ -106,12 +237,14 @@ class MixtureFit(Fit):
     def _components(self, draws: int | None = None) -> Components:
         """All draws with all their atoms, or some draws with the atoms that matter."""
         if draws is None:
-            return Components.of(self._encoding.layout, self.samples)
+            return components_of(self._encoding.layout, self.samples)
         some = {name: thinned(value, draws) for name, value in self.samples.items()}
-        return Components.of(self._encoding.layout, some, LEAST_EXPECTED / len(self.standardized))
+        return components_of(self._encoding.layout, some, LEAST_EXPECTED / len(self.standardized))
 
-    def _averaged(self, num_rows: int) -> int:
-        return int(np.clip(ROW_DRAWS // max(num_rows, 1), LEAST_DRAWS, AVERAGED_DRAWS))
+    @property
+    def _averaged(self) -> int:
+        """It goes by the fitted table, so that no row's answer depends on the others in its call."""
+        return int(np.clip(ROW_DRAWS // len(self.standardized), LEAST_DRAWS, AVERAGED_DRAWS))
 
     def _read(self, points: Any, optional: bool = False) -> tuple[np.ndarray, np.ndarray]:
         return self._encoding.encode(points, optional)
@@ -123,7 +256,7 @@ class MixtureFit(Fit):
                 f"column = {name!r}: the modelled columns are {list(dict.fromkeys(names))}."
             )
         rows = self._read(given, optional=True)
-        draws = self._averaged(len(rows[0])) if is_averaged else len(self.num_clusters)
+        draws = self._averaged if is_averaged else len(self.num_clusters)
         return Question.of(self._components(draws), self._columns, names.index(name), rows)
 
     def _log_density(self, grid: Numeric, draws: int | None) -> np.ndarray:
@@ -144,7 +277,7 @@ class MixtureFit(Fit):
         return np.exp(self.log_density(grid))
 
     def _only_column(self) -> Question:
-        own = [column for column in self._columns if column.kind != "mass"]
+        own = self._encoding.shown
         if len(own) > 1 or not own[0].is_numeric:
             raise ValueError(
                 f"The fit has the columns {[column.name for column in own]}: distribution "
@@ -216,7 +349,7 @@ class MixtureFit(Fit):
         the posterior predictive law, for multiple imputation (Rubin 1987).
         """
         frame = self._encoding.frame if rows is None else self._with_all_columns(rows)
-        own = [column for column in self._columns if column.kind != "mass"]
+        own = self._encoding.shown
         gaps = {c.name: is_gap for c in own if (is_gap := frame[c.name].isna().to_numpy()).any()}
         if num_imputations is None:
             guesses = {
@@ -281,7 +414,7 @@ class MixtureFit(Fit):
 
     @functools.cached_property
     def _searched_labels(self) -> np.ndarray:
-        draws = self._averaged(len(self._searched[0]))
+        draws = min(ROW_DRAWS // len(self._searched[0]), AVERAGED_DRAWS)
         found = reported_clustering(self._components(draws), self._searched)
         if len(self.standardized) > MAX_SEARCHED:
             return found
@@ -295,7 +428,7 @@ class MixtureFit(Fit):
 
     def _probabilities(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """A row takes a component, and then the cluster of a random observation in it."""
-        components = self._components(self._averaged(len(rows)))
+        components = self._components(self._averaged)
         shares = overlaps(
             components, draw_labels(components, *self._searched), self._searched_labels
         )
@@ -336,6 +469,10 @@ class MixtureFit(Fit):
         """A row for each cluster of `labels`: its size, its means, and its commonest categories."""
         return pictures.describe_clusters(self._encoding, self.labels)
 
+    def describe(self) -> "pd.DataFrame":
+        """The same as :meth:`describe_clusters`."""
+        return self.describe_clusters()
+
     def summary(self) -> "pd.DataFrame":
         """R-hat and effective sample sizes of the quantities that have no labels, then the clusters.
 
@@ -344,11 +481,8 @@ class MixtureFit(Fit):
         """
         import pandas as pd
 
-        hidden = {SHARED, SHIFTS, *(["g_total_mass"] if self._encoding.layout.num_groups else [])}
-        chains = {name: x for name, x in self._run.draws.items() if name not in hidden}
-        return pd.DataFrame(
-            label_free_rows(chains) | pictures.cluster_rows(self._encoding, self.labels)
-        ).T
+        rows = {name: diagnose(x) for name, x in self._rows().items()}
+        return pd.DataFrame(rows | pictures.cluster_rows(self._encoding, self.labels)).T
 
     def plot(self, ax: Any = None) -> Any:
         """One number's density over its histogram, or two numbers' contours over the clustered points.

@@ -4,16 +4,12 @@ import functools
 from typing import Any
 
 import numpy as np
-import numpyro
-from numpyro.distributions import Gamma, LogNormal
 
-from numpyro_levy._arrays import Numeric, thinned
-from numpyro_levy.bases import DirichletCategoricalBase
+from numpyro_levy._arrays import thinned
 from numpyro_levy.clustering.block import SLOT_BLOCK
-from numpyro_levy.core.crm import crm
-from numpyro_levy.core.moment_match import moment_match
-from numpyro_levy.fits.topics.corpus import Corpus
-from numpyro_levy.fits.topics.counts import Draw
+from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.topics.data import Corpus
+from numpyro_levy.fits.topics.model import topic_model
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
@@ -21,9 +17,8 @@ from numpyro_levy.infer.crm_gibbs import CRMGibbsState
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
-from numpyro_levy.infer.runner import Effort, run_chains
-from numpyro_levy.measures import GammaProcess
-from numpyro_levy.mixtures.mixture import InfiniteMixture
+from numpyro_levy.infer.runner import Effort, Job, Settings
+from numpyro_levy.mixtures.topic_draws import Draw
 
 # Each pass seats every word once. The concentrations move after this many.
 PASSES = 4
@@ -33,23 +28,9 @@ MAX_STORED = 10**7
 COMPARED_WORDS, MAX_DIFFERENCE = 20_000, 0.05
 
 
-@moment_match(tolerance=0.01)
-def topic_model(documents: Numeric, terms: Numeric, *, shape: tuple[int, int]) -> None:
-    """The hierarchical Dirichlet process, with a prior on each of its three concentrations."""
-    evenness = numpyro.sample("word_concentration", LogNormal(np.log(0.03), 1.5))
-    # Under a vaguer prior, a large corpus spends hundreds of topics on a few words each.
-    root_mass = numpyro.sample("topic_mass", Gamma(20.0, 20.0))
-    document_mass = numpyro.sample("document_mass", LogNormal(np.log(5.0), 1.5))
-    base = DirichletCategoricalBase(evenness * np.ones(shape[1]), validate_args=False)
-    g0 = crm("g0", GammaProcess(root_mass), base, truncation=SLOT_BLOCK)
-    with numpyro.plate("document", shape[0]):
-        g = crm("g", GammaProcess(document_mass), g0)
-    numpyro.sample("word", InfiniteMixture(g[documents]), obs=terms)
-
-
-def _words_topics(state: CRMGibbsState, data: tuple) -> Values:
+def _words_topics(sites: Values, _: CRMGibbsState) -> Values:
     names = ("word_concentration", "topic_mass", "document_mass", "g0_log_jumps", "g0_num_clusters")
-    return {name: state.z[name] for name in names} | {"topic": state.z["g0_labels"]}
+    return {name: sites[name] for name in names} | {"topic": sites["g0_labels"]}
 
 
 def _doubt(corpus: Corpus, draws: Draws) -> str | None:
@@ -66,6 +47,24 @@ def _doubt(corpus: Corpus, draws: Draws) -> str | None:
     return f"The chains disagree: their perplexities of the corpus differ by {np.expm1(gap):.0%}."
 
 
+@job_for.register
+def _(corpus: Corpus) -> Job:
+    size, room = len(corpus.terms), policy.topic_room(len(corpus.terms))
+    draws = min(max(MAX_STORED // size, 10), 100)
+    effort = Effort(
+        num_chains=2,
+        num_warmup=policy.topic_warmup(size),
+        num_samples=draws,
+        budget=2,
+        stride=max(50 // draws, 1),
+        rooms=tuple(-(-room // SLOT_BLOCK) * SLOT_BLOCK * 2**doubling for doubling in range(3)),
+    )
+    settings = (("shape", corpus.shape), ("truncation", SLOT_BLOCK))
+    options = Options(sweeps=PASSES, compact=True, checks=False)
+    recipe = Recipe(topic_model, settings, options, _words_topics, replays=False)
+    return Job(recipe, corpus[:2], effort, functools.partial(_doubt, corpus))
+
+
 def fit_topics(
     counts: Any,
     seed: int = 0,
@@ -75,6 +74,7 @@ def fit_topics(
     num_samples: int | None = None,
     max_clusters: int | None = None,
     budget: int | None = None,
+    time_limit: float | None = None,
     progress_bar: bool | None = None,
 ) -> TopicFit:
     """Find the topics of a corpus, and how many there are.
@@ -93,21 +93,7 @@ def fit_topics(
     >>> sorted(sorted(words) for words in fit.top_words(3).values.tolist()[:2])
     [['ash', 'elm', 'oak'], ['cod', 'eel', 'ray']]
     """
-    corpus = Corpus.of(counts).in_cache_order()
+    settings, corpus = Settings.among(locals()), Corpus.of(counts).in_cache_order()
     if not len(corpus.terms):
         raise ValueError("counts holds no words: give at least one document that has some.")
-    size, room = len(corpus.terms), policy.topic_room(len(corpus.terms))
-    draws = min(max(MAX_STORED // size, 10), 100)
-    rooms = tuple(-(-room // SLOT_BLOCK) * SLOT_BLOCK * 2**doubling for doubling in range(3))
-    effort = Effort(2, policy.topic_warmup(size), draws, 2, max(50 // draws, 1), rooms).overruled(
-        max_clusters,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        budget=budget,
-    )
-    shape = (len(corpus.index), len(corpus.vocabulary))
-    options = Options(sweeps=PASSES, compact=True)
-    recipe = Recipe(topic_model, (("shape", shape),), options, _words_topics, segment=2)
-    judge = functools.partial(_doubt, corpus)
-    return TopicFit(run_chains(recipe, corpus[:2], effort, seed, judge, progress_bar), corpus)
+    return fitted(TopicFit, corpus, settings)

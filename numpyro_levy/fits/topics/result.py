@@ -1,17 +1,22 @@
 """What `fit_topics` returns."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from numpyro_levy._arrays import Numeric
+from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import count, indices, parameter
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.topics.corpus import Corpus
-from numpyro_levy.fits.topics.counts import Draw, folded_in
+from numpyro_levy.fits.checks import Statistic
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
+from numpyro_levy.fits.storage import Stored
+from numpyro_levy.fits.topics.data import Corpus
+from numpyro_levy.fits.topics.model import topic_model
+from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.mixtures.topic_draws import Draw, folded_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +24,7 @@ if TYPE_CHECKING:
 # A topic is reported if it holds this share of the words.
 LEAST_SHARE = 1 / 2000
 PLOTTED_TOPICS, PLOTTED_WORDS = 20, 7
+TOLD_TOPICS, DESCRIBED_WORDS, CHECKED_WORDS = 30, 8, 20_000
 # The proportions' quantiles come from about this many draws, for this many documents at a time.
 QUANTILE_DRAWS, DOCUMENTS_AT_A_TIME = 200, 256
 
@@ -31,17 +37,110 @@ class TopicFit(Fit):
     """
 
     _kind = "topics"
+    _words = {
+        "g0_num_clusters": "the number of topics",
+        "topic_mass": "the variety of topics",
+        "document_mass": "the topics in a document",
+        "word_concentration": "the evenness of a topic's words",
+    }
+    _answers = "the topics or the proportions"
 
     def __init__(self, run: Run, corpus: Corpus) -> None:
-        super().__init__(run)
+        super().__init__(run, corpus)
         self._corpus, self.vocabulary = corpus, corpus.vocabulary
+
+    def _call(self) -> tuple[Any, tuple]:
+        return topic_model, (*self._corpus[:2], self._corpus.shape)
 
     def _contents(self) -> dict[str, Any]:
         return self._corpus.contents()
 
     @classmethod
-    def _restore(cls, run: Run, contents: dict[str, Any]) -> Self:
-        return cls(run, Corpus.restore(contents))
+    def _restore(cls, stored: Stored) -> Self:
+        return cls(stored.run, Corpus.restore(stored.contents))
+
+    def _axes(self) -> Axes:
+        dims: dict[str, list[Any]] = {name: ["observation"] for name in ("word", "topic")}
+        dims |= {
+            "g0_atoms": ["g0_atom", "term"],
+            "g_log_jumps": ["document", "g0_jump"],
+            "g_total_mass": ["document"],
+        }
+        return Axes(dims, {"term": self.vocabulary, "document": self._corpus.index})
+
+    def _observed(self) -> Draws:
+        return {"word": self._corpus.terms}
+
+    def _each_of(self, samples: Draws) -> Iterator[Draw]:
+        return (Draw.of(self._corpus, samples, place) for place in range(len(samples["topic"])))
+
+    def _log_likelihood(self) -> Draws:
+        return {
+            "word": np.array(
+                [draw.log_given_others() for draw in self._each_of(self.samples)], np.float32
+            )
+        }
+
+    def _replicates(self, samples: Draws) -> Draws:
+        if "topic" not in samples:  # The prior's draws hold the topics themselves.
+            return super()._replicates(samples)
+        random = np.random.default_rng(0)
+        return {
+            "word": np.array(
+                [x.new_terms(random, self._corpus.documents) for x in self._each_of(samples)]
+            )
+        }
+
+    def _statistics(self) -> list[Statistic]:
+        """Topics rest on which words share a document, which words that keep repeating distort."""
+        corpus, random = self._corpus, np.random.default_rng(0)
+        step = len(corpus.terms) // CHECKED_WORDS + 1
+        some = corpus.some((corpus.documents - corpus.documents[0]) % step == 0)
+        draws = self._each_of(
+            {name: thinned(x, CHECKED_DRAWS // 3) for name, x in self.samples.items()}
+        )
+        texts = [some.terms, *(draw.new_terms(random, some.documents) for draw in draws)]
+        shares = [
+            len(np.unique(some.documents.astype(int) * corpus.shape[1] + x)) / len(x) for x in texts
+        ]
+        cure = "Remove boilerplate, and words that only one document keeps repeating."
+        return [
+            Statistic.among(
+                "the share of words that are new to their document",
+                shares[0],
+                shares[1:],
+                0.2,
+                cure,
+            )
+        ]
+
+    def _rows(self) -> Draws:
+        return label_free({name: x for name, x in self._run.draws.items() if name != "topic"})
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        return (
+            "They agree on the chances of words, but may split topics differently."
+            if len(self._run.overflow) > 1
+            else None
+        )
+
+    def describe(self) -> "pd.DataFrame":
+        """A row for each topic: its share of the words, and its likeliest words."""
+        words = self.top_words(DESCRIBED_WORDS)
+        return words.iloc[:, :0].assign(
+            share=self.shares, words=[" ".join(map(str, x)) for x in words.to_numpy()]
+        )
+
+    def _story(self) -> list[Any]:
+        return [
+            f"{len(self.shares)} topics among {len(self.vocabulary):,} words",
+            self.describe()[:TOLD_TOPICS],
+        ]
+
+    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
+        shares = self.proportions()
+        each = {f"topic_{number}": own.round(4).to_numpy() for number, own in shares.items()}
+        return {}, {"topic": shares.idxmax(axis=1).to_numpy()} | each
 
     def _draws(self, chain: int) -> Iterator[Draw]:
         places = range(self._run.overflow.shape[1])

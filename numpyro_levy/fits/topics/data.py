@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from numpyro_levy.fits.frames import to_pandas
+from numpyro_levy.files.frames import to_pandas
 
 WORD = re.compile(r"[^\W\d_]{2,}(?:['\u2019][^\W\d_]+)?")
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
@@ -67,6 +67,10 @@ class Corpus(NamedTuple):
             )
         index = pd.RangeIndex(size) if index is None else index
         return cls(documents.astype(np.int32), terms.astype(np.int32), index, pd.Index(names))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.index), len(self.vocabulary)
 
     def some(self, chosen: np.ndarray) -> "Corpus":
         return self._replace(documents=self.documents[chosen], terms=self.terms[chosen])

@@ -9,8 +9,8 @@ with the others.
 
 import numpy as np
 
-from numpyro_levy.fits.table.components import Components, NormalBlock, choose, log_sum_exp
-from numpyro_levy.fits.table.shared import MIN_VARIANCE
+from numpyro_levy.bases.shared import MIN_VARIANCE
+from numpyro_levy.mixtures.components import Components, NormalBlock, choose, log_sum_exp
 from numpyro_levy.mixtures.partitions import best_clustering, by_size
 
 # The rounds in which a dropped cluster's rows choose again. They have settled after a few.

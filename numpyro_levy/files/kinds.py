@@ -11,8 +11,8 @@ import numpy as np
 
 from numpyro_levy._checks import choice
 from numpyro_levy.datasets.cells import sentinel_warning
-from numpyro_levy.fits.columns import NUMERIC, Column, as_numbers, modelled
-from numpyro_levy.fits.rounding import (
+from numpyro_levy.files.columns import NUMERIC, Column, as_numbers, modelled
+from numpyro_levy.files.rounding import (
     heaped_like,
     heaps,
     rounded_like,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from scipy.special import softmax
 
 from numpyro_levy._arrays import as_float
 from numpyro_levy.clustering.words import Counts, Priors, Words, count_pairs, seat_words
-from numpyro_levy.fits.topics.corpus import Corpus
 from numpyro_levy.infer.diagnostics import Draws
-from numpyro_levy.special.sums import cross_counts
+from numpyro_levy.special.sums import cross_counts, pick_rows
 
 # New documents pass over their words this often under the first draw, and under each later one.
 FIRST_PASSES, LATER_PASSES = 30, 3
 PAIRS_AT_A_TIME = 4096
+# It has each word's `documents` and `terms`, and the `index` and the `vocabulary` into which those point.
+Corpus = Any
 
 
 def _table(rows: np.ndarray, topics: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -36,7 +37,7 @@ class Draw(NamedTuple):
     of_terms: float
 
     @classmethod
-    def of(cls, corpus: Corpus, draws: Draws, place: tuple[int, int]) -> "Draw":
+    def of(cls, corpus: Corpus, draws: Draws, place: tuple[int, int] | int) -> "Draw":
         own = {name: x[place] for name, x in draws.items()}
         of_topics = own["document_mass"] * softmax(own["g0_log_jumps"])
         return cls(
@@ -53,6 +54,34 @@ class Draw(NamedTuple):
         """Documents by topics: the parameters of the proportions' Dirichlet law."""
         shape = (len(corpus.index), len(self.of_topics))
         return _table(corpus.documents, topics, shape) + self.of_topics
+
+    def log_given_others(self) -> np.ndarray:
+        """Each fitted word's log chance, given the other words and their topics."""
+        (documents, terms, *_), own = self.corpus, self.topics
+        counts = self.document_counts(self.corpus, own)
+        sizes = (
+            np.bincount(own, minlength=len(self.of_topics)) + self.of_terms * self.corpus.shape[1]
+        )
+        chances, totals = self.term_chances(), counts.sum(1)[documents]
+        whole = self.word_chances(counts, documents, terms) * totals
+        in_document, of_term = counts[documents, own], chances[terms, own]
+        without = (
+            np.maximum(in_document - 1, 0)
+            * np.maximum(of_term * sizes[own] - 1, self.of_terms)
+            / (sizes[own] - 1)
+        )
+        return np.log(
+            (np.maximum(whole - in_document * of_term, 1e-7 * whole) + without) / (totals - 1)
+        )
+
+    def new_terms(self, random: np.random.Generator, documents: np.ndarray) -> np.ndarray:
+        """A further word for each of these documents."""
+        topics = pick_rows(
+            random.random(len(documents)),
+            self.document_counts(self.corpus, self.topics).T.astype(float),
+            documents,
+        )
+        return pick_rows(random.random(len(documents)), self.term_chances().astype(float), topics)
 
     def word_chances(
         self, counts: np.ndarray, documents: np.ndarray, terms: np.ndarray

@@ -1,10 +1,15 @@
 """A table's covariates as a matrix, and its events as causes."""
 
+import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from numpyro_levy._checks import finite_data
+from numpyro_levy.survival.baselines import Lifetimes
+from numpyro_levy.survival.cox import CoxLikelihood
+from numpyro_levy.survival.risk_table import RiskTable, aligned_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,14 +112,16 @@ def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
 
 
 def level_codes(column: "pd.Series", levels: tuple) -> np.ndarray:
-    codes = column.astype(object).map({level: code for code, level in enumerate(levels)})
-    if codes.isna().any():
-        row = int(codes.isna().argmax())
+    # A plain dict takes True for 1, where pandas' own look-up would not.
+    places = {level: code for code, level in enumerate(levels)}
+    codes = np.array([places.get(cell, -1) for cell in column.astype(object)], int)
+    if (codes < 0).any():
+        row = int(codes.argmin())
         raise ValueError(
             f'Column "{column.name}" has {column.iloc[row]!r} in row {column.index[row]}: give one '
             f"of {list(levels)}."
         )
-    return codes.to_numpy(int)
+    return codes
 
 
 def read_causes(column: "pd.Series", censored: Any) -> tuple[np.ndarray, tuple]:
@@ -142,3 +149,58 @@ def read_causes(column: "pd.Series", censored: Any) -> tuple[np.ndarray, tuple]:
             f"from 1 to {MAX_CODES} causes."
         )
     return level_codes(column, (censored, *causes)) - 1, causes
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """The table and the names of its columns: all that a fit's file needs besides the draws."""
+
+    table: "pd.DataFrame"
+    time: Any
+    event: Any
+    covariates: list[Any]
+    strata: Any
+    entry: Any
+    frailty: Any
+    censored: Any
+    concentration: float
+
+    @functools.cached_property
+    def lifetimes(self) -> tuple[Lifetimes, tuple]:
+        """The checked data, and the causes' own values."""
+        table, causes = self.table, (1,)
+        codes = np.zeros(len(table), int)
+        if self.event is not None:
+            codes, causes = read_causes(column_of(table, self.event), self.censored)
+        named = {"times": self.time, "entry": self.entry}
+        data = aligned_columns(
+            **{key: in_days(column_of(table, x)) for key, x in named.items() if x is not None}
+        )
+        RiskTable.of(**data, events=codes >= 0)  # This checks the data.
+        entry = np.asarray(data.get("entry", np.zeros(len(table))), float)
+        return Lifetimes(np.asarray(data["times"], float), codes, entry), causes
+
+    def levels(self, name: Any) -> tuple:
+        return () if name is None else tuple(column_of(self.table, name).dropna().unique())
+
+    def codes(self, name: Any, table: "pd.DataFrame") -> np.ndarray:
+        if name is None:
+            return np.zeros(len(table), int)
+        return level_codes(column_of(table, name), self.levels(name))
+
+    @functools.cached_property
+    def design(self) -> Design:
+        return Design.of(self.table[self.covariates])
+
+    @functools.cached_property
+    def arguments(self) -> tuple:
+        """Those of the default model."""
+        (times, codes, entry), causes = self.lifetimes
+        x, strata = self.design.matrix(self.table), self.codes(self.strata, self.table)
+        cox = CoxLikelihood(times, codes == np.arange(len(causes))[:, None], entry, strata=strata)
+        means = np.zeros((strata.max() + 1, x.shape[1]))
+        np.add.at(means, strata, x / np.bincount(strata)[strata, None])
+        within = x - means[strata]
+        axes = np.linalg.eigh(within.T @ within)[1]
+        groups = None if self.frailty is None else self.codes(self.frailty, self.table)
+        return cox, x, axes, self.design.scale, groups, len(self.levels(self.frailty))

@@ -2,13 +2,18 @@
 
 Under a gamma process prior the posterior hazard has independent pieces: a gamma variable between two
 observed times, and a jump at each failure (Kalbfleisch 1978). Tied failures are taken one after
-another, so that with equal risks the means tend to the Kaplan-Meier and Aalen-Johansen estimates.
+another, each with their mean risk, as Efron (1977) does. So with equal risks the means tend to the
+Kaplan-Meier and Aalen-Johansen estimates.
 It is NumPy, since every stratum has a size of its own, which JAX would compile anew.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+
+BATCH_SIZE = 2**21
+# Between log risks this far apart, a cubic errs by about a part in a million.
+LATTICE_STEP = 0.125
 
 
 class Lifetimes(NamedTuple):
@@ -26,7 +31,7 @@ class Timeline:
 
     def __init__(self, data: Lifetimes, rates: np.ndarray, concentration: float, grid: np.ndarray):
         self.concentration = concentration
-        self.order = np.lexsort((data.causes < 0, data.times))
+        self.order = np.lexsort((data.causes, data.causes < 0, data.times))
         self.entry_order = np.argsort(data.entry)
         times, causes, count = data.times[self.order], data.causes[self.order], len(rates)
         knots = np.unique(np.r_[0.0, times, data.entry, grid])
@@ -44,6 +49,8 @@ class Timeline:
         # Those at risk are the subjects from this one on, less those who have yet to enter.
         self.first = pieces(np.searchsorted(times, ends), failures)
         self.entered = np.searchsorted(data.entry[self.entry_order], np.maximum(self.ends, 1e-300))
+        self.failing = self.order[failures]
+        self.ties = np.unique(times[failures], return_inverse=True)[1]
         self.places = np.searchsorted(self.ends, grid, "right")
 
     def rates(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +59,12 @@ class Timeline:
         def from_the_end(order: np.ndarray) -> np.ndarray:
             return np.pad(np.cumsum(risks[:, order[::-1]], 1)[:, ::-1], ((0, 0), (0, 1)))
 
-        totals, waiting = from_the_end(self.order), from_the_end(self.entry_order)
+        waiting, risks = from_the_end(self.entry_order), risks.copy()
+        for own in risks:
+            own[self.failing] = (
+                np.bincount(self.ties, own[self.failing]) / np.bincount(self.ties)
+            )[self.ties]
+        totals = from_the_end(self.order)
         after = totals[self.causes, self.first + self.is_jump] - waiting[self.causes, self.entered]
         after = self.concentration + np.maximum(after, 0)
         own = risks[self.causes, self.order[np.minimum(self.first, len(self.order) - 1)]]
@@ -73,6 +85,43 @@ class Timeline:
         low, high = self.rates(risks)
         rates = np.where(self.is_jump, low * (high / low) ** rng.random(len(low)), low)
         return new.T[:, self.causes] * rng.gamma(np.where(self.is_jump, 1.0, self.shapes)) / rates
+
+    def batches(self, num_subjects: int) -> list[np.ndarray]:
+        return np.array_split(
+            np.arange(num_subjects), 1 + num_subjects * len(self.ends) // BATCH_SIZE
+        )
+
+    def mean_survival(self, risks: np.ndarray, new_logs: np.ndarray) -> np.ndarray:
+        """Subjects by times.
+
+        The hazard over the risk is smooth in the log risk, and is read off a lattice.
+        """
+        total = np.zeros((new_logs.shape[1], len(self.places)))
+        for cause, logs in enumerate(new_logs):
+            below = np.floor(logs / LATTICE_STEP)
+            nodes, places = np.unique(below[:, None] + np.arange(-1, 3), return_inverse=True)
+            own = np.exp(LATTICE_STEP * nodes)
+            drops = self.mean_drops(risks, np.outer(np.arange(len(risks)) == cause, own))
+            table = np.pad(np.cumsum(drops, 1), ((0, 0), (1, 0)))[:, self.places] / own[:, None]
+            u = logs / LATTICE_STEP - below
+            cubic = [
+                -u * (u - 1) * (u - 2) / 3,
+                (u * u - 1) * (u - 2),
+                -u * (u + 1) * (u - 2),
+                u * (u * u - 1) / 3,
+            ]
+            for weight, rows in zip(cubic, places.reshape(-1, 4).T, strict=True):
+                total += (np.exp(logs) * weight / 2)[:, None] * table[rows]
+        return np.exp(-total)
+
+    def mean_incidence(self, risks: np.ndarray, new_logs: np.ndarray, cause: int) -> np.ndarray:
+        if len(risks) == 1:
+            return 1 - self.mean_survival(risks, new_logs)
+        each = (
+            self.mean_drops(risks, np.exp(new_logs[:, some]))
+            for some in self.batches(new_logs.shape[1])
+        )
+        return np.vstack([self.incidence(drops, cause) for drops in each])
 
     def survival(self, drops: np.ndarray) -> np.ndarray:
         return np.exp(-np.pad(np.cumsum(drops, 1), ((0, 0), (1, 0)))[:, self.places])

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy.fits.columns import modelled
-from numpyro_levy.fits.frames import as_frame
-from numpyro_levy.fits.regimes.model import MAX_LAGGED, Scaling, lagged, log_stray
-from numpyro_levy.fits.table.encoding import Encoding
+from numpyro_levy.files.columns import modelled
+from numpyro_levy.files.frames import as_frame
+from numpyro_levy.fits.regimes.scaling import MAX_LAGGED, Scaling, lagged
+from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.table.model import MAX_FULL, Layout
 from numpyro_levy.sequences.timeline import number_sequences
 
@@ -86,10 +86,7 @@ class Series:
         x = np.clip(before, -MAX_LAGGED, MAX_LAGGED) @ scaling.whitener
         residuals = (self.levels(rows) - scaling.intercept - x @ scaling.slopes) / scaling.spread
         z = np.column_stack([residuals, rows[:, size:]])
-        # A step whose gaps the chain must fill cannot be an outlier, nor can one that is not scored.
-        is_gap = np.isnan(z[:, :size])
-        is_exempt = is_gap.any(1) if self.lags or layout.is_full else is_gap.all(1)
-        return z, x, ids, has_past, np.where(is_exempt | ~has_past, -np.inf, log_stray(z, layout))
+        return z, x, ids, has_past
 
     def training_data(self) -> tuple:
         known = self.encoding.encode(self.encoding.frame)[0]

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from numpyro_levy._arrays import as_array
-from numpyro_levy.fits.columns import Column, decode_rows, like, modelled
-from numpyro_levy.fits.frames import as_frame, to_pandas
-from numpyro_levy.fits.kinds import as_recorded, read_columns, standardized
-from numpyro_levy.fits.table.model import Layout, table_base
+from numpyro_levy.files.columns import Column, decode_rows, like, modelled
+from numpyro_levy.files.frames import as_frame, to_pandas
+from numpyro_levy.files.kinds import as_recorded, read_columns, standardized
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.table.model import MAX_SHIFTING, Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,6 +95,42 @@ class Encoding:
         table, columns = self.as_table(points), enumerate(modelled(self.columns))
         return {place: c.numbers(table[str(c.name)]) for place, c in columns if c.is_numeric}
 
+    @property
+    def shown(self) -> list[Column]:
+        """The modelled columns of the user's own, in the model's order."""
+        return [column for column in modelled(self.columns) if column.kind != "mass"]
+
+    def observed(self) -> np.ndarray:
+        """Those columns as one array: numbers in their own units, and categories by their codes."""
+        cells = [(c.numbers if c.is_numeric else c.encode)(self.frame[c.name]) for c in self.shown]
+        return cells[0] if self.model_input().ndim == 1 else np.column_stack(cells)
+
+    def as_observed(self, rows: np.ndarray) -> np.ndarray:
+        """The same for complete rows on the model's scale, along the last axis."""
+        columns, cells = modelled(self.columns), []
+        for place, column in enumerate(columns):
+            own = column.unstandardize(rows[..., place]) if column.is_numeric else rows[..., place]
+            for code, mass in enumerate(column.masses, 1):
+                own = np.where(rows[..., columns.index(column.indicator)] == code, mass, own)
+            cells += [own] * (column.kind != "mass")
+        return cells[0] if self.model_input().ndim == 1 else np.stack(cells, -1)
+
+    def axes(self, dims: dict[str, list[Any]], **coords: Any) -> Axes:
+        """ArviZ's names for a fit of this table, besides these."""
+        numbers = [column.name for column in self.shown if column.is_numeric]
+        own: dict[str, list[Any]] = {
+            "y": ["observation", "column"],
+            "cluster_covariance": ["number", "other_number"],
+            "shifts": ["category", "level", "number"],
+        }
+        coords |= {"number": numbers, "other_number": numbers, "observation": self.frame.index}
+        categories = [column.name for column in modelled(self.columns)[len(numbers) :]]
+        coords |= {
+            "column": [column.name for column in self.shown],
+            "category": categories[:MAX_SHIFTING],
+        }
+        return Axes(own | dims, coords)
+
     def decode(self, rows: np.ndarray) -> "pd.DataFrame":
         """Complete rows on the model's scale as a table, in the order and the types of the data."""
         import pandas as pd
@@ -142,6 +179,14 @@ class Encoding:
         return pd.DataFrame(cells, columns=names)
 
 
+class Table(NamedTuple):
+    """What a table's fit holds besides its draws."""
+
+    encoding: Encoding
+    mass: float
+    discount: float
+
+
 class EncodedTable:
     """A table's columns as :func:`fit_mixture` sees them, for a model of your own.
 
@@ -166,7 +211,7 @@ class EncodedTable:
 
     def base(self) -> Any:
         """Inside a model, the default conjugate base of a row. It draws its own hyperparameters."""
-        return table_base(self._encoding.layout)
+        return self._encoding.layout.base()
 
     def encode(self, rows: Any) -> np.ndarray:
         """New rows on the scale of ``values``."""

@@ -1,0 +1,69 @@
+"""The data beside what a fit's own model expects of them."""
+
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Data that follow the model fail any of a fit's checks with at most this chance.
+FALSE_ALARMS = 0.01
+
+
+class Statistic(NamedTuple):
+    name: Any
+    observed: float
+    expected: float
+    # The chance under the model of a value as far out, on either side.
+    chance: float
+    # A difference below this changes no answer, however certain large data make it.
+    least: float
+    cure: str
+
+    @classmethod
+    def among(
+        cls, name: Any, observed: Any, replicates: Any, least: float, cure: str
+    ) -> "Statistic":
+        """Too few data sets are simulated to count a tail, so it is that of Student's t."""
+        centre, size = np.mean(replicates), len(replicates)
+        spread = np.std(replicates, ddof=1) * np.sqrt(1 + 1 / size) if size > 1 else np.inf
+        distance = abs(observed - centre) / max(spread, 1e-12)
+        return cls(
+            name, observed, centre, 2 * special.stdtr(max(size - 1, 1), -distance), least, cure
+        )
+
+    @classmethod
+    def normal(
+        cls, name: Any, observed: Any, expected: float, spread: Any, least: float, cure: str
+    ) -> "Statistic":
+        return cls(
+            name,
+            observed,
+            expected,
+            2 * special.ndtr(-abs(observed - expected) / spread),
+            least,
+            cure,
+        )
+
+
+def judged(statistics: list[Statistic]) -> "pd.DataFrame":
+    """The table of a check. The first clear failure with each cure is also a warning."""
+    import pandas as pd
+
+    table = (
+        pd.DataFrame(statistics, columns=Statistic._fields)
+        .set_index("name")
+        .rename_axis("statistic")
+    )
+    is_unlikely = table.chance < FALSE_ALARMS / max(len(table), 1)
+    table["failed"] = is_unlikely & ((table.observed - table.expected).abs() > table.least)
+    for name, row in table[table.failed].sort_values("chance").drop_duplicates("cure").iterrows():
+        warnings.warn(
+            f"The model does not fit: {name} is {row.observed:.3g} in the data, where it expects "
+            f"{row.expected:.3g}. {row.cure}",
+            stacklevel=3,
+        )
+    return table.drop(columns=["least", "cure"])

@@ -1,0 +1,96 @@
+"""The law of a generalised gamma measure's total, which has no closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from numpyro.distributions.transforms import biject_to
+
+from numpyro_levy._arrays import Numeric, Shape, as_float
+from numpyro_levy.distributions.latent import Check
+from numpyro_levy.distributions.law import Law
+from numpyro_levy.graphs.totals import Tempered
+from numpyro_levy.infer.reading import UnsupportedModel
+from numpyro_levy.special.elementary import log_exprel
+
+STEP = 0.02
+STEPS = np.arange(STEP / 2, 4.0, STEP)
+TERMS = np.arange(96)
+# Below this discount the jumps are few enough to be counted.
+MAX_COUNTED = -0.5
+
+
+class _MayBeZero(Check):
+    """With a negative discount 0 has a chance of its own, which no gradient sampler could reach."""
+
+
+@biject_to.register(_MayBeZero)
+def _refuse(_: _MayBeZero) -> None:
+    raise UnsupportedModel(
+        "A CommunityGraph can be sampled only by its own moves, since its unseen mass may be exactly "
+        "0. Use CRMGibbs, and let no other site depend on its strengths or change its sites."
+    )
+
+
+def _by_contour(mass: Array, s: Array) -> Array:
+    """Zolotarev's integral, along the path on which the Laplace transform's inverse does not oscillate."""
+
+    def path(t: Array) -> tuple[Array, Array]:
+        y = jnp.minimum(jnp.sinh(t) / jnp.maximum(2.0, 6 * jnp.sqrt(mass)), 15.0)
+        angle, rest = jnp.pi * jnp.tanh(y), 2 * jnp.pi * jax.nn.sigmoid(-2 * y)
+        sine = jnp.sin(jnp.minimum(angle, rest))
+        log_radius = jnp.minimum(jnp.log(angle * jnp.sinc(s * angle / jnp.pi) / sine) / (1 - s), 60)
+        # The real part of (z^s - 1) / s, written so that it holds at s = 0 too.
+        power = log_radius * jnp.exp(log_exprel(s * log_radius)) * jnp.cos(s * angle)
+        power -= s * angle**2 / 2 * jnp.sinc(s * angle / 2 / jnp.pi) ** 2
+        return jnp.exp(log_radius) * sine, jnp.exp(log_radius) * jnp.cos(angle) - 1 - power
+
+    _, slopes, exponents = jax.jvp(path, (as_float(STEPS),), (jnp.ones(len(STEPS)),), has_aux=True)
+    return jnp.log(STEP / jnp.pi * (jnp.exp(mass * exponents) * slopes).sum())
+
+
+def _by_counting(mass: Array, s: Array) -> Array:
+    """A sum over the Poisson number of jumps. If it is large, evenly spaced terms give the same."""
+    mean = mass / -s
+    step = jnp.maximum(jnp.floor(jnp.sqrt(mean / (1 - s)) / 3), 1.0)
+    counts = jnp.maximum(jnp.round(mean) - 40 * step, 1.0) + step * TERMS
+    log_chances = counts * jnp.log(mean) - mean - gammaln(counts + 1)
+    log_gammas = (-s * counts - 1) * jnp.log(mass) - mass - gammaln(-s * counts)
+    return jax.nn.logsumexp(log_chances + log_gammas) + jnp.log(step)
+
+
+class TotalMass(Law):
+    """At 0, `log_prob` is the log chance that there is no jump. Elsewhere it is a log density."""
+
+    support = _MayBeZero("nonnegative", 0, lambda x: x >= 0)
+    pytree_data_fields = ("measure",)
+
+    def __init__(self, measure: Tempered) -> None:
+        self.measure = measure
+        super().__init__(validate_args=False)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        keys = jax.random.split(key, int(np.prod(sample_shape)))
+        return jax.vmap(lambda key: self.measure.draw_tilted_total(key, 0.0))(keys).reshape(
+            sample_shape
+        )
+
+    def _log_density(self, total: Array) -> Array:
+        """The measure is tilted until this total is its mean, and scaled to a rate of 1."""
+        log_mass, s, rate = jax.tree.map(as_float, self.measure)
+        log_rate = (log_mass - jnp.log(total)) / (1 - s)
+        mass, span = total * jnp.exp(log_rate), log_rate - jnp.log(rate)
+        at_mean = jnp.where(
+            s < MAX_COUNTED,
+            _by_counting(mass, jnp.minimum(s, MAX_COUNTED)),
+            _by_contour(mass, jnp.maximum(s, MAX_COUNTED)),
+        )
+        exponent = mass * span * jnp.exp(log_exprel(-s * span))
+        return at_mean + log_rate + mass - rate * total - exponent
+
+    def log_prob(self, value: Numeric) -> Array:
+        value, s = as_float(value), as_float(self.measure.discount)
+        at_zero = jnp.exp(self.measure.log_tilted_mass(0.0)) / jnp.where(s < 0, s, -1.0)
+        density = jnp.vectorize(self._log_density)(jnp.where(value > 0, value, 1.0))
+        return jnp.where(value > 0, density, jnp.where((s < 0) & (value == 0), at_zero, -jnp.inf))
