@@ -18,6 +18,16 @@ MAX_NATIVE_SUM = 4000
 # An unsigned index needs half the bounds checks.
 Index: Any = np.uint32
 
+# The hints and the options below rest on undocumented XLA, and can fail by aborting the process. So
+# they are used only on the releases of JAX that the package is tested on.
+TESTED_RELEASES = ((0, 8), (0, 10), (0, 12))
+
+
+def uses_hints() -> bool:
+    is_tested = jax.__version_info__[:2] in TESTED_RELEASES
+    return is_tested and os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") != "0"
+
+
 # Options for programs on small arrays. They save a third of the compilation, and cost such a program
 # nothing. XLA's older code generator is gone from JAX 0.11.
 COMPILE_SOONER: dict[str, Any] = {
@@ -27,6 +37,8 @@ COMPILE_SOONER: dict[str, Any] = {
 }
 # If it also runs only once, optimising it at all takes longer than it saves.
 RUN_ONCE = COMPILE_SOONER | {"xla_backend_optimization_level": 0}
+if not uses_hints():
+    COMPILE_SOONER = RUN_ONCE = {}
 
 
 def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -> Any:
@@ -45,7 +57,7 @@ def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -
     # routine also returns its arrays, constants go in by closure, and a barrier hides the rest.
     arrays, rebuild = split_arrays(args)
     jitted = jax.jit(lambda arrays: (function(*rebuild(arrays)), arrays))
-    if longest_sum > MAX_NATIVE_SUM or os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") == "0":
+    if longest_sum > MAX_NATIVE_SUM or not uses_hints():
         return jitted(arrays)[0]
 
     @jax.custom_batching.sequential_vmap

@@ -6,6 +6,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 import numpyro_levy as nl
 
@@ -14,20 +16,40 @@ SHORT = FEW | {"num_warmup": 30}
 TEXTS = ["oak elm ash oak elm", "cod eel ray cod", "", "eel", "ash oak elm"] * 3
 TICKS, KIDNEY = nl.datasets.ticks()[::10], nl.datasets.kidney()
 NAMES = nl.datasets.miserables()[:40]
-FITS = {
-    "mixture": lambda: nl.fit_mixture(TICKS, num_chains=2, **SHORT),
-    "survival": lambda: nl.fit_survival(KIDNEY, "time", "status", ["age"], frailty="id", **FEW),
-    "species": lambda: nl.fit_species([40, 22, 9, 5, 3, 2, 1, 1, 1], **FEW),
-    "field": lambda: nl.fit_field(nl.datasets.coal(), **FEW),
-    "regimes": lambda: nl.fit_regimes(nl.datasets.geyser()[:40].waiting, max_clusters=12, **SHORT),
-    "topics": lambda: nl.fit_topics(TEXTS, **SHORT),
-    "graph": lambda: nl.fit_graph(NAMES, **SHORT),
-    "communities": lambda: nl.fit_graph(NAMES.iloc[:, :2], communities=True, **SHORT),
+
+
+@nl.moment_match(tolerance=0.01)
+def own_model(y):
+    centre = numpyro.sample("centre", dist.Normal(20.0, 5.0))
+    g = nl.crm("g", nl.GammaProcess(1.0), nl.NormalInverseGamma(centre, 0.01, 2.0, 1.0))
+    numpyro.deterministic("shares", g.normalize().jumps)
+    with numpyro.plate("galaxy", len(y)):
+        numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+
+
+def fit_of(kind, **settings):
+    function, args, own = CALLS[kind]
+    return function(*args, **own | settings)
+
+
+CALLS = {
+    "mixture": (nl.fit_mixture, [TICKS], SHORT | {"num_chains": 2}),
+    "survival": (nl.fit_survival, [KIDNEY, "time", "status", ["age"]], FEW | {"frailty": "id"}),
+    "species": (nl.fit_species, [[40, 22, 9, 5, 3, 2, 1, 1, 1]], FEW),
+    "sites": (nl.fit_species, [nl.datasets.sipoo()[:6]], SHORT),
+    "field": (nl.fit_field, [nl.datasets.coal()], FEW),
+    "regimes": (nl.fit_regimes, [nl.datasets.geyser()[:40].waiting], SHORT | {"max_clusters": 12}),
+    "topics": (nl.fit_topics, [TEXTS], SHORT),
+    "graph": (nl.fit_graph, [NAMES], SHORT),
+    "communities": (nl.fit_graph, [NAMES.iloc[:, :2]], SHORT | {"communities": True}),
+    "model": (nl.fit_model, [own_model, nl.datasets.galaxies()[::4]], SHORT),
 }
 ANSWERS = {
     "mixture": lambda fit: fit.log_density(TICKS[:3]).mean(0),
     "survival": lambda fit: fit.mean_survival(KIDNEY[:2], [100.0]),
     "species": lambda fit: fit.coverage(),
+    "sites": lambda fit: fit.coverage(),
+    "model": lambda fit: fit.summary()["mean"],
     "field": lambda fit: fit.intensity([1870.0, 1920.0]),
     "regimes": lambda fit: fit.log_density([55, 80, 71]).mean(0),
     "topics": lambda fit: fit.word_probability([0, 2], [1, 3]),
@@ -38,7 +60,7 @@ ANSWERS = {
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder, answers = Path(sys.argv[1]), {}
-    for kind, make in FITS.items():
-        (fit := make()).save(folder / f"{kind}.nc")
+    for kind in CALLS:
+        (fit := fit_of(kind)).save(folder / f"{kind}.nc")
         answers[kind] = np.asarray(ANSWERS[kind](fit), float).tolist()
     (folder / "answers.json").write_text(json.dumps(answers))

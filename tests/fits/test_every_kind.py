@@ -1,44 +1,133 @@
 """Every kind of fit has the same verbs, and its saved files go on giving the same answers."""
 
+import functools
+import inspect
 import json
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from tests.files.kinds_of_fit import ANSWERS, FITS
 
 import numpyro_levy as nl
+from tests.fits.kinds_of_fit import ANSWERS, CALLS, fit_of, own_model
+from tests.helpers import assert_agree, run
 
 RELEASE = Path(__file__).parents[1] / "release"
+SETTINGS = {
+    "seed",
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "budget",
+    "time_limit",
+    "progress_bar",
+}
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (. )?chains disagree", "ignore:The model does not fit"
+)
 
 
 def use_every_verb(fit, path):
-    assert isinstance(fit, nl.Fit) and isinstance(fit.summary(), pd.DataFrame)
-    assert len({len(x) for x in fit.samples.values()}) <= 1
+    assert isinstance(fit, nl.Fit) and len({len(x) for x in fit.samples.values()}) <= 1
+    assert isinstance(fit.describe(), pd.DataFrame)
+    if (fit.summary().get("r_hat", np.ones(1)) > 1.1).any():
+        assert "disagree" in fit.doubt and "g0_" not in fit.doubt
     fit.plot().figure.canvas.draw()
-    assert set(fit.to_arviz()["posterior"].data_vars) >= set(fit.samples)
+    assert set(fit.to_arviz()["posterior"].variables) >= set(fit.samples)
     fit.save(path)
     again = nl.load_fit(path)
-    assert type(again) is type(fit)
+    assert type(again) is type(fit) and again.doubt == fit.doubt
     for name, draws in fit.samples.items():
         np.testing.assert_array_equal(again.samples[name], draws)
     return again
 
 
-@pytest.mark.parametrize("kind", FITS)
-def test_files_of_format_3(kind, tmp_path):
-    again = use_every_verb(nl.load_fit(RELEASE / "format_3" / f"{kind}.nc"), tmp_path / "fit.nc")
-    then = json.loads((RELEASE / "format_3" / "answers.json").read_text())[kind]
-    np.testing.assert_allclose(ANSWERS[kind](again), then, rtol=0.05 if kind == "species" else 1e-3)
+@pytest.mark.parametrize(
+    "path", sorted(RELEASE.glob("format_[34]/*.nc")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
+def test_files_that_name_their_kind(path, tmp_path):
+    again = use_every_verb(nl.load_fit(path), tmp_path / "fit.nc")
+    found, then = (
+        ANSWERS[path.stem](again),
+        json.loads(path.with_name("answers.json").read_text())[path.stem],
+    )
+    if path.stem in ("species", "sites"):  # These answers are random draws.
+        assert np.mean(found) == pytest.approx(
+            np.mean(then), abs=4.5 * np.std(then) / np.sqrt(len(then) / 2)
+        )
+    else:  # Format 3's survival curves took tied failures in the order of their rows.
+        np.testing.assert_allclose(found, then, rtol=0.02 if path.match("*3/survival.nc") else 1e-3)
+
+
+@pytest.mark.parametrize("kind", CALLS)
+def test_every_fit_has_the_same_settings(kind):
+    function = CALLS[kind][0]
+    has_room = function not in (nl.fit_species, nl.fit_survival)
+    assert set(inspect.signature(function).parameters) >= SETTINGS | (
+        {"max_clusters"} if has_room else set()
+    )
+    with pytest.raises(ValueError, match="num_chains = 0"):
+        fit_of(kind, num_chains=0)
+
+
+@functools.cache
+def long_fit(kind):
+    return fit_of(kind, num_chains=2, num_warmup=400, num_samples=LENGTHS.get(kind, 1500))
+
+
+LENGTHS = {"communities": 6000, "regimes": 3000, "topics": 3000, "sites": 500}
+# A quantity of each model that has no labels.
+COMPARED = {
+    "mixture": "shift_scale",
+    "survival": "coefficients",
+    "species": "curvature",
+    "sites": "effort_spread",
+    "field": "total",
+    "regimes": "row_mass",
+    "topics": "topic_mass",
+    "graph": "discount",
+    "communities": "log_expected_nodes",
+    "model": "g_num_clusters",
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", CALLS)
+def test_the_verbs_and_the_model_behind_a_fresh_fit(kind, tmp_path):
+    again = use_every_verb(fit := long_fit(kind), path := tmp_path / "fit.nc")
+    np.testing.assert_allclose(ANSWERS[kind](again), ANSWERS[kind](fit))
+    again = nl.load_fit(path, own_model) if kind == "model" else again
+    assert {"observed", "expected", "failed"} <= set(again.check())
+
+    data, name = again.to_arviz(), COMPARED[kind]
+    assert not [
+        axis
+        for group in ("posterior", "log_likelihood")
+        for axis in data[group].dims
+        if "_dim_" in axis and "shares" not in axis
+    ]
+    assert np.isfinite(az.loo(data).se)
+    assert len(again.resume(budget=1).samples[name]) == 2 * len(fit.samples[name])
+
+    kernel = nl.CRMGibbs(fit.model)
+    plan = kernel.plan(*fit.model_args)
+    assert not plan.declined and not plan.checks_at_start
+    own = run(kernel, *fit.model_args, draws=2 * LENGTHS.get(kind, 1500)).get_samples()
+    assert_agree(own[name], fit.samples[name])
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chains disagree")
-@pytest.mark.parametrize("kind", FITS)
-def test_a_fresh_fit(kind, tmp_path):
-    again = use_every_verb(fit := FITS[kind](), tmp_path / "fit.nc")
-    np.testing.assert_allclose(ANSWERS[kind](again), ANSWERS[kind](fit))
+@pytest.mark.parametrize("kind", CALLS)
+def test_arviz_works_as_it_stands(kind):
+    fit = nl.load_fit(RELEASE / "format_4" / f"{kind}.nc", *[own_model] * (kind == "model"))
+    data = fit.to_arviz(prior=True, posterior_predictive=True)
+    for name, drawn in data["posterior_predictive"].data_vars.items():
+        assert drawn.shape[2:] == data["observed_data"][name].shape and np.isfinite(drawn).all()
+    assert COMPARED[kind] in data["prior"]
+    (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(data, var_names=[name])
+    assert len(az.compare({"first": data, "second": fit.to_arviz()})) == 2
 
 
 @pytest.mark.parametrize("name", ["events", "field", "species", "survival", "survival_alone"])
