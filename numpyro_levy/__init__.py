@@ -17,7 +17,6 @@ from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.crm import crm
 from numpyro_levy.core.moment_match import moment_match
 from numpyro_levy.core.truncation_report import truncation_report
-from numpyro_levy.datasets.reader import read_table
 from numpyro_levy.distributions.ferguson_klass import FergusonKlass
 from numpyro_levy.distributions.point_processes import HawkesProcess, PoissonProcess, RenewalProcess
 from numpyro_levy.distributions.sticks import GEM, PitmanYorProcess, PoissonDirichlet
@@ -29,6 +28,7 @@ from numpyro_levy.features.seen_species import SeenSpecies
 from numpyro_levy.fields import block as _field_moves
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
+from numpyro_levy.files.reader import read_table
 from numpyro_levy.graphs import block as _graph_moves
 from numpyro_levy.graphs import community_block as _community_moves
 from numpyro_levy.graphs.communities import CommunityGraph

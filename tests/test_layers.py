@@ -49,7 +49,6 @@ def violations(layer, source):
     allowed = {layer, *LAYERS[: LAYERS.index(row)]} if row in LAYERS else {layer}
     allowed |= FAMILIES if "family" in allowed else set()
     allowed |= {"datasets", "files"} if "plot" in allowed - {layer} else set()
-    allowed |= {"datasets"} if layer == "files" else set()
     for module in imports(source):
         top, _, inner = module.partition(".")
         inner = inner.split(".")[0]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy.cli.inputs import numbers, read_columns, spread
+from numpyro_levy.cli.inputs import choose_columns, numbers, read_file, spread
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
-from numpyro_levy.datasets.reader import read_table
+from numpyro_levy.files.reader import read_table
 from numpyro_levy.fits.field.data import read_pattern
 from numpyro_levy.fits.field.model import default_model
 from numpyro_levy.fits.field.result import FieldFit
@@ -39,19 +39,24 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
 def add_options(options: argparse.ArgumentParser) -> None:
     add_own_options(add_shared(options, "field.png", COLUMNS))
     options.add_argument(
-        "--region", metavar="FILE", help="a table of the x and y of the study region's vertices"
+        "--region",
+        metavar="FILE",
+        help="the study region: GeoJSON, or a table of its vertices' x and y",
     )
 
 
 def main(
     args: argparse.Namespace, model: Any = default_model, bundled: Any = None, region: Any = None
 ) -> None:
-    table = read_columns(args, bundled, 2)
+    whole = read_file(args, bundled)
+    is_map = "degrees" in whole.attrs
+    table = choose_columns(whole, args.columns or (list(whole)[:2] if is_map else None), 2)
     table = table.assign(**{name: numbers(table[name]) for name in table})
     spread(table.to_numpy())
-    region = read_table(args.region) if getattr(args, "region", None) else region
     window = np.reshape(args.window, (2, 2)) if args.window else None
-    if region is not None:
+    if path := getattr(args, "region", None):
+        window = path if path.lower().endswith("json") else numbers(read_table(path))
+    elif region is not None:
         window = numbers(region)
     elif window is None and not args.file:
         window = np.array([[0.0, 0.0], [1.0, 1.0]])

@@ -35,7 +35,10 @@ def main(arguments: list[str] | None = None) -> None:
     choices = options.add_subparsers(required=True, metavar="SUBCOMMAND")
     for name, module in SUBCOMMANDS.items():
         own = choices.add_parser(name, help=module.__doc__, description=module.__doc__)
-        own.add_argument("file", help="a text table or xlsx file of at most 50 MiB")
+        own.add_argument(
+            "file",
+            help="a table of at most 50 MiB, in any format of read_table",
+        )
         module.add_options(own)
         own.add_argument(
             "--no-cache",

@@ -2,7 +2,7 @@
 
 import argparse
 
-from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, read_kinds
+from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, read_kinds, with_names
 from numpyro_levy.cli.options import add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.table.fit import fit_mixture
@@ -19,11 +19,9 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    table = choose_columns(sheet.table, args.columns, None)
     groups = args.groups and find_column(sheet.table, args.groups)
-    table = table.assign(**{groups: sheet.table[groups]}) if groups else table
-    show(
-        args,
-        fit_mixture(table, groups=groups, types=read_kinds(args, table), **settings(args)),
-        sheet,
-    )
+    kinds = read_kinds(args, choose_columns(sheet.table, args.columns, None))
+    whole = with_names(sheet, groups, *(name for name, kind in kinds.items() if kind == "category"))
+    table = choose_columns(whole, args.columns, None)
+    table = table.assign(**{groups: whole[groups]}) if groups else table
+    show(args, fit_mixture(table, groups=groups, types=kinds, **settings(args)), sheet)

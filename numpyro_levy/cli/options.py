@@ -37,6 +37,9 @@ FLAG_ARGUMENTS = (
         "mass",
         "window",
         "effort",
+        "header",
+        "time",
+        "date_format",
         "concentration",
     ),
 )
@@ -45,6 +48,7 @@ KINDS = {
     "positive": "positive",
     "counts": "count",
     "proportions": "proportion",
+    "angles": "angle",
     "categories": "category",
     "ordinal": "ordinal",
     "ignore": "ignore",
@@ -61,7 +65,7 @@ def parser(
     options.add_argument(
         "file",
         nargs="?",
-        help="a text table or xlsx file of at most 50 MiB (default: the bundled data)",
+        help="a table of at most 50 MiB, in any format of read_table (default: the bundled data)",
     )
     options.set_defaults(num_samples=draws)
     return add_shared(options, plot, columns)
@@ -103,6 +107,11 @@ def add_shared(
     options.add_argument(
         "--missing", nargs="+", default=[], metavar="VALUE", help="further values that mark a gap"
     )
+    options.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row names the columns",
+    )
     for name in READER_OPTIONS:
         options.add_argument(f"--{name}", help="if the file leaves it unclear")
     return options
@@ -141,12 +150,13 @@ def as_flags(message: str, args: argparse.Namespace) -> str:
     if hasattr(args, "categories"):
         message = re.sub(r'types=\{(".*"): "(\w+)"\}', lambda x: f"{flags[x[2]]} {x[1]}", message)
         message = message.replace("types=", f"one of {', '.join(flags.values())}")
+    message = message.replace("header=False", "--no-header")
     for name in filter(vars(args).__contains__, FLAG_ARGUMENTS):
         message = re.sub(rf"\b{name}(=True|=| = )", f"{_flag(name)} ", message)
     message = message.replace(
         "To go on, call resume() on the fit.", "A saved fit can go on in Python, with its resume()."
     )
-    return re.sub(r" (?=[.,](\s|$))", "", " ".join(message.split()))
+    return re.sub(r" (?=[.,)](\s|$|\.))", "", " ".join(message.split()))
 
 
 def _check_formats(args: argparse.Namespace) -> None:

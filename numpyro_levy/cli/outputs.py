@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from numpyro_levy._files import whole_or_nothing
-from numpyro_levy.datasets.reader import Sheet
+from numpyro_levy.files.reader import Sheet
 from numpyro_levy.files.writing import write_back, write_table
 from numpyro_levy.fits.fit import Fit, results_by_row, told
 
@@ -21,9 +21,7 @@ def save_plot(args: argparse.Namespace, figure: Any) -> None:
     print(f"Saved {args.plot}")
 
 
-def show(
-    args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None, order: Any = slice(None)
-) -> None:
+def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None) -> None:
     """The fit is saved first, so that no later fault can lose it.
 
     Its rows are the sheet's, if one is given.
@@ -34,7 +32,6 @@ def show(
     print(told(fit), end="\n\n")
     if getattr(args, "output", None):
         filled, added = results_by_row(fit)
-        added = {name: x[order] for name, x in added.items()}
         write_back(sheet, filled, added, args.output) if sheet else write_table(
             pd.DataFrame(added), args.output
         )

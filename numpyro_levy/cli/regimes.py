@@ -1,18 +1,12 @@
 """Regimes, their changes and a forecast for a table whose rows are steps in time."""
 
 import argparse
-import warnings
 
-import numpy as np
-
-from numpyro_levy.cli.inputs import choose_columns, event_times, find_column, open_sheet, read_kinds
+from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, read_kinds, with_names
 from numpyro_levy.cli.options import add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
+from numpyro_levy.files.times import read_times
 from numpyro_levy.fits.regimes.fit import fit_regimes
-from numpyro_levy.sequences.timeline import number_sequences
-
-# A step in time this many times the usual one is a gap. Months differ by less.
-GAP = 1.5
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -31,39 +25,20 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_output(options, "the table with each row's regime", "regimes")
 
 
-def _order(times: np.ndarray, ids: np.ndarray, name: str) -> np.ndarray:
-    order = np.lexsort((times, ids))
-    steps = np.diff(times[order])[np.diff(ids[order]) == 0]
-    if repeated := np.sum(steps == 0):
-        warnings.warn(
-            f'{repeated} row(s) repeat a time in "{name}", and stay in the order of the file. If '
-            "they belong to different series, name their column with --sequences.",
-            stacklevel=1,
-        )
-    if steps.any() and (gaps := np.sum(steps > GAP * np.median(steps[steps > 0]))):
-        warnings.warn(
-            f'"{name}" has {gaps} gap(s), and each counts as one step. Add empty rows for the '
-            "missing times, if the regime may change in between.",
-            stacklevel=1,
-        )
-    return order
-
-
 def main(args: argparse.Namespace) -> None:
-    sheet = open_sheet(args)
-    whole = sheet.table
-    sequences, time = (name and find_column(whole, name) for name in (args.sequences, args.time))
-    others = [name for name in whole if name not in (sequences, time)]
-    table = choose_columns(whole, args.columns or others, None)
-    ids = number_sequences(whole[sequences]) if sequences else np.zeros(len(whole), int)
-    order = np.arange(len(whole))
-    if time:
-        order = _order(event_times(whole[time], args.date_format), ids, time)
+    # Without times, an empty row is a missing step.
+    sheet = open_sheet(args, keeps_empty_rows=not (args.time or args.sequences))
+    sequences, time = (x and find_column(sheet.table, x) for x in (args.sequences, args.time))
+    others = [name for name in sheet.table if name not in (sequences, time)]
+    kinds = read_kinds(args, choose_columns(sheet.table, args.columns or others, None))
+    whole = with_names(sheet, *(name for name, kind in kinds.items() if kind == "category"))
+    column = time and (sheet.texts(time) if args.date_format else whole[time])
     fit = fit_regimes(
-        table.iloc[order],
-        whole[sequences].to_numpy()[order] if sequences else None,
+        choose_columns(whole, args.columns or others, None),
+        sheet.names(sequences).to_numpy() if sequences else None,
         args.lags,
-        types=read_kinds(args, table),
+        time=read_times(column, args.date_format) if time else None,
+        types=kinds,
         **settings(args),
     )
-    show(args, fit, sheet, np.argsort(order))
+    show(args, fit, sheet)

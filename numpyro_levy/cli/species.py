@@ -10,13 +10,15 @@ import numpy as np
 from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_file
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
+from numpyro_levy.files.formats import as_matrix
+from numpyro_levy.files.surveys import is_long_form
 from numpyro_levy.fits.fit import fitted
 from numpyro_levy.fits.species.data import Survey
 from numpyro_levy.fits.species.model import presence_model
 from numpyro_levy.fits.species.result import SpeciesFit
 from numpyro_levy.infer.runner import Settings
 
-COLUMNS = "the species' columns with a row for each site, or one column of abundances"
+COLUMNS = "each species' column, or those of the site, species and count, or one of abundances"
 ROW_NAME = re.compile(
     r"(?i)(site|plot|station|sample|quadrat|transect|island|year|id|no|nr)([\W_]*(id|no|nr|number))?"
 )
@@ -45,20 +47,21 @@ def _names_the_rows(column: Any) -> bool:
 
 
 def main(args: argparse.Namespace, model: Any = presence_model, bundled: Any = None) -> None:
+    import pandas as pd
+
     whole = read_file(args, bundled)
+    if "shape" in whole.attrs:
+        whole = pd.DataFrame(as_matrix(whole).toarray()).add_prefix("species ")
     effort = args.effort and find_column(whole, args.effort)
     table = choose_columns(whole.drop(columns=effort or []), args.columns, None)
-    if not args.columns and table.shape[1] > 1 and _names_the_rows(table.iloc[:, 0]):
-        warnings.warn(
-            f'Column "{table.columns[0]}" is read as the names of the rows.', stacklevel=1
-        )
-        table = table.iloc[:, 1:]
-    counts = numbers(table)
-    survey = Survey.of(
-        counts.ravel() if 1 in counts.shape else counts,
-        numbers(whole[effort]) if effort else None,
-        args.species_in_rows or None,
-    )
+    efforts = numbers(whole[effort]) if effort else None
+    if args.species_in_rows or not is_long_form(table):
+        if not args.columns and table.shape[1] > 1 and _names_the_rows(table.iloc[:, 0]):
+            first, table = table.columns[0], table.iloc[:, 1:]
+            warnings.warn(f'Column "{first}" is read as the names of the rows.', stacklevel=1)
+        table = numbers(table)
+        table = table.ravel() if 1 in table.shape else table
+    survey = Survey.of(table, efforts, args.species_in_rows or None)
     show(
         args, fitted(SpeciesFit, survey._replace(table_model=model), Settings.among(settings(args)))
     )

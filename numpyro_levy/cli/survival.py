@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_file
+from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, open_sheet, with_names
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.survival.fit import fit_survival
@@ -36,12 +36,13 @@ def _as_in(column: Any, text: str | None) -> Any:
 
 
 def main(args: argparse.Namespace) -> None:
-    whole = read_file(args)
+    sheet = open_sheet(args)
     roles: dict[str, Any] = {
-        role: name and find_column(whole, name)
+        role: name and find_column(sheet.table, name)
         for role in ("strata", "entry", "frailty")
         if (name := getattr(args, role))
     }
+    whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))
     names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
     if len(names) < 2:
         raise ValueError("a time and an event column are needed. Choose them with --columns.")

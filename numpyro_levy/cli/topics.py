@@ -6,7 +6,13 @@ from typing import Any
 from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet
 from numpyro_levy.cli.options import add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
+from numpyro_levy.files.formats import as_matrix
+from numpyro_levy.files.kinds import IDENTIFIER_NAME
+from numpyro_levy.files.words import tokens_of
 from numpyro_levy.fits.topics.fit import fit_topics
+
+# Texts with fewer words than this are titles. Beside numbers that are often 0, longer ones are too.
+TITLE_WORDS = {False: 5, True: 20}
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -17,23 +23,42 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_output(options, "the table with each document's proportions", "topics")
 
 
+def _counts(table: Any) -> Any:
+    """The columns of numbers, less those that name the rows."""
+    counts = table.select_dtypes("number")
+    first = table.columns[0]
+    is_unnamed = first == "column_1" and "column_2" not in table
+    ids = [x for x in counts if IDENTIFIER_NAME.search(x) or (x == first and is_unnamed)]
+    if ids := [name for name in ids if counts[name].is_unique]:
+        print(f"{ids} is read as the names of the documents, and not as a word.")
+    return counts.drop(columns=ids).fillna(0)
+
+
 def _documents(args: argparse.Namespace, table: Any) -> Any:
     if args.text:
-        return table[find_column(table, args.text)].astype("string")
+        return _texts(table[find_column(table, args.text)])
+    if "shape" in table.attrs:
+        return as_matrix(table)
     table = choose_columns(table, args.columns, None)
-    counts, texts = (
-        table.select_dtypes("number"),
-        table.select_dtypes(exclude="number").astype("string"),
-    )
-    words = {name: text.str.count(r"\S+").sum() for name, text in texts.items()}
-    # Titles beside a matrix of counts are no corpus, and a year beside the texts is no count.
-    if not words or max(words.values()) < counts.size:
-        return counts.fillna(0)
-    name = max(words, key=words.__getitem__)
+    texts = {name: _texts(x) for name, x in table.select_dtypes(exclude="number").items()}
+    words = {name: x.head(200).map(tokens_of).map(len).mean() for name, x in texts.items()}
+    name, counts = max(words, key=words.__getitem__, default=None), table.select_dtypes("number")
+    # Titles beside a matrix of counts are no corpus, and ratings beside the texts are no counts.
+    is_sparse = counts.size and (counts.fillna(0) == 0).to_numpy().mean() > 0.2
+    if name is None or words[name] < min(counts.shape[1], TITLE_WORDS[bool(is_sparse)]):
+        if name is not None:
+            print(f'The columns of numbers count the words. To use "{name}" instead, use --text.')
+        return counts.fillna(0) if args.columns else _counts(table)
     print(f'The texts are in the column "{name}". To choose another, use --text.')
     return texts[name]
 
 
+def _texts(column: Any) -> Any:
+    """JSON and Parquet can also hold lists of tokens."""
+    return column.map(lambda x: x if hasattr(x, "__len__") else "").astype(object)
+
+
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    show(args, fit_topics(_documents(args, sheet.table), **settings(args)), sheet)
+    fit = fit_topics(_documents(args, sheet.table), **settings(args))
+    show(args, fit, None if "shape" in sheet.table.attrs else sheet)

@@ -1,4 +1,4 @@
-"""Bundled data, and the reader for users' files."""
+"""Bundled data."""
 
 from numpyro_levy.datasets.bundled import (
     airquality,

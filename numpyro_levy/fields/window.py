@@ -129,8 +129,17 @@ def _shapely() -> Any:
     return shapely
 
 
+def _from_geo_json(source: dict[str, Any]) -> Any:
+    if "type" not in source:
+        raise ValueError(f"window is a dict with the keys {list(source)}: GeoJSON has a type.")
+    if parts := source.get("features") or source.get("geometries"):
+        return _shapely().union_all([as_polygon(part) for part in parts])
+    return _shapely().force_2d(_shapely().geometry.shape(source))
+
+
 def as_polygon(window: Any) -> Any:
     shapely = _shapely()
+    window = _from_geo_json(window) if isinstance(window, dict) else window
     if not isinstance(window, shapely.Geometry):
         vertices = np.asarray(finite_data("window", window), float)
         if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:

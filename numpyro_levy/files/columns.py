@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from numpyro_levy._names import places
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -39,6 +41,8 @@ class Column:
     limits: tuple = (-math.inf, math.inf)
     # "date" or "duration" if the numbers count days.
     time: str = ""
+    # For an angle: the user's least value, where the circle is cut open, and a whole turn.
+    circle: tuple = ()
 
     @property
     def is_numeric(self) -> bool:
@@ -52,7 +56,8 @@ class Column:
     def numbers(self, values: Any) -> np.ndarray:
         import pandas as pd
 
-        return as_numbers(self.name, pd.Series(values), self.time)
+        numbers = as_numbers(self.name, pd.Series(values), self.time)
+        return _wrapped(numbers, *self.circle[1:]) if self.circle else numbers
 
     def warp(self, numbers: np.ndarray) -> np.ndarray:
         """It is infinite at and beyond the ends of the column's range."""
@@ -109,11 +114,14 @@ class Column:
             numbers = self.numbers(values)
             found = self.standardize(numbers + 0.5 * (self.kind == "count"))
             return np.where(np.isinf(found) | np.isin(numbers, self.masses), np.nan, found)
-        places = {level: code for code, level in enumerate(self.levels)}
-        return pd.Series(values).astype(object).map(places).to_numpy(float, na_value=np.nan)
+        codes, seen = pd.factorize(pd.Series(values).astype(object))
+        found = np.append(places(seen, self.levels), -1)[codes]
+        return np.where(found < 0, np.nan, found)
 
     def present(self, numbers: np.ndarray) -> np.ndarray:
         """Numbers as the user has them: dates and durations as such."""
+        if self.circle:
+            return _wrapped(numbers, *self.circle[::2])
         if not self.time:
             return numbers
         microseconds = np.round(numbers * SECONDS_PER_DAY * 1e6).astype("timedelta64[us]")
@@ -133,6 +141,10 @@ class Column:
 
     def as_cells(self, numbers: np.ndarray) -> np.ndarray:
         return self.present(np.round(numbers) if self.is_whole else numbers)
+
+
+def _wrapped(angles: np.ndarray, start: float, turn: float) -> np.ndarray:
+    return angles - turn * np.floor((angles - start) / turn)
 
 
 def _days(values: "pd.Series", time: str) -> "pd.Series":

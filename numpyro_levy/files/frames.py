@@ -1,7 +1,10 @@
 """Any table as a DataFrame, and that as JSON and numbers, so that reading it back runs no code."""
 
 import datetime
-from collections.abc import Mapping
+import decimal
+import fractions
+import uuid
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +14,23 @@ from numpyro_levy._arrays import as_array
 if TYPE_CHECKING:
     import pandas as pd
 
+# The types that come back from their own text.
+FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "clock": (datetime.time, datetime.time.fromisoformat),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+    "fraction": (fractions.Fraction, fractions.Fraction),
+    "complex": (complex, complex),
+    "uuid": (uuid.UUID, uuid.UUID),
+}
+
 
 def to_json(value: Any) -> Any:
     """A cell or a name. What JSON cannot hold is tagged, and anything unknown becomes text."""
     import pandas as pd
 
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return {"duration": pd.Timedelta(value).isoformat()}
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -23,9 +38,14 @@ def to_json(value: Any) -> Any:
         return {"tuple": [to_json(part) for part in value]}
     if isinstance(value, pd.Interval):
         return {"interval": [to_json(value.left), to_json(value.right), value.closed]}
-    if isinstance(value, datetime.date):
-        return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
-    return str(value)
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return {"time": pd.Timestamp(value).isoformat()}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    tags = [tag for tag, (kind, _) in FROM_TEXT.items() if isinstance(value, kind)]
+    return {tags[0]: str(value)} if tags else str(value)
 
 
 def from_json(value: Any) -> Any:
@@ -34,9 +54,12 @@ def from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
-    if tag in ("time", "date"):
-        return pd.Timestamp(content) if tag == "time" else datetime.date.fromisoformat(content)
+    readers = {"time": pd.Timestamp, "duration": pd.Timedelta, "bytes": bytes.fromhex}
+    if isinstance(content, str):
+        return (readers[tag] if tag in readers else FROM_TEXT[tag][1])(content)
     parts = tuple(map(from_json, content))
+    if tag == "period":
+        return pd.Period(ordinal=parts[0], freq=parts[1])
     return parts if tag == "tuple" else pd.Interval(*parts)
 
 
@@ -74,7 +97,7 @@ def _unpack(about: dict[str, Any], values: np.ndarray) -> "pd.Series":
         return cells.infer_objects() if dtype == "str" else cells
     try:
         return cells.astype(dtype)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, NotImplementedError, ImportError):
         return cells
 
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_levy._checks import choice
-from numpyro_levy.datasets.cells import sentinel_warning
+from numpyro_levy._names import distinct
+from numpyro_levy.files.cells import sentinel_warning
 from numpyro_levy.files.columns import NUMERIC, Column, as_numbers, modelled
 from numpyro_levy.files.rounding import (
     heaped_like,
@@ -44,7 +45,9 @@ LEAST_LOG_GAIN = 0.12
 # An end of a column is a point mass if it holds this share of the values, and this many times as
 # many as any of its neighbours.
 MASS_SHARE, MASS_RATIO = 0.03, 4
-TYPES = (*NUMERIC, "category", "ordinal", "ignore")
+# An angle's circle is cut open in the middle of the emptiest arc of this share of a turn.
+ARC = 1 / 12
+TYPES = (*NUMERIC, "angle", "category", "ordinal", "ignore")
 IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|index|key|no|nr|row)($|[\W_])|^unnamed)|[a-z]I[dD]$"
 )
@@ -83,9 +86,9 @@ def _infer(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
 
     seen, is_categorical = values.dropna(), isinstance(values.dtype, pd.CategoricalDtype)
     is_text = values.dtype.kind not in "biufmMc" and not is_categorical
-    distinct = seen.astype(str).nunique() if is_text else seen.nunique()
-    if distinct < 2:
-        return "ignore", f"is constant (every value is {seen.iloc[0]})" if distinct else "is empty"
+    different = seen.astype(str).nunique() if is_text else seen.nunique()
+    if different < 2:
+        return "ignore", f"is constant (every value is {seen.iloc[0]})" if different else "is empty"
     if values.dtype.kind == "c":
         return "ignore", f"has type {values.dtype}, which should be converted to plain numbers"
     if is_categorical:
@@ -94,20 +97,20 @@ def _infer(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
         return "ignore", f'has type {values.dtype} and holds {time}s, whose type can be "number"'
     if is_text and pd.api.types.infer_dtype(seen) != "boolean":
         is_number = pd.to_numeric(seen.astype(object), errors="coerce").notna()
-        is_text = is_number.mean() < 0.8 or (distinct <= 10 and not is_number.all())
+        is_text = is_number.mean() < 0.8 or (different <= 10 and not is_number.all())
     elif values.dtype.kind not in "iuf":
         return "category", ""
     if is_text:
-        is_unique = distinct > 0.9 * len(seen) and len(seen) >= ENOUGH_ROWS / 2
+        is_unique = different > 0.9 * len(seen) and len(seen) >= ENOUGH_ROWS / 2
         return ("ignore", "looks like an identifier") if is_unique else ("category", "")
     numbers = as_numbers(name, seen)
     if is_alone or len(seen) < ENOUGH_ROWS or np.any(numbers % 1):
         return _numeric_kind(numbers), ""
     is_counter = np.all(np.diff(numbers) == 1) and not str(name).startswith("y[")
-    if distinct == len(seen) and (is_counter or IDENTIFIER_NAME.search(str(name))):
+    if different == len(seen) and (is_counter or IDENTIFIER_NAME.search(str(name))):
         return "ignore", "looks like an identifier"
-    if distinct <= MAX_CODES:
-        return "category", f"has only {distinct} values"
+    if different <= MAX_CODES:
+        return "category", f"has only {different} values"
     return _numeric_kind(numbers), ""
 
 
@@ -210,8 +213,41 @@ def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool
     )
 
 
+def _angle_column(name: Any, values: "pd.Series") -> Column:
+    """A number on the circle cut open, where no cluster is cut in two."""
+    seen = as_numbers(name, values.dropna())
+    if not len(seen) or not np.ptp(seen):
+        raise ValueError(f'Column "{name}" is constant or empty, so it has no scale. Leave it out.')
+    if (largest := np.abs(seen).max()) > 360:
+        raise ValueError(
+            f'Column "{name}" holds {largest:g}: an angle lies within 360 degrees of 0.'
+        )
+    turn = 2 * math.pi if largest <= 6.3 and np.any(seen % 1) else 360.0
+    counts = np.histogram(seen % turn, 720, (0, turn))[0]
+    away = np.minimum(np.arange(720), np.arange(720, 0, -1)) / 720
+    crowding = [counts @ np.roll(np.exp(-3 * away / ARC), place) for place in range(720)]
+    place = int(np.argmin(crowding))
+    cut = (place + 0.5) / 720 * turn
+    if (share := counts @ np.roll(away < ARC / 2, place) / len(seen)) > ARC / 3:
+        warnings.warn(
+            f'The angles in "{name}" fill the whole circle, and {share:.0%} lie near {cut:.3g}, where '
+            "it is cut open. A cluster there is split in two. To avoid that, fit their sines and cosines.",
+            stacklevel=5,
+        )
+    units = "degrees" if turn == 360 else "radians"
+    column = Column(
+        name,
+        "number",
+        note=f"it is in {units}, on a circle that is cut open at {cut:.3g}",
+        is_whole=not np.any(seen % 1),
+        limits=(cut, cut + turn * (1 - 1e-9)),
+        circle=(-turn / 2 if seen.min() < 0 else 0.0, cut, turn),
+    )
+    return _scaled(column, column.numbers(seen))
+
+
 def levels_of(values: "pd.Series", is_ordered: bool = False) -> tuple:
-    levels = values.dropna().astype(object).unique().tolist()
+    levels = distinct(values.dropna().astype(object).unique().tolist())
     if getattr(values.dtype, "ordered", False):
         return tuple(level for level in values.cat.categories.tolist() if level in levels)
     if is_ordered and not any(isinstance(level, str) for level in levels):
@@ -258,6 +294,8 @@ def read_columns(
             kind, note = _infer(name, values, is_alone=frame.shape[1] - (groups is not None) == 1)
         if kind in NUMERIC:
             columns.append(_numeric_column(name, values, kind, name not in types))
+        elif kind == "angle":
+            columns.append(_angle_column(name, values))
         elif kind == "ignore":
             columns.append(Column(name, kind, note=note))
         else:

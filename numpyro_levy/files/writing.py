@@ -1,6 +1,7 @@
 """Writing a table. A cell of the user's that was not filled comes back as the file held it."""
 
 import csv
+import datetime
 import io
 import re
 import warnings
@@ -10,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy._files import whole_or_nothing
-from numpyro_levy.datasets.reader import Sheet
+from numpyro_levy.files.reader import Sheet
 
 # A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number,
 # or a sign and words with nothing that could call a function or another file.
 FORMULA_STARTS = tuple("=+-@\t\r\uff1d\uff0b\uff0d\uff20")
 HARMLESS = re.compile(r"[+-]?[\d\s().,'$€£%-]*([eE][+-]?\d+)?|[+-][\w .,%/:-]*")
-# XML cannot hold these. A workbook writes them as _x001B_ and so on.
-CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# XML cannot hold these. A workbook writes them as _x001B_ and so on, and so a text of that form too.
+CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+MAX_CHARACTERS, MAX_ROWS = 32_767, 2**20
 
 
 def _as_text(cell: Any, decimal: str) -> str:
@@ -44,22 +46,48 @@ def _write_text(rows: list[list[Any]], path: str, separator: str, decimal: str) 
             stacklevel=1,
         )
         texts = [[f"'{cell}" if is_formula(cell) else cell for cell in row] for row in texts]
-    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(texts)
+    # A cell is quoted if it holds a character of the line's end, so this one has both.
+    writer, lines = csv.writer(text, delimiter=separator, lineterminator="\r\n"), []
+    for row in texts:
+        text.seek(text.truncate(0))
+        writer.writerow(row)
+        lines.append(text.getvalue()[:-2] + "\n")
     # Excel reads UTF-8 only if the file begins with its mark.
-    content = text.getvalue()
+    content = "".join(lines)
     Path(path).write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+
+
+def _for_a_workbook(value: Any, place: str) -> Any:
+    is_plain = isinstance(value, float | datetime.date | datetime.time | datetime.timedelta)
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    if value is None or (is_plain and not getattr(value, "tzinfo", None)):
+        return value
+    if isinstance(value, int) and abs(value) < 10**15:
+        return value
+    text = CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+    if len(text) > MAX_CHARACTERS:
+        warnings.warn(
+            f"Cell {place} has {len(text):,} characters, and a workbook holds only the first "
+            f"{MAX_CHARACTERS:,}. A .csv output keeps them all.",
+            stacklevel=1,
+        )
+    return text or None
 
 
 def _write_workbook(rows: list[list[Any]], path: str) -> None:
     import openpyxl
 
+    if len(rows) > MAX_ROWS:
+        raise ValueError(
+            f"a workbook holds {MAX_ROWS:,} rows, and not {len(rows):,}: write a .csv."
+        )
     book, content = openpyxl.Workbook(), io.BytesIO()
     for line, row in enumerate(rows, 1):
         for place, cell in enumerate(row, 1):
             value, form = cell if isinstance(cell, tuple) else (cell, None)
-            if isinstance(value, str):
-                value = CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", value) or None
-            written = book.active.cell(line, place, value)
+            written = book.active.cell(line, place)
+            written.value = value = _for_a_workbook(value, written.coordinate)
             written.data_type = "s" if isinstance(value, str) else written.data_type
             written.number_format = form or written.number_format
     book.save(content)
@@ -102,17 +130,25 @@ def _original(cell: str, number: Any, is_for_workbook: bool) -> Any:
 def write_back(sheet: Sheet, filled: Any, added: dict[str, Any], path: Path) -> None:
     """The user's table with the gaps that `filled` closes, and with further columns."""
     table, columns, is_for_workbook = sheet.table, [], path.suffix.lower() == ".xlsx"
+
+    def spread(values: Any) -> list[Any]:
+        """Over all the file's rows, of which the table may hold only some."""
+        found = [None] * len(sheet.cells[0])
+        for row, value in zip(table.index, values, strict=True):
+            found[row] = _plain(value)
+        return found
+
     for name, cells in zip(table.columns, sheet.cells, strict=True):
-        values = [*map(_plain, table[name].tolist()), *[None] * (len(cells) - len(table))]
-        column = [_original(*pair, is_for_workbook) for pair in zip(cells, values, strict=True)]
+        pairs = zip(cells, spread(table[name].tolist()), strict=True)
+        column = [_original(*pair, is_for_workbook) for pair in pairs]
         if name in filled:
             for row in np.flatnonzero(table[name].isna() & filled[name].notna()):
-                column[row] = _plain(filled[name].iloc[row])
+                column[table.index[row]] = _plain(filled[name].iloc[row])
         columns.append([name, *column])
     for name, new in added.items():
         while name in table:
             name += "_"
-        columns.append([name, *map(_plain, new), *[None] * (len(sheet.cells[0]) - len(table))])
+        columns.append([name, *spread(new)])
     decimal = table.attrs["decimal"]
     separator = sheet.separator if sheet.separator in (";", "|") or decimal == "," else ","
     rows = [list(row) for row in zip(*columns, strict=True)]

@@ -1,7 +1,9 @@
 """A network from an edge list, a sparse matrix or a NetworkX graph."""
 
 import dataclasses
+import re
 import warnings
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,12 @@ from jax import Array
 from scipy import sparse
 
 from numpyro_levy._arrays import as_float, is_traced
+from numpyro_levy._names import composed
 from numpyro_levy.graphs.simulate import Graph
+
+TIME_NAME = re.compile(r"(?i)t|ts|time|(.*[\W_])?(timestamp|datetime|date|year|epoch|at)")
+# From here on, a column of numbers is dates such as 20240131, or Unix times.
+LEAST_TIME = 19_000_101
 
 
 class Links(NamedTuple):
@@ -85,7 +92,7 @@ class Network(NamedTuple):
         num_listed = num_listed or (0 if counts.all() else len(pd.unique(ends.ravel())))
         ends, counts = ends[counts > 0], counts[counts > 0]
         multigraph = bool(counts.max() > 1) if multigraph is None else multigraph
-        codes, nodes = pd.factorize(ends.ravel(), sort=True)
+        codes, nodes = _numbered(ends.ravel())
         pairs = codes.reshape(-1, 2) if directed else np.sort(codes.reshape(-1, 2), axis=1)
         cells, places = np.unique(pairs @ np.array([len(nodes), 1]), return_inverse=True)
         sources, targets = (x.astype(np.int32) for x in np.divmod(cells, len(nodes)))
@@ -98,6 +105,19 @@ class Network(NamedTuple):
         ways = np.where(directed | (sources == targets), 1.0, 2.0)
         links = Links(sources, targets, totals if multigraph else np.ones(len(cells)), ways)
         return cls(links, pd.Index(nodes), directed, multigraph)
+
+
+def _numbered(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+
+    codes, nodes = pd.factorize(names)
+    if nodes.dtype == object:
+        nodes = np.fromiter(map(composed, nodes), object)
+    try:
+        again, nodes = pd.factorize(nodes, sort=True)
+    except TypeError:  # Names of several types have no order.
+        again, nodes = pd.factorize(nodes)
+    return again[codes], nodes
 
 
 def _report(repeated: int, loops: int, isolated: int) -> None:
@@ -122,24 +142,23 @@ def _read(
         )
     if isinstance(edges, Graph):
         edges = np.asarray(edges.edges)[: int(edges.num_edges)]
-    if sparse.issparse(edges):
-        if edges.shape[0] != edges.shape[1]:
-            raise ValueError(f"edges has shape {edges.shape}: a matrix of links must be square.")
-        whole = sparse.csr_array(edges)
-        matrix = sparse.coo_array(
-            whole if directed or (whole != whole.T).nnz else sparse.triu(whole)
-        )
-        return np.column_stack(matrix.coords), matrix.data.astype(float), edges.shape[0]
-    num_listed = 0
-    if hasattr(edges, "is_multigraph"):  # NetworkX, whose weights are seldom counts.
-        is_multigraph, num_listed = edges.is_multigraph(), edges.number_of_nodes()
-        rows = [(a, b, n if multigraph else 1) for a, b, n in edges.edges(data="weight", default=1)]
-        rows += [(b, a, n) for a, b, n in rows if a != b and directed and not edges.is_directed()]
-        edges = pd.DataFrame(rows)
-        if is_multigraph and multigraph is None and len(rows):
-            edges = edges.groupby([0, 1], sort=False, as_index=False).sum()
     if hasattr(edges, "columns") and not isinstance(edges, pd.DataFrame):
         edges = edges.to_pandas()
+    if sparse.issparse(edges):
+        return _from_matrix(edges, directed)
+    if isinstance(edges, pd.DataFrame) and _is_matrix(edges):
+        ends, counts, size = _from_matrix(edges.to_numpy(float, na_value=0), directed)
+        return edges.index.to_numpy()[ends], counts, size
+    num_listed = 0
+    if hasattr(edges, "is_multigraph"):
+        edges, num_listed = (
+            _from_networkx(edges, directed, multigraph),
+            len(set(map(composed, edges))),
+        )
+    elif type(edges).__name__.endswith("MultiEdgeView"):
+        edges = [(*pair, times) for pair, times in Counter(x[:2] for x in edges).items()]
+    elif type(edges).__module__.startswith("networkx"):
+        edges = list(edges)
     table = pd.DataFrame(np.asarray(edges) if isinstance(edges, Array) else edges)
     if table.empty:
         return np.zeros((0, 2)), np.zeros(0), 0
@@ -148,6 +167,80 @@ def _read(
             f"edges has shape {table.shape}: give a row for each edge, with two node names and "
             "perhaps a count. Wrap a matrix of links in scipy.sparse.csr_array."
         )
-    counts = pd.to_numeric(table.iloc[:, 2], errors="coerce") if table.shape[1] == 3 else None
-    counts = np.ones(len(table)) if counts is None else counts.to_numpy(float, na_value=np.nan)
-    return table.iloc[:, :2].to_numpy(), counts, num_listed
+    ends = _ends(table.iloc[:, :2])
+    if table.shape[1] == 2:
+        return ends, np.ones(len(table)), num_listed
+    counts = _counts(table.iloc[:, 2], multigraph)
+    if not num_listed and (counts == 0).any() and not pd.isna(ends).any():
+        pairs = pd.Series(counts).groupby(list(_numbered(ends.ravel())[0].reshape(-1, 2).T))
+        # A multigraph's keys number the edges between each pair from 0.
+        if (counts.any() or len(counts) > 2) and (pairs.rank(method="first") - 1 == counts).all():
+            is_first = (pairs.cumcount() == 0).to_numpy()
+            return ends[is_first], pairs.transform("size").to_numpy(float)[is_first], 0
+    return ends, counts, num_listed
+
+
+def _is_matrix(table: Any) -> bool:
+    is_named = table.index.dtype.kind != "i" or len(table) > 3
+    return is_named and list(table.index) == list(table.columns)
+
+
+def _from_matrix(links: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, int]:
+    if links.shape[0] != links.shape[1]:
+        raise ValueError(f"edges has shape {links.shape}: a matrix of links must be square.")
+    whole = sparse.csr_array(links)
+    matrix = sparse.coo_array(whole if directed or (whole != whole.T).nnz else sparse.triu(whole))
+    return np.column_stack(matrix.coords), matrix.data.astype(float), links.shape[0]
+
+
+def _from_networkx(graph: Any, directed: bool, multigraph: bool | None) -> Any:
+    import pandas as pd
+
+    rows = list(graph.edges(data="weight", default=1))
+    rows += [(b, a, n) for a, b, n in rows if a != b and directed and not graph.is_directed()]
+    table = pd.DataFrame(rows, columns=[0, 1, 2], dtype=object)
+    table[2] = _weights(table[2], multigraph)
+    if graph.is_multigraph() and multigraph is None and rows:
+        table = table.groupby([0, 1], sort=False, as_index=False).sum()
+    return table.infer_objects()
+
+
+def _weights(weights: Any, multigraph: bool | None) -> Any:
+    """NetworkX's weights are seldom counts."""
+    if not multigraph and (weights != 1).any():
+        warnings.warn(
+            "The edges' weights are left out. If they count edges, pass multigraph=True.",
+            stacklevel=6,
+        )
+    return weights if multigraph else np.ones(len(weights))
+
+
+def _ends(table: Any) -> np.ndarray:
+    """NumPy would join large and negative whole numbers as floats, which merges names."""
+    ends = table.to_numpy()
+    if ends.dtype.kind != "f" or np.nanmax(np.abs(ends), initial=0) < 2**53:
+        return ends
+    if any(kind.kind == "f" for kind in table.dtypes):
+        raise ValueError(
+            f"edges names a node {np.nanmax(ends):.17g}, a float too large to tell from its "
+            "neighbours: give the names as whole numbers or as text."
+        )
+    return table.astype(object).to_numpy()
+
+
+def _counts(column: Any, multigraph: bool | None) -> np.ndarray:
+    import pandas as pd
+
+    if isinstance(column.iloc[0], dict):
+        column = pd.Series(_weights(column.map(lambda x: x.get("weight", 1)), multigraph))
+    counts = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    are_years = len(counts) >= 10 and counts.min() >= 1900 and counts.max() <= 2100
+    is_named = column.dtype.kind == "M" or TIME_NAME.fullmatch(str(column.name))
+    if column.name == "count" or not (is_named or are_years or counts.min() >= LEAST_TIME):
+        return counts
+    warnings.warn(
+        f"The third column of edges holds times, such as {column.iloc[0]}, and is left out: each "
+        'row is one edge. If it holds counts, name it "count".',
+        stacklevel=6,
+    )
+    return np.ones(len(counts))

@@ -84,7 +84,7 @@ def padded_rows(size: int) -> tuple[np.ndarray, np.ndarray]:
 
     Similar tables then share a program. Small ones are mostly compiling, and so have fewer sizes.
     """
-    step = max(2 ** size.bit_length() // (4 if size <= 1024 else 8), 16)
+    step = 32 if size <= 96 else max(2 ** size.bit_length() // 8, 96)
     places = np.arange(-(-size // step) * step)
     return places % size, places < size
 

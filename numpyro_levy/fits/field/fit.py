@@ -54,8 +54,8 @@ def fit_field(
     chains. Reference: Wolpert and Ickstadt (1998), Poisson/gamma random field models for spatial
     statistics.
 
-    :param window: a box as ``(low, high)``, or a polygon as its vertices or a Shapely geometry. By
-        default it is the points' range.
+    :param window: a box as ``(low, high)``, or a polygon as its vertices, a Shapely geometry or
+        GeoJSON. A polygon in degrees has the longitude first. By default it is the points' range.
     :param degrees: true if the columns are longitude and latitude, which are then projected. They
         come in that order unless their names say otherwise. False silences the warning that they
         look like degrees.

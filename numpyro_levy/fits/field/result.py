@@ -11,7 +11,7 @@ from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.field.data import Chart, Pattern
+from numpyro_levy.fits.field.data import Pattern
 from numpyro_levy.fits.field.model import default_model
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit, bands
 from numpyro_levy.fits.storage import Stored
@@ -41,7 +41,7 @@ class FieldFit(Fit):
 
     def __init__(self, run: Run, pattern: Pattern) -> None:
         super().__init__(run, pattern)
-        self._pattern, self._chart = pattern, Chart(pattern.origin, pattern.longitude)
+        self._pattern, self._chart = pattern, pattern.chart
 
     def _call(self) -> tuple[Any, tuple]:
         return self._pattern.model, self._pattern.arguments()
@@ -152,7 +152,7 @@ class FieldFit(Fit):
         """
         import matplotlib.pyplot as plt
 
-        points, low, high, _, _, names, origin, longitude, _ = self._pattern
+        points, low, high, _, _, names, origin, longitude, *_ = self._pattern
         origin = origin * (longitude is None)
         if not low.ndim:
             grid = np.linspace(low, high, 300)

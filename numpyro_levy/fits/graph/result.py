@@ -11,6 +11,7 @@ from scipy import special
 
 from numpyro_levy._arrays import take, thinned
 from numpyro_levy._checks import parameter
+from numpyro_levy._names import places
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -208,9 +209,7 @@ class GraphFit(Fit):
             raise ValueError(
                 f"pairs has shape {table.shape}: give a row of two node names for each pair."
             )
-        ends = np.column_stack(
-            [self.nodes.get_indexer(pd.Index(x, tupleize_cols=False)) for _, x in table.items()]
-        )
+        ends = np.column_stack([places(x, self.nodes) for _, x in table.items()])
         if (ends < 0).any():
             warnings.warn(
                 f"pairs names nodes without a link in the data, such as {table.to_numpy()[ends < 0][0]!r}. "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.files.columns import modelled
-from numpyro_levy.files.frames import as_frame
+from numpyro_levy.fits.regimes.ordering import in_order, is_several, joined, times_of
 from numpyro_levy.fits.regimes.scaling import MAX_LAGGED, Scaling, lagged
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.table.model import MAX_FULL, Layout
@@ -24,13 +24,19 @@ class Series:
     name_column: Any
     lags: int
     scaling: Scaling
+    # The user's rows, each with its "step" among the model's, and the column that held their times.
+    rows: Any
+    time_column: Any
 
     @classmethod
-    def of(cls, table: Any, sequences: Any, lags: int, types: Any, seed: int) -> "Series":
-        frame = as_frame(table)
+    def of(
+        cls, table: Any, sequences: Any, time: Any, lags: int, types: Any, seed: int
+    ) -> "Series":
+        frame, sequences = joined(table, sequences)
         names, column = _sequence_names(frame, sequences)
-        if column is not None:
-            frame = frame.drop(columns=column)
+        times, time_column = times_of(frame, time)
+        frame = frame.drop(columns=[x for x in (column, time_column) if x is not None])
+        frame, names, rows = in_order(frame, names, times)
         encoding, ids = Encoding.of(frame, types, seed=seed), number_sequences(names)
         size, longest = encoding.layout.num_numbers, np.bincount(ids).max()
         if lags >= longest:
@@ -42,22 +48,32 @@ class Series:
                 f"lags = {lags} needs from 1 to {MAX_FULL} columns of numbers, and there are {size}. "
                 "Choose other columns, or lags=0."
             )
-        return cls(
-            encoding, names, column, lags, Scaling.of(encoding.standardized[:, :size], ids, lags)
-        )
+        scaling = Scaling.of(encoding.standardized[:, :size], ids, lags)
+        return cls(encoding, names, column, lags, scaling, rows, time_column)
 
     def contents(self) -> dict[str, Any]:
         import pandas as pd
 
         own = {"names": pd.DataFrame({"name": self.names}), "scaling": list(self.scaling)}
-        return self.encoding.contents() | own | {"name_column": self.name_column, "lags": self.lags}
+        own |= {x: getattr(self, x) for x in ("name_column", "lags", "rows", "time_column")}
+        return self.encoding.contents() | own
 
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Series":
         names, scaling = contents["names"]["name"].to_numpy(), Scaling(*contents["scaling"])
-        return cls(
-            Encoding.restore(contents), names, contents["name_column"], contents["lags"], scaling
+        rows = contents.get("rows", in_order(contents["frame"], names, None)[2])
+        own = (
+            contents["name_column"],
+            contents["lags"],
+            scaling,
+            rows,
+            contents.get("time_column"),
         )
+        return cls(Encoding.restore(contents), names, *own)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.rows["step"].to_numpy()
 
     @property
     def layout(self) -> Layout:
@@ -92,17 +108,29 @@ class Series:
         known = self.encoding.encode(self.encoding.frame)[0]
         return self.data(self.encoding.standardized, known, self.names, self.layout)
 
-    def names_in(self, table: Any, sequences: Any) -> np.ndarray:
+    def arranged(self, table: Any, sequences: Any, time: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """New rows in the order of time, their sequences' names, and each given row's step."""
+        if is_several(table) or getattr(getattr(table, "index", None), "nlevels", 1) > 1:
+            table, sequences = joined(table, sequences)
+            table = table.to_numpy() if str(table.columns[0]).startswith("y[") else table
         frame = self.encoding.as_table(table)
+        if time is None and self.time_column is not None and str(self.time_column) in frame:
+            time = str(self.time_column)
+        names = self._names_in(frame, sequences)
+        source = table if time is None and hasattr(table, "iloc") else frame
+        frame, names, rows = in_order(frame, names, times_of(source, time)[0])
+        return frame, names, rows["step"].to_numpy()
+
+    def _names_in(self, frame: Any, sequences: Any) -> np.ndarray:
         if sequences is None and self.name_column is not None and str(self.name_column) in frame:
             sequences = str(self.name_column)
         elif sequences is None and len(set(self.names)) > 1:
-            if len(frame) != len(self.names):
+            if len(frame) != len(self.steps):
                 raise ValueError(
                     "The fit has several sequences, and these rows do not say which is theirs. "
                     "Pass sequences=, with one id for each row."
                 )
-            return self.names
+            return self.names[self.steps]
         return _sequence_names(frame, sequences)[0]
 
     def points(self, table: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -65,6 +65,7 @@ def fit_regimes(
     sequences: Any = None,
     lags: int = 0,
     *,
+    time: Any = None,
     seed: int = 0,
     types: Mapping[Any, str] | None = None,
     num_chains: int | None = None,
@@ -83,7 +84,11 @@ def fit_regimes(
     Reference: Fox, Sudderth, Jordan and Willsky (2011), Bayesian nonparametric inference of switching
     dynamic linear models.
 
+    :param table: the rows, or a list of sequences of any lengths.
     :param sequences: a column's name, or an id for each row. All sequences share the regimes.
+    :param time: a column's name, or a number or a date for each row. By default it is an index of
+        dates, if there is one. The rows are fitted in its order, a gap in a regular series is missing
+        steps, and the results stay in the table's order.
     :param lags: each regime's numbers follow an autoregression on this many earlier steps.
 
     The other arguments are those of :func:`fit_mixture`.
@@ -93,5 +98,5 @@ def fit_regimes(
     ((299,), (3, 3))
     """
     settings = Settings.among(locals())
-    series = Series.of(table, sequences, count("lags", lags, 0), types, settings.seed)
+    series = Series.of(table, sequences, time, count("lags", lags, 0), types, settings.seed)
     return fitted(RegimeFit, series, settings)

@@ -26,6 +26,7 @@ from numpyro_levy.fits.regimes.model import Stray, regime_model
 from numpyro_levy.fits.regimes.scaling import lagged
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table.model import Layout
+from numpyro_levy.fits.table.pictures import label_angles
 from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.random.basic import choose_rows
@@ -50,8 +51,8 @@ class RegimeFit(Fit):
     """The result of :func:`fit_regimes`. Regime 0 is the commonest.
 
     ``labels``, ``probabilities``, ``change``, ``transition_matrix`` and ``dwell_times`` are those of
-    :func:`segmentation`. ``samples["path"]`` holds each draw's own states, and ``columns`` says how
-    each column was read.
+    :func:`segmentation`. They follow the table's rows. ``samples["path"]`` holds each draw's own states in
+    the order of time, missing steps included, and ``columns`` says how each column was read.
     """
 
     _kind = "regimes"
@@ -86,7 +87,8 @@ class RegimeFit(Fit):
 
     def _axes(self) -> Axes:
         dims = {"rows_log_jumps": ["g0_atom", "g0_jump"], "rows_total_mass": ["g0_atom"]}
-        return self._series.encoding.axes(dims | {name: ["observation"] for name in PER_STEP})
+        axes = self._series.encoding.axes(dims | {name: ["step"] for name in PER_STEP})
+        return axes._replace(coords=axes.coords | {"observation": self._series.rows.index})
 
     def _rows(self) -> Draws:
         return label_free({name: x for name, x in self._run.draws.items() if name not in PER_STEP})
@@ -138,15 +140,15 @@ class RegimeFit(Fit):
 
     @property
     def labels(self) -> np.ndarray:
-        return self._segmentation.labels
+        return self._segmentation.labels[self._series.steps]
 
     @property
     def probabilities(self) -> np.ndarray:
-        return self._segmentation.probabilities
+        return self._segmentation.probabilities[self._series.steps]
 
     @property
     def change(self) -> np.ndarray:
-        return self._segmentation.change
+        return self._segmentation.change[self._series.steps]
 
     @property
     def transition_matrix(self) -> np.ndarray:
@@ -159,6 +161,10 @@ class RegimeFit(Fit):
     @property
     def outlier_chances(self) -> np.ndarray:
         """Each step's chance of following no regime."""
+        return self._outlier_chances[self._series.steps]
+
+    @property
+    def _outlier_chances(self) -> np.ndarray:
         return self.samples.get("is_outlier", 0 * self.samples["path"]).mean(0)
 
     def describe_regimes(self) -> "pd.DataFrame":
@@ -166,15 +172,19 @@ class RegimeFit(Fit):
         import pandas as pd
 
         found = {
-            "steps": np.bincount(self.labels),
-            "dwell time": self.dwell_times[: self.labels.max() + 1],
+            "steps": pd.Series(np.bincount(self.labels)),
+            "dwell time": pd.Series(self.dwell_times[: self.labels.max() + 1]),
         }
-        is_usual, frame = self.outlier_chances < 0.5, self._series.encoding.frame
+        is_usual, frame = (
+            self.outlier_chances < 0.5,
+            self._series.encoding.frame.iloc[self._series.steps],
+        )
         for column in self._series.encoding.shown:
             cells = column.numbers(frame[column.name]) if column.is_numeric else frame[column.name]
             groups = pd.Series(np.asarray(cells)).where(is_usual).groupby(self.labels)
             if column.is_numeric:
-                found |= {f"{column.name} mean": groups.mean(), f"{column.name} sd": groups.std()}
+                means = column.present(groups.mean()) if column.circle else groups.mean()
+                found |= {f"{column.name} mean": means, f"{column.name} sd": groups.std()}
             else:
                 found[f"{column.name} mode"] = groups.agg(lambda x: next(iter(x.mode()), None))
         return pd.DataFrame(found).rename_axis("regime")
@@ -257,20 +267,25 @@ class RegimeFit(Fit):
             self._run._replace(draws=draws), dataclasses.replace(series, encoding=encoding)
         )
 
-    def log_density(self, table: Any, sequences: Any = None) -> np.ndarray:
+    def log_density(self, table: Any, sequences: Any = None, time: Any = None) -> np.ndarray:
         """Draws by rows: each row's log density given those before it in its sequence.
 
         It is in the table's own units, and a count or a category contributes its probability. To score
         a continuation, pass the earlier rows too. A sequence's first `lags` rows get a wide Cauchy law.
         """
-        return self._scores(table, self._series.names_in(table, sequences))
+        frame, names, steps = self._series.arranged(table, sequences, time)
+        return self._scores(frame, names)[:, steps]
 
     def _observed(self) -> Draws:
-        return {"y": self._series.encoding.observed()}
+        return {"y": self._series.encoding.observed()[self._series.steps]}
 
     def _log_likelihood(self) -> Draws:
         """Each step given those before it. With lags, "given all others" would show it its own value."""
-        return {"y": self._scores(self._series.encoding.frame, self._series.names)}
+        return {
+            "y": self._scores(self._series.encoding.frame, self._series.names)[
+                :, self._series.steps
+            ]
+        }
 
     def _replicates(self, samples: Draws) -> Draws:
         """With lags, each new step follows the observed ones before it."""
@@ -279,12 +294,12 @@ class RegimeFit(Fit):
         rows, size = np.array(drawn, float).reshape(*drawn.shape[:2], -1), len(scaling.scale)
         levels = scaling.expected(self.model_args[1]) + scaling.spread * rows[..., :size]
         rows[..., :size] = scaling.centre + scaling.scale * levels
-        return {"y": series.encoding.as_observed(rows)}
+        return {"y": series.encoding.as_observed(rows)[:, series.steps]}
 
     def _futures(self, steps: int, sequence: Any, seed: int) -> np.ndarray:
         """Futures by steps by columns, on the standard scale."""
         series, names, scaling = self._series, self._series.names, self._series.scaling
-        own = np.flatnonzero(names == (names[-1] if sequence is None else sequence))
+        own = np.flatnonzero(names == (names[series.steps[-1]] if sequence is None else sequence))
         if not len(own):
             raise ValueError(
                 f"sequence = {sequence!r}: name one that was fitted, such as {names[0]!r}."
@@ -338,7 +353,9 @@ class RegimeFit(Fit):
                 continue
             places = (np.array([0.5, tail, 1 - tail]) * (len(values) - 1)).round().astype(int)
             names = (column.name, f"{column.name}_low", f"{column.name}_high")
-            found |= dict(zip(names, np.sort(values, axis=0)[places], strict=True))
+            keys = column.numbers(values.ravel()).reshape(values.shape) if column.circle else values
+            ranked = np.take_along_axis(values, np.argsort(keys, axis=0), 0)
+            found |= dict(zip(names, ranked[places], strict=True))
         return pd.DataFrame(found, pd.RangeIndex(1, steps + 1, name="step"))
 
     def plot(self, ax: Any = None) -> Any:
@@ -354,7 +371,9 @@ class RegimeFit(Fit):
         for panel, column in zip(panels, columns, strict=True):
             cells = series.encoding.frame[column.name]
             y = (column.numbers(cells) if column.is_numeric else column.encode(cells))[order]
-            _draw_series(panel, y, self.labels[order], self.outlier_chances[order] > 0.5)
+            labels, is_outlier = self._segmentation.labels, self._outlier_chances > 0.5
+            _draw_series(panel, y, labels[order], is_outlier[order])
+            label_angles(column, panel.yaxis)
             for start in np.flatnonzero(np.diff(ids[order]))[:100]:
                 panel.axvline(start + 0.5, color="black", linewidth=0.6)
             panel.set_ylabel(literal(column.name))

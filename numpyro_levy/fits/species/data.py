@@ -10,6 +10,7 @@ from scipy import special
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import finite_data, parameter, require
 from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.files.surveys import from_long_form, is_long_form
 from numpyro_levy.fits.species.model import abundance_model, presence_model
 
 # Counts above this are known only by their bin, each so many times as wide as the last.
@@ -69,6 +70,8 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, counts: Any, effort: Numeric, species_in_rows: bool | None) -> "Survey":
         counts = to_pandas(counts)
+        if not species_in_rows and is_long_form(counts):
+            (counts, effort), species_in_rows = from_long_form(counts, effort), False
         counts = np.transpose(counts) if species_in_rows else counts
         names = tuple(
             list(getattr(counts, x)) if hasattr(counts, "columns") else None

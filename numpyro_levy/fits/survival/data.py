@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from numpyro_levy._checks import finite_data
+from numpyro_levy._names import distinct, places
 from numpyro_levy.survival.baselines import Lifetimes
 from numpyro_levy.survival.cox import CoxLikelihood
 from numpyro_levy.survival.risk_table import RiskTable, aligned_columns
@@ -76,7 +77,7 @@ class Design(NamedTuple):
         for name, column in table.items():
             is_factor = _as_numbers(column) is None
             levels[name] = (
-                tuple(pd.Categorical(column).remove_unused_categories().categories)
+                tuple(distinct(pd.Categorical(column).remove_unused_categories().categories))
                 if is_factor
                 else ()
             )
@@ -106,15 +107,16 @@ class Design(NamedTuple):
 
 
 def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
-    if name not in table.columns:
+    if name in table.columns:
+        return table[name]
+    (place,) = places([name], table.columns)
+    if place < 0:
         raise ValueError(f"There is no column {name!r}. The columns are {list(table.columns)}.")
-    return table[name]
+    return table.iloc[:, place]
 
 
 def level_codes(column: "pd.Series", levels: tuple) -> np.ndarray:
-    # A plain dict takes True for 1, where pandas' own look-up would not.
-    places = {level: code for code, level in enumerate(levels)}
-    codes = np.array([places.get(cell, -1) for cell in column.astype(object)], int)
+    codes = places(column.astype(object), levels)
     if (codes < 0).any():
         row = int(codes.argmin())
         raise ValueError(
@@ -181,7 +183,9 @@ class Study:
         return Lifetimes(np.asarray(data["times"], float), codes, entry), causes
 
     def levels(self, name: Any) -> tuple:
-        return () if name is None else tuple(column_of(self.table, name).dropna().unique())
+        return (
+            () if name is None else tuple(distinct(column_of(self.table, name).dropna().unique()))
+        )
 
     def codes(self, name: Any, table: "pd.DataFrame") -> np.ndarray:
         if name is None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from numpyro_levy._arrays import as_array
+from numpyro_levy._names import composed
 from numpyro_levy.files.columns import Column, decode_rows, like, modelled
 from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.files.kinds import as_recorded, read_columns, standardized
@@ -45,7 +46,11 @@ class Encoding:
     def describe(self) -> "pd.DataFrame":
         import pandas as pd
 
-        rows = [(c.kind, int(self.frame[c.name].isna().sum()), c.note) for c in self.columns]
+        gaps = self.frame.isna().sum().tolist()
+        rows = [
+            ("angle" if c.circle else c.kind, n, c.note)
+            for c, n in zip(self.columns, gaps, strict=True)
+        ]
         return pd.DataFrame(rows, self.frame.columns, ["type", "missing", "note"])
 
     @property
@@ -137,7 +142,7 @@ class Encoding:
 
         cells = decode_rows(self.columns, rows)
         for column in self.columns:
-            if column.is_numeric and not (column.time or column.kind == "count"):
+            if column.is_numeric and not (column.time or column.circle or column.kind == "count"):
                 seen = column.numbers(self.frame[column.name].dropna())
                 cells[column.name] = as_recorded(column, cells[column.name], seen)
         return pd.DataFrame(
@@ -148,17 +153,18 @@ class Encoding:
         """A table that has any of the fitted columns' names is read by name, and any other by position."""
         import pandas as pd
 
-        points, known = to_pandas(points), {str(column.name) for column in self.columns}
+        points = to_pandas(points)
+        known = {composed(str(column.name)): str(column.name) for column in self.columns}
         if isinstance(points, Mapping):
             points = pd.DataFrame(
                 points, index=[0] if all(np.ndim(x) == 0 for x in points.values()) else None
             )
-        elif isinstance(points, pd.Series) and str(points.name) in known:
+        elif isinstance(points, pd.Series) and composed(str(points.name)) in known:
             points = points.to_frame()
-        if isinstance(points, pd.DataFrame) and (
-            known & set(map(str, points.columns)) or not points.shape[1]
-        ):
-            return points.set_axis([str(name) for name in points.columns], axis=1)
+        if isinstance(points, pd.DataFrame):
+            given = [known.get(composed(str(name)), str(name)) for name in points.columns]
+            if set(given) & set(known.values()) or not given:
+                return points.set_axis(given, axis=1)
         names = [
             str(column.name) for column in self.columns if column.kind not in ("ignore", "group")
         ]

@@ -48,7 +48,8 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
 
     def _rows(self, X: Any, reset: bool) -> Any:
         X = to_pandas(X)
-        if hasattr(X, "dtypes") and any(kind.kind in "OmM" for kind in np.atleast_1d(X.dtypes)):
+        kinds = list(X.dtypes) if hasattr(X, "columns") else [getattr(X, "dtypes", np.dtype(float))]
+        if any(kind.kind not in "biufc" for kind in kinds):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         least = 2 if reset else 1
         return validate_data(

@@ -35,7 +35,8 @@ def _cell(column: Column, values: np.ndarray) -> tuple[Any, float, float]:
     if not len(seen):
         return None, np.nan, np.nan
     if column.is_numeric:
-        return None, seen.mean(), seen.std()
+        mean = column.present(seen.mean()) if column.circle else seen.mean()
+        return None, mean, seen.std()
     counts = np.bincount(seen.astype(int))
     return column.levels[counts.argmax()], counts.max() / len(seen), np.nan
 
@@ -117,7 +118,15 @@ def plot_fit(
         plot.contours(axes[0], axes[1], heights, ax=ax)
         ax.set_ylabel(literal(columns[1].name))
     ax.set_xlabel(literal(columns[0].name))
+    for column, axis in zip(columns, (ax.xaxis, ax.yaxis), strict=False):
+        label_angles(column, axis)
     return ax
+
+
+def label_angles(column: Column, axis: Any) -> None:
+    """An angle is drawn along its opened circle, and labelled as the user has it."""
+    if column.circle:
+        axis.set_major_formatter(lambda x, _: f"{column.present(x):.3g}")
 
 
 def _axis(column: Column, values: np.ndarray, size: int) -> np.ndarray:

@@ -1,16 +1,17 @@
 """Counts, lists of tokens or texts, as one entry for each word."""
 
 import collections
-import re
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from numpyro_levy._names import places
 from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.files.words import tokens_of
 
-WORD = re.compile(r"[^\W\d_]{2,}(?:['\u2019][^\W\d_]+)?")
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
 MIN_TEXTS_TO_FILTER = 20
 MAX_WORDS = 2**31 - 1
@@ -59,7 +60,7 @@ class Corpus(NamedTuple):
             )
             documents, terms = documents[terms >= 0], terms[terms >= 0]
         if vocabulary is not None:
-            terms, names = vocabulary.get_indexer(names)[terms], vocabulary
+            terms, names = places(names, vocabulary)[terms], vocabulary
             documents, terms = documents[terms >= 0], terms[terms >= 0]
         elif not names.is_unique:
             raise ValueError(
@@ -94,7 +95,9 @@ def _holds_counts(source: Any) -> bool:
     if not isinstance(source, list):
         return np.asarray(source).dtype.kind in "biuf"
     lengths = {len(x) if isinstance(x, list | tuple | np.ndarray) else 0 for x in source}
-    return len(lengths) == 1 and 0 not in lengths and np.asarray(source[0]).dtype.kind in "biuf"
+    return (
+        len(lengths) == 1 and 0 not in lengths and isinstance(source[0][0], numbers.Real | np.bool_)
+    )
 
 
 def _from_matrix(source: Any, name: str) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
@@ -124,12 +127,7 @@ def _from_matrix(source: Any, name: str) -> tuple[np.ndarray, np.ndarray, tuple[
 
 
 def _token_lists(documents: Any, filters: bool) -> list[list[Any]]:
-    def tokens(document: Any) -> list[Any]:
-        if isinstance(document, str):
-            return WORD.findall(document.casefold())
-        return list(document) if isinstance(document, Iterable) else []
-
-    lists = list(map(tokens, documents))
+    lists = list(map(tokens_of, documents))
     if (
         not filters
         or len(lists) < MIN_TEXTS_TO_FILTER

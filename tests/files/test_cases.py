@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import numpyro_levy as nl
-from numpyro_levy.datasets.reader import read_sheet
+from numpyro_levy.files.reader import read_sheet
 from numpyro_levy.files.writing import write_back
 
 CASES = Path(__file__).with_name("cases")

@@ -30,7 +30,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next(
         (name for mark, name in MARKS.items() if data.startswith(mark)), None
     )
-    encoding = encoding or _unmarked_utf16(data)
+    encoding = encoding or (_unmarked_utf16(data) if 0 in data else None)
     try:
         text = data.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
@@ -65,7 +65,7 @@ def decode(data: bytes, encoding: str | None) -> str:
             stacklevel=4,
         )
         text = str(best)
-    controls = re.findall(r"[\x00-\x08]", text)
+    controls = re.findall(r"[\x00-\x08]", text) if any(chr(x) in text for x in range(9)) else []
     if controls and len(controls) < len(text) / 10 and "\n" in text:
         line = text.count("\n", 0, text.index(controls[0])) + 1
         name = "a NUL byte" if controls[0] == "\0" else f"the control character {controls[0]!r}"

@@ -1,0 +1,74 @@
+"""From a document, in any script, to its words."""
+
+import functools
+import numbers
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from numpyro_levy._names import composed
+
+HAN = "\u3005\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003ffff"
+HIRAGANA, KATAKANA = "\u3041-\u3096", "\u30a1-\u30fa\u30fc\uff66-\uff9f"
+# Thai, Lao, Burmese and Khmer put spaces between phrases.
+UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
+# A run of more letters than this, in those scripts, is several words.
+MAX_HAN, MAX_UNSPACED = 4, 12
+ASCII_WORD = re.compile(r"[a-z]{2,}(?:'[a-z]+)?")
+MAX_REPEATS = 10**8
+
+
+@functools.cache
+def _patterns() -> tuple[re.Pattern, re.Pattern]:
+    """A word, and a letter with its marks. Python's own "letter" leaves out vowel signs."""
+    marks = "".join(x for x in map(chr, range(0x20000)) if unicodedata.category(x)[0] == "M")
+    letter = rf"[^\W\d_{HAN}{HIRAGANA}{KATAKANA}{UNSPACED}]"
+    rest = rf"(?:{letter}|[{marks}]|[\u200c\u200d](?={letter}))"
+    phrase = rf"(?:(?=[^\W\d])[{UNSPACED}][{marks}]*)+"
+    word = rf"{letter}{rest}+(?:['\u2019]{letter}{rest}*)?|[{HIRAGANA}]{{2,}}|[{KATAKANA}]{{2,}}"
+    return re.compile(rf"({word})|([{HAN}]+)|({phrase})"), re.compile(rf".[{marks}]*")
+
+
+def words_of(text: str) -> list[str]:
+    """In lower case. A long run in a script without spaces gives each pair of its letters."""
+    if text.isascii():
+        return ASCII_WORD.findall(text.lower())
+    (pattern, letter), found = _patterns(), []
+    folded = composed(composed(text).replace("\u0130", "i").replace("\xad", "").casefold())
+    for word, han, phrase in pattern.findall(folded):
+        letters = [] if word else letter.findall(han or phrase)
+        if len(letters) <= (MAX_HAN if han else MAX_UNSPACED):
+            found.append(word or han or phrase)
+            continue
+        found += map(str.__add__, letters, letters[1:])
+        warnings.warn(
+            "Text without spaces between its words is cut into pairs of letters. For true words, "
+            "pass each document as a list of them, or put spaces between them.",
+            stacklevel=1,
+        )
+    return found
+
+
+def _is_counted(entry: Any) -> bool:
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    return is_pair and isinstance(entry[1], numbers.Real)
+
+
+def tokens_of(document: Any) -> list[Any]:
+    """From a text, a list of tokens, a mapping from words to counts, or pairs of the two."""
+    if isinstance(document, str):
+        return words_of(document)
+    if not isinstance(document, Iterable):
+        return []
+    entries = list(document.items() if isinstance(document, Mapping) else document)
+    if not isinstance(document, Mapping) and not all(map(_is_counted, entries)):
+        return list(map(composed, entries))
+    for word, times in entries:
+        if not (isinstance(times, numbers.Real) and 0 <= times <= MAX_REPEATS and times % 1 == 0):
+            raise ValueError(
+                f"A document has the count {times!r} for {word!r}: counts must be whole numbers "
+                f"from 0 to {MAX_REPEATS:,}. Give the raw counts, and not tf-idf."
+            )
+    return [x for word, times in entries for x in [composed(word)] * int(times)]
