@@ -9,10 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 import regimes
 from groups import pooled, shared
+from numpyro.infer.util import log_density
 from timing import KEY, Clock, Row
 
 import numpyro_levy as nl
 from numpyro_levy.infer import policy
+
+# Devices add up 100,000 terms of float32 in different orders.
+TOLERANCE = 1e-3
 
 
 def field(points):
@@ -48,7 +52,8 @@ def families():
     }
 
 
-def milliseconds(model, data, device):
+def on_device(model, data, device):
+    """The milliseconds of a draw, and the last draw."""
     is_accelerator = device.platform != "cpu"
     with (
         jax.default_device(device),
@@ -60,14 +65,25 @@ def milliseconds(model, data, device):
         with Clock() as clock:
             for _ in range(16):
                 state = jax.block_until_ready(step(state, data))
-    return 1000 * clock.wall / 16
+    return 1000 * clock.wall / 16, jax.device_get(state.z)
+
+
+def log_density_on(device, model, data, draw):
+    with jax.default_device(device):
+        score = jax.jit(lambda data, draw: log_density(model, (data,), {}, draw)[0])
+        return float(score(*jax.device_put((data, draw), device)))
 
 
 def devices(_):
+    """A draw made on the default device must be possible, and have the same density on the CPU."""
     for name, (model, data) in families().items():
-        places = dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]])
-        times = (
-            f"{milliseconds(model, data, device):.1f} ms on {device.device_kind}"
-            for device in places
-        )
-        yield Row(f"A draw of {name}, by the wall clock", "; ".join(times))
+        places = list(dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]))
+        times, draws = zip(*(on_device(model, data, device) for device in places), strict=True)
+        scores = [log_density_on(device, model, data, draws[0]) for device in places]
+        if not np.isfinite(scores).all() or not np.isclose(scores[0], scores[-1], TOLERANCE):
+            raise SystemExit(f"For {name} the log densities are {scores} on {places}.")
+        each = [
+            f"{x:.1f} ms on {device.device_kind}" for x, device in zip(times, places, strict=True)
+        ]
+        verdict = "the densities agree" if len(places) > 1 else "no device to compare with"
+        yield Row(f"A draw of {name}, by the wall clock", "; ".join([*each, verdict]))

@@ -36,7 +36,7 @@ def held_out(counts):
 
 
 def by_tomotopy(peer, counts, documents, words, sweeps):
-    """The perplexity from ten late states, and the nanoseconds for a word and sweep."""
+    """The chances of the words from ten late states, and the nanoseconds for a word and sweep."""
     for row in counts.toarray():
         peer.add_doc(list(map(str, np.repeat(np.arange(len(row)), row))))
     chances = np.zeros(len(words))
@@ -53,7 +53,7 @@ def by_tomotopy(peer, counts, documents, words, sweeps):
         shares /= shares.sum(1, keepdims=True)
         chances += np.einsum("ik,ki->i", shares[documents], topics[:, words]) / 10
     return (
-        np.exp(-np.log(chances).mean()),
+        chances,
         1e9 * clock.cpu / (sweeps - 100) / counts.sum(),
         len(live),
     )
@@ -93,11 +93,14 @@ def corpora(args):
         result += f", {peak_memory()}"
         yield Row(f"Held-out perplexity, {name}", f"{result}; {one_pass(counts):.0f} ns a word")
         peers = {
-            "LDA with 50 topics": tomotopy.LDAModel(k=50, seed=0),
-            "HDP": tomotopy.HDPModel(seed=0),
+            "LDA with 150 topics": lambda seed: tomotopy.LDAModel(k=150, seed=seed),
+            "HDP": lambda seed: tomotopy.HDPModel(initial_k=150, alpha=5.0, gamma=1.0, seed=seed),
         }
         for kind, peer in peers.items() if args.peers else ():
-            found = by_tomotopy(peer, counts, documents, words, 1000)
+            # As in our own fit, the chances of two chains are pooled.
+            chains = [by_tomotopy(peer(seed), counts, documents, words, 1000) for seed in (0, 1)]
+            chances, nanoseconds, size = (np.mean(x, 0) for x in zip(*chains, strict=True))
+            found = np.exp(-np.log(chances).mean()), nanoseconds, round(size)
             yield Row(
                 f"tomotopy's {kind} on {name}",
                 "{:,.0f}; {:.0f} ns a word; {} topics".format(*found),

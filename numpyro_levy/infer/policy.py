@@ -95,8 +95,8 @@ def topic_room(num_words: int) -> int:
 
 
 def topic_warmup(num_words: int) -> int:
-    """A topic that starts as two takes hundreds of steps to become one, which few words can afford."""
-    return min(max(3 * 10**7 // num_words, 110), 1000)
+    """The perplexity settles within 110 steps. More are taken only where they cost about a second."""
+    return min(max(2 * 10**6 // num_words, 110), 400)
 
 
 def table_widths(room: int, multiple: int) -> tuple[int, ...]:

@@ -80,12 +80,13 @@ def fit_topics(
     """Find the topics of a corpus, and how many there are.
 
     `counts` is a matrix of documents by words (SciPy sparse, array or DataFrame), or a list of
-    documents, each a list of tokens or a text. Texts are cut into lower-case words. From 20 texts on,
+    documents, each a text, a list of tokens, a ``Counter`` or (word, count) pairs. Texts are cut into
+    lower-case words. From 20 texts on,
     a word is left out if it is in over half of them or in only one. The model is the hierarchical
     Dirichlet process, and all its concentrations are learned. Reference: Teh, Jordan, Beal and Blei
     (2006), Hierarchical Dirichlet processes.
 
-    :param num_warmup: by default from 1,000 steps on a small corpus to 110 on a large one, each of 4
+    :param num_warmup: by default 110 steps, or up to 400 if they are cheap, each of 4
         passes over the words. The 2 chains then keep up to 100 draws each, and fewer on a large
         corpus. The other arguments are those of :func:`fit_mixture`.
 
