@@ -84,7 +84,7 @@ class GammaPoissonBase(Gamma, ConjugateBase):
         return log_gamma_evidence(self.concentration, self.rate, totals, clusters.sizes)
 
     def log_carrier(self, rows: Array) -> Array:
-        return jnp.where(_is_count(rows), -gammaln(rows + 1.0), -jnp.inf)
+        return jnp.where(_is_count(rows), -gammaln(rows + 1.0) - rows, -jnp.inf)
 
     def tracker(self) -> _PoissonTracker:
         return _PoissonTracker(

@@ -17,6 +17,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         ("strata", "a column whose levels each have a baseline curve"),
         ("entry", "the time at which each subject came under observation"),
         ("frailty", "a column of groups whose members share a frailty"),
+        ("weights", "a column that says how many subjects each row stands for"),
     ):
         options.add_argument(f"--{name}", metavar="NAME", help=about)
     options.add_argument(
@@ -39,7 +40,7 @@ def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
     roles: dict[str, Any] = {
         role: name and find_column(sheet.table, name)
-        for role in ("strata", "entry", "frailty")
+        for role in ("strata", "entry", "frailty", "weights")
         if (name := getattr(args, role))
     }
     whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))

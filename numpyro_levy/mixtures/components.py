@@ -4,14 +4,16 @@ It is NumPy in double precision: each pattern of gaps has its own shapes, which 
 anew, and log densities far from the data need the digits.
 """
 
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 # Draws are processed together until their arrays have about this many entries.
 CHUNK_ENTRIES = 2**19
+NEGLIGIBLE = 1e-10
 
 
 def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -48,6 +50,25 @@ class Cell(NamedTuple):
         standard = (value - self.loc) / self.scale
         found = special.ndtr(standard)
         found[:, 0] = special.stdtr(self.freedom[:, None], standard[:, 0])
+        return found
+
+    def chance(self, weights: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Of each row's interval, under the components with these weights: draws by rows."""
+
+        def between(cdf: Any, loc: np.ndarray, scale: np.ndarray, rows: Any) -> np.ndarray:
+            # In the upper tail the mirrored interval keeps its digits.
+            scale = np.where(low[rows] > loc, -scale, scale)
+            return np.abs(cdf((high[rows] - loc) / scale) - cdf((low[rows] - loc) / scale))
+
+        loc, scale = np.broadcast_arrays(self.loc, self.scale)
+        student = functools.partial(special.stdtr, self.freedom[:, None])
+        found = weights[:, 0] * between(student, loc[:, 0], scale[:, 0], slice(None))
+        # Most components are far from a row, and could not change its last digits.
+        draws, others, rows = np.nonzero(weights[:, 1:] > NEGLIGIBLE * found[:, None])
+        at = (draws, others + 1, rows)
+        np.add.at(
+            found, (draws, rows), weights[at] * between(special.ndtr, loc[at], scale[at], rows)
+        )
         return found
 
 
@@ -99,6 +120,22 @@ class NormalBlock(NamedTuple):
         freedom, stretch = self.freedom + seen.sum(), np.ones_like(distances)
         stretch[:, 0] = (self.freedom[:, None] + distances[:, 0]) / freedom[:, None]
         return self.loc[..., ~seen, None] + deviations, _inverse(precision), stretch, freedom
+
+    def in_turn(
+        self, numbers: np.ndarray, seen: np.ndarray, later: np.ndarray
+    ) -> Iterator[tuple[int, Cell]]:
+        """Each `later` column's law, given the seen cells and the later ones before it."""
+        loc, covariance, stretch, freedom = self.given(numbers, seen)
+        own, columns = later[~seen], self.columns[later]
+        factor = np.linalg.cholesky(covariance[..., own, :][..., own])
+        white = _inverse(factor) @ (numbers[:, None, columns] - loc[:, :, own])
+        for at, column in enumerate(columns):
+            scale = factor[..., at, at, None]
+            centre = numbers[:, None, column] - scale * white[:, :, at]
+            yield column, Cell(centre, scale * np.sqrt(stretch), freedom)
+            spread = freedom[:, None] * stretch[:, 0] + white[:, 0, at] ** 2
+            freedom = freedom + 1
+            stretch[:, 0] = spread / freedom[:, None]
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
@@ -195,11 +232,40 @@ class Components(NamedTuple):
             logs += np.where(is_gap[:, column], 0.0, np.log(chances)[..., codes])
         return logs
 
-    def log_density(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """Draws by rows."""
-        found = np.empty((len(self.log_weights), len(rows)))
+    def log_density(
+        self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Draws by rows. A column with `intervals`, as lows and highs, contributes their chances.
+
+        Each is given the other kinds of cell, and the values of such columns before it.
+        """
+        found, intervals = np.empty((len(self.log_weights), len(rows))), intervals or {}
         for draws, index, piece in self.pieces(rows):
-            found[draws, index] = log_sum_exp(piece.log_joint(rows[index], groups[index]), 1)
+            own = {column: ends[:, index] for column, ends in intervals.items()}
+            found[draws, index] = piece._log_density(rows[index], groups[index], own)
+        return found
+
+    def _log_density(
+        self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray]
+    ) -> np.ndarray:
+        is_gap, is_later = np.isnan(rows), np.isin(np.arange(rows.shape[1]), list(intervals))
+        logs = self.log_joint(np.where(is_later, np.nan, rows), groups)
+        found = total = log_sum_exp(logs, 1)
+        numbers, offsets = self.numbers(rows), self.offsets(rows)[:, None]
+        for block in self.blocks:
+            is_known = ~is_gap[:, block.columns].all(0)
+            later = is_known & is_later[block.columns]
+            for column, cell in (
+                block.in_turn(numbers, is_known & ~later, later) if later.any() else ()
+            ):
+                moved = cell._replace(loc=cell.loc + offsets[:, :, column])
+                chances = moved.chance(np.exp(logs - total[:, None]), *intervals[column])
+                is_seen = ~is_gap[:, column]
+                found = found + np.where(
+                    is_seen, np.log(np.maximum(chances, np.finfo(float).tiny)), 0
+                )
+                logs += is_seen * cell.log_density(numbers[:, None, column])
+                total = log_sum_exp(logs, 1)
         return found
 
     def memberships(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -130,6 +130,14 @@ class Timeline:
         chances = np.exp(drops - np.cumsum(drops, 1)) * -np.expm1(-drops) * (self.causes == cause)
         return np.pad(np.cumsum(chances, 1), ((0, 0), (1, 0)))[:, self.places]
 
+    def area(self, rng: np.random.Generator, drops: np.ndarray) -> np.ndarray:
+        """Under each curve, up to the grid's times. An interval's drop falls at one random place."""
+        widths, totals = np.diff(self.ends, prepend=0.0), np.cumsum(drops, 1)
+        last = np.minimum(np.arange(len(widths)) + self.causes.max(), len(widths) - 1)
+        shares = rng.random(len(widths))
+        heights = shares * np.exp(drops - totals) + (1 - shares) * np.exp(-totals[:, last])
+        return np.pad(np.cumsum(widths * heights, 1), ((0, 0), (1, 0)))[:, self.places]
+
     def lifetimes(self, drops: np.ndarray, levels: Any, last_rates: np.ndarray) -> np.ndarray:
         """Where each subject's summed drops reach its level. Past the pieces they rise at `last_rates`."""
         totals, each = np.cumsum(drops, 1), np.arange(len(drops))

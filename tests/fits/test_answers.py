@@ -236,6 +236,20 @@ def test_curves_against_the_gamma_process(fit):
     assert np.ptp(fit.mean_survival(subjects.iloc[[1] * 4000], 100.0)) == 0
 
 
+@holds("survival", "restricted_mean life_quantile")
+def test_restricted_means_and_quantiles_against_the_mean_curve(fit):
+    subjects, middles = (
+        nl.datasets.kidney()[[*fit._study.covariates, "id"]][:3:2],
+        np.arange(0.25, 150, 0.5),
+    )
+    assert_mean(
+        fit.restricted_mean(subjects, 150, 2000), fit.mean_survival(subjects, middles).sum(1) / 2
+    )
+    # A share q has failed by t exactly when the curve at t is at or below 1 - q.
+    curves = fit.sample_survival(subjects, 35.5, 2000, seed=1)
+    assert_mean((fit.life_quantile(subjects, 0.4, 2000) <= 35.5) - 1.0 * (curves <= 0.6), 0.0)
+
+
 def test_tied_lifetimes_in_any_order():
     fit = saved("survival")
     years = KIDNEY.assign(time=np.ceil(KIDNEY.time / 100), id=pd.factorize(KIDNEY.id)[0])

@@ -51,20 +51,23 @@ def test_curves_that_cross_name_their_covariate():
         nl.fit_survival(lifetimes(600, (0.6, 2.5)), "time", "died", ["arm"])
 
 
+NOISE = np.random.default_rng(0).normal(size=400)
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["autoregression", "drift", "total"])
-def test_a_series_that_wants_a_lag(kind):
-    noise = np.random.default_rng(0).normal(size=400)
-    y = {
-        "autoregression": signal.lfilter([1], [1, -0.9], noise),
-        "drift": np.linspace(0, 12, 400) + noise,
-        "total": noise.cumsum(),
-    }[kind]
+@pytest.mark.parametrize(
+    "y", [np.linspace(0, 12, 400) + NOISE, NOISE.cumsum()], ids=["drift", "total"]
+)
+def test_a_series_that_wants_a_lag(y):
     with pytest.warns(UserWarning, match="does not fit.*lags=1"):
-        plain = nl.fit_regimes(y, budget=1)
-    if kind == "autoregression":
-        lagged = nl.fit_regimes(y, lags=1, budget=1)
-        assert not lagged.check().failed.any() and elpd(lagged) > elpd(plain) + 20
+        nl.fit_regimes(y, budget=1)
+
+
+@pytest.mark.slow
+def test_an_autoregression_scores_best_with_its_lag():
+    y = signal.lfilter([1], [1, -0.9], NOISE)
+    plain, lagged = (nl.fit_regimes(y, lags=lags, budget=1) for lags in (0, 1))
+    assert not lagged.check().failed.any() and elpd(lagged) > elpd(plain) + 20
 
 
 @pytest.mark.long

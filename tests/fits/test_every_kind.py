@@ -77,7 +77,8 @@ def long_fit(kind):
     return fit_of(kind, num_chains=2, num_warmup=400, num_samples=LENGTHS.get(kind, 1500))
 
 
-LENGTHS = {"communities": 6000, "regimes": 3000, "topics": 3000, "sites": 500}
+LENGTHS = {"communities": 15000, "regimes": 3000, "topics": 3000, "sites": 500}
+CHEAP = ("survival", "graph", "model")
 # A quantity of each model that has no labels.
 COMPARED = {
     "mixture": "shift_scale",
@@ -93,8 +94,10 @@ COMPARED = {
 }
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("kind", CALLS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(x, marks=pytest.mark.long if x in CHEAP else pytest.mark.slow) for x in CALLS],
+)
 def test_the_verbs_and_the_model_behind_a_fresh_fit(kind, tmp_path):
     again = use_every_verb(fit := long_fit(kind), path := tmp_path / "fit.nc")
     np.testing.assert_allclose(ANSWERS[kind](again), ANSWERS[kind](fit))

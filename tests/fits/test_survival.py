@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import numpyro_levy as nl
+from tests.helpers import assert_mean
 
 
 def test_matched_pairs_agree_with_cox():
@@ -49,3 +51,38 @@ def test_a_frailty_odd_types_and_words():
 def test_events_in_words_need_the_word_for_censoring():
     with pytest.raises(ValueError, match="censored="):
         nl.fit_survival(pd.DataFrame({"t": [1, 2], "e": ["sold", "kept"]}), "t", "e")
+
+
+@pytest.mark.slow
+def test_a_frailty_against_importance_sampling():
+    random = np.random.default_rng(0)
+    group, x = np.arange(16) % 4, np.arange(16) // 8
+    table = pd.DataFrame({"t": random.exponential(np.exp(-x - group / 2)), "x": x, "group": group})
+    fit = nl.fit_survival(table, "t", None, ["x"], frailty="group", num_samples=3000)
+    effect, spread = random.normal(0, 3, (10**6, 1)), np.abs(random.normal(size=(10**6, 1)))
+    logs = (effect * x + (spread * random.normal(size=(10**6, 4)))[:, group])[
+        :, np.argsort(-table.t)
+    ]
+    weights = special.softmax((logs - np.logaddexp.accumulate(logs, 1)).sum(1))
+    for name, prior in (("coefficients", effect[:, 0]), ("frailty_sd", spread[:, 0])):
+        error = np.sqrt(weights**2 @ (prior - weights @ prior) ** 2)
+        assert_mean(fit.samples[name].ravel(), weights @ prior, True, error)
+
+
+def test_a_weight_stands_for_that_many_rows():
+    table = nl.datasets.gehan().assign(n=np.arange(42) % 4)
+    weighted = nl.fit_survival(table, "weeks", "relapsed", weights="n", num_samples=10)
+    rows = nl.fit_survival(
+        table.loc[table.index.repeat(table.n)], "weeks", "relapsed", num_samples=10
+    )
+    np.testing.assert_array_equal(*(x.mean_survival(table[:1], [5, 15]) for x in (weighted, rows)))
+    for bad in (-1, 0.5, np.nan):
+        with pytest.raises(ValueError, match='"n" has .* in row 3'):
+            nl.fit_survival(
+                table.assign(n=table.n.mask(table.index == 3, bad)), "weeks", weights="n"
+            )
+
+
+def test_intervals_are_refused_by_name():
+    with pytest.raises(ValueError, match="IntervalCensoredDistribution"):
+        nl.fit_survival(pd.DataFrame({"t": pd.interval_range(0, 4)}), "t")

@@ -61,13 +61,13 @@ def of_binomial(x, before):
 
 
 def test_slips_under_a_poisson_base():
-    draws = run(
-        nl.CRMGibbs(lambda: misread(nl.GammaPoissonBase(2.0, 0.4))), draws=6000
-    ).get_samples()
+    kernel = nl.CRMGibbs(lambda: misread(nl.GammaPoissonBase(2.0, 0.4)))
+    draws = run(kernel, draws=6000).get_samples()
+    assert kernel.method == "collapsed"
     assert_mean(draws["slipped"], [0.156, 0.214, 0.336, 0.453, 0.593], chain=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "base, next_chance",
     [
@@ -123,7 +123,7 @@ TABLE = jnp.arange(12.0).reshape(4, 3)
     "function, is_apart",
     [
         (lambda z: dist.Normal(TABLE[z, 0], 1.0).log_prob(1.0), True),
-        (lambda z: dist.Normal(TABLE[z], 1.0).to_event().log_prob(TABLE), True),
+        (lambda z: dist.Normal(TABLE[z], 1.0).to_event(1).log_prob(TABLE), True),
         (lambda z: (jnp.eye(4)[z] @ TABLE).sum(1), True),
         (lambda z: jnp.where(z > 0, TABLE.T, 0).T[:, 1], True),
         (lambda z: jnp.take_along_axis(TABLE, z[:, None], 1)[:, 0], True),

@@ -76,7 +76,16 @@ class SpeciesFit(Fit):
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
-        return cls(stored.run, Survey(**stored.contents))
+        """The first files of abundances have no floor, which is a floor without a drop."""
+        survey, draws = Survey(**stored.contents), dict(stored.run.draws)
+        if survey.counts.ndim == 1 and "floor_drop" not in draws:
+            zeros = np.zeros_like(draws["discount"])
+            draws |= {
+                "floor_drop": zeros + 1e-30,
+                "log_floor": zeros,
+                "discount_above_floor": draws["discount"],
+            }
+        return cls(stored.run._replace(draws=draws), survey)
 
     def _axes(self) -> Axes:
         dims: dict[str, list[Any]] = {"counts": ["bin"], "present": ["species", "site"]}
@@ -214,7 +223,10 @@ class SpeciesFit(Fit):
         )
         found = np.empty((len(pools), orders.size))
         for draw, (own, logs, rest) in enumerate(self._abundances(seed)):
-            logs, rest = np.r_[np.log(own), logs], np.r_[np.zeros(len(own)), rest]
+            logs, rest = (
+                np.r_[np.log(np.maximum(own, 1e-300)), logs],
+                np.r_[np.zeros(len(own)), rest],
+            )
             logs -= special.logsumexp(logs + rest)
             for place, q in enumerate(orders.ravel()):
                 if q == 0 or q <= discounts[draw]:

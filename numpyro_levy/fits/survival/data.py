@@ -15,7 +15,7 @@ from numpyro_levy.survival.risk_table import RiskTable, aligned_columns
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_LEVELS = 50
+MAX_LEVELS, MAX_SUBJECTS = 50, 10**7
 # Numbers written as text are taken for a factor's codes unless there are more distinct ones than this.
 MAX_CODES = 10
 # Among events in words, exactly one of these is taken to mean censoring.
@@ -27,6 +27,11 @@ def in_days(values: Any) -> Any:
     import pandas as pd
 
     cells = np.asarray(values)
+    if cells.dtype == object and any(isinstance(x, pd.Interval) for x in cells.flat[:100]):
+        raise ValueError(
+            "The times are intervals, and this fit takes exact and right-censored times. For "
+            "intervals, put an InfiniteMixture in NumPyro's IntervalCensoredDistribution."
+        )
     if cells.dtype.kind == "m" or (
         cells.dtype == object and cells.size and hasattr(cells.flat[0], "days")
     ):
@@ -113,6 +118,26 @@ def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
     if place < 0:
         raise ValueError(f"There is no column {name!r}. The columns are {list(table.columns)}.")
     return table.iloc[:, place]
+
+
+def by_subject(table: "pd.DataFrame", weights: Any) -> "pd.DataFrame":
+    """Each row as many times as its weight says."""
+    import pandas as pd
+
+    column = column_of(table, weights)
+    counts = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    if (is_bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))).any():
+        row = int(is_bad.argmax())
+        raise ValueError(
+            f'Column "{weights}" has {column.iloc[row]} in row {column.index[row]}: a weight is a '
+            "number of subjects, so give a whole number from 0 up."
+        )
+    if counts.sum() > MAX_SUBJECTS:
+        raise ValueError(
+            f'The weights in "{weights}" add up to {counts.sum():,.0f}, and the limit is '
+            f"{MAX_SUBJECTS:,} subjects. Fit a sample of them."
+        )
+    return table.iloc[np.repeat(np.arange(len(table)), counts.astype(int))]
 
 
 def level_codes(column: "pd.Series", levels: tuple) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro_levy._checks import parameter
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
-from numpyro_levy.fits.survival.data import Study, column_of
+from numpyro_levy.fits.survival.data import Study, by_subject, column_of
 from numpyro_levy.fits.survival.model import hazard_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
 from numpyro_levy.infer.diagnostics import Draws, label_free
@@ -46,6 +46,7 @@ def fit_survival(
     seed: int = 0,
     censored: Any = None,
     frailty: Any = None,
+    weights: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = 500,
@@ -64,6 +65,7 @@ def fit_survival(
     :param censored: the value of `event` that marks a censored time. Every other value is a cause,
         with a baseline and coefficients of its own. Events that are 0 and 1 do not need it.
     :param frailty: a column of groups, whose members share a normal term in their log hazard.
+    :param weights: a column that says how many subjects each row stands for.
 
     The settings are those of :func:`fit_model`.
 
@@ -72,14 +74,15 @@ def fit_survival(
     2.0
     """
     settings, table = Settings.among(locals()), to_pandas(table)
+    import pandas as pd
+
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     names = [x for x in (time, event, *covariates, strata, entry, frailty) if x is not None]
-    for name in names:
-        column_of(table, name)
-    table, concentration = (
-        table[list(dict.fromkeys(names))].copy(),
-        parameter("concentration", concentration),
+    table = table if weights is None else by_subject(table, weights)
+    table = pd.DataFrame(
+        {name: column_of(table, name).array for name in names}, table.index, copy=True
     )
+    concentration = parameter("concentration", concentration)
     study = Study(table, time, event, covariates, strata, entry, frailty, censored, concentration)
     data = study.lifetimes[0]
     parameter("total time at risk", np.sum(data.times - data.entry))

@@ -10,7 +10,8 @@ import numpy as np
 
 from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, as_column
-from numpyro_levy._checks import choice, count, require
+from numpyro_levy._checks import choice, count, parameter, require
+from numpyro_levy._names import places
 from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -205,7 +206,7 @@ class SurvivalFit(Fit):
         if "frailty" in self.samples:
             rows["frailty variance"] = self.samples["frailty_variance"]
         subjects, names = self._typical()
-        lives = np.trapezoid(self.sample_survival(subjects, self._grid), self._grid).T
+        lives = self.restricted_mean(subjects, self._grid[-1]).T
         return bands(
             rows
             | {
@@ -290,9 +291,8 @@ class SurvivalFit(Fit):
     def _read(self, subjects: Any) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         """The covariates, each subject's fitted group or -1, and the groups as the user names them."""
         x, study = self._design.matrix(subjects), self._study
-        known = {level: code for code, level in enumerate(study.levels(study.frailty))}
         names = list(subjects.get(study.frailty, [None] * len(x)))
-        return x, np.array([known.get(name, -1) for name in names], int), names
+        return x, places(names, study.levels(study.frailty)), names
 
     def _log_risks(
         self, draw: int, x: np.ndarray, groups: np.ndarray, fresh: np.ndarray
@@ -324,7 +324,7 @@ class SurvivalFit(Fit):
                 else 1
             )
             draws = np.linspace(0, len(self._draws) - 1, size).round().astype(int)
-            distinct, places = np.unique(
+            distinct, twins = np.unique(
                 np.column_stack([groups[new], x[new]]), axis=0, return_inverse=True
             )
             each = distinct.repeat(len(nodes), 0)
@@ -334,7 +334,7 @@ class SurvivalFit(Fit):
                 for draw in draws
             )
             found[new] = (weights @ np.reshape(total, (len(distinct), len(nodes), -1)) / size)[
-                places.ravel()
+                twins.ravel()
             ]
         return found.reshape(len(found), *shape)
 
@@ -389,6 +389,35 @@ class SurvivalFit(Fit):
             return line.survival(line.draw_drops(rng, *risks))
 
         return self._draws_of(answer, subjects, t, num_draws, seed)
+
+    def restricted_mean(
+        self, subjects: "pd.DataFrame", horizon: Numeric, num_draws: int = 500, *, seed: int = 0
+    ) -> np.ndarray:
+        """The mean time with no event up to `horizon`, as draws by subjects.
+
+        The subjects share each draw's baseline, so the difference of two columns is a posterior too.
+        """
+
+        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+            return line.area(rng, line.draw_drops(rng, *risks))
+
+        return self._draws_of(answer, subjects, horizon, num_draws, seed)
+
+    def life_quantile(
+        self, subjects: "pd.DataFrame", share: float, num_draws: int = 500, *, seed: int = 0
+    ) -> np.ndarray:
+        """The time by which this `share` have had an event, as draws by subjects.
+
+        It is inf in a draw whose curve has not fallen that far by the last observed time.
+        """
+        level = -np.log1p(-parameter("share", share, high=1.0))
+
+        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+            drops = line.draw_drops(rng, *risks)
+            found = line.lifetimes(drops, np.full(len(drops), level), np.ones(1))
+            return np.where(drops.sum(1) < level, np.inf, found)[:, None]
+
+        return self._draws_of(answer, subjects, self._lifetimes.times.max(), num_draws, seed)
 
     def _cause(self, cause: Any) -> int:
         is_only = cause is None and len(self.causes) == 1

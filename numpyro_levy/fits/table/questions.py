@@ -110,19 +110,6 @@ class Question(NamedTuple):
         is_mass = np.array(column.masses)[:, None] == grid
         return chances[..., :1] * found * slopes * ~is_mass.any(0) + chances[..., 1:] @ is_mass
 
-    def log_count_chances(self, counts: np.ndarray) -> np.ndarray:
-        """Of one count for each row."""
-        low, high = self.column.standardize(counts), self.column.standardize(counts + 1)
-
-        def answer(weights: np.ndarray, cell: Cell, index: np.ndarray) -> np.ndarray:
-            # In the upper tail the mirrored interval keeps its digits.
-            sign = np.where(low[index] > cell.loc, -1.0, 1.0)
-            mirrored = cell._replace(loc=sign * cell.loc)
-            each = np.abs(mirrored.cdf(sign * high[index]) - mirrored.cdf(sign * low[index]))
-            return np.log(np.maximum((weights * each).sum(1), np.finfo(float).tiny))
-
-        return self._by_piece((), answer)
-
     def quantiles(self, levels: np.ndarray, pooled: bool) -> np.ndarray:
         """With the levels on a last axis. If `pooled`, those of the mean law, as a single draw."""
         components, column, chances = self.components, self.column, self.chances()
@@ -159,17 +146,15 @@ def log_densities(
 
     A count contributes the chance of its interval, given the other kinds and the counts before it.
     """
-    rows, groups = given[0].copy(), given[1]
-    counts = [place for place in numbers if columns[place].kind == "count"]
-    rows[:, counts] = np.nan
-    found = components.log_density(rows, groups)
+    intervals = {
+        place: columns[place].standardize(np.array([cells, cells + 1]))
+        for place, cells in numbers.items()
+        if columns[place].kind == "count"
+    }
+    found = components.log_density(*given, intervals)
     for place, cells in numbers.items():
         column, is_seen = columns[place], ~np.isnan(given[0][:, place])
-        if place in counts:
-            question = Question.of(components, columns, place, (rows[is_seen], groups[is_seen]))
-            found[:, is_seen] += question.log_count_chances(cells[is_seen])
-            rows[:, place] = given[0][:, place]
-        else:
+        if place not in intervals:
             found[:, is_seen] += column.log_slope(cells[is_seen])
         found[:, ~column.is_possible(cells)] = -np.inf
     return found
