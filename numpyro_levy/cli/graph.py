@@ -83,5 +83,5 @@ def _edges(args: argparse.Namespace, sheet: Sheet) -> Any:
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
     args.directed |= sheet.table.attrs.get("directed", False)
-    own = {"multigraph": args.multigraph or None} | settings(args)
+    own: dict[str, Any] = {"multigraph": args.multigraph or None} | settings(args)
     show(args, fit_graph(_edges(args, sheet), args.directed, args.communities, **own))

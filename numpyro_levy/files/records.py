@@ -8,7 +8,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +35,8 @@ class Records(NamedTuple):
         return Records(self.cells[start:stop], self.lines[start:stop])
 
     def where(self, chosen: Sequence[bool]) -> "Records":
-        cells, lines = (list(itertools.compress(x, chosen)) for x in self)
-        return Records(cells, lines)
+        cells = list(itertools.compress(self.cells, chosen))
+        return Records(cells, list(itertools.compress(self.lines, chosen)))
 
     def head(self) -> Rows:
         """Fewer records of a wide table."""
@@ -195,7 +195,7 @@ def _joined_header(upper: list[str], lower: list[str], below: Rows) -> list[str]
         return None
     if all(lower) and len(set(lower)) == len(lower):
         return lower
-    spans = itertools.accumulate(upper, lambda last, name: name or last)
+    spans: Iterable[str] = itertools.accumulate(upper, lambda last, name: name or last)
     return [" ".join(dict.fromkeys(pair)).strip() for pair in zip(spans, lower, strict=True)]
 
 
@@ -277,8 +277,8 @@ def _regular(body: Records, width: int, least: int) -> Records:
                 "or pass separator=."
             )
     set_aside(odd, "a comment")
-    cells, lines = body.where([not x for x in is_odd])
-    return Records([(x + [""] * (width - len(x)))[:width] for x in cells], lines)
+    rows, lines = body.where([not x for x in is_odd])
+    return Records([(x + [""] * (width - len(x)))[:width] for x in rows], lines)
 
 
 def _could_be_names(cells: list[str]) -> bool:

@@ -121,8 +121,8 @@ def _calendar_steps(before: "pd.Index", after: "pd.Index") -> np.ndarray | None:
     )
     is_daily = round(np.quantile(days, 0.5, method="lower")) == 1
     if is_daily and len(weekdays) in (5, 6) and (np.round(days) > 1).any():
-        dates = (x.to_numpy().astype("datetime64[D]") for x in (before, after))
-        steps = np.busday_count(*dates, weekmask=[day in weekdays for day in range(7)])
+        first, last = (x.to_numpy().astype("datetime64[D]") for x in (before, after))
+        steps = np.busday_count(first, last, weekmask=[day in weekdays for day in range(7)])
         return np.where(steps > MAX_HOLIDAYS + 1, steps, 1)
     steps = _multiples(np.asarray(days), JITTER)
     months = np.asarray(days) / 30.437

@@ -66,7 +66,7 @@ def tokens_of(document: Any) -> list[Any]:
     if not isinstance(document, Mapping) and not all(map(_is_counted, entries)):
         return list(map(composed, entries))
     for word, times in entries:
-        if not (isinstance(times, numbers.Real) and 0 <= times <= MAX_REPEATS and times % 1 == 0):
+        if not (_is_counted((word, times)) and 0 <= times <= MAX_REPEATS and times % 1 == 0):
             raise ValueError(
                 f"A document has the count {times!r} for {word!r}: counts must be whole numbers "
                 f"from 0 to {MAX_REPEATS:,}. Give the raw counts, and not tf-idf."

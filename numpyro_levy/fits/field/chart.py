@@ -60,7 +60,7 @@ class Chart(NamedTuple):
         origin[longitude] = np.angle(np.exp(1j * np.radians(points[:, longitude])).mean(), deg=True)
         chart = cls(origin, longitude)
         if box is not None:
-            points = np.stack(np.meshgrid(*np.linspace(*box, 9).T), -1).reshape(-1, 2)
+            points = np.stack(np.meshgrid(*np.linspace(box[0], box[1], 9).T), -1).reshape(-1, 2)
         with np.errstate(divide="ignore", invalid="ignore"):
             if (np.hypot(*chart(points).T) < 1.5 * EARTH_RADIUS).all():
                 return chart

@@ -36,7 +36,7 @@ def _cell(column: Column, values: np.ndarray) -> tuple[Any, float, float]:
         return None, np.nan, np.nan
     if column.is_numeric:
         mean = column.present(seen.mean()) if column.circle else seen.mean()
-        return None, mean, seen.std()
+        return None, float(mean), seen.std()
     counts = np.bincount(seen.astype(int))
     return column.levels[counts.argmax()], counts.max() / len(seen), np.nan
 

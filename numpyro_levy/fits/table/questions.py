@@ -151,7 +151,7 @@ def log_densities(
         for place, cells in numbers.items()
         if columns[place].kind == "count"
     }
-    found = components.log_density(*given, intervals)
+    found = components.log_density(given[0], given[1], intervals)
     for place, cells in numbers.items():
         column, is_seen = columns[place], ~np.isnan(given[0][:, place])
         if place not in intervals:
