@@ -126,7 +126,7 @@ def regimes(random):
 def topics(random):
     root, words = stick_weights(random, 1.0), random.dirichlet(np.full(200, 0.03), 60)
     shares = random.dirichlet(5 * root + 1e-9, 80)
-    fit = nl.fit_topics(random.multinomial(60, shares @ words * (1 - 1e-9)), **QUIET)
+    fit = nl.fit_topics(random.multinomial(60, shares @ words * (1 - 1e-9)), progress_bar=False)
     # Each true topic with a tenth of the words is matched to the nearest fitted one.
     large = np.flatnonzero(root > 0.1)
     nearest = (np.sqrt(words[large]) @ np.sqrt(fit.topics.to_numpy().T)).argmax(1)

@@ -147,9 +147,15 @@ def _is_a_table(reading: Reading, lines: Reading, text: str, suffix: str) -> boo
         return reading.needs_no_repair and reading.share_of_values == 1
     if reading.has_header and (separator != " " or reading.regular_share > 0.9):
         return len(rows) > 2 or not reading.titles or not any(reading.titles[-1])
-    if reading.share_of_values > 0.9 and len(rows) > 2:
+    if (
+        reading.share_of_values > 0.9
+        and len(rows) > 2
+        and not (reading.titles and reading.regular_share < 0.9)
+    ):
         return True
-    if reading.titles and any(reading.titles[-1]) and not fits(reading.titles[-1], reading.width):
+    # In a CSV file a single column would have its commas quoted.
+    is_standard = (separator, suffix) == (",", ".csv") and not _is_punctuation(text, separator)
+    if reading.titles and any(reading.titles[-1]) and not is_standard:
         return False
     if separator == " ":
         # In a list of edges, the same names stand in both columns.
@@ -222,5 +228,6 @@ def text_records(
 def is_prose(records: Records, suffix: str) -> bool:
     """Whether a single column is a document on each line, of which the first is no header."""
     first, *rest = [cells for cells in records.head() if any(cells)][:50] or [[]]
-    is_text = not any(is_value(cells[0]) for cells in rest[-5:])
-    return is_text and suffix not in (".csv", ".tsv") and _words(first) >= SENTENCE_WORDS - 1
+    texts = [cells[0] for cells in rest or [first] if cells]
+    are_sentences = _words(texts) >= SENTENCE_WORDS - 1 and not any(map(is_value, texts[-5:]))
+    return are_sentences and suffix not in (".csv", ".tsv") and _words(first) > 1

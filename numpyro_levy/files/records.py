@@ -19,9 +19,7 @@ from numpyro_levy.files.cells import FAILED, MISSING, SPOILED, is_value, rough_n
 SAMPLE, LEAST_SAMPLE = 1000, 60
 COMMENT = re.compile(r"[#%]|//")
 BRACKETED = re.compile(r"[(\[].*[)\]]")
-TOTAL = re.compile(r"(?i)((grand|sub)[ -]?)?(totals?|summe|gesamt)\W*")
-# These words are also ordinary levels, so the row must add up too.
-SUMMARY = re.compile(r"(?i)(sum|mean|average)\W*")
+TOTAL = re.compile(r"(?i)((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|mean|average)\W*")
 Rows = list[list[str]]
 
 
@@ -109,7 +107,9 @@ def _numbers_are_names(cells: list[str], below: Rows) -> bool:
     if len(numbers) > 1 and numbers == list(range(len(numbers))):  # pandas' own names
         return not cells[0] or any(not x.isdecimal() for column in columns for x in column)
     steps = set(np.diff(numbers))
-    return len(steps) == 1 and 0 not in steps and all(map(_stands_apart, numbers, columns))
+    is_a_year = not steps and 1900 <= numbers[0] <= 2100 and len(cells) > 1
+    is_even = len(steps) == 1 and 0 not in steps
+    return (is_even or is_a_year) and all(map(_stands_apart, numbers, columns))
 
 
 def _has_an_index(cells: list[str], below: Rows) -> bool:
@@ -122,31 +122,39 @@ def _has_an_index(cells: list[str], below: Rows) -> bool:
 
 
 def _is_header(cells: list[str], below: Rows, line: int) -> bool:
-    if looks_like_names(cells, below) or _numbers_are_names(cells, below):
+    if looks_like_names(cells, below):
+        return True
+    if _numbers_are_names(cells, below):
+        _say_how(cells, line, "the header. If it is a row, pass header=False")
         return True
     pairs = [(x, _column(below, j)) for j, x in enumerate(cells) if x.lower() not in MISSING]
     values = [(x, column) for x, column in pairs if is_value(x) and _holds_values(column)]
     if pairs and not values and not all(x in column for x, column in pairs):
         return not (len(pairs) == len(cells) and all(is_value(x) for x, _ in pairs) and not below)
     numbers = [(rough_number(x), column) for x, column in values]
-    if pairs and all(x is not None and _stands_apart(x, column) for x, column in numbers):
-        warnings.warn(
-            f"Line {line} ({', '.join(cells[:4])}) was read as a row. If it names the columns, pass "
-            "header=True.",
-            stacklevel=2,
-        )
+    is_odd = all(x is not None and _stands_apart(x, column) for x, column in numbers)
+    if pairs and (is_odd or [x for x, _ in values] == ["0"]):
+        _say_how(cells, line, "a row. If it names the columns, pass header=True")
     return False
 
 
+def _say_how(cells: list[str], line: int, how: str) -> None:
+    warnings.warn(f"Line {line} ({', '.join(cells[:4])}) was read as {how}.", stacklevel=2)
+
+
 def _num_titles_of_a_column(head: Rows) -> int:
-    """Over numbers, the header is the last line of words."""
+    """Over nothing but values, the header is the last of a few lines of words."""
     words = list(itertools.takewhile(lambda x: not any(map(is_value, x)), head[:20]))
     places = [i for i, cells in enumerate(words) if any(cells)]
-    if not _holds_values(_column(head[len(words) :], 0)):
+    values, is_apart = _column(head[len(words) :], 0), len(places) < len(words)
+    if not _holds_values(values):
+        return 0
+    if not is_apart and not (len(values) >= 2 + len(places) and all(map(is_value, values))):
         return 0
     while len(places) > 1 and words[places[-1] - 1] and _is_spoiled(words[places[-1]][0]):
         places.pop()
-    return places[-1] if places else 0
+    is_repeated = len({words[i][0] for i in places}) < len(places)
+    return places[-1] if places and not is_repeated else 0
 
 
 def _is_spoiled(cell: str) -> bool:
@@ -173,8 +181,12 @@ def num_titles(head: Rows, width: int) -> int:
         filled = [cell for cell in cells if cell]
         if not filled or (not fits(cells, width) and not all(map(is_value, filled))):
             continue
-        if len(filled) > 1 and not COMMENT.match(cells[0]):
+        if len(filled) > 1 and (cells[0] in ("#", "%") or not COMMENT.match(cells[0])):
             return place
+        if all(
+            x and re.match("[#%] ", x[0]) for x in [cells, *(head[place + 1 : place + 2] or [[]])]
+        ):
+            continue
         # A spreadsheet pads a title to the table's width.
         below = [x for x in head[place + 1 : place + 60] if sum(map(bool, x)) > 1]
         is_above_names = bool(below) and looks_like_names(below[0], below[1:])
@@ -205,7 +217,11 @@ def _is_units(cells: list[str], below: Rows) -> bool:
     if any(map(is_value, cells)) or len(below) < 2:
         return False
     columns = {j: _column(below[:200], j) for j in words}
-    units = [cells[j] for j, column in columns.items() if column and all(map(is_value, column))]
+    units = [
+        cells[j]
+        for j, column in columns.items()
+        if column and None not in map(rough_number, column)
+    ]
     if not units or any(map(FAILED.fullmatch, units)):
         return False
     is_alone = len(words) == 1 < len(cells) and not re.search(r"\d", units[0])
@@ -213,25 +229,27 @@ def _is_units(cells: list[str], below: Rows) -> bool:
     return len(set(units)) > 1 or is_bracketed or is_alone or len(units) == len(words) > 1
 
 
-def _adds_up(cells: list[str], above: Rows) -> bool:
-    for place, number in enumerate(map(rough_number, cells)):
-        if number is not None:
-            column = [rough_number(stripped(x)) for x in _column(above, place)]
-            found = [x for x in column if x is not None] or [np.nan]
-            if not np.isclose(number, [np.sum(found), np.mean(found)], 0.005).any():
-                return False
-    return True
+def _adds_up(number: float, column: list[str]) -> bool:
+    found = [x for x in (rough_number(stripped(cell)) for cell in column) if x is not None]
+    return bool(found and np.isclose(number, [np.sum(found), np.mean(found)], 0.02).any())
 
 
-def _is_total(rows: Rows) -> bool:
-    """Whether the last row is named as a total or a mean, and no row above it has that name."""
-    cells = list(map(stripped, rows[-1]))
-    place = next((j for j, cell in enumerate(cells) if cell), None)
-    if place is None or len(rows) < 3 or not any(map(is_value, cells)):
+def _is_total(body: Records) -> bool:
+    """Whether the last row alone is named as a total or a mean, and some column bears that out."""
+    cells = list(map(stripped, body.cells[-1]))
+    place = next((j for j, cell in enumerate(cells) if cell), 0)
+    if len(body.cells) < 3 or not TOTAL.fullmatch(cells[place]) or not any(map(is_value, cells)):
         return False
-    name, above = cells[place], rows[:-1]
-    is_named = TOTAL.fullmatch(name) or (SUMMARY.fullmatch(name) and _adds_up(cells, above))
-    return bool(is_named) and name not in map(stripped, _column(above, place))
+    above = [
+        x for x in body.cells[:-1] if not (len(x) > place and TOTAL.fullmatch(stripped(x[place])))
+    ]
+    if cells[place] in map(stripped, _column(body.cells[:-1], place)):
+        return False
+    numbers = enumerate(map(rough_number, cells))
+    if any(x is not None and _adds_up(x, _column(above, j)) for j, x in numbers):
+        return True
+    _say_how(cells, body.lines[-1], "a row, since it is no sum or mean of those above it")
+    return False
 
 
 def _is_empty(cells: list[str]) -> bool:
@@ -314,7 +332,7 @@ def take_apart(records: Records, header: bool | None) -> Parts:
         )
     set_aside(titles, "a title or a comment")
     body, totals = _without_the_end(records.part(start), width), Rows()
-    while body.cells and _is_total(body.cells):
+    while body.cells and _is_total(body):
         set_aside(body.part(-1), "a total of the rows above it")
         totals.insert(0, (body.cells[-1] + [""] * width)[:width])
         body = _without_the_end(body.part(0, -1), width)

@@ -411,7 +411,7 @@ def _with_warnings(fit: FitT) -> FitT:
         cure = ""
         if run.shortfall:
             cure = " To go on, call resume() on the fit."
-        elif effort and "disagree" in fit.doubt:
+        elif effort and (run.doubt or "disagree" in fit.doubt):
             longer = (
                 f"budget={2 * effort.budget}"
                 if run.doubt

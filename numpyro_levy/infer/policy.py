@@ -94,11 +94,6 @@ def topic_room(num_words: int) -> int:
     return min(max(int(0.56 * num_words**0.5), 64), 512)
 
 
-def topic_warmup(num_words: int) -> int:
-    """The perplexity settles within 110 steps. More are taken only where they cost about a second."""
-    return min(max(2 * 10**6 // num_words, 110), 400)
-
-
 def table_widths(room: int, multiple: int) -> tuple[int, ...]:
     """The numbers of topics for which the words' tables are compiled: fifths of the room."""
     step = max(-(-room // 5 // multiple) * multiple, LEAST_WIDTH)

@@ -7,10 +7,12 @@ import enum
 import json
 import unicodedata
 import uuid
+import warnings
 
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import numpyro_levy as nl
@@ -190,3 +192,33 @@ def test_levels_survive_their_file(levels, dtype):
     column = type(encoding.group_column)("g", "group", levels=stored)
     for rows in (frame, unpack_frame(json.loads(json.dumps(about)), arrays)):
         np.testing.assert_array_equal(column.encode(rows.g), encoding.group_index())
+
+
+@pytest.mark.slow
+def test_wind_around_north_newest_first(tmp_path):
+    warnings.filterwarnings("ignore", "The (. )?chains disagree")
+    truth, days = np.repeat([0, 1] * 6, 25), pd.date_range("2024-01-01", periods=300)
+    wind = pd.DataFrame({"$wind^{$": RANDOM(0).normal(130.0 * truth, 12) % 360}, days)
+    kept = np.r_[:60, 67:300][::-1]
+    fit = nl.fit_regimes(
+        rows := wind.iloc[kept], types={"$wind^{$": "angle"}, num_samples=50, budget=1
+    )
+    fit.save(tmp_path / "fit.nc")
+    for own in (fit, nl.load_fit(tmp_path / "fit.nc")):
+        assert (
+            len(set(zip(own.labels, truth[kept], strict=True))) == 2
+            and (own.change > 0.5).sum() == 11
+        )
+        assert abs(own.forecast(1).iloc[0, 0] - 130) < 15
+    means = np.sort((fit.describe().iloc[:, 2] + 180) % 360 - 180)
+    np.testing.assert_allclose(means, [0, 130], atol=4.5 * 12 / np.sqrt(140))
+    np.testing.assert_allclose(fit.log_density(rows), fit.log_density(rows[::-1])[:, ::-1])
+    assert list(fit.to_arviz()["log_likelihood"]["observation"].values) == list(rows.index)
+    fit.plot().figure.savefig(tmp_path / "wind.png")
+
+
+def test_the_estimator_takes_arrow_strings():
+    table = pd.DataFrame(
+        {"x": [0.5, 1.5], "kind": pd.array(["a", "b"], pd.ArrowDtype(pa.string()))}
+    )
+    assert nl.InfiniteMixtureEstimator()._rows(table, reset=True) is table

@@ -1,4 +1,5 @@
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -134,3 +135,24 @@ def test_serial_dates_are_converted_or_pointed_out(read):
             assert read(f"{name},x\n{days}")[name][1] == "2024-02-24"
     with pytest.warns(UserWarning, match='rename it "visit date"'):
         assert read(f"visit,x\n{days}").visit[1] == 45346
+
+
+@pytest.mark.parametrize(
+    "content, shape, warning",
+    [
+        (
+            "# by me, in May\n# more\nsource,target\na,b\n# again\nb,c\n",
+            (2, 2),
+            "Line [15] .* comment",
+        ),
+        ("x;y\n1,5;2\n2,5;3\n\nSource: me\n", (2, 2), "Line 5 .* note"),
+        ("a,b\n1,2\n,\n3,4\n,\n", (3, 2), "Line 5 .* empty row"),
+        ("name,x\nann,1\nbob,2\nmean,7\n", (3, 2), "Line 4 .* no sum or mean"),
+        ("a,b;c\nu,v;w\nx,y;z\n", (2, 2), "also be cut at ';'"),
+        ("town,2019,2020\na,1,2\nb,3,4\nc,2,2\n", (3, 3), "read as the header"),
+    ],
+)
+def test_every_line_is_accounted_for(read, content, shape, warning):
+    with pytest.warns(UserWarning) as notes:
+        assert read(content).shape == shape
+    assert any(re.search(warning, str(x.message)) for x in notes)

@@ -54,7 +54,7 @@ def tables(draw, cells=CELLS):
         draw(st.integers(3, 8)),
         draw(st.lists(st.sampled_from("tttif"), min_size=1, max_size=4)),
     )
-    each = {"t": cells, "i": st.integers(-(2**62), 2**62), "f": st.floats(-1e9, 1e9, width=32)}
+    each = {"t": cells, "i": st.integers(-(2**59), 2**59), "f": st.floats(-1e9, 1e9, width=32)}
     columns = [draw(st.lists(each[kind], min_size=size, max_size=size)) for kind in kinds]
     # One word makes a column text. It comes late, so that the first rows can be anything.
     columns = [

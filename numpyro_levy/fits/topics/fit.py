@@ -24,6 +24,11 @@ from numpyro_levy.mixtures.topic_draws import Draw
 PASSES = 4
 # A draw holds each word's topic, and a chain keeps about this many of those.
 MAX_STORED = 10**7
+# The perplexity settles within the first number of steps. A topic that starts as two can take the
+# second to become one, which is granted where it is cheap.
+WARMUPS, SWEPT_WORDS = (110, 1000), 2 * 10**7
+# Two topics of this share each are twins if their Bhattacharyya coefficient is above this.
+TWIN_SHARE, TWIN_OVERLAP = 0.02, 0.6
 # The chains are compared on this many words, and disagree if their perplexities differ by this share.
 COMPARED_WORDS, MAX_DIFFERENCE = 20_000, 0.05
 
@@ -31,6 +36,12 @@ COMPARED_WORDS, MAX_DIFFERENCE = 20_000, 0.05
 def _words_topics(sites: Values, _: CRMGibbsState) -> Values:
     names = ("word_concentration", "topic_mass", "document_mass", "g0_log_jumps", "g0_num_clusters")
     return {name: sites[name] for name in names} | {"topic": sites["g0_labels"]}
+
+
+def _has_twins(draws: list[Draw]) -> bool:
+    large = np.flatnonzero(np.bincount(draws[0].topics) >= TWIN_SHARE * len(draws[0].topics))
+    roots = np.sqrt(np.mean([draw.term_chances()[:, large] for draw in draws], 0))
+    return bool(np.triu(roots.T @ roots, 1).max(initial=0) > TWIN_OVERLAP)
 
 
 def _doubt(corpus: Corpus, draws: Draws) -> str | None:
@@ -42,20 +53,25 @@ def _doubt(corpus: Corpus, draws: Draws) -> str | None:
         each = (x.word_chances(x.document_counts(corpus, x.topics), *some[:2]) for x in own)
         scores.append([np.log(chances).mean() for chances in each])
     gap = np.ptp(np.mean(scores, 1))
-    if gap <= MAX_DIFFERENCE + 3 * np.std(scores, 1).mean():
-        return None
-    return f"The chains disagree: their perplexities of the corpus differ by {np.expm1(gap):.0%}."
+    if gap > MAX_DIFFERENCE + 3 * np.std(scores, 1).mean():
+        return (
+            f"The chains disagree: their perplexities of the corpus differ by {np.expm1(gap):.0%}."
+        )
+    if _has_twins([Draw.of(corpus, draws, (0, x)) for x in thinned(np.arange(length), 8)]):
+        return "Two topics are nearly the same, and may yet merge."
+    return None
 
 
 @job_for.register
 def _(corpus: Corpus) -> Job:
     size, room = len(corpus.terms), policy.topic_room(len(corpus.terms))
     draws = min(max(MAX_STORED // size, 10), 100)
+    warmup = int(np.clip(SWEPT_WORDS // 4 // size, *WARMUPS))
     effort = Effort(
         num_chains=2,
-        num_warmup=policy.topic_warmup(size),
+        num_warmup=warmup,
         num_samples=draws,
-        budget=2,
+        budget=int(np.clip(SWEPT_WORDS // (size * warmup), 2, 4)),
         stride=max(50 // draws, 1),
         rooms=tuple(-(-room // SLOT_BLOCK) * SLOT_BLOCK * 2**doubling for doubling in range(3)),
     )
@@ -86,7 +102,7 @@ def fit_topics(
     Dirichlet process, and all its concentrations are learned. Reference: Teh, Jordan, Beal and Blei
     (2006), Hierarchical Dirichlet processes.
 
-    :param num_warmup: by default 110 steps, or up to 400 if they are cheap, each of 4
+    :param num_warmup: by default 110 steps, or more while they take only seconds, each of 4
         passes over the words. The 2 chains then keep up to 100 draws each, and fewer on a large
         corpus. The other arguments are those of :func:`fit_mixture`.
 
