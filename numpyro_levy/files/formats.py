@@ -72,7 +72,7 @@ def _matrix_market(content: bytes) -> "pd.DataFrame":
     from scipy import io as scipy_io
     from scipy import sparse
 
-    matrix = sparse.coo_array(scipy_io.mmread(io.BytesIO(content)))
+    matrix = sparse.coo_array(scipy_io.mmread(io.BytesIO(content), spmatrix=False))
     row, column = (x.astype("int64") + 1 for x in matrix.coords)
     table = pd.DataFrame({"row": row, "column": column, "value": matrix.data})
     table.attrs["shape"] = matrix.shape
