@@ -134,7 +134,7 @@ def _from_geo_json(source: dict[str, Any]) -> Any:
         raise ValueError(f"window is a dict with the keys {list(source)}: GeoJSON has a type.")
     if parts := source.get("features") or source.get("geometries"):
         return _shapely().union_all([as_polygon(part) for part in parts])
-    return _shapely().force_2d(_shapely().geometry.shape(source))
+    return _shapely().force_2d(_shapely().geometry.shape(source.get("geometry") or source))
 
 
 def as_polygon(window: Any) -> Any:

@@ -65,7 +65,7 @@ class Chains:
     """The draws depend on the seed alone, and not on how the work is cut into calls."""
 
     def __init__(self, recipe: Recipe, data: tuple, seed: int, num_chains: int) -> None:
-        data = jax.tree.map(lambda x: jnp.asarray(in_working_precision(x)), data)
+        data = jax.tree.map(lambda x: jax.device_put(in_working_precision(x)), data)
         compiler, first = Compiler(recipe, data), default_device()
         others = [x for x in jax.local_devices(backend=first.platform) if x != first]
         devices = [first] if compiler.is_sharded else [first, *others][:num_chains]
