@@ -34,7 +34,8 @@ def test_outliers_and_gaps_do_not_end_a_regime(fit):
     assert (fit.labels == TRUTH)[:-1].all()
     assert np.flatnonzero(fit.outlier_chances > 0.5).tolist() == [20, 130]
     assert np.flatnonzero(fit.change > 0.5).tolist() == [60, 100, 180]
-    np.testing.assert_allclose(fit.dwell_times[:2], [149 / 3, 35], rtol=0.15)
+    # Regime 0 is left once in 147 moves, since its other stays end with their sequences.
+    np.testing.assert_allclose(fit.dwell_times[:2], [147, 35], rtol=0.15)
     np.testing.assert_allclose(fit.describe_regimes()["level mean"][:2], [0, 6], atol=0.4)
 
 
