@@ -90,7 +90,10 @@ def event_times(column: Any, date_format: str | None) -> np.ndarray:
     """Numbers as they are, and dates as years."""
     import pandas as pd
 
-    times = read_times(column, date_format)
+    try:
+        times = read_times(column, date_format)
+    except ValueError as error:
+        raise ValueError(str(error).replace("date_format=", "--date-format")) from None
     if times.dtype.kind != "M":
         return numbers(times)
     elapsed = pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")

@@ -159,7 +159,7 @@ def reweighted(g, y):
         (scored_by(observe, fixed_atoms=[[0.0, 1.0]], fixed_jumps=[1.0]), "drift or fixed atoms"),
         (scored_by(lambda g, y: observe(g, y - g.total_mass)), "itself depends on"),
         (scored_by(lambda g, y: numpyro.sample("y", Doubled(g), obs=y)), "not a plain"),
-        (handlers.scale(scored_by(observe), 0.5), 'changed the law of "g'),
+        (handlers.scale(scored_by(observe), 0.5), 'changed the law of the measure "g"'),
         (handlers.condition(scored_by(observe), {"g_atoms": np.ones((10, 2))}), "is conditioned"),
         (
             scored_by(

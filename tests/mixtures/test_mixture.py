@@ -46,7 +46,7 @@ def test_conjugate_formulas_against_importance_sampling(name, x64):
         together, apart = (evidence(summarize(y, labels, 3)).sum() for labels in layouts)
         assert together - apart == pytest.approx(chain_rule - base.predictive().log_prob(y).sum())
     alone = base.log_evidence(summarize(y, jnp.arange(3), 3)) + base.log_carrier(y)
-    assert np.ptp(alone - base.predictive().log_prob(y)) < 1e-9
+    assert np.ptp(alone - jax.vmap(base.tracker().log_prob)(y)) < 1e-9
 
 
 def test_wishart_draws_in_four_dimensions_have_independent_parts_of_the_right_laws():
