@@ -61,7 +61,9 @@ def on_device(model, data, device):
     ):
         kernel, data = nl.CRMGibbs(model), jax.device_put(data, device)
         step = jax.jit(lambda state, data: kernel.sample(state, (data,), {}))
-        state = jax.block_until_ready(step(kernel.init(KEY, 0, None, (data,), {}), data))
+        # Two steps come before the clock, since the second may compile again.
+        state = step(kernel.init(KEY, 0, None, (data,), {}), data)
+        state = jax.block_until_ready(step(state, data))
         with Clock() as clock:
             for _ in range(16):
                 state = jax.block_until_ready(step(state, data))

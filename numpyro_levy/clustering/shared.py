@@ -172,6 +172,8 @@ class CovarianceMove(SharedMove):
 
         def all_else(snapshot: Snapshot) -> dict[str, Any]:
             first, others = _first_and_others(snapshot.requests[root.prefix].base.conjugate)
+            # What is left of the first part's stack may be empty, and would still name its sources.
+            others = [x for x in jax.tree.leaves(others) if jnp.size(x)]
             return {"": (first.loc, first.precision_scale, others)}
 
         is_alone = all(

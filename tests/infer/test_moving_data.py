@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import numpyro_levy as nl
 from numpyro_levy.clustering import rows
+from numpyro_levy.fits.table.model import Layout, default_model
 from numpyro_levy.infer.elementwise import is_elementwise
 from tests.helpers import assert_mean, run
 
@@ -167,3 +168,10 @@ def test_a_decline_names_its_cause_once_in_the_models_terms():
 
     (line,) = [x for x in str(nl.CRMGibbs(model).plan(np.zeros(3))).splitlines() if "declined" in x]
     assert '"penalty"' in line and 'the measure "g"' in line and "g_log_jumps" not in line
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_a_table_with_categories_keeps_both_shared_moves(has_gaps):
+    kernel = nl.CRMGibbs(lambda z: default_model(z, layout=Layout(2, (2,), has_gaps)))
+    plan = str(kernel.plan(np.array([[np.nan if has_gaps else 0.5, 0, 1], [1, 2, 0]])))
+    assert "g_shared_covariance" in plan and "g_category_shifts" in plan
