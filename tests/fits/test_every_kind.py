@@ -112,6 +112,7 @@ def test_the_verbs_and_the_model_behind_a_fresh_fit(kind, tmp_path):
         if "_dim_" in axis and "shares" not in axis
     ]
     assert np.isfinite(az.loo(data).se)
+    assert len(az.compare({"saved": data, "fresh": fit.to_arviz()})) == 2
     assert len(again.resume(budget=1).samples[name]) == 2 * len(fit.samples[name])
 
     kernel = nl.CRMGibbs(fit.model)
@@ -130,7 +131,6 @@ def test_arviz_works_as_it_stands(kind):
         assert drawn.shape[2:] == data["observed_data"][name].shape and np.isfinite(drawn).all()
     assert COMPARED[kind] in data["prior"]
     (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(data, var_names=[name])
-    assert len(az.compare({"first": data, "second": fit.to_arviz()})) == 2
 
 
 @pytest.mark.parametrize("name", ["events", "field", "species", "survival", "survival_alone"])
