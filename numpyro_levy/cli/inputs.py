@@ -15,9 +15,9 @@ from numpyro_levy.files.times import read_times, refuse_cell
 MAX_BYTES = 50 * 2**20
 
 
-def open_sheet(args: argparse.Namespace, keeps_empty_rows: bool = False, **changed: Any) -> Sheet:
+def open_sheet(args: argparse.Namespace, keeps_empty_rows: bool = False) -> Sheet:
     options = {name: getattr(args, name) for name in (*READER_OPTIONS, "header", "missing")}
-    sheet = read_sheet(args.file, max_bytes=MAX_BYTES, **options | changed)
+    sheet = read_sheet(args.file, max_bytes=MAX_BYTES, **options)
     return sheet if keeps_empty_rows else sheet.without_empty_rows()
 
 

@@ -32,7 +32,8 @@ def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None) -> None
     print(told(fit), end="\n\n")
     if getattr(args, "output", None):
         filled, added = results_by_row(fit)
-        write_back(sheet, filled, added, args.output) if sheet else write_table(
-            pd.DataFrame(added), args.output
-        )
+        if sheet:
+            write_back(sheet, filled, added, args.output)
+        else:
+            write_table(pd.DataFrame(added), args.output)
     save_plot(args, fit.plot().figure)
