@@ -1,18 +1,48 @@
 """Compiling a closure once, however often it is made anew."""
 
 import hashlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from numpyro_levy import _cache
 from numpyro_levy._arrays import has_tracer
 
 
-def opened(function: Callable[..., Any], *args: Any, least_size: int = 0) -> tuple[Any, list[Any]]:
-    """The function as f(constants, *args), with the arrays of this size or more that it closes over."""
+class Opened(NamedTuple):
+    """A function as evaluate(constants, *args)."""
+
+    evaluate: Callable[..., Any]
+    constants: list[Any]
+    # The arrays that it still closes over, itself or in the functions that it calls.
+    enclosed: list[Any]
+
+    def digest(self, lowered: Any) -> tuple[str, ...]:
+        """All that tells one program from another. Newer JAX leaves large arrays out of the text."""
+        digest = hashlib.sha256(lowered.as_text().encode())
+        for array in self.enclosed:
+            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        return digest.hexdigest(), str(lowered.in_tree), str(lowered.out_tree)
+
+
+def _inner_constants(program: Any) -> Iterator[Any]:
+    for equation in program.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values()), lambda x: not _is_list(x)):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from getattr(inner, "consts", ())
+                yield from _inner_constants(inner)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def opened(function: Callable[..., Any], *args: Any, least_size: int = 0) -> Opened:
+    """The arrays of this size or more that the function closes over become its first argument."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     is_given = [x.size >= least_size for x in program.consts]
 
@@ -24,12 +54,9 @@ def opened(function: Callable[..., Any], *args: Any, least_size: int = 0) -> tup
         found = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, all_of))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-    return evaluate, [x for x, flag in zip(program.consts, is_given, strict=True) if flag]
-
-
-def text_digest(lowered: Any) -> tuple[str, ...]:
-    digest = hashlib.sha256(lowered.as_text().encode()).hexdigest()
-    return digest, str(lowered.in_avals), str(lowered.out_tree)
+    given = [x for x in program.consts if x.size >= least_size]
+    small = [x for x in program.consts if x.size < least_size]
+    return Opened(evaluate, given, [*small, *_inner_constants(program)])
 
 
 def default_device() -> Any:
@@ -55,19 +82,19 @@ def run_compiled(function: Callable[..., Any], *args: Any, options: Any = None) 
         return found
 
     with jax.default_matmul_precision("highest"):
-        evaluate, constants = opened(leaves)
+        evaluate, constants, _ = program = opened(leaves)
     if has_tracer(constants):
         return structures[0].unflatten(evaluate(constants))
     with jax.core.eval_context():
-        lowered, device = jax.jit(evaluate).lower(constants), default_device()
+        lowered, device = jax.jit(evaluate, keep_unused=True).lower(constants), default_device()
         places = [x.sharding for x in constants if getattr(x, "committed", False)]
-        name = _cache.name_for(text_digest(lowered), places, options, device=device)
+        name = _cache.name_for(program.digest(lowered), places, options, device=device)
 
         def run() -> Any:
-            (program,) = _cache.kept(
+            (compiled,) = _cache.kept(
                 name, lambda: [lowered.compile(options)], None if places else device
             )
-            return structures[0].unflatten(program(constants))
+            return structures[0].unflatten(compiled(constants))
 
         try:
             return run()

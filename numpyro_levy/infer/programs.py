@@ -12,7 +12,7 @@ import numpyro
 from jax import Array, lax
 
 from numpyro_levy import _cache
-from numpyro_levy._compiled import opened, text_digest
+from numpyro_levy._compiled import Opened, opened
 from numpyro_levy._native import COMPILE_SOONER
 from numpyro_levy.core.draws import HANDLER_LOCK
 from numpyro_levy.infer import policy
@@ -136,18 +136,18 @@ class Compiler:
     def _both(self) -> tuple[Callable[..., Any], ...]:
         return _functions(self.recipe, self.data)
 
-    def _opened(self, which: int, *args: Any) -> tuple[Any, list[Any]]:
+    def _opened(self, which: int, *args: Any) -> Opened:
         least = LEAST_PASSED if self.recipe.is_closed else 2**62
         with HANDLER_LOCK:
             return opened(self._both[which], self.data, *args, least_size=least)
 
     @functools.cached_property
-    def _start(self) -> tuple[Any, list[Any]]:
+    def _start(self) -> Opened:
         return self._opened(0, np.uint32(0), np.int32(0))
 
     @functools.cached_property
-    def _advance(self) -> tuple[Any, list[Any]]:
-        state = jax.eval_shape(*self._start, self.data, np.uint32(0), np.int32(0))[0]
+    def _advance(self) -> Opened:
+        state = jax.eval_shape(*self._start[:2], self.data, np.uint32(0), np.int32(0))[0]
         return self._opened(1, state, *np.zeros(3, np.int32))
 
     def _key(self) -> tuple:
@@ -166,14 +166,14 @@ class Compiler:
         constants: list[Any] = [[], []]
 
         def lower_start() -> Any:
-            constants[0] = placed(self._start[1])
-            return jax.jit(self._start[0]).lower(
+            constants[0] = placed(self._start.constants)
+            return jax.jit(self._start.evaluate, keep_unused=True).lower(
                 constants[0], data, *placed((np.uint32(0), np.int32(0)))
             )
 
         def lower_advance(first: Any) -> Any:
             constants[1], state, options = (
-                placed(self._advance[1]),
+                placed(self._advance.constants),
                 first.out_info[0],
                 dict[str, Any](),
             )
@@ -184,7 +184,7 @@ class Compiler:
                 )
                 options["out_shardings"] = (places, None)
             sizes = placed(tuple(np.zeros(3, np.int32)))
-            return jax.jit(self._advance[0], **options).lower(constants[1], data, state, *sizes)
+            return jax.jit(self._advance.evaluate, keep_unused=True, **options).lower(constants[1], data, state, *sizes)
 
         def compile_both(first: Any, get_second: Callable[[], Any]) -> list[Any]:
             with ThreadPoolExecutor(
@@ -201,7 +201,7 @@ class Compiler:
         key, compile_all = self._key() if not self.recipe.is_closed else (), from_scratch
         if self.recipe.is_closed:  # Its text is always a safe key.
             second = lower_advance(first := lower_start())
-            key = (text_digest(first), text_digest(second))
+            key = (self._start.digest(first), self._advance.digest(second))
             compile_all = functools.partial(compile_both, first, lambda: second)  # type: ignore[assignment]
         name = _cache.name_for(key, device=device)
         start, advance = _cache.kept(name, compile_all, None if self.is_sharded else device)

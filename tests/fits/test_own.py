@@ -18,6 +18,7 @@ import pytest
 from numpyro.infer import NUTS, Predictive
 
 import numpyro_levy as nl
+from numpyro_levy._compiled import run_compiled
 from numpyro_levy.infer import chains
 from numpyro_levy.infer.runner import Run
 from tests.helpers import KEY, assert_mean, galaxy_model, run
@@ -243,3 +244,12 @@ def test_the_cache_can_be_off_shared_or_unwritable(tmp_path, monkeypatch):
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
         monkeypatch.setenv(_cache.SWITCH, "0")
         assert _cache.folder() is None and not (tmp_path / "other").exists()
+
+
+def test_a_program_is_known_by_the_arrays_that_it_encloses():
+    """Newer JAX keeps a large array out of a program's text, so the text alone would mix two up."""
+
+    def total_of(array):
+        return run_compiled(jax.jit(lambda x: x + array.sum()), 1.0)
+
+    assert [total_of(jnp.full(2000, x)) for x in (1.0, 2.0)] == [2001, 4001]
