@@ -23,8 +23,10 @@ from numpyro_levy.distributions.sticks import GEM, PitmanYorProcess, PoissonDiri
 from numpyro_levy.distributions.truncated import TruncatedBeta, TruncatedExponential, TruncatedGamma
 from numpyro_levy.distributions.truncated_normal import TruncatedMultivariateNormal
 from numpyro_levy.features import blocks as _feature_moves
+from numpyro_levy.features.cut_normal import CutNormal
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
 from numpyro_levy.features.seen_species import SeenSpecies
+from numpyro_levy.features.summed import LatentFeatures
 from numpyro_levy.fields import block as _field_moves
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
@@ -75,6 +77,7 @@ from numpyro_levy.survival import (
     GammaProcessSurvival,
 )
 from numpyro_levy.survival.cox import CoxLikelihood
+from numpyro_levy.survival.inspections import Inspections
 from numpyro_levy.survival.lifetimes import kaplan_meier
 from numpyro_levy.truncation import (
     moment_gap,
@@ -85,6 +88,7 @@ from numpyro_levy.truncation import (
 
 # The ready models are written in the names above, as a user's are, so the fits come last.
 # isort: split
+from numpyro_levy.fits.factors.fit import fit_factors
 from numpyro_levy.fits.field.fit import fit_field
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.graph.fit import fit_graph
@@ -119,6 +123,7 @@ __all__ = [
     "CommunityGraph",
     "CompoundPoissonProcess",
     "CoxLikelihood",
+    "CutNormal",
     "DamienWalker",
     "DirichletCategoricalBase",
     "EncodedTable",
@@ -133,8 +138,10 @@ __all__ = [
     "IndianBuffet",
     "InfiniteHMM",
     "InfiniteMixture",
+    "Inspections",
     "InverseGaussianProcess",
     "LaggedBase",
+    "LatentFeatures",
     "LevyMeasure",
     "NormalInverseGamma",
     "NormalInverseWishart",
@@ -164,6 +171,7 @@ __all__ = [
     "credible_band",
     "crm",
     "datasets",
+    "fit_factors",
     "fit_field",
     "fit_graph",
     "fit_mixture",

@@ -7,7 +7,17 @@ import os
 import sys
 
 from numpyro_levy._cache import SWITCH
-from numpyro_levy.cli import events, field, graph, mixture, regimes, species, survival, topics
+from numpyro_levy.cli import (
+    events,
+    factors,
+    field,
+    graph,
+    mixture,
+    regimes,
+    species,
+    survival,
+    topics,
+)
 from numpyro_levy.cli.options import execute
 
 SUBCOMMANDS = {
@@ -19,6 +29,7 @@ SUBCOMMANDS = {
     "regimes": regimes,
     "topics": topics,
     "graph": graph,
+    "factors": factors,
 }
 
 

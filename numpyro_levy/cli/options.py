@@ -30,6 +30,7 @@ FLAG_ARGUMENTS = (
     *(
         "strata",
         "frailty",
+        "upper",
         "entry",
         "sequences",
         "lags",

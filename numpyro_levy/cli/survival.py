@@ -17,6 +17,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         ("strata", "a column whose levels each have a baseline curve"),
         ("entry", "the time at which each subject came under observation"),
         ("frailty", "a column of groups whose members share a frailty"),
+        ("upper", "the time by which each had failed, in place of an event: empty if it had not"),
         ("weights", "a column that says how many subjects each row stands for"),
     ):
         options.add_argument(f"--{name}", metavar="NAME", help=about)
@@ -40,11 +41,14 @@ def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
     roles: dict[str, Any] = {
         role: name and find_column(sheet.table, name)
-        for role in ("strata", "entry", "frailty", "weights")
+        for role in ("strata", "entry", "frailty", "weights", "upper")
         if (name := getattr(args, role))
     }
     whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))
     names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
+    if args.upper and names:
+        show(args, fit_survival(whole, names[0], None, names[1:], **roles, **settings(args)))
+        return
     if len(names) < 2:
         raise ValueError("a time and an event column are needed. Choose them with --columns.")
     (time, event), covariates = names[:2], names[2:]

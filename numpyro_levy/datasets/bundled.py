@@ -1,5 +1,6 @@
 """The data sets that come with the package. `CREDITS.md`, beside them, gives their sources."""
 
+import json
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -295,3 +296,62 @@ def miserables() -> "pd.DataFrame":
     (254, 3)
     """
     return _table("miserables")
+
+
+def cosmesis() -> "pd.DataFrame":
+    """Months between the two visits at which 95 patients' breasts were seen to have changed.
+
+    An empty `upper` is right-censored. From Beadle and others (1984), by Klein and Moeschberger (1997).
+
+    >>> list(nl.datasets.cosmesis())
+    ['lower', 'upper', 'treatment']
+    """
+    return _table("cosmesis")
+
+
+def turbine() -> "pd.DataFrame":
+    """432 turbine wheels, each inspected once for cracks, by hundreds of hours (Nelson 1982).
+
+    >>> list(nl.datasets.turbine())
+    ['hours', 'inspected', 'failed']
+    """
+    return _table("turbine")
+
+
+def bfi() -> "pd.DataFrame":
+    """2,800 people's answers to 25 personality items, from 1 to 6 (Revelle, Wilt and Rosenthal 2010).
+
+    An item's letter names its trait.
+
+    >>> nl.datasets.bfi().shape
+    (2800, 25)
+    """
+    return _table("bfi")
+
+
+def bei_terrain() -> "pd.DataFrame":
+    """Elevation and slope at the centres of 10 m cells in the plot of :func:`bei`.
+
+    Collected by Hubbell, Foster and Condit.
+
+    >>> list(nl.datasets.bei_terrain())
+    ['x', 'y', 'elevation', 'slope']
+    """
+    return _table("bei_terrain")
+
+
+def sids() -> "pd.DataFrame":
+    """Births and sudden infant deaths in North Carolina's 100 counties, 1974-78 and 1979-84.
+
+    `geometry` holds the borders, in degrees, as GeoJSON. From Symons, Grimson and Yuan (1983) and
+    Cressie (1991).
+
+    >>> int(nl.datasets.sids().deaths_1974.sum())
+    667
+    """
+    import pandas as pd
+
+    features = json.loads((resources.files(__package__) / "sids.geojson").read_text())["features"]
+    table = pd.DataFrame([x["properties"] | {"geometry": x["geometry"]} for x in features])
+    table.attrs["degrees"] = True
+    return table.set_index("county")

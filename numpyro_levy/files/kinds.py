@@ -80,7 +80,7 @@ def _numeric_kind(numbers: np.ndarray) -> str:
     return "positive" if numbers.mean() < REACH_OF_ZERO * sd else "number"
 
 
-def _infer(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
+def infer_kind(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
     """The column's kind, and the reason if it is not the obvious one."""
     import pandas as pd
 
@@ -291,7 +291,9 @@ def read_columns(
         if name in types:
             kind, note = choice(f"types[{name!r}]", types[name], TYPES), ""
         else:
-            kind, note = _infer(name, values, is_alone=frame.shape[1] - (groups is not None) == 1)
+            kind, note = infer_kind(
+                name, values, is_alone=frame.shape[1] - (groups is not None) == 1
+            )
         if kind in NUMERIC:
             columns.append(_numeric_column(name, values, kind, name not in types))
         elif kind == "angle":

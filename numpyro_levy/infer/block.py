@@ -169,6 +169,10 @@ class Block:
     def start(self, key: Array, snapshot: Snapshot) -> PyTree:
         raise NotImplementedError
 
+    def moved_to(self, state: PyTree, values: Values) -> PyTree:
+        """The first state, with whichever of the user's starting values the block can take."""
+        return state
+
     def values(self, state: PyTree) -> Values:
         """The values of its sites."""
         raise NotImplementedError

@@ -184,7 +184,9 @@ class Compiler:
                 )
                 options["out_shardings"] = (places, None)
             sizes = placed(tuple(np.zeros(3, np.int32)))
-            return jax.jit(self._advance.evaluate, keep_unused=True, **options).lower(constants[1], data, state, *sizes)
+            return jax.jit(self._advance.evaluate, keep_unused=True, **options).lower(
+                constants[1], data, state, *sizes
+            )
 
         def compile_both(first: Any, get_second: Callable[[], Any]) -> list[Any]:
             with ThreadPoolExecutor(

@@ -26,7 +26,8 @@ SPREAD_PER_TRY = 0.05
 
 def typical_start(site: Site) -> Any:
     """Near the prior median. A measure's atoms would all be the same there, so they are spread."""
-    return init_to_uniform(site) if is_measure_site(site) else init_to_median(site)
+    is_spread = is_measure_site(site) or getattr(site["fn"], "starts_spread", False)
+    return init_to_uniform(site) if is_spread else init_to_median(site)
 
 
 def starting_snapshot(

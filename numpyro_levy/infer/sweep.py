@@ -57,8 +57,12 @@ class Sweeper(NamedTuple):
         for block in plan.blocks:
             info |= {f"{block.name}_{move.name}": jnp.zeros(()) for move in block.all_moves}
         info |= {f"{block.name}_hamiltonian": jnp.zeros(()) for block in plan.joint_blocks}
+        wanted = getattr(strategy, "keywords", {}).get("values", {})  # those of `init_to_value`
         return Chain(
-            {b.name: b.start(fold_in(block_key, i), snapshot) for i, b in enumerate(plan.blocks)},
+            {
+                b.name: b.moved_to(b.start(fold_in(block_key, i), snapshot), wanted)
+                for i, b in enumerate(plan.blocks)
+            },
             plan.general.start(coordinates, snapshot),
             jax.tree.map(jnp.asarray, snapshot.values(plan.forward)),
             info,

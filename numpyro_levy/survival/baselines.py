@@ -10,10 +10,13 @@ It is NumPy, since every stratum has a size of its own, which JAX would compile 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 BATCH_SIZE = 2**21
 # Between log risks this far apart, a cubic errs by about a part in a million.
 LATTICE_STEP = 0.125
+# Each cell between two inspections is drawn in this many parts.
+PARTS_OF_A_CELL = 8
 
 
 class Lifetimes(NamedTuple):
@@ -146,3 +149,55 @@ class Timeline:
         share = np.clip(left / np.maximum(drops[each, piece], 1e-300), 0, 1)
         within = self.ends[piece] - share * (self.ends - self.starts)[piece]
         return np.where(left >= 0, within, self.ends[-1] - left / last_rates)
+
+
+class InspectedTimeline(Timeline):
+    """The same where a draw holds the hazard's increments over cells, which stand for the `risks`.
+
+    No data say how an increment is spread within its cell, so there the gamma process keeps its
+    prior, a Dirichlet process. A cell that holds further inspections has a constant hazard.
+    """
+
+    def __init__(
+        self, knots: np.ndarray, is_even: np.ndarray, rate: float, concentration: float, grid: Any
+    ):
+        self.concentration = concentration
+        parts = np.linspace(knots[:-1], knots[1:], PARTS_OF_A_CELL + 1)
+        times = np.unique(np.r_[parts.ravel(), grid])
+        self.starts, self.ends, self.causes = times[:-1], times[1:], np.zeros(len(times) - 1, int)
+        self.places = np.searchsorted(self.ends, grid, "right")
+        self.shapes = concentration * rate * np.diff(times)
+        # The pieces after these lie beyond the last inspection.
+        self.cells = np.searchsorted(knots, self.ends[self.ends <= knots[-1]]) - 1
+        widths = np.diff(knots)[self.cells]
+        self.cell_shapes, self.is_even = concentration * rate * widths, is_even[self.cells]
+        self.passed = (self.ends[: len(widths)] - knots[self.cells]) / widths
+        self.firsts = np.searchsorted(self.cells, np.arange(len(knots) - 1))
+
+    def _by_piece(self, since_knot: np.ndarray) -> np.ndarray:
+        drops = np.diff(since_knot, prepend=0.0)
+        drops[..., self.firsts] = since_knot[..., self.firsts]
+        return drops
+
+    def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = new.T * risks[0, self.cells]
+        drops, at = whole * self.passed, ~self.is_even & (self.passed < 1)
+        shapes = self.cell_shapes[at]
+        outliving = special.hyp1f1(shapes * self.passed[at], shapes, -np.minimum(whole[:, at], 1e6))
+        drops[:, at] = -np.log(np.maximum(outliving, 1e-300))
+        beyond = self.shapes[len(self.cells) :] * np.log1p(new.T / self.concentration)
+        return np.hstack([self._by_piece(drops), beyond])
+
+    def draw_drops(
+        self, rng: np.random.Generator, risks: np.ndarray, new: np.ndarray
+    ) -> np.ndarray:
+        # Gamma variables of such small shapes are 0 in floats, and their logarithms are not.
+        logs = (
+            np.log(rng.gamma(1 + self.shapes))
+            - rng.exponential(size=len(self.shapes)) / self.shapes
+        )
+        within, beyond = np.split(logs, [len(self.cells)])
+        weights = np.exp(within - np.maximum.reduceat(within, self.firsts)[self.cells])
+        shares = weights / np.bincount(self.cells, weights)[self.cells]
+        shares = np.where(self.is_even, self._by_piece(self.passed), shares)
+        return new.T * np.r_[shares * risks[0, self.cells], np.exp(beyond) / self.concentration]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -17,6 +18,8 @@ from numpyro_levy.distributions.hazard import cumulative_hazard, log_hazard, req
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.quadrature import along_first_axis, unit_legendre
 from numpyro_levy.survival.fixed_jumps import log_hits
+from numpyro_levy.survival.increments import increments_of
+from numpyro_levy.survival.inspections import InspectedLifetimes, Inspections, holds_intervals
 from numpyro_levy.survival.jump_laws import BetaFamily, GammaFamily
 from numpyro_levy.survival.leave_one_out import (
     DependentLifetimes,
@@ -208,13 +211,29 @@ class NeutralToTheRight(AttributeTree):
         log_relative_risk: Numeric = None,
         *,
         strata: Numeric = None,
+        upper: Numeric = None,
     ) -> None:
         """Add :meth:`log_marginal_likelihood` to a NumPyro model as the site `name`.
 
         The site's pointwise log likelihood, which ArviZ reads, is each subject's predictive density
         given all the others. Beside regression coefficients, keep the prior and the concentration
         fixed: learning either biases the coefficients, and gives a warning under NUTS.
+
+        With `upper`, or if `times` are ``pd.Interval`` or :class:`Inspections`, each failure lies in an
+        interval. The curve is then latent: ``{name}_increments`` are those of -log S in each cell, and
+        ``{name}_survival`` is S at the knots, both with a row for each stratum. An increment's law is
+        exact for a gamma or a beta-Stacy process of constant concentration, and otherwise has the
+        process's first two moments.
         """
+        if upper is not None or holds_intervals(times):
+            is_whole = isinstance(times, Inspections)
+            extra = {"events": events} | (
+                {"upper": upper, "entry": entry, "strata": strata} if is_whole else {}
+            )
+            if given := [key for key, x in extra.items() if x is not None]:
+                raise ValueError(f"The intervals already say what {given} would: leave that out.")
+            seen = times if is_whole else Inspections(times, upper, entry, strata=strata)
+            return self._observe_inspections(name, seen, log_relative_risk)
         columns = {"times": times, "events": events, "entry": entry}
         tables = self._tables(strata, **columns, log_relative_risk=log_relative_risk)
         times = aligned_columns(times=times)["times"]
@@ -230,6 +249,20 @@ class NeutralToTheRight(AttributeTree):
         observe_lifetimes(
             name, DependentLifetimes(self._log_joint(tables), len(times), pointwise), times
         )
+
+    def _observe_inspections(self, name: str, seen: Inspections, log_risks: Numeric) -> None:
+        log_risks = as_float(0.0 if log_risks is None else log_risks)
+        if log_risks.shape not in ((), seen.lower.shape):
+            raise ValueError(
+                f"log_relative_risk has shape {log_risks.shape}: give one for each of the "
+                f"{len(seen.lower)} subjects."
+            )
+        law = increments_of(self, seen)
+        increments = jnp.exp(law.logs(numpyro.sample(f"{name}_folded", law)))
+        numpyro.deterministic(f"{name}_increments", increments)
+        drops = jnp.pad(jnp.cumsum(increments, 1), ((0, 0), (1, 0)))
+        numpyro.deterministic(f"{name}_survival", jnp.exp(-drops))
+        numpyro.sample(name, InspectedLifetimes(seen, increments, log_risks), obs=seen.lower)
 
 
 class BetaProcessSurvival(NeutralToTheRight):

@@ -27,11 +27,6 @@ def in_days(values: Any) -> Any:
     import pandas as pd
 
     cells = np.asarray(values)
-    if cells.dtype == object and any(isinstance(x, pd.Interval) for x in cells.flat[:100]):
-        raise ValueError(
-            "The times are intervals, and this fit takes exact and right-censored times. For "
-            "intervals, put an InfiniteMixture in NumPyro's IntervalCensoredDistribution."
-        )
     if cells.dtype.kind == "m" or (
         cells.dtype == object and cells.size and hasattr(cells.flat[0], "days")
     ):

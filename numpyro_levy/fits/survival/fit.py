@@ -1,5 +1,6 @@
 """Proportional hazards for a table, in one call."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +10,15 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
 from numpyro_levy.fits.survival.data import Study, by_subject, column_of
-from numpyro_levy.fits.survival.model import hazard_model
+from numpyro_levy.fits.survival.inspected import InspectedFit, InspectedStudy, with_an_end
+from numpyro_levy.fits.survival.model import hazard_model, inspection_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
+from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
+from numpyro_levy.survival.inspections import holds_intervals
+from numpyro_levy.survival.priors import MIN_STRATUM
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +26,10 @@ if TYPE_CHECKING:
 __all__ = ["SurvivalFit", "fit_survival"]
 
 EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500)
+# The weight of the baseline's prior, in subjects.
+CONCENTRATION = 0.1
+# From this many inspected subjects on, every cell has data, and fewer draws are enough.
+MANY_SUBJECTS = 20_000
 
 
 def _doubt(draws: Draws) -> str | None:
@@ -34,6 +43,33 @@ def _(study: Study) -> Job:
     return Job(Recipe(hazard_model, (("num_groups", num_groups),)), tuple(data), EFFORT, _doubt)
 
 
+@job_for.register
+def _(study: InspectedStudy) -> Job:
+    *data, num_groups = study.model_args
+    options = Options(checks=False, target_accept=0.9)
+    recipe = Recipe(inspection_model, (("num_groups", num_groups),), options)
+
+    def doubt(draws: Draws) -> str | None:
+        return _doubt(draws) or disagreement(study.curve_rows(draws))
+
+    effort = EFFORT if len(study.table) < MANY_SUBJECTS else Effort(2, 150, 200, budget=2)
+    return Job(recipe, tuple(data), effort, doubt)
+
+
+def _inspection_weight(table: "pd.DataFrame", strata: Any) -> float:
+    """A weaker prior would explain many distinct intervals by a few steps, with bands too narrow."""
+    size = (
+        len(table) if strata is None else table[strata].value_counts().loc[lambda x: x > 0].median()
+    )
+    if size < MIN_STRATUM:
+        warnings.warn(
+            f"Most strata have fewer than {MIN_STRATUM} subjects, and with intervals that biases the "
+            f'hazard ratios. Pass frailty="{strata}" in place of the strata.',
+            stacklevel=3,
+        )
+    return float(np.cbrt(size) / 3)
+
+
 def fit_survival(
     table: "pd.DataFrame",
     time: Any,
@@ -42,14 +78,15 @@ def fit_survival(
     *,
     strata: Any = None,
     entry: Any = None,
-    concentration: float = 0.1,
+    concentration: float | None = None,
     seed: int = 0,
     censored: Any = None,
     frailty: Any = None,
     weights: Any = None,
+    upper: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_samples: int | None = 500,
+    num_samples: int | None = None,
     budget: int | None = None,
     time_limit: float | None = None,
     progress_bar: bool | None = None,
@@ -59,13 +96,18 @@ def fit_survival(
     Text and categorical covariates become indicators of all levels but the first, and all are
     centred. The coefficients' likelihood is Cox's, with Efron's rule for ties, so strata may be as
     small as pairs. Given them, each level of `strata` has its own baseline h. That has a gamma process
-    prior around the data's crude rate, which counts like `concentration` subjects. There are 2
-    chains. Reference: Kalbfleisch (1978), Non-parametric Bayesian analysis of survival time data.
+    prior around the data's crude rate, which counts like `concentration` subjects, by default
+    0.1. There are 2 chains. Reference: Kalbfleisch (1978), Non-parametric Bayesian analysis of survival
+    time data.
 
     :param censored: the value of `event` that marks a censored time. Every other value is a cause,
         with a baseline and coefficients of its own. Events that are 0 and 1 do not need it.
     :param frailty: a column of groups, whose members share a normal term in their log hazard.
     :param weights: a column that says how many subjects each row stands for.
+    :param upper: a column by which each subject had failed, where `time` is the last time at which it
+        was sound. An empty `upper` is right-censored, an empty `time` is left-censored, and equal
+        ends are exact. `time` may instead hold ``pd.Interval``. The baseline is then drawn with the
+        coefficients, and its prior counts like a third of the cube root of a stratum's size.
 
     The settings are those of :func:`fit_model`.
 
@@ -77,13 +119,25 @@ def fit_survival(
     import pandas as pd
 
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-    names = [x for x in (time, event, *covariates, strata, entry, frailty) if x is not None]
+    names = [x for x in (time, upper, event, *covariates, strata, entry, frailty) if x is not None]
+    is_inspected = upper is not None or holds_intervals(column_of(table, time))
+    if is_inspected and event is not None:
+        raise ValueError(
+            f"event = {event!r}: with intervals, an empty upper end marks a censored subject, and "
+            "competing risks are not supported. Leave the event out, and name any covariates=."
+        )
+    table = with_an_end(table, time, upper) if is_inspected else table
     table = table if weights is None else by_subject(table, weights)
     table = pd.DataFrame(
         {name: column_of(table, name).array for name in names}, table.index, copy=True
     )
+    if concentration is None:
+        concentration = _inspection_weight(table, strata) if is_inspected else CONCENTRATION
     concentration = parameter("concentration", concentration)
-    study = Study(table, time, event, covariates, strata, entry, frailty, censored, concentration)
+    columns = (table, time, event, covariates, strata, entry, frailty, censored, concentration)
+    if is_inspected:
+        return fitted(InspectedFit, InspectedStudy(*columns, upper), settings)
+    study = Study(*columns)
     data = study.lifetimes[0]
     parameter("total time at risk", np.sum(data.times - data.entry))
     if covariates or frailty is not None:

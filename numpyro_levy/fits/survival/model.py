@@ -1,4 +1,4 @@
-"""The default model of lifetimes. To change it, copy this file and give `hazard_model` to `fit_model`."""
+"""The default models of lifetimes. To change one, copy this file and give it to `fit_model`."""
 
 from typing import Any
 
@@ -12,7 +12,21 @@ PRIOR_SD = 3.0
 
 def hazard_model(cox: Any, x: Any, axes: Any, scales: Any, groups: Any, num_groups: int) -> None:
     """`cox` is the `nl.CoxLikelihood` of the lifetimes, and `x` holds the covariates over their `scales`."""
-    log_risks = jnp.zeros(cox.events.shape)
+    cox.observe("lifetimes", _log_risks(len(cox.events), x, axes, scales, groups, num_groups))
+
+
+def inspection_model(
+    baseline: Any, seen: Any, x: Any, axes: Any, scales: Any, groups: Any, num_groups: int
+) -> None:
+    """`baseline` is an `nl.GammaProcessSurvival`, and `seen` are the `nl.Inspections`."""
+    (log_risks,) = _log_risks(1, x, axes, scales, groups, num_groups)
+    baseline.observe("lifetimes", seen, log_relative_risk=log_risks)
+
+
+def _log_risks(
+    num_causes: int, x: Any, axes: Any, scales: Any, groups: Any, num_groups: int
+) -> Any:
+    log_risks = jnp.zeros((num_causes, len(x)))
     if x.shape[1]:
         # Along the covariates' principal axes the posterior is about uncorrelated, and the prior is the same.
         prior = Normal(0.0, PRIOR_SD).expand([len(log_risks), x.shape[1]]).to_event(2)
@@ -28,4 +42,4 @@ def hazard_model(cox: Any, x: Any, axes: Any, scales: Any, groups: Any, num_grou
                 "frailty", spread * numpyro.sample("standard_frailty", Normal())
             )
         log_risks += frailty[groups]
-    cox.observe("lifetimes", log_risks)
+    return log_risks

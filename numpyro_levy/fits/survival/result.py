@@ -70,7 +70,10 @@ class SurvivalFit(Fit):
         return hazard_model, self._study.arguments
 
     def _contents(self) -> dict[str, Any]:
-        return {field.name: getattr(self._study, field.name) for field in dataclasses.fields(Study)}
+        return {
+            field.name: getattr(self._study, field.name)
+            for field in dataclasses.fields(self._study)
+        }
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
@@ -106,8 +109,25 @@ class SurvivalFit(Fit):
         )
 
     @property
+    def _last_time(self) -> float:
+        return self._lifetimes.times.max()
+
+    @property
     def _grid(self) -> np.ndarray:
-        return np.linspace(0, self._lifetimes.times.max(), CURVE_POINTS)
+        return np.linspace(0, self._last_time, CURVE_POINTS)
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the curves' posterior is known with no chain."""
+        return not self._draws.size and "frailty" not in self.samples
+
+    def _trends(self, cause: int, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How each covariate's effect goes with time, as a correlation, and its standard error."""
+        return self._cox.risk_sets[cause].trends(self._x, risks, self._lifetimes.times)
+
+    def _estimate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        times, causes, entry = self._lifetimes.take(rows)
+        return kaplan_meier(times, causes >= 0, entry)
 
     def _observed(self) -> Draws:
         return {"lifetimes": self._lifetimes.times}
@@ -132,12 +152,8 @@ class SurvivalFit(Fit):
             if "frailty" in self.samples
             else 0.0
         )
-        for code, (sets, means) in enumerate(
-            zip(self._cox.risk_sets, self._draws.mean(0), strict=True)
-        ):
-            trends = sets.trends(
-                self._x, np.exp(self._x @ means + frailties), self._lifetimes.times
-            )
+        for code, means in enumerate(self._draws.mean(0) if self._draws.size else ()):
+            trends = self._trends(code, np.exp(self._x @ means + frailties))
             for place, (trend, spread) in enumerate(zip(*trends, strict=True)):
                 name, owner = self._names()[code * len(means) + place], owners[place]
                 how = (
@@ -156,10 +172,11 @@ class SurvivalFit(Fit):
                         cure,
                     )
                 )
-        if not found:
-            times, causes, entry = self._lifetimes.take(self._cox.strata == 0)
-            subject, at = self._study.table[self._cox.strata == 0][:1], np.median(times)
-            estimate = kaplan_meier(times, causes >= 0, entry)
+        if not found and (estimate := self._estimate(is_first := self._cox.strata == 0)):
+            subject, at = (
+                self._study.table[is_first][:1],
+                np.median(self._lifetimes.times[is_first]),
+            )
             observed = estimate[1][np.searchsorted(estimate[0], at, "right") - 1]
             curves = self.sample_survival(
                 subject.drop(columns=[self._study.frailty], errors="ignore"), at, 100
@@ -185,7 +202,7 @@ class SurvivalFit(Fit):
 
         With no covariate and no frailty the draws are exact, and there are twice as many.
         """
-        if self._rows():
+        if not self._is_exact:
             return super().resume(budget, time_limit)
         num_chains, size = self._run.overflow.shape
         return exact_fit(self._study, (num_chains, 2 * size), size)
@@ -255,7 +272,7 @@ class SurvivalFit(Fit):
             rows[name] = {"mean": found["mean"], "sd": found["sd"], **own, "per": step} | found
         if "frailty_variance" in self.samples:
             rows["frailty variance"] = diagnose(self._run.draws["frailty_variance"])
-        if not rows:
+        if not self._draws.size and "frailty" not in self.samples:
             times = np.unique(np.quantile(self._lifetimes.times, [0.25, 0.5, 0.75]))
             subjects, by = self.typical_subjects()
             curves = self.sample_survival(subjects, times)
@@ -267,8 +284,12 @@ class SurvivalFit(Fit):
                 }
         return pd.DataFrame(rows).T
 
-    def _risks(self, draw: int, rows: np.ndarray) -> np.ndarray:
-        """Of fitted subjects: causes by subjects."""
+    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
+        data, concentration = self._lifetimes.take(own), self._study.concentration
+        return Timeline(data, self._cox.crude_rates, concentration, grid)
+
+    def _given(self, draw: int, rows: np.ndarray) -> np.ndarray:
+        """What a timeline needs of a draw: these fitted subjects' risks, for each cause."""
         logs = self._draws[draw] @ self._x[rows].T
         if "frailty" in self.samples:
             logs += self.samples["frailty"][draw, self._frailty_codes[rows]]
@@ -283,10 +304,7 @@ class SurvivalFit(Fit):
         codes = study.codes(study.strata, subjects)
         for code in np.unique(codes):
             own = np.flatnonzero(self._cox.strata == code)
-            line = Timeline(
-                self._lifetimes.take(own), self._cox.crude_rates, study.concentration, grid
-            )
-            yield np.flatnonzero(codes == code), own, line
+            yield np.flatnonzero(codes == code), own, self._timeline(own, grid)
 
     def _read(self, subjects: Any) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         """The covariates, each subject's fitted group or -1, and the groups as the user names them."""
@@ -318,11 +336,8 @@ class SurvivalFit(Fit):
             else (np.zeros(1), np.ones(1))
         )
         for new, own, line in self._strata_of(subjects, t):
-            size = (
-                np.clip(AVERAGING_WORK // (2 * len(own)), 20, AVERAGED_DRAWS)
-                if self._draws.size or "frailty" in self.samples
-                else 1
-            )
+            affordable = np.clip(AVERAGING_WORK // len(line.ends), 20, AVERAGED_DRAWS)
+            size = 1 if self._is_exact else affordable
             draws = np.linspace(0, len(self._draws) - 1, size).round().astype(int)
             distinct, twins = np.unique(
                 np.column_stack([groups[new], x[new]]), axis=0, return_inverse=True
@@ -330,7 +345,7 @@ class SurvivalFit(Fit):
             each = distinct.repeat(len(nodes), 0)
             given = (each[:, 1:], each[:, 0].astype(int), np.tile(nodes, len(distinct)))
             total = sum(
-                answer(line, self._risks(draw, own), self._log_risks(draw, *given))
+                answer(line, self._given(draw, own), self._log_risks(draw, *given))
                 for draw in draws
             )
             found[new] = (weights @ np.reshape(total, (len(distinct), len(nodes), -1)) / size)[
@@ -367,7 +382,7 @@ class SurvivalFit(Fit):
                 np.linspace(0, len(self._draws) - 1, size).round().astype(int)
             ):
                 risks, logs = (
-                    self._risks(draw, own),
+                    self._given(draw, own),
                     self._log_risks(draw, x[new], groups[new], fresh[new, place]),
                 )
                 # The subjects come a few at a time, and share the draw's baseline through its seed.
@@ -417,7 +432,7 @@ class SurvivalFit(Fit):
             found = line.lifetimes(drops, np.full(len(drops), level), np.ones(1))
             return np.where(drops.sum(1) < level, np.inf, found)[:, None]
 
-        return self._draws_of(answer, subjects, self._lifetimes.times.max(), num_draws, seed)
+        return self._draws_of(answer, subjects, self._last_time, num_draws, seed)
 
     def _cause(self, cause: Any) -> int:
         is_only = cause is None and len(self.causes) == 1
@@ -459,9 +474,7 @@ class SurvivalFit(Fit):
             )
             return line.lifetimes(line.mean_drops(risks, new), levels, last_rates)[:, None]
 
-        return self._draws_of(
-            answer, subjects, self._lifetimes.times.max(), num_draws, seed, apart=True
-        )
+        return self._draws_of(answer, subjects, self._last_time, num_draws, seed, apart=True)
 
     def typical_subjects(self) -> tuple["pd.DataFrame", Any]:
         """Mean numbers and commonest levels, for each level of one column, and that column's name.
@@ -499,12 +512,11 @@ class SurvivalFit(Fit):
                 is_own = (
                     np.ones(len(table), bool) if by is None else table[by] == subjects[by][index]
                 )
-                times, causes, entry = self._lifetimes.take(np.asarray(is_own))
                 # Kaplan-Meier ignores covariates, so it is shown only where it estimates the same curve.
                 is_alike = not set(self._study.covariates) - {by}
-                estimate = kaplan_meier(times, causes >= 0, entry) if is_alike else None
+                estimate = self._estimate(np.asarray(is_own)) if is_alike else None
                 ax = plot.survival(grid, own, estimate, label=literal(names[index]), ax=ax)
-        ax.set_xlabel(literal(self._study.time))
+        ax.set_xlabel(literal(self._study.time) if type(self) is SurvivalFit else "time")
         return ax
 
 

@@ -1,0 +1,72 @@
+"""Sparse factors of a table, in one call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from numpyro_levy.fits.factors.data import Measurements
+from numpyro_levy.fits.factors.model import factor_model
+from numpyro_levy.fits.factors.result import FactorFit, headline
+from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.infer.block import Options
+from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.infer.model import Values
+from numpyro_levy.infer.programs import Recipe
+from numpyro_levy.infer.runner import Effort, Job, Settings
+
+ROOMS = (32, 64, 128)
+# From this many cells on, the factors are plain and a sweep is slow.
+MANY_CELLS = 500_000
+
+
+def _without_scores(sites: Values, _: Any) -> Values:
+    """They would fill the memory, and any row's scores follow from the rest."""
+    kept = {name: x for name, x in sites.items() if name not in ("scores", "y_imputed")}
+    return kept | {"z": sites["z"].astype(jnp.int8)}
+
+
+@job_for.register
+def _(data: Measurements) -> Job:
+    def doubt(draws: Draws) -> str | None:
+        rows = headline(draws, len(data.y))
+        return disagreement({f"the {name}": x for name, x in rows.items() if "share" in name})
+
+    effort = Effort(2, 500, 100, budget=2, stride=5, rooms=ROOMS)
+    if data.y.size >= MANY_CELLS:
+        effort = Effort(2, 200, 50, budget=2, stride=2, rooms=ROOMS)
+    options = Options(checks=False, sweeps=1)
+    recipe = Recipe(factor_model, (), options, _without_scores, replays=False, room_setting="room")
+    return Job(recipe, (data.y, data.cutpoints), effort, doubt)
+
+
+def fit_factors(
+    table: Any,
+    *,
+    types: Mapping[Any, str] | None = None,
+    seed: int = 0,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    max_clusters: int | None = None,
+    budget: int | None = None,
+    time_limit: float | None = None,
+    progress_bar: bool | None = None,
+) -> FactorFit:
+    """Find how many factors a table's columns share, and which columns each touches.
+
+    Row i of column d is a rising function of mean_d + Σ_k z_dk · value_dk · score_ik + noise, where z
+    is an :class:`IndianBuffet`. That function is a line for numbers, follows the quantiles of a skewed
+    column, and has steps for a binary or an ordinal one. Unordered categories and text are set aside.
+    Reference: Knowles and Ghahramani (2011), Nonparametric Bayesian sparse factor models.
+
+    :param types: a kind for any column, as in :func:`fit_mixture`.
+
+    The settings are those of :func:`fit_model`, and `max_clusters` is the room for factors.
+
+    >>> fit = nl.fit_factors(nl.datasets.bfi().filter(regex="^[CN]")[:300], num_warmup=100, num_samples=20)
+    >>> fit.loadings.abs().idxmax().str[0].tolist()[:2]
+    ['N', 'C']
+    """
+    settings = Settings.among(locals())
+    return fitted(FactorFit, Measurements.of(table, types), settings)

@@ -1,0 +1,194 @@
+"""A study whose failures were found at inspections, and its fit."""
+
+import dataclasses
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+from numpyro.distributions import Exponential
+
+from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.storage import Stored
+from numpyro_levy.fits.survival.data import Study, column_of, in_days
+from numpyro_levy.fits.survival.model import inspection_model
+from numpyro_levy.fits.survival.result import MAX_CURVES, SurvivalFit
+from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.survival.baselines import InspectedTimeline, Lifetimes, Timeline
+from numpyro_levy.survival.inspections import Inspections, Span, cells_of, holds_intervals
+from numpyro_levy.survival.priors import GammaProcessSurvival
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Up to this many cells, every inspection time is a knot. More times than that get fewer cells.
+MAX_EXACT_CELLS, CELLS = 48, (12, 24)
+
+
+def _times_in(column: "pd.Series") -> np.ndarray:
+    import pandas as pd
+
+    numbers = pd.to_numeric(pd.Series(in_days(column), column.index), errors="coerce")
+    if (is_bad := (numbers.isna() & column.notna()) | (column.dtype.kind == "M")).any():
+        row = int(is_bad.argmax())
+        raise ValueError(
+            f'Column "{column.name}" has {column.iloc[row]!r} in row {column.index[row]}: give '
+            "times since the start, as numbers or durations."
+        )
+    return numbers.to_numpy(float, na_value=np.nan)
+
+
+def ends_of(table: "pd.DataFrame", time: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends, of which an empty one is NaN. An error names the row."""
+    columns = [column_of(table, time)] + ([] if upper is None else [column_of(table, upper)])
+    if holds_intervals(columns[0]):
+        if upper is not None:
+            raise ValueError(f'Column "{time}" holds intervals already: leave upper= out.')
+        cells = columns[0].astype(object)
+        columns = [cells.map(lambda x, end=end: getattr(x, end, x)) for end in ("left", "right")]
+    low, high = map(_times_in, columns)
+    low, high = np.where(low == -np.inf, np.nan, low), np.where(high == np.inf, np.nan, high)
+    for is_bad, problem in (
+        (high < low, "its upper end is below the lower one. Correct or swap them"),
+        ((low < 0) | (low == np.inf) | (high <= 0), "a failure must come at a time after 0"),
+    ):
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            raise ValueError(
+                f"The interval in row {table.index[row]} is ({low[row]:g}, {high[row]:g}]: {problem}."
+            )
+    return low, high
+
+
+def with_an_end(table: "pd.DataFrame", time: Any, upper: Any) -> "pd.DataFrame":
+    is_empty = np.isnan(ends_of(table, time, upper)).all(0)
+    if is_empty.any():
+        warnings.warn(
+            f"{is_empty.sum():,} row(s) have neither end of an interval, and were set aside. The "
+            f"first is row {table.index[is_empty.argmax()]}.",
+            stacklevel=3,
+        )
+    return table[~is_empty]
+
+
+@dataclasses.dataclass(frozen=True)
+class InspectedStudy(Study):
+    upper: Any
+
+    @functools.cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lower, upper = ends_of(self.table, self.time, self.upper)
+        has_entry = self.entry is not None
+        entry = _times_in(column_of(self.table, self.entry)) if has_entry else np.zeros(len(lower))
+        return np.where(np.isnan(lower), entry, lower), upper, entry
+
+    @functools.cached_property
+    def inspections(self) -> Inspections:
+        num_times = len(np.unique(np.r_[self._ends]))
+        fewer = int(np.clip(2 * np.cbrt(len(self.table)), *CELLS))
+        max_cells = MAX_EXACT_CELLS * 2 if num_times <= MAX_EXACT_CELLS else fewer
+        strata = self.codes(self.strata, self.table)
+        return Inspections(*self._ends, strata=strata, max_cells=max_cells)
+
+    @functools.cached_property
+    def lifetimes(self) -> tuple[Lifetimes, tuple]:
+        """Each failure at the middle of its interval, which serves only for the crude rate."""
+        lower, (_, upper, entry) = self.inspections.lower, self._ends
+        times = np.where(np.isnan(upper), lower, (lower + upper) / 2)
+        return Lifetimes(times, -np.isnan(upper).astype(int), entry), (1,)
+
+    @functools.cached_property
+    def model_args(self) -> tuple:
+        cox, *others = self.arguments
+        baseline = GammaProcessSurvival(Exponential(cox.crude_rates[0]), self.concentration)
+        return baseline, self.inspections, *others
+
+    def curve_rows(self, draws: Draws) -> Draws:
+        """The baseline at three times, for the first few strata."""
+        curves, knots = draws["lifetimes_survival"], self.inspections.knots
+        places = np.unique(
+            np.searchsorted(knots, np.quantile(self.lifetimes[0].times, [0.25, 0.5, 0.75]))
+        )
+        names = [f", {level}" for level in self.levels(self.strata)[:MAX_CURVES]] or [""]
+        return {
+            f"baseline survival at {knots[place]:g}{name}": curves[:, :, code, place]
+            for code, name in enumerate(names)
+            for place in places[places > 0]
+        }
+
+
+class InspectedFit(SurvivalFit):
+    _kind = "inspections"
+    _study: InspectedStudy
+
+    def _call(self) -> tuple[Any, tuple]:
+        return inspection_model, self._study.model_args
+
+    @classmethod
+    def _restore(cls, stored: Stored) -> Self:
+        return cls(stored.run, InspectedStudy(**stored.contents))
+
+    def _axes(self) -> Axes:
+        dims, coords = super()._axes()
+        dims |= {f"lifetimes_{name}": ["stratum", "cell"] for name in ("folded", "increments")}
+        dims["lifetimes_survival"] = ["stratum", "knot"]
+        strata = self._study.levels(self._study.strata) or ["all"]
+        return Axes(dims, coords | {"knot": self._study.inspections.knots, "stratum": strata})
+
+    @property
+    def _last_time(self) -> float:
+        return float(self._study.inspections.knots[-1])
+
+    def _observed(self) -> Draws:
+        return {"lifetimes": self._study.inspections.lower}
+
+    def _replicates(self, samples: Draws) -> Draws:
+        return Fit._replicates(self, samples)
+
+    def _rows(self) -> Draws:
+        return super()._rows() | self._study.curve_rows(self._run.draws)
+
+    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
+        seen, rate = self._study.inspections, self._cox.crude_rates[0]
+        return InspectedTimeline(
+            seen.knots, cells_of(seen).is_even, rate, self._study.concentration, grid
+        )
+
+    def _given(self, draw: int, rows: np.ndarray) -> np.ndarray:
+        return self.samples["lifetimes_increments"][draw, self._cox.strata[rows[:1]]].astype(float)
+
+    @property
+    def _is_exact(self) -> bool:
+        return False
+
+    def _estimate(self, rows: np.ndarray) -> None:
+        """Kaplan and Meier's estimate needs exact times."""
+
+    def _trends(self, cause: int, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A score test of an effect that grows with time, given the effects and the baseline."""
+        seen = cells_of(self._study.inspections)
+        increments = self.samples["lifetimes_increments"].mean(0)
+        cells, strata = np.arange(increments.shape[1]), seen.strata
+
+        def by_cell(span: Span) -> np.ndarray:
+            first, last, first_share, last_share = (x[:, None] for x in jax.device_get(span))
+            shares = (cells > first) & (cells < last)
+            shares = shares + first_share * (cells == first) + last_share * (cells == last)
+            return shares * increments[strata] * risks[:, None]
+
+        within = by_cell(seen.failed)
+        pull = seen.has_failed / np.expm1(np.clip(within.sum(1), 1e-300, 500))
+        scores = within * pull[:, None] - by_cell(seen.survived)
+        failing = -np.diff(self.samples["lifetimes_survival"].mean((0, 1)))
+        late = self._x * (scores @ (np.cumsum(failing) / failing.sum()))[:, None]
+        known = np.column_stack([scores, self._x * scores.sum(1, keepdims=True)])
+        for group in (known, late):  # Each stratum has a baseline of its own.
+            totals = np.zeros((strata.max() + 1, group.shape[1]))
+            np.add.at(totals, strata, group * scores.sum(1, keepdims=True))
+            sizes = np.bincount(strata, scores.sum(1) ** 2)[:, None] + 1e-300
+            group -= (totals / sizes)[strata] * scores.sum(1, keepdims=True)
+        left = late - known @ np.linalg.lstsq(known, late, rcond=1e-8)[0]
+        spreads = np.full(left.shape[1], len(left) ** -0.5)
+        return left.mean(0) / (left.std(0) + 1e-12 * np.abs(late).max() + 1e-100), spreads
