@@ -28,6 +28,7 @@ from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
 from numpyro_levy.features.seen_species import SeenSpecies
 from numpyro_levy.features.summed import LatentFeatures
 from numpyro_levy.fields import block as _field_moves
+from numpyro_levy.fields.areas import Areas
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.files.reader import read_table
@@ -88,6 +89,7 @@ from numpyro_levy.truncation import (
 
 # The ready models are written in the names above, as a user's are, so the fits come last.
 # isort: split
+from numpyro_levy.fits.areas.fit import fit_areas
 from numpyro_levy.fits.factors.fit import fit_factors
 from numpyro_levy.fits.field.fit import fit_field
 from numpyro_levy.fits.fit import Fit
@@ -113,6 +115,7 @@ _SAMPLERS = (
 _released_paths.register(__name__)
 
 __all__ = [
+    "Areas",
     "BernoulliProcess",
     "BetaBinomialBase",
     "BetaProcess",
@@ -171,6 +174,7 @@ __all__ = [
     "credible_band",
     "crm",
     "datasets",
+    "fit_areas",
     "fit_factors",
     "fit_field",
     "fit_graph",

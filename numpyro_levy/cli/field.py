@@ -26,7 +26,7 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
         metavar=("X0", "Y0", "X1", "Y1"),
         help="default: the points' range",
     )
-    options.add_argument("--mass", type=float, help="about the number of patches (default: 2√n)")
+    options.add_argument("--mass", type=float, help="about the number of large patches")
     options.add_argument(
         "--degrees",
         action="store_true",
@@ -38,6 +38,9 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_own_options(add_shared(options, "field.png", COLUMNS))
+    options.add_argument(
+        "--covariates", metavar="FILE", help="a table of coordinates, and of the values there"
+    )
     options.add_argument(
         "--region",
         metavar="FILE",
@@ -60,5 +63,10 @@ def main(
         window = numbers(region)
     elif window is None and not args.file:
         window = np.array([[0.0, 0.0], [1.0, 1.0]])
-    pattern = read_pattern(table, window, args.mass, args.degrees or None)._replace(model=model)
+    covariates = read_table(args.covariates) if getattr(args, "covariates", None) else None
+    pattern = read_pattern(table, window, args.mass, args.degrees or None, covariates)
+    if model is not default_model:
+        pattern = pattern._replace(
+            model=model, is_varying=False, mass=args.mass or 2 * len(table) ** 0.5
+        )
     show(args, fitted(FieldFit, pattern, Settings.among(settings(args))))

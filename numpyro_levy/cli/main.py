@@ -4,10 +4,14 @@ import argparse
 import atexit
 import gc
 import os
+import shlex
 import sys
+from pathlib import Path
 
 from numpyro_levy._cache import SWITCH
 from numpyro_levy.cli import (
+    apply,
+    areas,
     events,
     factors,
     field,
@@ -30,6 +34,8 @@ SUBCOMMANDS = {
     "topics": topics,
     "graph": graph,
     "factors": factors,
+    "areas": areas,
+    "apply": apply,
 }
 
 
@@ -46,6 +52,12 @@ def main(arguments: list[str] | None = None) -> None:
     choices = options.add_subparsers(required=True, metavar="SUBCOMMAND")
     for name, module in SUBCOMMANDS.items():
         own = choices.add_parser(name, help=module.__doc__, description=module.__doc__)
+        if module is apply:
+            own.add_argument("fit", help="what --save wrote")
+        else:
+            own.add_argument(
+                "--report", type=Path, metavar="PAGE.html", help="write a page that stands alone"
+            )
         own.add_argument(
             "file",
             help="a table of at most 50 MiB, in any format of read_table",
@@ -58,6 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
         )
         own.set_defaults(main=module.main)
     args = options.parse_args(arguments)
+    args.line = shlex.join(["numpyro-levy", *(sys.argv[1:] if arguments is None else arguments)])
     _spare_the_collector()
     os.environ.setdefault("MPLBACKEND", "Agg")  # Plots go to files, and no window opens.
     if args.no_cache:

@@ -31,6 +31,10 @@ FLAG_ARGUMENTS = (
         "strata",
         "frailty",
         "upper",
+        "bipartite",
+        "communities",
+        "stop_words",
+        "exposure",
         "entry",
         "sequences",
         "lags",
@@ -105,6 +109,10 @@ def add_shared(
         metavar="FILE.nc",
         help="save the fit, for load_fit and arviz.from_netcdf",
     )
+    return add_reading(options)
+
+
+def add_reading(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
     options.add_argument(
         "--missing", nargs="+", default=[], metavar="VALUE", help="further values that mark a gap"
     )
@@ -177,8 +185,14 @@ def _check_outputs(args: argparse.Namespace) -> None:
     if hasattr(args, "output_ending") and args.file and not args.output:
         args.output = Path(f"{Path(args.file).stem}_{args.output_ending}.csv")
     _check_formats(args)
-    paths = [path for name in ("plot", "save", "output") if (path := getattr(args, name, None))]
-    inputs = [Path(name).resolve() for name in (args.file, getattr(args, "region", None)) if name]
+    paths = [
+        path for name in ("plot", "save", "output", "report") if (path := getattr(args, name, None))
+    ]
+    inputs = [
+        Path(x).resolve()
+        for name in ("file", "region", "fit", "covariates")
+        if isinstance(x := getattr(args, name, None), str)
+    ]
     for path in paths:
         require_writable(path)
         if path.resolve() in inputs:
@@ -191,10 +205,16 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def execute(main: Main, args: argparse.Namespace) -> None:
     """Run so that bad input ends with one line."""
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {as_flags(str(message), args)}\n"
+    args.notes = []
+
+    def shown(message: Any, *_: Any, **__: Any) -> str:
+        args.notes.append(str(message))  # for the report
+        return f"warning: {as_flags(str(message), args)}\n"
+
+    warnings.formatwarning = shown
     try:
         _check_outputs(args)
-        if args.num_samples is not None and args.num_samples < 10:
+        if getattr(args, "num_samples", None) is not None and args.num_samples < 10:
             raise ValueError(f"--draws {args.num_samples} is too few: ask for at least 10.")
         if args.file and getattr(args, "needs_float64", False):
             numpyro.enable_x64()

@@ -1,12 +1,13 @@
 """Showing a fit: its file, its story, its table and its plot."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.reader import Sheet
 from numpyro_levy.files.writing import write_back, write_table
-from numpyro_levy.fits.fit import Fit, results_by_row, told
+from numpyro_levy.fits.fit import Fit, results_by_row, told, write_report
 
 
 def save(args: argparse.Namespace, fit: Fit) -> None:
@@ -37,3 +38,6 @@ def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None) -> None
         else:
             write_table(pd.DataFrame(added), args.output)
     save_plot(args, fit.plot().figure)
+    if getattr(args, "report", None):
+        write_report(fit, args.report, args.notes, args.line, Path(args.file).name)
+        print(f"Saved {args.report}")

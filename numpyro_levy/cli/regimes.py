@@ -33,12 +33,11 @@ def main(args: argparse.Namespace) -> None:
     kinds = read_kinds(args, choose_columns(sheet.table, args.columns or others, None))
     whole = with_names(sheet, *(name for name, kind in kinds.items() if kind == "category"))
     column = time and (sheet.texts(time) if args.date_format else whole[time])
-    fit = fit_regimes(
-        choose_columns(whole, args.columns or others, None),
-        sheet.names(sequences).to_numpy() if sequences else None,
-        args.lags,
-        time=read_times(column, args.date_format) if time else None,
-        types=kinds,
-        **settings(args),
-    )
+    table = choose_columns(whole, args.columns or others, None)
+    # They go by their names, which the saved fit then looks for in new rows.
+    if sequences:
+        table = table.assign(**{sequences: sheet.names(sequences)})
+    if time:
+        table = table.assign(**{time: read_times(column, args.date_format)})
+    fit = fit_regimes(table, sequences, args.lags, time=time, types=kinds, **settings(args))
     show(args, fit, sheet)

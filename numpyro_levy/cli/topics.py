@@ -13,12 +13,30 @@ from numpyro_levy.fits.topics.fit import fit_topics
 
 # Texts with fewer words than this are titles. Beside numbers that are often 0, longer ones are too.
 TITLE_WORDS = {False: 5, True: 20}
+SHOWN_TOPICS = 12
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_shared(options, "topics.png", "the words' columns of counts (default: all with numbers)")
     options.add_argument(
         "--text", metavar="NAME", help="the column of text (default: the wordiest)"
+    )
+    options.add_argument(
+        "--stop-words",
+        nargs="+",
+        default=["auto"],
+        metavar="WORD",
+        help='a language, "none", or several words (default: by the language)',
+    )
+    options.add_argument("--min-documents", type=int, metavar="N", help="leave out rarer words")
+    options.add_argument(
+        "--max-share", type=float, metavar="SHARE", help="leave out commoner words"
+    )
+    options.add_argument(
+        "--merge", type=int, metavar="N", help="join similar topics until there are N"
+    )
+    options.add_argument(
+        "--by", metavar="NAME", help="print the topics' prevalence in this column's groups"
     )
     add_output(options, "the table with each document's proportions", "topics")
 
@@ -34,7 +52,7 @@ def _counts(table: Any) -> Any:
     return counts.drop(columns=ids).fillna(0)
 
 
-def _documents(args: argparse.Namespace, table: Any) -> Any:
+def documents_in(args: argparse.Namespace, table: Any) -> Any:
     if args.text:
         return _texts(table[find_column(table, args.text)])
     if "shape" in table.attrs:
@@ -60,5 +78,17 @@ def _texts(column: Any) -> Any:
 
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    fit = fit_topics(_documents(args, sheet.table), **settings(args))
+    (first, *others), by = args.stop_words, args.by and find_column(sheet.table, args.by)
+    stop_words = (
+        args.stop_words if others else None if first.casefold() == "none" else first.casefold()
+    )
+    own = {"min_documents": args.min_documents, "max_share": args.max_share} | settings(args)
+    fit = fit_topics(documents_in(args, sheet.table), stop_words=stop_words, **own)
+    fit = fit.merge(min(args.merge, len(fit.shares))) if args.merge else fit
     show(args, fit, None if "shape" in sheet.table.attrs else sheet)
+    if by:
+        print(
+            fit.prevalence(sheet.table[by])
+            .iloc[:, :SHOWN_TOPICS]
+            .to_string(float_format="{:.3f}".format)
+        )

@@ -83,7 +83,7 @@ def _launch(uniform: Array, problem: Problem, residuals: Array, slot: Array) -> 
     by_row = jnp.sqrt(problem.row_precision)
     white = residuals * by_row[:, None] * jnp.sqrt(problem.column_precision)
     seed = (uniform * len(white)).astype(jnp.int32)
-    if problem.slab_scale is None:
+    if problem.slab is None:
         return _launch_binary(white, seed)
     typical = problem.weight_scale[slot] * jnp.sqrt(problem.column_precision.mean())
     return _launch_slab(white, seed, by_row * typical)
@@ -122,7 +122,7 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
     is_birth = kind < 0.5
     others = active - ~is_birth
     slot = jnp.clip(others, 0, room - 1)
-    has_partner = (partner < 0.5) & (others > 0) & (problem.slab_scale is None)
+    has_partner = (partner < 0.5) & (others > 0) & (problem.slab is None)
     partner = (2 * partner * others).astype(jnp.int32) % room
     last = jnp.where(is_birth, 0.0, loadings[:, slot])
     smaller = loadings.at[:, slot].add(-last)
@@ -133,21 +133,19 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
     rest = Weights.given(problem, smaller)
     fitted = _launch(seed, problem, residuals := rest.residuals(), slot)
     fresh = draw_columns(prior_key, levy, rows, ())
-    if problem.slab_scale is not None:
-        fresh *= problem.slab_scale[slot] * standard_normal(slab_key, (rows,))
+    slab = problem.slab and problem.slab.only(slot[None])
+    fresh *= slab.sample(slab_key, rows)[:, 0] if slab else 1.0
     column = jnp.where(is_birth, jnp.where(source < 0.5, fresh, fitted.draw(fit_key)), last)
-    log_prior = problem.log_rate(column)
-    if problem.slab_scale is not None:
-        log_prior += jnp.where(
-            column != 0, norm.logpdf(column, 0, problem.slab_scale[slot]), 0
-        ).sum()
+    log_prior = problem.log_rate(column) + (
+        slab.log_prob_in_use(column[:, None])[0] if slab else 0.0
+    )
     by_prior = log_prior - jnp.log(new_feature_rates(levy, rows).sum())
     log_proposal = jnp.logaddexp(by_prior, fitted.log_prob(column)) - jnp.log(2.0)
     gain = rest.gain(residuals, column[None] * problem.weight_scale[slot])[0]
     log_ratio = gain + log_prior - jnp.log(others + 1.0) - log_proposal
 
     larger, is_valid = smaller.at[:, slot].set(column), column.any()
-    if problem.slab_scale is None:
+    if problem.slab is None:
         parted, change = _toggle(problem, larger, partner, column)
         has_partner &= others < room
         larger = jnp.where(has_partner, parted, larger)

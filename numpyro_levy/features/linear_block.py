@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import fold_in, split
 from jax.scipy.stats import norm
+from numpyro.distributions import Normal
 from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import as_float, select
@@ -16,6 +17,7 @@ from numpyro_levy.features import births
 from numpyro_levy.features.cut_normal import CutNormal, draw_between, level_bounds, seen_exactly
 from numpyro_levy.features.linear_gaussian import (
     Problem,
+    Slab,
     Weights,
     count_features,
     dot,
@@ -137,11 +139,7 @@ def _log_feature_priors(state: Features, scales: Scales) -> Array:
     is_on, size = state.loadings != 0, state.weights.shape[1]
     squares = (state.weights**2).sum(1) / scales.weights**2
     logs = jnp.where(is_on.any(0), -squares / 2 - size * jnp.log(scales.weights), 0.0)
-    if scales.slab is None:
-        return logs
-    return (
-        logs - (state.loadings**2).sum(0) / scales.slab**2 / 2 - is_on.sum(0) * jnp.log(scales.slab)
-    )
+    return logs + (scales.slab.log_prob_in_use(state.loadings) if scales.slab else 0.0)
 
 
 def _shuffle(key: Array, state: Features, data: Data) -> Features:
@@ -251,10 +249,18 @@ def unused_weights(key: Array, state: Features, data: Data) -> tuple[Features, I
     fresh = scales.weights[:, None] * standard_normal(weight_key, state.weights.shape)
     state = state._replace(weights=jnp.where(state.loadings.any(0)[:, None], state.weights, fresh))
     if data.block.slab:
-        state = state._replace(
-            unused_slab=scales.slab * standard_normal(slab_key, state.loadings.shape)
-        )
+        state = state._replace(unused_slab=scales.slab.sample(slab_key, len(state.loadings)))
     return state, Info()
+
+
+def _slab_of(site: dict[str, Any]) -> Slab:
+    law = unwrap(site["fn"])
+    if isinstance(law, Normal):
+        parts = (as_float(law.scale)[..., None], jnp.zeros(1))
+    else:
+        parts = (unwrap(law.component_distribution).scale, jnp.log(law.mixing_distribution.probs))
+    shape = (*jnp.shape(site["value"]), jnp.shape(parts[1])[-1])
+    return Slab(*(jnp.broadcast_to(as_float(x), shape)[0].T for x in parts))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -296,13 +302,10 @@ class LinearGaussianBlock(Block):
         return unmask(snapshot.sites[self.observed]["fn"])[0]
 
     def scales(self, snapshot: Snapshot, own: Values) -> Scales:
-        def by_feature(name: str, is_last: bool) -> Array:
-            site = snapshot.sites[name]
-            whole = jnp.broadcast_to(as_float(unwrap(site["fn"]).scale), jnp.shape(site["value"]))
-            return whole[0] if is_last else whole[:, 0]
-
-        weights = by_feature(self.weights, self.has_features_last) * self._gain(own)
-        slab = self.slab and by_feature(self.slab, True)
+        site = snapshot.sites[self.weights]
+        whole = jnp.broadcast_to(as_float(unwrap(site["fn"]).scale), jnp.shape(site["value"]))
+        weights = (whole[0] if self.has_features_last else whole[:, 0]) * self._gain(own)
+        slab = self.slab and _slab_of(snapshot.sites[self.slab])
         return Scales(self.laid(as_float(self.law(snapshot).scale)), weights, slab)
 
     def _gain(self, own: Values) -> Any:
@@ -347,7 +350,7 @@ class LinearGaussianBlock(Block):
             cells = self.laid(law.log_prob(self.laid(data.y)))
         gain = self._gain(state.own)[:, None]
         total = norm.logpdf(state.weights / gain, 0.0, scales.weights[:, None] / gain).sum()
-        total += norm.logpdf(state.unused_slab, 0.0, scales.slab).sum() if self.slab else 0.0
+        total += scales.slab.log_prob(state.unused_slab).sum() if self.slab else 0.0
         return total + data.power * jnp.where(data.present, cells, 0.0).sum()
 
     def marginal(self, state: Features, now: Snapshot) -> Callable[[Snapshot], Array]:

@@ -7,9 +7,11 @@ Every update is linear in the rows and in the columns of Y.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.random import split
+from jax.scipy.stats import norm
 
 from numpyro_levy._arrays import HIGHEST
 from numpyro_levy.features.indian_buffet import log_column_rate
@@ -28,6 +30,30 @@ def count_features(z: Array) -> Array:
     return jnp.sum(z.any(-2), axis=-1, dtype=jnp.int32)
 
 
+class Slab(NamedTuple):
+    """The prior of W, a mixture of centred normals: components by features."""
+
+    scales: Array
+    log_shares: Array
+
+    def only(self, features: Array) -> "Slab":
+        return Slab(self.scales[:, features], self.log_shares[:, features])
+
+    def log_prob(self, values: Array) -> Array:
+        each = norm.logpdf(values[..., None, :], 0.0, self.scales) + self.log_shares
+        return each[..., 0, :] if len(self.scales) == 1 else jax.nn.logsumexp(each, -2)
+
+    def log_prob_in_use(self, loadings: Array) -> Array:
+        """For each feature, of its values that are on."""
+        return jnp.where(loadings != 0, self.log_prob(loadings), 0.0).sum(0)
+
+    def sample(self, key: Array, rows: int) -> Array:
+        shape = (rows, self.scales.shape[1])
+        ladder = jnp.cumsum(jnp.exp(self.log_shares), 0)[:-1, None]
+        components = (open_uniform(key, shape, 1) > ladder).sum(0)
+        return jnp.take_along_axis(self.scales, components, 0) * standard_normal(key, shape)
+
+
 class Problem(NamedTuple):
     """The complete data less their mean, and the current hyperparameters."""
 
@@ -36,9 +62,9 @@ class Problem(NamedTuple):
     # A cell's precision is its row's times its column's. One number may stand for all columns.
     row_precision: Array
     column_precision: Array
-    # The prior's standard deviations for each feature: of A, and of W or None.
+    # For each feature, the standard deviation of A's prior.
     weight_scale: Array
-    slab_scale: Any
+    slab: Slab | None
 
     def log_rate(self, column: Array) -> Array:
         return log_column_rate(self.levy, jnp.maximum((column != 0).sum(), 1), len(column))
@@ -92,49 +118,53 @@ def _each(matrices: Array, columns: Array) -> Array:
 
 
 class _Pair(NamedTuple):
-    """Two features given the others. For each row: the precision and the pull of their two loadings."""
+    """Two features given the others, and the options of each: to be off, or of one kind."""
 
     overlap: Array
+    # Features by rows.
     pull: Array
+    precision: Array
+    # Options by features: their log prior odds, and the loading's value or its standard deviation.
     log_odds: Array
+    scales: Array
 
     def turned(self, turn: Array) -> "_Pair":
         return self._replace(
             overlap=dot(dot(turn, self.overlap), turn.T), pull=dot(turn, self.pull)
         )
 
-    def logits(self, precision: Array, scales: Array) -> Array:
-        """Of neither, the first, the second and both, when the loadings are 0 or `scales`."""
-        own = jnp.diag(self.overlap)[:, None] * scales[:, None] / 2
-        alone = self.log_odds + precision * scales[:, None] * (self.pull - own)
-        both = alone.sum(0) - precision * self.overlap[0, 1] * scales.prod()
-        return jnp.stack([0 * both, *alone, both])
+    def _for_all(self, values: Array) -> tuple[Array, Array]:
+        """Of the first feature and of the second, for each pair of options."""
+        return jnp.tile(values[:, :1], (len(values), 1)), jnp.repeat(values[:, 1:], len(values), 0)
 
-    def normals(self, precision: Array, scales: Array) -> tuple[Array, Array, Array]:
-        """Each loading's precision and pull when it is alone, then the second's with the first summed out."""
-        own = precision * jnp.diag(self.overlap)[:, None] + scales[:, None] ** -2
-        pull, shared = precision * self.pull, precision * self.overlap[0, 1]
-        left = jnp.maximum(own[1] - shared**2 / own[0], scales[1] ** -2)
-        return (
-            jnp.vstack([own, left]),
-            jnp.vstack([pull, pull[1] - shared * pull[0] / own[0]]),
-            shared,
-        )
+    def logits(self) -> Array:
+        """Pairs of options by rows, when the loadings are the scales themselves."""
+        (first, second), ((own, shared), (_, other)) = self._for_all(self.scales), self.overlap
+        cost = (first**2 * own + second**2 * other) / 2 + first * second * shared
+        gain = first * self.pull[0] + second * self.pull[1] - cost
+        return sum(self._for_all(self.log_odds)) + self.precision * gain
 
-    def slab_logits(self, precision: Array, scales: Array) -> Array:
-        """The same four, when the loadings are normal with these scales and are integrated out."""
-        own, pull, _ = self.normals(precision, scales)
-        which = jnp.array([0, 1, 1])
-        each = (pull**2 / own - jnp.log(own * scales[which, None] ** 2)) / 2 + self.log_odds[which]
-        return jnp.stack([0 * each[0], each[0], each[1], each[0] + each[2]])
+    def _normals(self, first: Array, second: Array) -> tuple[Array, ...]:
+        """From the prior's variances: how the first's shrinks, and the second's with the first summed out."""
+        (own, shared), (_, other) = self.overlap[..., None] * self.precision
+        pull, shrink = self.pull * self.precision, 1 + first * own
+        left = jnp.maximum(other - first * shared**2 / shrink, 0.0)
+        return shrink, pull[0], 1 + second * left, pull[1] - first * shared * pull[0] / shrink
 
-    def draw_slab(self, key: Array, is_on: Array, precision: Array, scales: Array) -> Array:
-        own, pull, shared = self.normals(precision, scales)
-        noise = standard_normal(key, is_on.shape)
-        last, last_pull = (jnp.where(is_on[0], x[2], x[1]) for x in (own, pull))
-        second = is_on[1] * (last_pull / last + noise[1] / jnp.sqrt(last))
-        first = is_on[0] * ((pull[0] - shared * second) / own[0] + noise[0] / jnp.sqrt(own[0]))
-        return jnp.stack([first, second])
+    def slab_logits(self) -> Array:
+        """The same when the loadings are normal, and are integrated out."""
+        first, second = self._for_all(self.scales**2)
+        shrink, pull, next_shrink, next_pull = self._normals(first, second)
+        gain = first * pull**2 / shrink + second * next_pull**2 / next_shrink
+        return sum(self._for_all(self.log_odds)) + (gain - jnp.log(shrink * next_shrink)) / 2
+
+    def draw_slab(self, key: Array, scales: Array) -> Array:
+        """Given each row's two standard deviations."""
+        (first, second), noise = scales**2, standard_normal(key, scales.shape)
+        shrink, pull, next_shrink, next_pull = self._normals(first, second)
+        last = second * next_pull / next_shrink + noise[1] * jnp.sqrt(second / next_shrink)
+        pull -= self.precision * self.overlap[0, 1] * last
+        return jnp.stack([first * pull / shrink + noise[0] * jnp.sqrt(first / shrink), last])
 
 
 def _rotation(angle: Array) -> Array:
@@ -142,16 +172,16 @@ def _rotation(angle: Array) -> Array:
     return jnp.array([[cosine, sine], [-sine, cosine]])
 
 
-def _draw_rotation(key: Array, pair: _Pair, precision: Array, scales: Array) -> Array:
+def _draw_rotation(key: Array, pair: _Pair) -> Array:
     """Two features' weights turn by an angle, with their entries and slabs summed out.
 
     The weights' prior does not mind, so the sparser view wins. That also merges two features that
     share the work of one, and splits one that does the work of two.
     """
-    before = pair.slab_logits(precision, scales).max(0)
+    before = pair.slab_logits().max(0)
 
     def log_density(angle: Array) -> Array:
-        logits = pair.turned(_rotation(angle)).slab_logits(precision, scales)
+        logits = pair.turned(_rotation(angle)).slab_logits()
         top = logits.max(0)
         return (top - before + jnp.log(jnp.exp(logits - top).sum(0))).sum()
 
@@ -176,30 +206,33 @@ def update_entries(
         (room,),
     )
     steps = (open_uniform(partner_key, (room,)) * (active - 1)).astype(jnp.int32)
-    keys, has_slab = split(entry_key, (room, 3)), problem.slab_scale is not None
+    keys, slab = split(entry_key, (room, 3)), problem.slab
+    has_slab, unit = slab is not None, jnp.append(problem.weight_scale, 1.0)
+    kinds = slab or Slab(jnp.ones((1, room)), jnp.zeros((1, room)))
     # A lone feature's partner is a further column, which never turns on.
-    log_odds, unit = jnp.append(log_on - log_off, -1e30), jnp.append(problem.weight_scale, 1.0)
-    scales = unit * jnp.append(problem.slab_scale, 1.0) if has_slab else unit
+    log_odds = jnp.pad(log_on - log_off + kinds.log_shares, ((0, 0), (0, 1)), constant_values=-1e30)
+    log_odds, scales = (
+        jnp.pad(log_odds, ((1, 0), (0, 0))),
+        unit * jnp.pad(kinds.scales, ((1, 0), (0, 1))),
+    )
     standard = jnp.pad(weights, ((0, 1), (0, 0))) / unit[:, None]
-    weighted, precision = standard * problem.column_precision, problem.row_precision
+    weighted = standard * problem.column_precision
 
     def update(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         columns, overlap, pull, turns = state
         both = jnp.stack([j, jnp.where(active > 1, (j + steps[j] + 1) % active, room)])
-        others = dot(overlap[both].at[:, both].set(0.0), columns)
-        pair = _Pair(overlap[both][:, both], pull[both] - others, log_odds[both, None])
+        left = pull[both] - dot(overlap[both].at[:, both].set(0.0), columns)
+        pair = _Pair(
+            overlap[both][:, both], left, problem.row_precision, log_odds[:, both], scales[:, both]
+        )
         turn = jnp.eye(2)
         if has_slab:
-            turn = jnp.where(
-                active > 1, _draw_rotation(keys[j, 0], pair, precision, scales[both]), turn
-            )
+            turn = jnp.where(active > 1, _draw_rotation(keys[j, 0], pair), turn)
             pair = pair.turned(turn)
-        logits = (pair.slab_logits if has_slab else pair.logits)(precision, scales[both])
-        chosen = choose_rows(keys[j, 1], logits)
-        is_on = jnp.stack([chosen % 2, chosen // 2]) > 0
-        drawn = is_on * scales[both, None]
-        if has_slab:
-            drawn = pair.draw_slab(keys[j, 2], is_on, precision, scales[both])
+        chosen = choose_rows(keys[j, 1], pair.slab_logits() if has_slab else pair.logits())
+        options = jnp.stack([chosen % len(scales), chosen // len(scales)])
+        is_on, drawn = options > 0, jnp.take_along_axis(pair.scales.T, options, 1)
+        drawn = pair.draw_slab(keys[j, 2], drawn) if has_slab else drawn
         is_kept = (is_on.any(1) | (both == room)).all()
         columns = columns.at[both].set(jnp.where(is_kept, drawn, columns[both]))
         if not has_slab:
@@ -222,10 +255,14 @@ def rescale(key: Array, problem: Problem, loadings: Array, weights: Array) -> tu
     """Each feature's weights grow as its slab shrinks, which the data cannot see (Liu and Sabatti 2000)."""
     power = weights.shape[1] - (loadings != 0).sum(0)
     of_weights = (weights**2).sum(1) / problem.weight_scale**2
-    of_slab = (loadings**2).sum(0) / problem.slab_scale**2
+    slab: Any = problem.slab
 
     def log_density(u: Array) -> Array:
-        return power * u - (jnp.expm1(2 * u) * of_weights + jnp.expm1(-2 * u) * of_slab) / 2
+        return (
+            power * u
+            - jnp.expm1(2 * u) * of_weights / 2
+            + slab.log_prob_in_use(loadings / jnp.exp(u))
+        )
 
-    factors = jnp.exp(slice_step(key, log_density, jnp.zeros_like(of_slab), 2.0))
+    factors = jnp.exp(slice_step(key, log_density, jnp.zeros_like(of_weights), 2.0))
     return loadings / factors, weights * factors[:, None]

@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Normal, constraints
+from numpyro.distributions import MixtureSameFamily, Normal, constraints
 
 from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import finite_data
@@ -37,13 +37,20 @@ def _is_normal(reading: Reading, name: str) -> bool:
     return type(unwrap(reading.sites[name]["fn"])) is Normal
 
 
+def _is_slab(reading: Reading, name: str) -> bool:
+    """A mixture of normals lets a feature have a few large values and many small ones."""
+    law = unwrap(reading.sites[name]["fn"])
+    inner = unwrap(law.component_distribution) if type(law) is MixtureSameFamily else law
+    return type(inner) is Normal
+
+
 def _readings(
     reading: Reading, name: str, observed: str, of_mean: list[str]
 ) -> Iterator[dict[str, Any]]:
     """The likeliest first: a slab goes with the buffet on the columns, as in factor analysis."""
     (rows, room), shape = _shape(reading, name), _shape(reading, observed)
     normals = [x for x in of_mean if _is_normal(reading, x)]
-    slabs = [x for x in normals if _shape(reading, x) == (rows, room)]
+    slabs = [x for x in of_mean if _is_slab(reading, x) and _shape(reading, x) == (rows, room)]
     for slab, is_unusual, is_turned in itertools.product(
         [*slabs, None], (False, True), (False, True)
     ):
@@ -83,7 +90,7 @@ def _scale_site(reading: Reading, child: str, size: int, others: frozenset) -> s
         sites = reading.model.run(reading.values(reading.latents) | {name: value}).sites
         return jnp.reshape(unmask(sites[child]["fn"])[0].scale, value.shape)
 
-    if jnp.size(unmask(reading.sites[child]["fn"])[0].scale) != size:
+    if jnp.size(getattr(unmask(reading.sites[child]["fn"])[0], "scale", 0)) != size:
         return None
     found = _vectors(reading, reading.parents[child] - others, size, child)
     return next(

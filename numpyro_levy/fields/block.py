@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,15 @@ from jax.scipy.special import xlogy
 from numpyro_levy._arrays import PyTree, as_float
 from numpyro_levy.core.crm import remainder_spread
 from numpyro_levy.distributions.point_processes.patterns import points_in_box
-from numpyro_levy.distributions.wrappers import unwrap
+from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.fields import moves
+from numpyro_levy.fields.areas import AreaCounts
 from numpyro_levy.fields.joint import anchored_joint
 from numpyro_levy.fields.moves import Pattern
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
+from numpyro_levy.fields.turn_block import offer_turns
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Context, Declined, Joint, Move, Options, offers
+from numpyro_levy.infer.block import Block, Context, Declined, Joint, Move, Options, offers
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
@@ -203,8 +205,6 @@ def offer_field(name: str, reading: Reading, options: Options) -> FieldBlock:
     ):
         raise Declined("a field's jumps are conjugate only for generalised gamma measures")
     is_counts = isinstance(law, CellCounts)
-    if is_counts and field.window is not None:
-        raise Declined("the cells of counts are cut by a window")
     if not is_counts:
         field.is_valid(site["value"])
     if options.split_merge:
@@ -231,4 +231,25 @@ def offer_field(name: str, reading: Reading, options: Options) -> FieldBlock:
     )
 
 
-offers.register(PoissonField, lambda _: (offer_field,))
+def offer_any(name: str, reading: Reading, options: Options) -> Block:
+    """Allocation is exact without a truncation and mixes best, where it applies."""
+    site = reading.sites[name]
+    field: Any = field_of(site)
+    law, request = unmask(site["fn"])[0], reading.snapshot.requests.get(field.g.name)
+    takes_turns = (
+        isinstance(law, AreaCounts)
+        or isinstance(field.g.stored_atoms, dict)
+        or (isinstance(law, CellCounts) and field.window is not None)
+        or (
+            request
+            and sum(
+                field_of(reading.sites[x]) is not None
+                for x in reading.children(list(request.site_laws))
+            )
+            > 1
+        )
+    )
+    return (offer_turns if takes_turns else offer_field)(name, reading, options)
+
+
+offers.register(PoissonField, lambda _: (offer_any,))

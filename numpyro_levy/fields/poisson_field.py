@@ -26,6 +26,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
 )
 from numpyro_levy.distributions.pointwise import log_terms, replicate
 from numpyro_levy.distributions.wrappers import laws_in
+from numpyro_levy.fields.areas import AreaCounts, Areas
 from numpyro_levy.fields.window import Window, make_window, refine
 from numpyro_levy.infer.block import offers
 from numpyro_levy.random.bits import open_uniform
@@ -44,6 +45,10 @@ class PoissonField(Law):
     inf as padding; on a line, with scalar `low` and `high`, it is a vector. `max_events` is needed
     only for drawing. Reference: Wolpert and Ickstadt (1998), Poisson/gamma random field models for
     spatial statistics.
+
+    If the atoms are dicts of a ``"location"`` and a ``"scale"``, each atom's kernel is that many times
+    as wide as `scale`. The map can then be sharp in one place and smooth in another (Wolpert, Clyde
+    and Tu 2011).
 
     :param window: the study region, outside which λ is 0. It is a boolean mask over an even grid on
         the box, or a polygon: its vertices as rows, or a Shapely geometry, which may have holes.
@@ -86,11 +91,15 @@ class PoissonField(Law):
             if covariate is None
             else parameter("covariate", covariate, closed=True)
         )
-        atom_size = math.prod(getattr(g.atoms, "shape", (0, 0))[1:])
+        atoms = g.atoms
+        if isinstance(atoms, dict) and set(atoms) == {"location", "scale"}:
+            atoms = atoms["location"] if jnp.ndim(atoms["scale"]) == 1 else None
+        atom_size = math.prod(getattr(atoms, "shape", (0, 0))[1:])
         for wrong, message in (
             (
                 g.batch_shape or atom_size != size,
-                f"g must be one measure whose atoms are locations with {size} coordinates.",
+                f"g must be one measure whose atoms are locations with {size} coordinates, or "
+                'dicts of such a "location" and one "scale".',
             ),
             (
                 jnp.shape(self.scale) not in ((), (1,), (size,)),
@@ -154,22 +163,33 @@ class PoissonField(Law):
         coverage = self.window.coverage(cells)
         return refine(as_float(self.covariate), coverage.shape) * as_float(coverage)
 
-    def locations(self, atoms: Array) -> Array:
+    def locations(self, atoms: Any) -> Array:
+        """A row for each atom. If it has a scale of its own, that is a further column."""
+        if isinstance(atoms, dict):
+            return jnp.column_stack([self.locations(atoms["location"]), atoms["scale"]])
         return atoms.reshape(len(atoms), len(self.low))
 
-    def _sources(self) -> tuple[Array, Array]:
+    def scales(self, locations: Array) -> Array:
+        """The kernel's, along each axis: one row, or one for each location."""
+        scales, size = jnp.broadcast_to(as_float(self.scale), self.low.shape), len(self.low)
+        return scales if locations.shape[-1] == size else scales * locations[..., size:]
+
+    def sources(self) -> tuple[Array, Array]:
         """The locations and the log masses of the atoms, and of the points that hold the remainder."""
         g = self.g
         if g.log_rest is None:
             return self.locations(g.atoms), g.log_jumps
         pool, log_shares = g.pool()
-        return self.locations(jnp.concatenate([g.atoms, pool])), jnp.concatenate(
-            [g.log_jumps, g.log_rest + log_shares]
-        )
+        locations = jnp.concatenate([self.locations(g.atoms), self.locations(pool)])
+        return locations, jnp.concatenate([g.log_jumps, g.log_rest + log_shares])
 
     def log_kernel(self, points: Array, locations: Array) -> Numeric:
         """log k(x - s), for arrays that broadcast but for their last axis."""
-        scales = jnp.broadcast_to(as_float(self.scale), self.low.shape)
+        scales = self.scales(locations)
+        if scales.ndim > 1:
+            axes = range(len(self.low))
+            offsets = ((points[..., j] - locations[..., j]) * (1 / scales[..., j]) for j in axes)
+            return sum(map(self._unit.log_prob, offsets), -jnp.log(scales).sum(-1))
         # Scaled before they are paired, so that the scale's gradient is no sum over all pairs.
         points, locations = ((x - as_float(self.low)) / scales for x in (points, locations))
         log_height = jnp.full(locations.shape[:-1], -jnp.log(scales).sum())
@@ -193,10 +213,10 @@ class PoissonField(Law):
 
     def _cell_shares(self, locations: Array, cells: Shape) -> list[Array]:
         """For each axis, the kernel's mass in each slab: locations by slabs."""
-        scales, shares = jnp.broadcast_to(as_float(self.scale), self.low.shape), []
+        scales, shares = self.scales(locations), []
         for j, size in enumerate(cells):
             edges = jnp.linspace(self.low[j], self.high[j], size + 1)[:, None]
-            shares.append(self._masses_between((edges - locations[:, j]) / scales[j]).T)
+            shares.append(self._masses_between((edges - locations[:, j]) / scales[..., j]).T)
         return shares
 
     def exposure(self, locations: Array) -> Array:
@@ -222,7 +242,7 @@ class PoissonField(Law):
     @property
     def expected_count(self) -> Array:
         """∫ λ over the region."""
-        locations, log_masses = self._sources()
+        locations, log_masses = self.sources()
         return (
             self.baseline * self.baseline_exposure
             + (jnp.exp(log_masses) * self.exposure(locations)).sum()
@@ -239,7 +259,7 @@ class PoissonField(Law):
         return jnp.log(self._on_grid(self.covariate, points))
 
     def _log_intensity(self, points: Array) -> Array:
-        (locations, log_masses), flat = self._sources(), points.reshape(-1, len(self.low))
+        (locations, log_masses), flat = self.sources(), points.reshape(-1, len(self.low))
         log_smooth = log_weighted_sum(
             jnp.maximum(log_masses, LOG_ZERO), self.log_kernel(flat, locations[:, None])
         )
@@ -261,19 +281,50 @@ class PoissonField(Law):
             -jnp.inf,
         )
 
-    def cell_means(self, cells: Shape) -> Array:
-        (locations, log_masses), axes = self._sources(), list(range(1, len(cells) + 1))
-        weights = self._weights(cells)
-        fine = cells if self.window is None else weights.shape
-        shares = self._cell_shares(locations, fine)
+    def cell_masses(self, locations: Array, masses: Array, cells: Shape) -> Array:
+        """Σ mass · kernel, integrated over each cell of the grid that :meth:`means_from` takes."""
+        fine = cells if self.window is None else self.window.coverage(cells).shape
+        shares, axes = self._cell_shares(locations, fine), list(range(1, len(cells) + 1))
         operands = [item for j, share in enumerate(shares) for item in (share, [0, j + 1])]
-        smooth = jnp.einsum(jnp.exp(log_masses), [0], *operands, axes, precision=HIGHEST)
-        volume = jnp.prod(as_float(self.high - self.low)) / math.prod(fine)
-        means = weights * (smooth + self.baseline * volume)
-        nested = [
-            size for pair in zip(cells, fine, strict=True) for size in (pair[0], pair[1] // pair[0])
-        ]
+        return jnp.einsum(masses, [0], *operands, axes, precision=HIGHEST)
+
+    def means_from(self, smooth: Array, cells: Shape, baseline: Numeric) -> Array:
+        """The expected points in each of these cells."""
+        volume = jnp.prod(as_float(self.high - self.low)) / smooth.size
+        means = self._weights(cells) * (smooth + baseline * volume)
+        pairs = zip(cells, smooth.shape, strict=True)
+        nested = [size for coarse, fine in pairs for size in (coarse, fine // coarse)]
         return means.reshape(nested).sum(tuple(range(1, len(nested), 2)))
+
+    def cell_means(self, cells: Shape) -> Array:
+        locations, log_masses = self.sources()
+        return self.means_from(
+            self.cell_masses(locations, jnp.exp(log_masses), cells), cells, self.baseline
+        )
+
+    def areas(
+        self,
+        polygons: Any,
+        exposure: Numeric = None,
+        *,
+        additive: Numeric = 0.0,
+        concentration: Numeric = None,
+    ) -> AreaCounts:
+        """The law of the counts in areas, whose means are exposure · (additive + the mean of λ there).
+
+        A count of NaN is a gap. Counts in areas that overlap are taken as independent, as those of two
+        surveys are. The box and the window do not cut an area. Reference: Best, Ickstadt and Wolpert
+        (2000), Spatial Poisson regression for health and exposure data.
+
+        :param polygons: Shapely or GeoJSON polygons, rows of centroids, or :class:`Areas`.
+        :param exposure: such as each area's population, times exp(x · effects) for covariates that
+            multiply the rate. By default it is the area's size, and 1 for a centroid.
+        :param additive: a further rate in each area, such as x · effects for covariates that add to it.
+        :param concentration: each area's rate also has a Gamma(concentration, concentration) factor of
+            its own, which makes its count negative binomial.
+        """
+        areas = polygons if isinstance(polygons, Areas) else Areas(polygons)
+        return AreaCounts(self, areas, exposure, additive, concentration)
 
     def counts(self, cells: int | Sequence[int]) -> "CellCounts":
         """The law of the counts in an even grid of cells, which is the covariate's grid if it has one."""
@@ -285,7 +336,7 @@ class PoissonField(Law):
         """Each point takes a source, then a cell of the covariate, then its place in that cell."""
         count_key, source_key, cell_key, place_key = split(key, 4)
         (locations, log_masses), cells, dimension = (
-            self._sources(),
+            self.sources(),
             self.covariate.shape,
             len(self.low),
         )
@@ -298,6 +349,8 @@ class PoissonField(Law):
             locations[jnp.minimum(source, len(locations) - 1)],
         )
         shares = [jnp.where(flat, 1.0, share) for share in self._cell_shares(centres, cells)]
+
+        scales, centres = self.scales(centres), centres[:, :dimension]
 
         def pick_cell(key: Array, *shares: Array) -> Array:
             chances = self.covariate * math.prod(jnp.meshgrid(*shares, indexing="ij", sparse=True))
@@ -316,11 +369,11 @@ class PoissonField(Law):
             (self.high - self.low) / np.array(cells),
             open_uniform(place_key, (size, dimension)),
         )
-        start, end = ((self.low + (index + side) * width - centres) / self.scale for side in (0, 1))
+        start, end = ((self.low + (index + side) * width - centres) / scales for side in (0, 1))
         sign = jnp.where(start + end > 0, -1.0, 1.0)
         mass = self.interval_mass(start, end)
         quantile = self._unit.cdf(jnp.minimum(sign * start, sign * end)) + place * mass
-        smooth = centres + self.scale * jnp.clip(sign * self._unit.icdf(quantile), start, end)
+        smooth = centres + scales * jnp.clip(sign * self._unit.icdf(quantile), start, end)
         points = jnp.clip(
             jnp.where(flat, self.low + (index + place) * width, smooth), self.low, self.high
         )

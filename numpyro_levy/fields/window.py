@@ -76,7 +76,7 @@ class _Polygon(Window):
 
     @functools.lru_cache(maxsize=16)  # noqa: B019 (a model makes an equal window at every call)
     def coverage(self, cells: Shape) -> np.ndarray:  # type: ignore[override]
-        shapely = _shapely()
+        shapely = import_shapely()
         sizes = [size * -(-RESOLUTION // size) for size in cells]
         x, y = (
             np.linspace(low, high, size + 1)
@@ -93,7 +93,7 @@ class _Polygon(Window):
 
     def contains(self, points: Array) -> Array:
         # A point is inside if a ray from it crosses the rings an odd number of times.
-        shapely = _shapely()
+        shapely = import_shapely()
         rings = shapely.get_rings(shapely.get_parts(self.geometry))
         corners = [shapely.get_coordinates(ring) - self.low for ring in rings]
         (x0, y0), (x1, y1) = (
@@ -108,7 +108,7 @@ class _Polygon(Window):
     def covers(self, points: np.ndarray) -> np.ndarray:
         rounding = np.finfo(points.dtype if points.dtype.kind == "f" else float).eps
         reach = BORDER_TOLERANCE * (self.high - self.low).max() + rounding * np.abs(self.high).max()
-        return _shapely().distance(self.geometry, _shapely().points(points)) <= reach
+        return import_shapely().distance(self.geometry, import_shapely().points(points)) <= reach
 
 
 def refine(values: Any, cells: Shape) -> Any:
@@ -118,7 +118,7 @@ def refine(values: Any, cells: Shape) -> Any:
     return values
 
 
-def _shapely() -> Any:
+def import_shapely() -> Any:
     try:
         import shapely
     except ImportError:
@@ -133,12 +133,14 @@ def _from_geo_json(source: dict[str, Any]) -> Any:
     if "type" not in source:
         raise ValueError(f"window is a dict with the keys {list(source)}: GeoJSON has a type.")
     if parts := source.get("features") or source.get("geometries"):
-        return _shapely().union_all([as_polygon(part) for part in parts])
-    return _shapely().force_2d(_shapely().geometry.shape(source.get("geometry") or source))
+        return import_shapely().union_all([as_polygon(part) for part in parts])
+    return import_shapely().force_2d(
+        import_shapely().geometry.shape(source.get("geometry") or source)
+    )
 
 
 def as_polygon(window: Any) -> Any:
-    shapely = _shapely()
+    shapely = import_shapely()
     window = _from_geo_json(window) if isinstance(window, dict) else window
     if not isinstance(window, shapely.Geometry):
         vertices = np.asarray(finite_data("window", window), float)

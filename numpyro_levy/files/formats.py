@@ -6,6 +6,8 @@ import importlib
 import io
 import json
 import lzma
+import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -115,14 +117,45 @@ def _point(feature: dict[str, Any], number: int) -> dict[str, Any]:
     return place | (feature.get("properties") or {}) | place
 
 
+def geo_json(source: Any) -> Any:
+    """GeoJSON as a dict, if `source` is its file or has it to offer. Anything else as it is."""
+    if isinstance(source, str | os.PathLike):
+        is_text = str(source).lstrip().startswith("{")
+        return json.loads(str(source) if is_text else Path(source).read_bytes())
+    return source if hasattr(source, "wkb") else getattr(source, "__geo_interface__", source)
+
+
+def _is_in_degrees(source: dict[str, Any]) -> bool:
+    system = str(source.get("crs", "CRS84"))
+    return any(name in system for name in ("CRS84", "4326", "4267", "4269"))
+
+
+def geo_areas(source: dict[str, Any]) -> "pd.DataFrame":
+    """GeoJSON's features, with their geometry in a column. The first column of distinct text names them."""
+    import pandas as pd
+
+    features = source.get("features") or []
+    table = pd.DataFrame(
+        [(x.get("properties") or {}) | {"geometry": x.get("geometry")} for x in features]
+    )
+    is_text = (
+        table.drop(columns="geometry", errors="ignore").map(lambda x: isinstance(x, str)).all()
+    )
+    name = next((x for x in is_text.index[is_text] if table[x].is_unique), None)
+    table = table if name is None else table.set_index(name)
+    # Many files hold metres, against the standard, and do not say so.
+    is_large = re.search(r"[\[ ]-?\d{4,}", str([x.get("geometry") for x in features[:20]]))
+    table.attrs["degrees"] = _is_in_degrees(source) and not is_large
+    return table
+
+
 def geo_points(source: dict[str, Any]) -> "pd.DataFrame":
     """GeoJSON's points, with their properties. They are in degrees unless it names a system."""
     bare = [
         {"geometry": {"type": "Point", "coordinates": x}} for x in source.get("coordinates", [])
     ]
     table = _of_objects([_point(x, n) for n, x in enumerate(source.get("features", bare), 1)])
-    system = str(source.get("crs", "CRS84"))
-    table.attrs["degrees"] = "CRS84" in system or "4326" in system
+    table.attrs["degrees"] = _is_in_degrees(source)
     if not table.attrs["degrees"] or (table.iloc[:, :2].abs() > 360).any(axis=None):
         table = table.rename(columns={"longitude": "x", "latitude": "y"})
         table.attrs["degrees"] = False

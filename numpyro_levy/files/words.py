@@ -5,7 +5,7 @@ import numbers
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from numpyro_levy._names import composed
@@ -18,6 +18,8 @@ UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
 MAX_HAN, MAX_UNSPACED = 4, 12
 ASCII_WORD = re.compile(r"[a-z]{2,}(?:'[a-z]+)?")
 MAX_REPEATS = 10**8
+# Prose has at least this many different stop words, and they are this share of it.
+LEAST_STOP_WORDS, LEAST_STOP_SHARE = 12, 0.2
 
 
 @functools.cache
@@ -56,10 +58,10 @@ def _is_counted(entry: Any) -> bool:
     return is_pair and isinstance(entry[1], numbers.Real)
 
 
-def tokens_of(document: Any) -> list[Any]:
+def tokens_of(document: Any, tokenizer: Callable[[str], Any] | None = None) -> list[Any]:
     """From a text, a list of tokens, a mapping from words to counts, or pairs of the two."""
     if isinstance(document, str):
-        return words_of(document)
+        return list(map(composed, tokenizer(document))) if tokenizer else words_of(document)
     if not isinstance(document, Iterable):
         return []
     entries = list(document.items() if isinstance(document, Mapping) else document)
@@ -72,3 +74,30 @@ def tokens_of(document: Any) -> list[Any]:
                 f"from 0 to {MAX_REPEATS:,}. Give the raw counts, and not tf-idf."
             )
     return [x for word, times in entries for x in [composed(word)] * int(times)]
+
+
+def stop_list(language: str) -> frozenset[str]:
+    import stop_words
+
+    if language not in (*stop_words.AVAILABLE_LANGUAGES, *stop_words.LANGUAGE_MAPPING):
+        raise ValueError(
+            f"stop_words = {language!r}: give a list of words, None, or one of the languages "
+            f"{', '.join(sorted(stop_words.AVAILABLE_LANGUAGES))}."
+        )
+    return frozenset(composed(word.casefold()) for word in stop_words.get_stop_words(language))
+
+
+def language_of(counts: Mapping[Any, int]) -> str | None:
+    """The one whose stop words are the largest share of these words, if prose would have that many."""
+    import stop_words
+
+    def share(language: str) -> float:
+        found = stop_list(language) & counts.keys()
+        return (
+            sum(counts[x] for x in found) / sum(counts.values())
+            if len(found) >= LEAST_STOP_WORDS
+            else 0.0
+        )
+
+    best = max(sorted(stop_words.AVAILABLE_LANGUAGES), key=share)
+    return best if share(best) >= LEAST_STOP_SHARE else None

@@ -49,8 +49,8 @@ class Statistic(NamedTuple):
         )
 
 
-def judged(statistics: list[Statistic]) -> "pd.DataFrame":
-    """The table of a check. The first clear failure with each cure is also a warning."""
+def verdicts(statistics: list[Statistic]) -> tuple["pd.DataFrame", list[str]]:
+    """The table of a check, and in words the first clear failure with each cure."""
     import pandas as pd
 
     table = (
@@ -60,10 +60,19 @@ def judged(statistics: list[Statistic]) -> "pd.DataFrame":
     )
     is_unlikely = table.chance < FALSE_ALARMS / max(len(table), 1)
     table["failed"] = is_unlikely & ((table.observed - table.expected).abs() > table.least)
-    for name, row in table[table.failed].sort_values("chance").drop_duplicates("cure").iterrows():
-        warnings.warn(
-            f"The model does not fit: {name} is {row.observed:.3g} in the data, where it expects "
-            f"{row.expected:.3g}. {row.cure}",
-            stacklevel=3,
-        )
-    return table.drop(columns=["least", "cure"])
+    failures = [
+        f"The model does not fit: {name} is {row.observed:.3g} in the data, where it expects "
+        f"{row.expected:.3g}. {row.cure}"
+        for name, row in table[table.failed]
+        .sort_values("chance")
+        .drop_duplicates("cure")
+        .iterrows()
+    ]
+    return table.drop(columns=["least", "cure"]), failures
+
+
+def judged(statistics: list[Statistic]) -> "pd.DataFrame":
+    table, failures = verdicts(statistics)
+    for failure in failures:
+        warnings.warn(failure, stacklevel=3)
+    return table

@@ -3,18 +3,22 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from numpyro_levy._arrays import thinned
 from numpyro_levy._checks import TruncationWarning, parameter
+from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits import storage
 from numpyro_levy.fits.call import Call
-from numpyro_levy.fits.checks import Statistic, judged
+from numpyro_levy.fits.checks import Statistic, judged, verdicts
 from numpyro_levy.fits.export import Axes, as_arviz, never_constant
+from numpyro_levy.fits.report import Code, Doubt, fragment, page
 from numpyro_levy.infer.diagnostics import Draws, diagnose, label_free, unsettled
 from numpyro_levy.infer.model import Model
 from numpyro_levy.infer.runner import Job, Run, Settings, run_chains, run_on
@@ -26,7 +30,19 @@ if TYPE_CHECKING:
 # The pointwise log likelihood is left out past this many entries, and new data are thinned to these.
 MAX_POINTWISE, MAX_REPLICATED = 10**8, 10**7
 CHECKED_DRAWS = 30
-MAX_TRACES, MAX_NAMED = 8, 3
+MAX_TRACES, MAX_NAMED, NOTEBOOK_ROWS, MAX_TOLD = 8, 3, 10, 60
+TITLES = {
+    "fit_model": "A fitted model",
+    "fit_mixture": "Clusters",
+    "fit_survival": "Survival",
+    "fit_species": "Species",
+    "fit_field": "Intensity",
+    "fit_regimes": "Regimes",
+    "fit_topics": "Topics",
+    "fit_graph": "A network",
+    "fit_factors": "Factors",
+    "fit_areas": "Rates by area",
+}
 DISAGREE_ON = "The chains disagree on"
 # The class that each name in a file stands for.
 CLASSES: dict[str, type["Fit"]] = {}
@@ -75,6 +91,8 @@ class Fit:
 
     # The name in the file.
     _kind: ClassVar[str] = "model"
+    # The function that makes it.
+    _function: ClassVar[str] = "fit_model"
     # Plain words for the rows of the summary that the command prints, and the answers that rest on them.
     _words: ClassVar[dict[str, str]] = {}
     _answers: ClassVar[str] = "any answer"
@@ -340,9 +358,49 @@ class Fit:
         """The table to read first. Here, each quantity's median and 95% interval."""
         return bands({name: x.ravel() for name, x in self._rows().items()})
 
+    def _reading(self) -> list[Any]:
+        """In sentences and tables, what was made of the data."""
+        sizes = (f'"{name}" has {x.size:,} values' for name, x in self._observations.items())
+        return [f"Of the observed sites, {', '.join(sizes) or 'none holds data'}."]
+
     def _story(self) -> list[Any]:
-        """The sentences and tables that the command prints."""
-        return [self.describe()]
+        """The answer, in sentences and tables."""
+        return ["Each row has its median and its 95% interval.", self.describe()]
+
+    def _trust(self) -> str | None:
+        """In words, how well the chains mixed."""
+        if self.doubt:
+            return Doubt(self.doubt)
+        if not (rows := [diagnose(x) for x in self._rows().values()]):
+            return None
+        r_hat, ess = max(x["r_hat"] for x in rows), min(x["ess"] for x in rows)
+        return (
+            f"The chains agree: no R-hat is above {r_hat:.2f}, and there are at least "
+            f"{ess:,.0f} effective draws."
+        )
+
+    def _repr_html_(self) -> str:
+        tables = [x[:NOTEBOOK_ROWS] if hasattr(x, "columns") else x for x in self._story()[:2]]
+        return fragment([repr(self).splitlines()[0].strip("<>"), *tables, self._trust()])
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write one HTML page that stands alone, to hand to a colleague.
+
+        It has the answer with its plot, how far to trust it, the checks, what was read and set aside,
+        and the call that made it. It loads nothing and runs no script.
+        """
+        write_report(self, path)
+
+    def _named_columns(self) -> list[Any]:
+        """The columns whose cells were text, so that a new file's 007 must not become 7."""
+        return []
+
+    def _results_for(self, table: "pd.DataFrame") -> tuple[Any, dict[str, Any]]:
+        """What `_results_by_row` would give for new rows."""
+        raise ValueError(
+            f"A fit of {self._kind} adds no columns to new rows. Those of mixture, regimes, topics and "
+            "factors do. For its other answers, open it with load_fit."
+        )
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
         """For the command's table: the data with their gaps filled, and the columns to add."""
@@ -454,20 +512,68 @@ def with_model(fit: Fit, model: Any, args: tuple, kwargs: Mapping | None) -> Fit
 
 
 def told(fit: Fit) -> str:
-    """What the command prints: the fit's own story, and then how well its chains mixed."""
-    rows = {name: diagnose(x) for name, x in fit._rows().items()}
+    """What the command prints: what was read, the answer, and how well the chains mixed."""
     parts = [
-        x if isinstance(x, str) else x.to_string(float_format="{:.4g}".format, na_rep="")
-        for x in fit._story()
+        x
+        if isinstance(x, str)
+        else x.to_string(float_format="{:.4g}".format, na_rep="", max_rows=MAX_TOLD)
+        for x in (*fit._reading(), *fit._story(), fit._trust() or "")
     ]
-    if rows and fit.doubt is None:
-        r_hat, ess = max(x["r_hat"] for x in rows.values()), min(x["ess"] for x in rows.values())
-        parts.append(
-            f"The chains agree: no R-hat is above {r_hat:.2f}, and there are at least "
-            f"{ess:,.0f} effective draws."
-        )
-    return "\n\n".join(filter(None, [*parts, fit.doubt]))
+    return "\n\n".join(filter(None, parts))
 
 
-def results_by_row(fit: Fit) -> tuple[Any, dict[str, Any]]:
-    return fit._results_by_row()
+def write_report(
+    fit: Fit,
+    path: str | os.PathLike,
+    notes: Sequence[str] = (),
+    command: str = "",
+    source: str = "",
+) -> None:
+    """The command also knows its own line, its file, and the warnings that it printed."""
+    import matplotlib.pyplot as plt
+
+    has_model = fit.model is not None
+    checks, failures = verdicts(fit._statistics() if has_model else [])
+    chains, size = fit._run.overflow.shape
+    said = (fit.doubt or "\0", "The model does not fit")
+    figure = fit.plot().figure
+    is_unsure = bool(fit.doubt or failures)
+    sections = {
+        "The answer": [
+            Doubt("Parts of this answer are in doubt: see below.") if is_unsure else None,
+            *fit._story(),
+            figure,
+        ],
+        "How far to trust it": [
+            fit._trust(),
+            f"It rests on {chains} chain(s) of {size:,} draws. Its intervals hold if the model does.",
+            *map(Doubt, failures),
+            *["Each check sets the data beside what the fitted model expects.", checks]
+            * bool(len(checks)),
+        ],
+        "What was read": [
+            *(fit._reading() if has_model else ["The file holds only draws."]),
+            *(note for note in notes if not note.startswith(said)),
+        ],
+        "To reproduce it": [
+            Code(
+                command
+                or f"import numpyro_levy as nl\n\nfit = nl.{fit._function}({fit._run.call or '...'})"
+            ),
+            f"This page was made by numpyro-levy {metadata.version('numpyro-levy')}.",
+        ],
+    }
+    try:
+        text = page(TITLES[fit._function] + f": {source}" * bool(source), sections)
+    finally:
+        plt.close(figure)
+    with whole_or_nothing(path) as partial:
+        Path(partial).write_text(text, "utf-8")
+
+
+def results_by_row(fit: Fit, table: Any = None) -> tuple[Any, dict[str, Any]]:
+    return fit._results_by_row() if table is None else fit._results_for(table)
+
+
+def named_columns(fit: Fit) -> list[Any]:
+    return fit._named_columns()

@@ -110,7 +110,7 @@ def _own_group(stored: Stored) -> Any:
     import xarray
 
     arrays, run = dict[str, np.ndarray](), stored.run
-    about = {"kind": stored.kind, "doubt": run.doubt, "shortfall": run.shortfall}
+    about = {"kind": stored.kind, "doubt": run.doubt, "shortfall": run.shortfall, "call": run.call}
     packed = {"contents": _pack(stored.contents, arrays), "position": _pack(run.position, arrays)}
     description = json.dumps(about | packed)
     variables = {
@@ -178,6 +178,7 @@ def read(path: Path) -> Stored:
     position = _unpack(about.get("position"), arrays)
     position = position and Position(*position)._replace(effort=Effort(*position[-1]))
     run = run._replace(doubt=about["doubt"], shortfall=about.get("shortfall"), position=position)
+    run = run._replace(call=about.get("call", ""))
     return Stored(about["kind"], run, _unpack(about["contents"], arrays), groups)
 
 

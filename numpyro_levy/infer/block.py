@@ -112,6 +112,8 @@ class Block:
     is_guess: bool = False
     # The check's allowance, as a share of the density, for a model that rounds more than the moves.
     check_tolerance: float = 0.0
+    # Whether it sizes the measures that it draws, so that no level has to be matched for the model.
+    chooses_level: bool = True
     # Whether it has a :meth:`joint`.
     moves_jointly: bool = False
     method: str = "conditional"

@@ -32,7 +32,7 @@ class _Choice(NamedTuple):
     forward: tuple[str, ...]
     declined: tuple[tuple[str, str], ...]
     unsteady: tuple[str, ...]
-    # For each `crm` call, whether a block draws it.
+    # For each `crm` call, whether a block chooses its size.
     claimed: tuple[bool, ...]
 
 
@@ -124,7 +124,7 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     for name, site in reading.latents.items():
         if site["fn"].support.is_discrete:
             try_offers(name, (partial(offer, taken=taken) for offer in DISCRETE_OFFERS))
-    owned = {name for block in blocks for name in block.sites}
+    owned = {name for block in blocks if block.chooses_level for name in block.sites}
     return _Choice(
         tuple(blocks),
         reading.forward,

@@ -21,6 +21,27 @@ SAMPLING_SHARE = 0.92
 LEAST_DRAWS = 4
 # The last sweeps of the warm-up show whether the chains have room.
 LAST_SWEEPS = 10
+MAX_SPELLED = 40
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        parts = [*value.items()] if isinstance(value, dict) else value
+        return len(parts) <= MAX_SPELLED and all(map(_is_plain, parts))
+    return isinstance(value, str | int | float | np.number)
+
+
+def _as_text(arguments: dict[str, Any]) -> str:
+    """The first argument, and any other that is too large to spell, goes by its name."""
+    given = [(name, x) for name, x in arguments.items() if x is not None and name != "progress_bar"]
+    spelled = (
+        f"{name}={x!r}" if _is_plain(x) else f"{name}={name}"
+        for name, x in given[1:]
+        if not (isinstance(x, tuple) and not x) and name != "args"
+    )
+    return ", ".join(
+        [*[name for name, _ in given[:1]], *["*args"] * bool(arguments.get("args")), *spelled]
+    )
 
 
 class Settings(NamedTuple):
@@ -35,6 +56,8 @@ class Settings(NamedTuple):
     progress_bar: bool | None = None
     max_clusters: int | None = None
     began: float = 0.0
+    # The call's arguments as text.
+    call: str = ""
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Settings":
@@ -47,7 +70,7 @@ class Settings(NamedTuple):
                 choice(name, value, (True, False))
             else:
                 given[name] = count(name, value, {"seed": -(2**63), "num_warmup": 0}.get(name, 1))
-        return cls(**given, began=time.monotonic())
+        return cls(**given, began=time.monotonic(), call=_as_text(arguments))
 
     @property
     def deadline(self) -> float:
@@ -115,6 +138,8 @@ class Run(NamedTuple):
     # In words, what an interrupt or the time limit left undone.
     shortfall: str | None = None
     position: Position | None = None
+    # The arguments of the call that made it, as text.
+    call: str = ""
 
 
 Drawn = tuple[Draws, Draws]
@@ -250,7 +275,7 @@ def run_chains(job: Job, settings: Settings) -> Run:
             found = runner.draw(None)
             if not found.overflow.any() or runner.is_stopped:
                 break
-    return found
+    return found._replace(call=settings.call)
 
 
 def run_on(job: Job, run: Run, settings: Settings) -> Run:
@@ -273,4 +298,4 @@ def run_on(job: Job, run: Run, settings: Settings) -> Run:
         runner.warm_up()
         return runner.draw(
             (run.draws, (run.stats or {}) | {"overflow": run.overflow}) if is_warm else None
-        )
+        )._replace(call=run.call)

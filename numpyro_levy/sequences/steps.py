@@ -212,6 +212,26 @@ class Steps:
         each = self.timeline.unpack(log_scales + jnp.log(forward(chain)[1]))
         return jnp.where(self.present, jnp.where(each < LOG_ZERO / 2, -jnp.inf, each), 0.0)
 
+    def chances(self, online: bool) -> tuple[Array, Array, Array]:
+        """For each step: of each state, of a change of state and of an outlier.
+
+        They are given the whole sequence, or if `online`, the steps up to this one.
+        """
+        log_fits, log_moves = self.terms()
+        chain, timeline = self.chain(log_fits, log_moves)[0], self.timeline
+        filtered = forward(chain)[0]
+        ahead = chain.fits * (1.0 if online else backward(chain))
+        before = jnp.roll(filtered, 1, 0)
+        arriving = jnp.matmul(before, chain.moves, precision=HIGHEST)
+        weights = ahead * jnp.where(chain.is_start[:, None], 1.0, arriving)
+        total = weights.sum(1)
+        staying = (ahead * before * jnp.diag(chain.moves)).sum(1) / total
+        change = jnp.where(chain.is_start, 0.0, jnp.clip(1 - staying, 0, 1))
+        states, stray = timeline.unpack(weights / total[:, None]), jnp.zeros(len(total))
+        if (outliers := self.outliers) is not None:
+            stray = (states * jnp.exp(outliers.log_terms()[1][:, None] - log_fits)).sum(1)
+        return states, timeline.unpack(change), stray
+
     def log_prob_given_others(self, log_fits: Array, log_moves: Array) -> Array:
         """Each step given all the other steps."""
         chain = self.chain(log_fits, log_moves)[0]

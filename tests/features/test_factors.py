@@ -41,9 +41,14 @@ def model(y, form):
         "scale": dist.LogNormal(jnp.zeros(ROOM), 0.3),
         "scores": dist.Normal().expand([ROOM, 3] if on_rows else [5, ROOM]),
     }
+    laws |= {"scale": dist.LogNormal(jnp.zeros(2), 0.3)} if form == "cut" else {}
     laws |= {"slope": dist.Normal()} if form == "rows" else {"mean": dist.Normal(jnp.zeros(3))}
     z = {name: numpyro.sample(name, law) for name, law in laws.items()}
-    if form != "binary":
+    if form == "cut":  # Its variance is that of the others' slab.
+        kinds = dist.Normal(jnp.zeros(2), jnp.exp(0.09) * jnp.sqrt(jnp.array([0.1, 3.1])))
+        slab = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.7, 0.3])), kinds)
+        z["slab"] = numpyro.sample("slab", slab.expand([rows, ROOM]))
+    elif form != "binary":
         z["slab"] = numpyro.sample("slab", dist.Normal(0.0, z["scale"]).expand([rows, ROOM]))
     numpyro.sample("y", law_of(z, form).mask(SEEN), obs=y)
 
@@ -78,7 +83,10 @@ def test_joint_distribution(form):
         kernel, np.zeros((5, 3)), lambda key, s: law_of(s.z, form).sample(key), record, 20_000
     )
     plan = kernel.plan(np.zeros((5, 3)))
-    assert set(plan.general.sites) <= {"mass", "slope"} and not plan.declined
+    assert (
+        set(plan.general.sites) <= {"mass", "slope", *["scale"] * (form == "cut")}
+        and not plan.declined
+    )
     count = nl.IndianBuffet(
         nl.StableBetaProcess(1.0, 0.2, 1.0), 3 + 2 * (form in ("binary", "rows")), ROOM
     ).num_features.mean

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpyro import handlers
-from numpyro.infer import Predictive
+from numpyro.infer import NUTS, Predictive
 
 import numpyro_levy as nl
 from numpyro_levy.survival.baselines import InspectedTimeline
@@ -68,7 +68,7 @@ def test_against_weighted_paths_of_the_exact_posterior(process):
         process.condition([1.0, 1.5], [1, 0]).sample_survival(KEY, times, (100_000,)), float
     )
     weights = (1 - paths[:, 2]) * (paths[:, 0] - paths[:, 4]) * (paths[:, 1] - paths[:, 3])
-    kernel = nl.CRMGibbs(lambda: process.observe("t", lower, upper=upper), method="nuts")
+    kernel = NUTS(lambda: process.observe("t", lower, upper=upper), target_accept_prob=0.9)
     curves = run(kernel, draws=5000).get_samples()["t_survival"][:, 0, [1, 3, 4, 5, 6]]
     error = 0.25 * np.sqrt(weights @ weights) / weights.sum()
     assert_mean(curves, weights @ paths / weights.sum(), chain=True, reference_error=error)

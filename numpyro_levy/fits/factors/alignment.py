@@ -16,7 +16,8 @@ def is_shared(loadings: np.ndarray, num_rows: int) -> np.ndarray:
     """
     squares = loadings**2
     correlations = squares.sum(-2) ** 2 - (squares**2).sum(-2)
-    return num_rows * correlations > 4 * (2 * np.log(loadings.shape[-2]) + 4)
+    by_chance = 8 * np.log(loadings.shape[-2]) + 16 + 10 * np.count_nonzero(loadings, -2)
+    return num_rows * correlations > by_chance
 
 
 class Alignment(NamedTuple):

@@ -30,7 +30,7 @@ def _without_scores(sites: Values, _: Any) -> Values:
 def _(data: Measurements) -> Job:
     def doubt(draws: Draws) -> str | None:
         rows = headline(draws, len(data.y))
-        return disagreement({f"the {name}": x for name, x in rows.items() if "share" in name})
+        return disagreement({f"the {name}": x for name, x in rows.items() if "correlation" in name})
 
     effort = Effort(2, 500, 100, budget=2, stride=5, rooms=ROOMS)
     if data.y.size >= MANY_CELLS:

@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import Gamma, LogNormal, Normal
+from numpyro.distributions import Categorical, Gamma, LogNormal, MixtureSameFamily, Normal
 
 import numpyro_levy as nl
 
 # Without a floor, two copies of a column would have no noise at all.
 LEAST_NOISE = 0.05
+# A loading is either minor or major. So of all rotations, one with a few large loadings is preferred.
+SLAB_SCALES = np.array([0.12, 0.5])
 
 
 def factor_model(y: Any, cutpoints: Any, room: int) -> None:
@@ -19,8 +21,8 @@ def factor_model(y: Any, cutpoints: Any, room: int) -> None:
     mass = numpyro.sample("mass", Gamma(1.5, 1.0))
     concentration = numpyro.sample("concentration", LogNormal(np.log(1.5), 0.5))
     z = numpyro.sample("z", nl.IndianBuffet(nl.BetaProcess(mass, concentration), columns, room))
-    scales = numpyro.sample("scales", LogNormal(np.log(0.35), 0.4).expand([room]))
-    values = numpyro.sample("values", Normal(0.0, scales).expand([columns, room]))
+    slab = MixtureSameFamily(Categorical(jnp.full(2, 0.5)), Normal(jnp.zeros(2), SLAB_SCALES))
+    values = numpyro.sample("values", slab.expand([columns, room]))
     scores = numpyro.sample("scores", Normal().expand([rows, room]))
     means = numpyro.sample("means", Normal().expand([columns]))
     noise = LEAST_NOISE + numpyro.sample("noise", LogNormal(np.log(0.6), 0.7).expand([columns]))

@@ -1,6 +1,7 @@
 """What `fit_factors` returns."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
@@ -24,9 +25,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # An answer about rows averages over this many draws: the most that the work, in cells, allows.
-AVERAGED_DRAWS, AVERAGING_WORK = (8, 100), 5 * 10**6
+AVERAGED_DRAWS, AVERAGING_WORK = (8, 100), 2 * 10**6
 CELLS_AT_A_TIME, MAX_POINTWISE_WORK = 200_000, 10**8
 CHECKED_ROWS, CHECKED_COLUMNS, CHECKED_TABLES = 2000, 60, 20
+# The cosine between a chain's own loadings of a factor and those of all chains.
+LEAST_AGREEMENT = 0.95
 MAX_DRAWN_COLUMNS, MAX_NAMED_COLUMNS = 60, 5
 
 
@@ -40,13 +43,15 @@ def standardized(samples: Draws) -> np.ndarray:
 
 def headline(draws: Draws, num_rows: int) -> Draws:
     """Chains by draws of the quantities that no rotation or order changes."""
-    counts, shares = [], []
+    counts, strengths = [], []
     for chain in range(len(draws["z"])):
         loadings = standardized({name: x[chain] for name, x in draws.items()})
-        counted = is_shared(loadings, num_rows)
-        counts.append(counted.sum(-1))
-        shares.append(((loadings**2).mean(-2) * counted).sum(-1))
-    rows = {"number of factors": np.array(counts), "share of the variance": np.array(shares)}
+        counts.append(is_shared(loadings, num_rows).sum(-1))
+        squares = ((loadings.mT @ loadings) ** 2).sum((1, 2)) - ((loadings**2).sum(2) ** 2).sum(1)
+        strengths.append(
+            np.sqrt(np.maximum(squares, 0) / loadings.shape[1] / (loadings.shape[1] - 1))
+        )
+    rows = {"number of factors": np.array(counts), "typical correlation": np.array(strengths)}
     return rows if np.median(counts) else {"number of factors": np.array(counts)}
 
 
@@ -58,11 +63,11 @@ class FactorFit(Fit):
     could, and is listed if over half of the draws have it.
     """
 
-    _kind = "factors"
+    _kind, _function = "factors", "fit_factors"
     _answers = "the loadings"
     _words = {
         "number of factors": "the number of factors",
-        "share of the variance": "the share of the variance",
+        "typical correlation": "the columns' typical correlation",
     }
     _side_rows = ("number of factors",)
 
@@ -86,7 +91,6 @@ class FactorFit(Fit):
             name: ["column", "feature"] for name in ("z", "values", "means", "noise")
         }
         dims |= {
-            "scales": ["feature"],
             "y": ["observation", "column"],
             "scores": ["observation", "feature"],
         }
@@ -103,6 +107,26 @@ class FactorFit(Fit):
         return (
             "The listed factors are those that most draws share."
             if set(failed) <= set(self._side_rows)
+            else None
+        )
+
+    def _further_doubt(self) -> str | None:
+        """Factors with few zeros can be turned into each other, and a chain may keep to one view."""
+        chains, whole = (
+            np.arange(self._run.overflow.size).reshape(self._run.overflow.shape),
+            self.loadings.to_numpy(),
+        )
+        cosines = []
+        for own in chains:
+            mean = Alignment(*(x[own] for x in self._alignment)).mean(self._loadings[own])
+            cosines.append(
+                (mean * whole).sum(0)
+                / (np.linalg.norm(mean, axis=0) * np.linalg.norm(whole, axis=0) + 1e-30)
+            )
+        unsure = np.flatnonzero(np.min(cosines, 0) < LEAST_AGREEMENT).tolist()
+        return (
+            f"The chains draw the factor(s) {unsure} differently, so do not interpret those."
+            if unsure
             else None
         )
 
@@ -215,7 +239,7 @@ class FactorFit(Fit):
 
     @property
     def variance_explained(self) -> np.ndarray:
-        """Draws by factors of the share of the columns' total variance, which is 0 where a factor is absent."""
+        """Draws by factors of the share of the total variance. It is 0 where a factor is absent."""
         shares = (self._loadings**2).mean(1)
         return np.take_along_axis(shares, self._alignment.places, 1) * np.abs(self._alignment.signs)
 
@@ -265,7 +289,7 @@ class FactorFit(Fit):
         return table
 
     def describe(self) -> "pd.DataFrame":
-        """For each factor: its share of the variance with a 95% interval, its chance, and its chief columns."""
+        """Each factor's share of the variance with a 95% interval, its chance, and its chief columns."""
         is_there = self._alignment.signs != 0
         table = bands({k: x[is_there[:, k]] for k, x in enumerate(self.variance_explained.T)})
         chief = (
@@ -279,21 +303,38 @@ class FactorFit(Fit):
         table = table.rename(columns={"median": "share of variance"}).rename_axis("factor")
         return table.assign(chance=is_there.mean(0), loadings=names)
 
+    def _reading(self) -> list[Any]:
+        table, kinds = self._table, Counter(margin.kind for margin in self._table.margins)
+        aside = list(table.frame.columns.difference(table.names, sort=False))
+        return [
+            f"{len(table.frame):,} rows, with {np.isnan(table.y).sum():,} gaps. The columns' kinds are: "
+            + ", ".join(f"{size:,} {kind}" for kind, size in kinds.items())
+            + "."
+            + f" These were set aside: {', '.join(map(str, aside[:20]))}." * bool(aside)
+        ]
+
     def _story(self) -> list[Any]:
         low, middle, high = np.quantile(self.num_factors, [0.025, 0.5, 0.975], method="nearest")
         if not middle:
             return [
                 f"The columns share no factor, with chance {np.mean(self.num_factors == 0):.2f}."
             ]
-        share = np.median(self._headline["share of the variance"])
+        share = np.median(self.variance_explained.sum(1))
         return [
-            f"There are {middle} factor(s) (95%: {low} to {high}), which explain "
+            f"There are {middle} factor(s) (95%: {low} to {high}). Most draws share these "
+            f"{self.loadings.shape[1]}, which explain "
             f"{share:.0%} of the variance.",
             self.describe(),
         ]
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
-        return self.impute(), {f"factor_{k}": x.to_numpy().round(4) for k, x in self.scores.items()}
+        return self.impute(), dict(self.scores.round(4).add_prefix("factor_").items())
+
+    def _results_for(self, table: "pd.DataFrame") -> tuple[Any, dict[str, Any]]:
+        table = self._table.aligned(table)
+        return self.impute(table), dict(
+            self.transform(table).round(4).add_prefix("factor_").items()
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """A map of the loadings, with each column beside its main factor. One that is likely 0 is blank."""

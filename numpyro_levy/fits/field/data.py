@@ -1,9 +1,6 @@
 """Points and their region, in the model's coordinates."""
 
-import json
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +8,16 @@ import numpy as np
 from numpyro_levy._arrays import as_column
 from numpyro_levy._checks import bounds, finite_data, parameter
 from numpyro_levy.fields.window import as_polygon
-from numpyro_levy.files.formats import geo_points
+from numpyro_levy.files.formats import geo_json, geo_points
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.field.chart import Chart, longitude_among
+from numpyro_levy.fits.field.covariates import Covariates, read_covariates
 from numpyro_levy.fits.field.model import default_model
 
 # Float32 resolves a box up to this many of its sides from the origin. One further out is moved there.
 MAX_OFFSET = 100
+# An atom with a scale of its own passes over all points in its turn, which is too slow beyond this many.
+MAX_VARYING = 5000
 
 
 class Pattern(NamedTuple):
@@ -33,6 +33,9 @@ class Pattern(NamedTuple):
     origin: np.ndarray
     longitude: int | None
     is_cylinder: bool = False
+    covariates: Covariates | None = None
+    # Whether each atom has a scale of its own.
+    is_varying: bool = False
     # A script may bring a model of its own, with the same arguments.
     model: Callable[..., None] = default_model
 
@@ -48,15 +51,9 @@ class Pattern(NamedTuple):
         return shapely.from_wkt(self.region)
 
     def arguments(self) -> tuple:
-        return (self.points, self.low[()], self.high[()], self.mass, self.polygon())
-
-
-def _geo_json(source: Any) -> Any:
-    """GeoJSON as a dict, if `source` is its file or has it to offer. Anything else as it is."""
-    if isinstance(source, str | os.PathLike):
-        is_text = str(source).lstrip().startswith("{")
-        return json.loads(str(source) if is_text else Path(source).read_bytes())
-    return source if hasattr(source, "wkb") else getattr(source, "__geo_interface__", source)
+        values = self.covariates and self.covariates.values
+        own = (self.points, self.low[()], self.high[()], self.mass, self.polygon())
+        return (*own, values) if self.is_varying or self.covariates else own
 
 
 def _in_column_order(polygon: Any, cells: np.ndarray) -> Any:
@@ -78,8 +75,10 @@ def _region(polygon: Any, chart: Chart) -> Any:
     return polygon.buffer(1e-4 * polygon.length, quad_segs=1)
 
 
-def read_pattern(points: Any, window: Any, mass: float | None, degrees: bool | None) -> Pattern:
-    points, window = to_pandas(_geo_json(points)), to_pandas(_geo_json(window))
+def read_pattern(
+    points: Any, window: Any, mass: float | None, degrees: bool | None, covariates: Any = None
+) -> Pattern:
+    points, window = to_pandas(geo_json(points)), to_pandas(geo_json(window))
     points = geo_points(points).iloc[:, :2] if isinstance(points, dict) else points
     degrees = getattr(points, "attrs", {}).get("degrees") if degrees is None else degrees
     cells = np.asarray(finite_data("points", as_column(points)), float)
@@ -109,7 +108,11 @@ def read_pattern(points: Any, window: Any, mass: float | None, degrees: bool | N
     else:
         polygon = _region(polygon, chart)
         low, high = np.reshape(polygon.bounds, (2, 2))
-    usual = 2 * len(cells) ** 0.5 if cells.ndim == 2 else 15.0
+    is_varying = cells.ndim == 2 and len(cells) <= MAX_VARYING
+    usual = (0.7 if is_varying else 2) * len(cells) ** 0.5 if cells.ndim == 2 else 15.0
     mass = usual if mass is None else parameter("mass", mass)
     region = None if polygon is None else polygon.wkt
-    return Pattern(chart(cells), low, high, mass, region, names, *chart)
+    if covariates is not None:
+        sides = np.atleast_1d(high - low)
+        covariates = read_covariates(covariates, names, lambda x: (chart(x) - low) / sides, sides)
+    return Pattern(chart(cells), low, high, mass, region, names, *chart, covariates, is_varying)

@@ -3,8 +3,10 @@
 import functools
 from typing import Any
 
+import numpy as np
+
 from numpyro_levy.fits.field.data import Pattern, read_pattern
-from numpyro_levy.fits.field.model import default_model
+from numpyro_levy.fits.field.model import default_model, varying_model
 from numpyro_levy.fits.field.result import FieldFit
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
 from numpyro_levy.infer.block import Options
@@ -12,15 +14,33 @@ from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 
+# Small patterns get more sweeps between two draws, which cost this many pairs of a point and an atom.
+SWEPT_PAIRS = 150_000
+
 
 def _doubt(draws: Draws) -> str | None:
-    return disagreement(
-        label_free({name: x for name, x in draws.items() if not name.startswith("g_")})
+    names = (
+        ("total", "effects") if "mass" in draws else [x for x in draws if not x.startswith("g_")]
     )
+    return disagreement(label_free({name: draws[name] for name in names if name in draws}))
+
+
+def _varying_job(pattern: Pattern) -> Job:
+    size = len(pattern.points)
+    room = int(np.clip(32 * round(size**0.5 / 5), 64, 320))
+    stride = int(np.clip(SWEPT_PAIRS // (size * room), 2, 4))
+    effort = Effort(2, 250 * stride, 500, budget=2, stride=stride, rooms=(room,))
+    if pattern.region is None:
+        return Job(Recipe(varying_model, room_setting="room"), pattern.arguments(), effort, _doubt)
+    # The window's grid is worked out beforehand, so the model closes over it.
+    model = functools.partial(varying_model, *pattern.arguments())
+    return Job(Recipe(model, room_setting="room", is_closed=True), (), effort, _doubt)
 
 
 @job_for.register
 def _(pattern: Pattern) -> Job:
+    if pattern.is_varying:
+        return _varying_job(pattern)
     is_line, room = pattern.points.ndim == 1, 150 + len(pattern.points) // 20
     effort = Effort(2, 200, 500, budget=2, rooms=(None, 8 * room))
     if is_line:
@@ -37,6 +57,7 @@ def fit_field(
     points: Any,
     window: Any = None,
     *,
+    covariates: Any = None,
     degrees: bool | None = None,
     mass: float | None = None,
     seed: int = 0,
@@ -50,16 +71,19 @@ def fit_field(
 ) -> FieldFit:
     """Fit a :class:`PoissonField` on a gamma process to rows of two coordinates, or to event times.
 
-    The intensity is λ(x) = Σ_k jump_k · normal(x - atom_k | scale), with a learned scale. There are 2
-    chains. Reference: Wolpert and Ickstadt (1998), Poisson/gamma random field models for spatial
+    The intensity is λ(x) = exp(covariates(x) · effects) · (baseline + Σ_k jump_k · normal(x - atom_k |
+    scale_k)). On a line, and past 5,000 points, all atoms share one scale and there is no baseline. There
+    are 2 chains. Reference: Wolpert and Ickstadt (1998), Poisson/gamma random field models for spatial
     statistics.
 
+    :param covariates: a frame of coordinates and then values, on a grid or scattered. Or a dict of
+        rasters over the window's box, whose axes are in the order of the points' columns.
     :param window: a box as ``(low, high)``, or a polygon as its vertices, a Shapely geometry or
         GeoJSON. A polygon in degrees has the longitude first. By default it is the points' range.
     :param degrees: true if the columns are longitude and latitude, which are then projected. They
         come in that order unless their names say otherwise. False silences the warning that they
         look like degrees.
-    :param mass: about the number of patches: by default 2√n in the plane and 15 on a line.
+    :param mass: about the number of large patches. Where the scales vary it is learned, around this.
 
     The settings are those of :func:`fit_model`.
 
@@ -68,4 +92,4 @@ def fit_field(
     [3.0, 1.0]
     """
     settings = Settings.among(locals())
-    return fitted(FieldFit, read_pattern(points, window, mass, degrees), settings)
+    return fitted(FieldFit, read_pattern(points, window, mass, degrees, covariates), settings)

@@ -1,18 +1,20 @@
 """What `fit_field` returns."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from numpyro_levy import plot
-from numpyro_levy._arrays import as_column, thinned
+from numpyro_levy._arrays import as_column, take, thinned
 from numpyro_levy._checks import count, finite_data
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.field.covariates import Covariates
 from numpyro_levy.fits.field.data import Pattern
-from numpyro_levy.fits.field.model import default_model
+from numpyro_levy.fits.field.model import default_model, varying_model
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit, bands
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.infer.diagnostics import Draws
@@ -24,26 +26,39 @@ if TYPE_CHECKING:
 # An intensity is averaged over this many draws.
 AVERAGED_DRAWS = 200
 CHECKED_POINTS = 500
+# The atoms that were left out hold about exp(-room / mass) of the field.
+MAX_LEFT_OUT = 0.15
 
 
 class FieldFit(Fit):
     """The result of :func:`fit_field`. New points are in the coordinates of the data."""
 
-    _kind = "field"
+    _kind, _function = "field", "fit_field"
     _words = {
         "total": "the expected total",
         "scale": "the kernel's scale",
         "g_num_clusters": "the number of patches",
         "mass": "the mass",
+        "scale_spread": "the log scales' spread",
+        "baseline_share": "the baseline's share",
     }
     _answers = "the intensity"
-    _side_rows = ("g_num_clusters", "g_total_mass")
+    _side_rows = (
+        "g_num_clusters",
+        "g_total_mass",
+        "mass",
+        "amount",
+        "scale_spread",
+        "baseline_share",
+    )
 
     def __init__(self, run: Run, pattern: Pattern) -> None:
         super().__init__(run, pattern)
         self._pattern, self._chart = pattern, pattern.chart
 
     def _call(self) -> tuple[Any, tuple]:
+        if self._pattern.is_varying:
+            return varying_model, (*self._pattern.arguments(), self.samples["g_log_jumps"].shape[1])
         return self._pattern.model, self._pattern.arguments()
 
     def _contents(self) -> dict[str, Any]:
@@ -51,7 +66,11 @@ class FieldFit(Fit):
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
-        return cls(stored.run, Pattern(**stored.contents))
+        pattern = Pattern(**stored.contents)
+        return cls(
+            stored.run,
+            pattern._replace(covariates=pattern.covariates and Covariates(*pattern.covariates)),
+        )
 
     def save(self, path: Any) -> None:
         """As :meth:`Fit.save`. A script's own model is code, so only its draws are saved."""
@@ -64,14 +83,46 @@ class FieldFit(Fit):
         dims: dict[str, list[Any]] = {
             "points": ["observation", "coordinate"],
             "g_atoms": ["g_atom", "coordinate"],
+            "g_atoms_location": ["g_atom", "coordinate"],
+            "effects": ["covariate"],
         }
-        return Axes(dims, {"coordinate": self._pattern.names})
+        return Axes(
+            dims, {"coordinate": self._pattern.names, "covariate": self.coefficients.columns}
+        )
 
     def _observed(self) -> Draws:
         return {"points": self._chart.back(self._pattern.points)}
 
     def _replicates(self, samples: Draws) -> Draws:
         return {name: self._chart.back(x) for name, x in super()._replicates(samples).items()}
+
+    def _rough_intensities(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """At a few draws, without the remainder. It is NumPy, to spare every fit a compilation."""
+        pattern, size = self._pattern, rows.shape[1]
+        region = (
+            np.prod(pattern.high - pattern.low)
+            if pattern.region is None
+            else pattern.polygon().area
+        )
+        for place in thinned(np.arange(self._run.overflow.size), CHECKED_DRAWS):
+            draw = take(self.samples, place)
+            atoms, scales = (
+                draw["g_atoms"].reshape(-1, size),
+                draw.get("g_atoms_scale", draw["scale"]),
+            )
+            logs = (
+                draw["g_log_jumps"][: len(atoms)]
+                - ((rows[:, None] - atoms) ** 2).sum(2) / scales**2 / 2
+            )
+            found = (np.exp(logs) / (2 * np.pi * scales**2) ** (size / 2)).sum(1)
+            found += draw.get("baseline_share", 0.0) * len(pattern.points) / region
+            if pattern.covariates:
+                shape = np.array(pattern.covariates.values.shape[:-1])
+                cells = np.minimum(
+                    (rows - pattern.low) / (pattern.high - pattern.low) * shape, shape - 1
+                )
+                found *= np.exp(pattern.covariates.values[*cells.astype(int).T] @ draw["effects"])
+            yield found
 
     def _statistics(self) -> list[Statistic]:
         """If points ignore each other, exp(-the expected points within the nearest one) is uniform."""
@@ -83,15 +134,7 @@ class FieldFit(Fit):
         some, size = thinned(rows, CHECKED_POINTS), rows.shape[1]
         reach = KDTree(rows).query(some, [2])[0][:, 0]
         volumes, uniforms = 2 * reach if size == 1 else np.pi * reach**2, []
-        draws = (
-            thinned(self.samples[name], CHECKED_DRAWS)
-            for name in ("g_atoms", "g_log_jumps", "scale")
-        )
-        for atoms, log_jumps, scale in zip(*draws, strict=True):
-            distances = (((some[:, None] - atoms.reshape(len(atoms), -1)) / scale) ** 2).sum(2)
-            intensities = np.exp(log_jumps[:-1] - distances / 2).sum(1) / (
-                2 * np.pi * scale**2
-            ) ** (size / 2)
+        for intensities in self._rough_intensities(some):
             uniforms.append(np.mean(-np.expm1(-intensities * volumes)))
         cure = (
             "The points repeat, clump or repel each other. Merge duplicates, or use a Hawkes "
@@ -103,27 +146,56 @@ class FieldFit(Fit):
 
     def describe(self) -> "pd.DataFrame":
         """Medians and 95% intervals of the expected total, the kernel's scale and the patches."""
+        rows = {
+            words.removeprefix("the "): self.samples[x]
+            for x, words in self._words.items()
+            if x in self.samples
+        }
         return bands(
-            {
-                words.removeprefix("the "): self.samples[x]
-                for x, words in self._words.items()
-                if x in self.samples
+            rows
+            | {
+                f"intensity ratio for 1 more of {n}": np.exp(x)
+                for n, x in self.coefficients.items()
             }
         )
+
+    @property
+    def coefficients(self) -> "pd.DataFrame":
+        """Draws of the covariates' effects on the log intensity, in their own units."""
+        import pandas as pd
+
+        if (covariates := self._pattern.covariates) is None:
+            return pd.DataFrame(index=range(self._run.overflow.size))
+        return pd.DataFrame(self.samples["effects"] / covariates.scales, columns=covariates.names)
+
+    def _reading(self) -> list[Any]:
+        pattern = self._pattern
+        low, high = (np.round(self._chart.back(x), 4).tolist() for x in (pattern.low, pattern.high))
+        region = "a polygon within " * bool(pattern.region)
+        return [f"{len(pattern.points):,} points, in {region}the window from {low} to {high}."]
+
+    def _further_doubt(self) -> str | None:
+        room = self.samples["g_log_jumps"].shape[1]
+        if self._pattern.is_varying and np.exp(-room / self.samples["mass"]).mean() > MAX_LEFT_OUT:
+            return (
+                f"The pattern has more patches than its {room} atoms can hold: pass "
+                f"max_clusters={2 * room}."
+            )
+        return None
 
     def _story(self) -> list[Any]:
         from scipy import integrate, stats
 
         points, low, high = self._pattern[:3]
         if low.ndim:
-            return [self.describe()]
+            return super()._story()
         grid = np.linspace(low, high, 300)
         expected = integrate.cumulative_trapezoid(
             self._intensities(grid, 1000).mean(0), grid, initial=0
         )
         gaps = np.diff(np.interp(np.sort(points), grid, expected), prepend=0)
         return [
-            self.describe(),
+            *super()._story(),
             f"Rescaled gaps against the unit exponential: p = {stats.kstest(gaps, 'expon').pvalue:.2f}",
         ]
 

@@ -47,7 +47,7 @@ WORDS = {
 class GraphFit(Fit):
     """The result of :func:`fit_graph`. ``nodes`` names the nodes, in the order of the draws' entries."""
 
-    _kind = "graph"
+    _kind, _function = "graph", "fit_graph"
     _words = WORDS
     _answers = "the chance of sparsity, the growth or the links"
     _side_rows = ("num_communities", "root_tilt", "seen_root_mass")

@@ -9,7 +9,7 @@ from numpyro_levy.files.times import holds_times, places_in_time, read_times
 from numpyro_levy.sequences.timeline import number_sequences
 
 # Lists of one length are a table's rows, unless they are this long and longer than they are many.
-LEAST_STEPS = 20
+LEAST_STEPS, RECENT_STEPS = 20, 60
 
 
 def is_several(table: Any) -> bool:
@@ -74,16 +74,46 @@ def times_of(frame: Any, time: Any) -> tuple[Any, Any]:
 
 
 def in_order(frame: Any, names: np.ndarray, times: Any) -> tuple[Any, np.ndarray, Any]:
-    """The steps, their sequences' names, and a frame that holds the "step" of each given row."""
+    """The steps, their sequences' names, and a frame that holds each given row's "step" and "time"."""
     import pandas as pd
 
     rows, ids = pd.DataFrame({"step": np.arange(len(frame))}, frame.index), number_sequences(names)
     if times is None:
         return frame, names, rows
-    places = places_in_time(times, ids)
+    places, rows = places_in_time(times, ids), rows.assign(time=pd.Series(times).array)
     if np.array_equal(places[np.argsort(ids, stable=True)], rows["step"]):
         return frame, names, rows
     steps = pd.RangeIndex(places.max() + 1)
     # A missing step belongs to the sequence of the row before it.
     owners = np.argsort(places)[np.searchsorted(np.sort(places), steps, "right") - 1]
     return frame.set_axis(places).reindex(steps), names[owners], rows.assign(step=places)
+
+
+def times_of_steps(rows: Any, num_steps: int) -> Any:
+    """A Series, in which a missing step lies evenly between its neighbours. Without times, the steps."""
+    import pandas as pd
+
+    if "time" not in rows:
+        return pd.Series(np.arange(num_steps))
+    times = rows.set_index("step")["time"].reindex(range(num_steps))
+    return times.interpolate() if times.hasnans else times
+
+
+def later_times(times: Any, size: int) -> Any:
+    """Those that follow one sequence's: by whole months or weekdays if its dates go so."""
+    import pandas as pd
+
+    recent, ahead = times[-RECENT_STEPS:], np.arange(1, size + 1)
+    step = recent.diff().median()
+    if times.dtype.kind == "M" and len(recent) > 1:
+        last, days = recent.iloc[-1], step / pd.Timedelta(days=1)
+        if days >= 28 and abs(days / 30.44 - (months := round(days / 30.44))) < 0.1:
+            is_end = recent.dt.is_month_end.all()
+            return [
+                last + (pd.offsets.MonthEnd(k) if is_end else pd.DateOffset(months=k))
+                for k in map(int, months * ahead)
+            ]
+        if days == 1 and len(recent) >= 10 and recent.dt.dayofweek.max() < 5:
+            return [last + pd.offsets.BDay(int(k)) for k in ahead]
+    later = [recent.iloc[-1] + k * step for k in ahead]
+    return np.array(later).astype(int) if times.dtype.kind in "iu" and not step % 1 else later

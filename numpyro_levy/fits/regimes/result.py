@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.random import split
 from scipy.special import logsumexp
 
-from numpyro_levy._arrays import as_float, take, thinned
+from numpyro_levy._arrays import HIGHEST, as_float, take, thinned
 from numpyro_levy._checks import count, parameter
 from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.draws import map_draws, run_at
@@ -23,6 +23,7 @@ from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
 from numpyro_levy.fits.regimes.data import Series
 from numpyro_levy.fits.regimes.model import Stray, regime_model
+from numpyro_levy.fits.regimes.ordering import later_times, times_of_steps
 from numpyro_levy.fits.regimes.scaling import lagged
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table.model import Layout
@@ -32,9 +33,10 @@ from numpyro_levy.infer.runner import Run
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.sequences.hmm import steps_at
 from numpyro_levy.sequences.residuals import order_in_time
-from numpyro_levy.sequences.segmentation import Segmentation, segmentation
+from numpyro_levy.sequences.segmentation import Segmentation, aligned, segmentation
 from numpyro_levy.sequences.steps import Steps
 from numpyro_levy.sequences.timeline import number_sequences
+from numpyro_levy.special.sums import cross_counts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,9 +44,16 @@ if TYPE_CHECKING:
 # A forecast simulates about this many futures.
 FUTURES = 2000
 MAX_PANELS, FORECAST_STEPS, CHECKED_STEPS = 4, 5, 5000
+TOLD_SPELLS = 12
+# New rows are labelled under as many draws as make about this many steps.
+LABELLED_STEPS = 10**6
 # Unused atoms that a prediction lists one by one.
 SPARE_STATES = 4
 PER_STEP = ("path", "is_outlier")
+
+
+def _as_columns(labels: np.ndarray, change: np.ndarray, outlier: np.ndarray) -> dict[str, Any]:
+    return {"regime": labels, "change": change.round(3), "outlier": outlier.round(3)}
 
 
 class RegimeFit(Fit):
@@ -55,7 +64,7 @@ class RegimeFit(Fit):
     the order of time, missing steps included, and ``columns`` says how each column was read.
     """
 
-    _kind = "regimes"
+    _kind, _function = "regimes", "fit_regimes"
     _words = {
         "evenness": "the evenness of the categories",
         "cluster_covariance": "the regimes' shape",
@@ -124,15 +133,108 @@ class RegimeFit(Fit):
                 )
         return found
 
+    def _reading(self) -> list[Any]:
+        series = self._series
+        sizes = len(series.steps), len(set(series.names)), len(series.names) - len(series.steps)
+        return [
+            "{:,} rows in {:,} sequence(s), with {:,} missing step(s).".format(*sizes),
+            self.columns,
+        ]
+
     def _story(self) -> list[Any]:
-        return [self.columns, self.describe(), self.forecast(FORECAST_STEPS)]
+        spells = self.spells()
+        return [
+            f"There are {self.labels.max() + 1} regime(s), in {len(spells):,} spell(s). The last row "
+            f"is in regime {self.labels[-1]}, with chance {self.probabilities[-1].max():.2f}.",
+            self.describe(),
+            "The latest spells:",
+            spells[-TOLD_SPELLS:],
+            "The forecast, with its 90% interval:",
+            self.forecast(FORECAST_STEPS),
+        ]
+
+    def _named_columns(self) -> list[Any]:
+        is_text = isinstance(self._series.names[0], str)
+        return self._series.encoding.named_columns + [self._series.name_column] * is_text
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
-        return {}, {
-            "regime": self.labels,
-            "change": self.change.round(3),
-            "outlier": self.outlier_chances.round(3),
+        return {}, _as_columns(self.labels, self.change, self.outlier_chances)
+
+    def _results_for(self, table: "pd.DataFrame") -> tuple[Any, dict[str, Any]]:
+        chances = self._chances(self._series.encoding.completed(table), None, None, online=False)
+        return {}, _as_columns(chances[:, :-3].argmax(1), *chances[:, -2:].T)
+
+    def spells(self) -> "pd.DataFrame":
+        """A row for each unbroken stay: its ``regime``, its ``start`` and ``end``, and its ``steps``.
+
+        The ends are times if the fit has them, and else steps. Both belong to the spell. With several
+        sequences there is a column ``sequence`` too.
+        """
+        import pandas as pd
+
+        names, ids = self._series.names, number_sequences(self._series.names)
+        order, times = np.argsort(ids, stable=True), times_of_steps(self._series.rows, len(ids))
+        labels = self._segmentation.labels[order]
+        starts = np.flatnonzero(np.diff(labels, prepend=-1) | np.diff(ids[order], prepend=-1))
+        ends = np.r_[starts[1:], len(order)]
+        table = {"sequence": names[order[starts]]} if ids.max() else {}
+        table |= {
+            "regime": labels[starts],
+            "start": times.array[order[starts]],
+            "end": times.array[order[ends - 1]],
         }
+        return pd.DataFrame(table | {"steps": ends - starts}).rename_axis("spell")
+
+    def _regimes_of_states(self) -> np.ndarray:
+        """Draws by compact states by regimes. A state that holds no fitted step is new."""
+        paths = self.samples["path"]
+        named, ranks = (
+            aligned(paths).astype(int),
+            np.take_along_axis(self._compact[1], paths.astype(int), 1),
+        )
+        shape = (self._compact[0]["g0_log_jumps"].shape[1], named.max() + 2)
+        counts = np.array(
+            [cross_counts(*pair, shape) for pair in zip(ranks, named, strict=True)], float
+        )
+        counts[..., -1] = ~counts.any(2)
+        return counts / counts.sum(2, keepdims=True)
+
+    def _chances(self, table: Any, sequences: Any, time: Any, online: bool) -> np.ndarray:
+        """For each row: the chances of the regimes and of a new one, then of a change and of an outlier."""
+        series = self._series
+        frame, names, steps = series.arranged(table, sequences, time)
+        known = series.encoding.encode(frame)[0]
+        fit = self._with_gaps() if self._needs_gaps(known) else self
+        data, layout = series.data(known, known, names, series.layout), fit._series.layout
+
+        def at_draw(_: Array, draw: Draws) -> Array:
+            states, change, stray = fit._steps(draw, data, layout).chances(online)
+            return jnp.column_stack(
+                [jnp.matmul(states, draw["regimes"], precision=HIGHEST), change, stray]
+            )
+
+        draws = fit._compact[0] | {"regimes": self._regimes_of_states()}
+        some = {
+            name: thinned(x, np.clip(LABELLED_STEPS // len(known), 10, 100))
+            for name, x in draws.items()
+        }
+        return np.mean(map_draws(at_draw, some, known.size), 0, float)[steps]
+
+    def classify(
+        self, rows: Any, sequences: Any = None, time: Any = None, *, online: bool = False
+    ) -> "pd.DataFrame":
+        """New rows by regimes: the chance of each, and last of a ``"new"`` one.
+
+        The rows begin sequences of their own, so for a continuation pass some earlier rows too. With
+        `online`, a row's chances use no later row. A missing column counts as gaps.
+        """
+        import pandas as pd
+
+        is_table = isinstance(rows, pd.DataFrame) and rows.index.nlevels == 1
+        rows = self._series.encoding.completed(rows) if is_table else rows
+        chances = self._chances(rows, sequences, time, bool(online))[:, :-2]
+        names = pd.Index([*range(chances.shape[1] - 1), "new"], name="regime")
+        return pd.DataFrame(chances, rows.index if hasattr(rows, "iloc") else None, names)
 
     @functools.cached_property
     def _segmentation(self) -> Segmentation:
@@ -227,7 +329,7 @@ class RegimeFit(Fit):
     def _scores(self, table: Any, names: np.ndarray) -> np.ndarray:
         series, (points, log_weights) = self._series, self._series.points(table)
         known, layout = series.encoding.encode(table)[0], series.layout
-        if np.isnan(known).all(1).sum() < np.isnan(known).any(1).sum() and not layout.is_product:
+        if self._needs_gaps(known):
             return self._with_gaps()._scores(table, names)
         each = [series.data(rows, known, names, layout) for rows in points]
         (_, x, ids, has_past), is_possible = each[0], log_weights[0] > -np.inf
@@ -256,6 +358,10 @@ class RegimeFit(Fit):
         )
         wide = logsumexp(wide + log_weights, axis=0)
         return np.where(is_possible, np.where(has_past, found, wide), -np.inf)
+
+    def _needs_gaps(self, rows: np.ndarray) -> bool:
+        is_partial = np.isnan(rows).any(1) & ~np.isnan(rows).all(1)
+        return is_partial.any() and not self._series.layout.is_product
 
     def _with_gaps(self) -> "RegimeFit":
         """The same fit on a base that takes gaps, whose atoms are the same numbers in one vector."""
@@ -296,14 +402,21 @@ class RegimeFit(Fit):
         rows[..., :size] = scaling.centre + scaling.scale * levels
         return {"y": series.encoding.as_observed(rows)[:, series.steps]}
 
-    def _futures(self, steps: int, sequence: Any, seed: int) -> np.ndarray:
-        """Futures by steps by columns, on the standard scale."""
-        series, names, scaling = self._series, self._series.names, self._series.scaling
-        own = np.flatnonzero(names == (names[series.steps[-1]] if sequence is None else sequence))
+    def _steps_of(self, sequence: Any) -> np.ndarray:
+        names = self._series.names
+        own = np.flatnonzero(
+            names == (names[self._series.steps[-1]] if sequence is None else sequence)
+        )
         if not len(own):
             raise ValueError(
                 f"sequence = {sequence!r}: name one that was fitted, such as {names[0]!r}."
             )
+        return own
+
+    def _futures(self, steps: int, sequence: Any, seed: int) -> np.ndarray:
+        """Futures by steps by columns, on the standard scale."""
+        series, scaling = self._series, self._series.scaling
+        own = self._steps_of(sequence)
         known = series.encoding.encode(series.encoding.frame.iloc[own])[0]
         memory = series.memory(np.concatenate([known, known[-1:]]))
         last = lagged(memory, np.zeros(len(memory), int), series.lags)[0][-1]
@@ -339,7 +452,8 @@ class RegimeFit(Fit):
         """The next steps of a sequence, by default that of the last row. Outliers are left out.
 
         For each number there is the median and, as ``{name}_low`` and ``{name}_high``, the ends of the
-        central predictive `interval`. For each category there is the likeliest level.
+        central predictive `interval`. For each category there is the likeliest level. A fit with
+        times also has a column ``time``.
         """
         import pandas as pd
 
@@ -356,6 +470,9 @@ class RegimeFit(Fit):
             keys = column.numbers(values.ravel()).reshape(values.shape) if column.circle else values
             ranked = np.take_along_axis(values, np.argsort(keys, axis=0), 0)
             found |= dict(zip(names, ranked[places], strict=True))
+        if "time" in self._series.rows and "time" not in found:
+            times = times_of_steps(self._series.rows, len(self._series.names))
+            found["time"] = later_times(times[self._steps_of(sequence)], steps)
         return pd.DataFrame(found, pd.RangeIndex(1, steps + 1, name="step"))
 
     def plot(self, ax: Any = None) -> Any:
@@ -368,18 +485,21 @@ class RegimeFit(Fit):
             size = (9, 1.6 + 1.6 * len(columns))
             panels = plt.subplots(len(columns), figsize=size, sharex=True, layout="constrained")[1]
         panels = np.atleast_1d(panels if ax is None else ax)
+        # Several sequences lie end to end, where their times would overlap.
+        has_times = "time" in series.rows and not ids.max()
+        x = times_of_steps(series.rows if has_times else {}, len(ids)).to_numpy()
         for panel, column in zip(panels, columns, strict=True):
             cells = series.encoding.frame[column.name]
             y = (column.numbers(cells) if column.is_numeric else column.encode(cells))[order]
             labels, is_outlier = self._segmentation.labels, self._outlier_chances > 0.5
-            _draw_series(panel, y, labels[order], is_outlier[order])
+            _draw_series(panel, x, y, labels[order], is_outlier[order])
             label_angles(column, panel.yaxis)
             for start in np.flatnonzero(np.diff(ids[order]))[:100]:
                 panel.axvline(start + 0.5, color="black", linewidth=0.6)
             panel.set_ylabel(literal(column.name))
             if not column.is_numeric:
                 panel.set_yticks(range(len(column.levels)), list(map(literal, column.levels)))
-        panels[-1].set_xlabel("step")
+        panels[-1].set_xlabel(literal(series.time_column or "time") if has_times else "step")
         panels[0].legend(
             title="regime",
             ncols=10,
@@ -393,10 +513,12 @@ class RegimeFit(Fit):
         return panels[0]
 
 
-def _draw_series(ax: Any, y: np.ndarray, labels: np.ndarray, is_outlier: np.ndarray) -> None:
+def _draw_series(
+    ax: Any, steps: np.ndarray, y: np.ndarray, labels: np.ndarray, is_outlier: np.ndarray
+) -> None:
     import matplotlib
 
-    steps, colours = np.arange(len(y)), matplotlib.colormaps["tab20"]
+    colours = matplotlib.colormaps["tab20"]
     ax.plot(steps, y, color="0.85", linewidth=0.5, zorder=0)
     for regime in range(labels.max() + 1):
         own, colour = (labels == regime) & ~is_outlier, colours((2 * regime + regime // 10) % 20)

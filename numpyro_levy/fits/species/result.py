@@ -53,7 +53,7 @@ class _Pool(NamedTuple):
 class SpeciesFit(Fit):
     """The result of :func:`fit_species`. ``num_seen`` is the number of species in the data."""
 
-    _kind = "species"
+    _kind, _function = "species", "fit_species"
     _words = {
         "discount": "the share of rare species",
         "expected_seen": "the number of species seen",
@@ -289,10 +289,13 @@ class SpeciesFit(Fit):
         rows |= {"species in all": self.pool_size(), "coverage": self.coverage()}
         return bands(rows | {"Hill number 1": shannon, "Hill number 2": simpson})
 
+    def _reading(self) -> list[Any]:
+        return [f"{self.num_seen:,} species were seen."]
+
     def _story(self) -> list[Any]:
         finite = np.isfinite(self.pool_size()).mean()
         return [
-            f"{self.num_seen} species were seen. The pool is finite with probability {finite:.2f}.",
+            f"The pool of species is finite with probability {finite:.2f}.",
             self.describe(),
         ]
 

@@ -1,15 +1,15 @@
 """Proportional hazards for a table, in one call."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from numpyro_levy._checks import parameter
+from numpyro_levy.files.design import column_of
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
-from numpyro_levy.fits.survival.data import Study, by_subject, column_of
+from numpyro_levy.fits.survival.data import Study, by_subject
 from numpyro_levy.fits.survival.inspected import InspectedFit, InspectedStudy, with_an_end
 from numpyro_levy.fits.survival.model import hazard_model, inspection_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
@@ -18,7 +18,6 @@ from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.survival.inspections import holds_intervals
-from numpyro_levy.survival.priors import MIN_STRATUM
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +29,8 @@ EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500)
 CONCENTRATION = 0.1
 # From this many inspected subjects on, every cell has data, and fewer draws are enough.
 MANY_SUBJECTS = 20_000
+# Few subjects leave more cells empty, and get more sweeps between two draws.
+SWEPT_SUBJECTS = 500
 
 
 def _doubt(draws: Draws) -> str | None:
@@ -52,22 +53,13 @@ def _(study: InspectedStudy) -> Job:
     def doubt(draws: Draws) -> str | None:
         return _doubt(draws) or disagreement(study.curve_rows(draws))
 
-    effort = EFFORT if len(study.table) < MANY_SUBJECTS else Effort(2, 150, 200, budget=2)
-    return Job(recipe, tuple(data), effort, doubt)
-
-
-def _inspection_weight(table: "pd.DataFrame", strata: Any) -> float:
-    """A weaker prior would explain many distinct intervals by a few steps, with bands too narrow."""
-    size = (
-        len(table) if strata is None else table[strata].value_counts().loc[lambda x: x > 0].median()
+    stride = int(np.clip(SWEPT_SUBJECTS // len(study.table), 1, 4))
+    effort = (
+        EFFORT._replace(stride=stride)
+        if len(study.table) < MANY_SUBJECTS
+        else Effort(2, 150, 200, budget=2)
     )
-    if size < MIN_STRATUM:
-        warnings.warn(
-            f"Most strata have fewer than {MIN_STRATUM} subjects, and with intervals that biases the "
-            f'hazard ratios. Pass frailty="{strata}" in place of the strata.',
-            stacklevel=3,
-        )
-    return float(np.cbrt(size) / 3)
+    return Job(recipe, tuple(data), effort, doubt)
 
 
 def fit_survival(
@@ -107,7 +99,8 @@ def fit_survival(
     :param upper: a column by which each subject had failed, where `time` is the last time at which it
         was sound. An empty `upper` is right-censored, an empty `time` is left-censored, and equal
         ends are exact. `time` may instead hold ``pd.Interval``. The baseline is then drawn with the
-        coefficients, and its prior counts like a third of the cube root of a stratum's size.
+        coefficients, and its prior counts like 0.3 subjects, or with many distinct times like a
+        third of the cube root of a stratum's size.
 
     The settings are those of :func:`fit_model`.
 
@@ -131,12 +124,13 @@ def fit_survival(
     table = pd.DataFrame(
         {name: column_of(table, name).array for name in names}, table.index, copy=True
     )
-    if concentration is None:
-        concentration = _inspection_weight(table, strata) if is_inspected else CONCENTRATION
-    concentration = parameter("concentration", concentration)
-    columns = (table, time, event, covariates, strata, entry, frailty, censored, concentration)
+    weight = parameter("concentration", CONCENTRATION if concentration is None else concentration)
+    columns = (table, time, event, covariates, strata, entry, frailty, censored, weight)
     if is_inspected:
-        return fitted(InspectedFit, InspectedStudy(*columns, upper), settings)
+        seen = InspectedStudy(*columns, upper)
+        return fitted(
+            InspectedFit, seen.with_usual_prior() if concentration is None else seen, settings
+        )
     study = Study(*columns)
     data = study.lifetimes[0]
     parameter("total time at risk", np.sum(data.times - data.entry))
@@ -148,4 +142,4 @@ def fit_survival(
         if settings.num_chains
         else (1, 2 * effort.num_samples)
     )
-    return exact_fit(study, shape, settings.seed)
+    return exact_fit(study, shape, settings.seed, settings.call)

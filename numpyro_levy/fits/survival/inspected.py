@@ -9,22 +9,26 @@ import jax
 import numpy as np
 from numpyro.distributions import Exponential
 
+from numpyro_levy.files.design import column_of, in_days
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.storage import Stored
-from numpyro_levy.fits.survival.data import Study, column_of, in_days
+from numpyro_levy.fits.survival.data import Study
 from numpyro_levy.fits.survival.model import inspection_model
 from numpyro_levy.fits.survival.result import MAX_CURVES, SurvivalFit
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.survival.baselines import InspectedTimeline, Lifetimes, Timeline
 from numpyro_levy.survival.inspections import Inspections, Span, cells_of, holds_intervals
-from numpyro_levy.survival.priors import GammaProcessSurvival
+from numpyro_levy.survival.priors import MIN_STRATUM, GammaProcessSurvival
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Up to this many cells, every inspection time is a knot. More times than that get fewer cells.
-MAX_EXACT_CELLS, CELLS = 48, (12, 24)
+# Up to this many inspection times are all knots, and more get a few cells. Intervals that hardly
+# overlap leave NUTS little to explore, and can have many.
+MAX_TIMES, MAX_NARROW_TIMES, CELLS = 48, 1000, (12, 24)
+# Under a weaker prior NUTS would seldom move a jump from one cell to the next.
+LEAST_CONCENTRATION = 0.3
 
 
 def _times_in(column: "pd.Series") -> np.ndarray:
@@ -85,12 +89,31 @@ class InspectedStudy(Study):
         return np.where(np.isnan(lower), entry, lower), upper, entry
 
     @functools.cached_property
+    def _max_cells(self) -> int | None:
+        """None if every inspection time is a knot."""
+        times, (lower, upper, _) = np.unique(np.r_[self._ends]), self._ends
+        spanned = (np.searchsorted(times, upper) - np.searchsorted(times, lower))[~np.isnan(upper)]
+        most = MAX_NARROW_TIMES if spanned.sum() <= 2 * len(spanned) else MAX_TIMES
+        return None if len(times) <= most else int(np.clip(2 * np.cbrt(len(self.table)), *CELLS))
+
+    @functools.cached_property
     def inspections(self) -> Inspections:
-        num_times = len(np.unique(np.r_[self._ends]))
-        fewer = int(np.clip(2 * np.cbrt(len(self.table)), *CELLS))
-        max_cells = MAX_EXACT_CELLS * 2 if num_times <= MAX_EXACT_CELLS else fewer
         strata = self.codes(self.strata, self.table)
-        return Inspections(*self._ends, strata=strata, max_cells=max_cells)
+        return Inspections(
+            *self._ends, strata=strata, max_cells=self._max_cells or 2 * MAX_NARROW_TIMES
+        )
+
+    def with_usual_prior(self) -> "InspectedStudy":
+        """In a few wide cells, a weaker prior would leave some empty and make the bands too narrow."""
+        size = np.median(np.bincount(self.codes(self.strata, self.table)))
+        if size < MIN_STRATUM and self.covariates:
+            warnings.warn(
+                f"Most strata have fewer than {MIN_STRATUM} subjects, and with intervals that biases the "
+                f'hazard ratios. Pass frailty="{self.strata}" in place of the strata.',
+                stacklevel=3,
+            )
+        weight = np.cbrt(size) / 3 if self._max_cells else LEAST_CONCENTRATION
+        return dataclasses.replace(self, concentration=float(weight))
 
     @functools.cached_property
     def lifetimes(self) -> tuple[Lifetimes, tuple]:

@@ -12,12 +12,13 @@ from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import choice, count, parameter, require
 from numpyro_levy._names import places
+from numpyro_levy.files.design import in_days
 from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import Fit, bands
 from numpyro_levy.fits.storage import Stored
-from numpyro_levy.fits.survival.data import Study, in_days
+from numpyro_levy.fits.survival.data import Study
 from numpyro_levy.fits.survival.model import hazard_model
 from numpyro_levy.infer.diagnostics import Draws, diagnose
 from numpyro_levy.infer.replay import as_mcmc
@@ -48,7 +49,7 @@ class SurvivalFit(Fit):
     uncertainty in the coefficients and in the baseline curve. Durations count in days.
     """
 
-    _kind = "survival"
+    _kind, _function = "survival", "fit_survival"
     _answers = "the hazard ratios or the curves"
 
     def __init__(self, run: Run, study: Study) -> None:
@@ -65,6 +66,16 @@ class SurvivalFit(Fit):
             .reshape(size, *shape)
             .astype(float)
         )
+
+    def _reading(self) -> list[Any]:
+        num_events = np.sum(self._lifetimes.causes >= 0)
+        return [
+            f"{len(self._x):,} subjects, of whom {num_events:,} had an event. The others are censored."
+        ]
+
+    def _story(self) -> list[Any]:
+        about = "A hazard ratio above 1 means earlier events. " * bool(self._draws.size)
+        return [f"{about}Each row has its median and its 95% interval.", self.describe()]
 
     def _call(self) -> tuple[Any, tuple]:
         return hazard_model, self._study.arguments
@@ -205,7 +216,7 @@ class SurvivalFit(Fit):
         if not self._is_exact:
             return super().resume(budget, time_limit)
         num_chains, size = self._run.overflow.shape
-        return exact_fit(self._study, (num_chains, 2 * size), size)
+        return exact_fit(self._study, (num_chains, 2 * size), size, self._run.call)
 
     @functools.cached_property
     def mcmc(self) -> Any:
@@ -520,10 +531,12 @@ class SurvivalFit(Fit):
         return ax
 
 
-def exact_fit(study: Study, shape: tuple[int, int], seed: int) -> SurvivalFit:
+def exact_fit(study: Study, shape: tuple[int, int], seed: int, call: str = "") -> SurvivalFit:
     """With no covariate and no frailty the posterior of the curves is known, so its draws need no chain."""
     fit = SurvivalFit(Run({}, calm := np.zeros(shape, bool)), study)
     curves = fit.sample_survival(fit.typical_subjects()[0], fit._grid, calm.size, seed=seed)
-    fit = SurvivalFit(Run({"survival": curves.reshape(*shape, *curves.shape[1:])}, calm), study)
+    fit = SurvivalFit(
+        Run({"survival": curves.reshape(*shape, *curves.shape[1:])}, calm, call=call), study
+    )
     fit.check()
     return fit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -94,6 +95,21 @@ class Encoding:
         rows = np.column_stack([c.encode(table.get(str(c.name), gaps)) for c in columns])
         group = self.group_column and str(self.group_column.name)
         return rows, self.group_codes(table.get(group, gaps))
+
+    @property
+    def named_columns(self) -> list[Any]:
+        return [
+            c.name for c in self.columns if c.levels and all(isinstance(x, str) for x in c.levels)
+        ]
+
+    def completed(self, points: Any) -> "pd.DataFrame":
+        """New rows with an empty column, and a warning, for each modelled one that they lack."""
+        table = self.as_table(points)
+        if missing := [str(c.name) for c in self.shown if str(c.name) not in table]:
+            warnings.warn(
+                f"The rows lack the columns {missing}, which count as gaps.", stacklevel=3
+            )
+        return table.assign(**dict.fromkeys(missing, np.nan))
 
     def numbers(self, points: Any) -> dict[int, np.ndarray]:
         """The cells of the numeric columns in their own units, by the column's place in a row."""

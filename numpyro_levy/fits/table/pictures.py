@@ -20,7 +20,7 @@ MAX_PROFILED_COLUMNS = 40
 MAX_REACH = 12
 
 
-def _in_table_order(encoding: Encoding) -> list[tuple[Column, np.ndarray]]:
+def in_table_order(encoding: Encoding) -> list[tuple[Column, np.ndarray]]:
     """Each modelled column with its numbers in their own units, or with the codes of its levels."""
     return [
         (c, (c.numbers if c.is_numeric else c.encode)(encoding.frame[c.name]))
@@ -37,8 +37,10 @@ def _cell(column: Column, values: np.ndarray) -> tuple[Any, float, float]:
     if column.is_numeric:
         mean = column.present(seen.mean()) if column.circle else seen.mean()
         return None, float(mean), seen.std()
-    counts = np.bincount(seen.astype(int))
-    return column.levels[counts.argmax()], counts.max() / len(seen), np.nan
+    counts = np.bincount(seen.astype(int), minlength=len(column.levels))
+    is_flag = set(column.levels) == {0, 1}  # The news of a flag is how often it is set.
+    level = column.levels.index(1) if is_flag else counts.argmax()
+    return column.levels[level], counts[level] / len(seen), np.nan
 
 
 def describe_clusters(encoding: Encoding, labels: np.ndarray) -> "pd.DataFrame":
@@ -48,7 +50,7 @@ def describe_clusters(encoding: Encoding, labels: np.ndarray) -> "pd.DataFrame":
     table: dict[Any, Any] = {
         "size" if "size" not in encoding.frame else "rows": np.bincount(labels)[clusters]
     }
-    for column, values in _in_table_order(encoding):
+    for column, values in in_table_order(encoding):
         cells = [_cell(column, values[labels == k]) for k in clusters]
         is_number = column.is_numeric
         table[column.name] = [
@@ -59,7 +61,7 @@ def describe_clusters(encoding: Encoding, labels: np.ndarray) -> "pd.DataFrame":
 
 
 def cluster_rows(encoding: Encoding, labels: np.ndarray) -> dict[str, dict[str, float]]:
-    rows, columns = {}, _in_table_order(encoding)
+    rows, columns = {}, in_table_order(encoding)
     for k in np.unique(labels):
         rows[f"cluster {k}"] = {"mean": np.mean(labels == k)}
         for column, values in columns:
@@ -73,7 +75,7 @@ def _profile(encoding: Encoding, labels: np.ndarray, ax: Any) -> Any:
     import pandas as pd
 
     features = {}
-    for column, values in _in_table_order(encoding):
+    for column, values in in_table_order(encoding):
         if column.is_numeric:
             standard = column.standardize(values + 0.5 * (column.kind == "count"))
             reach = np.abs(standard[np.isfinite(standard)]).max(initial=1.0).clip(max=MAX_REACH)
@@ -100,7 +102,7 @@ def plot_fit(
     labels: Callable[[], np.ndarray],
     ax: Any,
 ) -> Any:
-    own = _in_table_order(encoding)
+    own = in_table_order(encoding)
     columns, data = [column for column, _ in own], [values for _, values in own]
     if len(columns) > 2 or not all(column.is_numeric for column in columns):
         return _profile(encoding, labels(), ax)

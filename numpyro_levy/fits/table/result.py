@@ -17,7 +17,7 @@ from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
 from numpyro_levy.fits.own import load_fit
 from numpyro_levy.fits.storage import Stored
-from numpyro_levy.fits.table import pictures
+from numpyro_levy.fits.table import contrasts, pictures
 from numpyro_levy.fits.table.agreement import clustering_doubt
 from numpyro_levy.fits.table.data import Encoding, Table
 from numpyro_levy.fits.table.draws import SHARED, SHIFTS, components_of
@@ -42,6 +42,7 @@ AVERAGED_DRAWS = 200
 LEAST_EXPECTED = 1e-3
 # Large tables get fewer draws, down to LEAST_DRAWS, so that rows times draws stay near this.
 ROW_DRAWS, LEAST_DRAWS = 10**6 // 2, 16
+STRANGE_ROWS = 5
 # The check looks at this many rows and columns, and minds a misfit of this many standard deviations.
 CHECKED_ROWS, CHECKED_COLUMNS, LEAST_MISFIT = 1000, 20, 0.3
 
@@ -72,7 +73,7 @@ class MixtureFit(Fit):
     functions that take a model and its draws. With groups, pass ``group_index`` after the data.
     """
 
-    _kind = "mixture"
+    _kind, _function = "mixture", "fit_mixture"
     _words = {
         "g_num_clusters": "the number of clusters",
         "g0_num_clusters": "the number of clusters",
@@ -210,11 +211,29 @@ class MixtureFit(Fit):
             and f"{self._clustering_doubt} Read the labels as one of several."
         )
 
+    def _reading(self) -> list[Any]:
+        return [f"{len(self._encoding.frame):,} rows, with these columns:", self.columns]
+
     def _story(self) -> list[Any]:
-        return [self.columns, self.describe()]
+        return [
+            f"The rows fall into {self.labels.max() + 1} cluster(s). A stability near 1 means that all "
+            "chains and draws keep the cluster's rows together, and apart from the others.",
+            self.describe(),
+            "The strangest rows, by how far their log density lies below a typical row's:",
+            self.strangest(STRANGE_ROWS),
+        ]
+
+    def _named_columns(self) -> list[Any]:
+        return self._encoding.named_columns
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
         return self.impute(), {"cluster": self.labels}
+
+    def _results_for(self, table: "pd.DataFrame") -> tuple[Any, dict[str, Any]]:
+        table = self._encoding.completed(table)
+        return self.impute(rows=table), {
+            "cluster": self.classify(table).to_numpy()[:, :-1].argmax(1)
+        }
 
     @property
     def columns(self) -> "pd.DataFrame":
@@ -469,9 +488,46 @@ class MixtureFit(Fit):
         """A row for each cluster of `labels`: its size, its means, and its commonest categories."""
         return pictures.describe_clusters(self._encoding, self.labels)
 
+    def classify(self, rows: Any) -> "pd.DataFrame":
+        """New rows by clusters: the chance of each cluster of `labels`, and last of a ``"new"`` one.
+
+        The columns may come in any order. A missing one and an unseen level count as gaps.
+        """
+        import pandas as pd
+
+        table = self._encoding.completed(rows)
+        chances = self._probabilities(*self._read(table))
+        return pd.DataFrame(
+            chances, table.index, pd.Index([*range(chances.shape[1] - 1), "new"], name="cluster")
+        )
+
+    def strangest(self, n: int = 10, rows: Any = None) -> "pd.DataFrame":
+        """The `n` fitted or new rows of least density, each with the cells that the rest makes unlikely.
+
+        ``surprise`` is how far a row's log density lies below a typical row's.
+        """
+        table = self._encoding.completed(self._encoding.frame if rows is None else rows)
+        return contrasts.strangest(
+            self._encoding, self._components(LEAST_DRAWS), table, count("n", n)
+        )
+
     def describe(self) -> "pd.DataFrame":
-        """The same as :meth:`describe_clusters`."""
-        return self.describe_clusters()
+        """Each cluster of `labels`: its size, its stability, and what sets it apart from the rest.
+
+        The stability is its mean Jaccard overlap with the nearest cluster in the draws of all chains.
+        """
+        import pandas as pd
+
+        columns, clusters = pictures.in_table_order(self._encoding), np.unique(self.labels)
+        drawn = np.asarray(draw_labels(self._components(2 * LEAST_DRAWS), *self._searched))
+        table = {
+            "size": np.bincount(self.labels)[clusters],
+            "stability": contrasts.stability(self._searched_labels, drawn)[clusters],
+            "set apart by": [
+                contrasts.what_sets_apart(columns, self.labels == k) for k in clusters
+            ],
+        }
+        return pd.DataFrame(table, pd.Index(clusters, name="cluster"))
 
     def summary(self) -> "pd.DataFrame":
         """R-hat and effective sample sizes of the quantities that have no labels, then the clusters.

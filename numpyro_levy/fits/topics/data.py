@@ -1,20 +1,21 @@
 """Counts, lists of tokens or texts, as one entry for each word."""
 
-import collections
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from numpyro_levy._names import places
+from numpyro_levy._checks import count, parameter
+from numpyro_levy._names import composed, places
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.files.words import tokens_of
+from numpyro_levy.files.words import language_of, stop_list, tokens_of
 
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
 MIN_TEXTS_TO_FILTER = 20
-MAX_WORDS = 2**31 - 1
+MAX_WORDS, OPENING = 2**31 - 1, 160
 
 
 class Corpus(NamedTuple):
@@ -23,9 +24,16 @@ class Corpus(NamedTuple):
     terms: np.ndarray
     index: Any
     vocabulary: Any
+    # How each text begins, if the documents were texts, and in words what was left out.
+    openings: list[str] | None = None
+    note: str = ""
+    # The user's function. From a file it is True, since code is not saved.
+    tokenizer: Any = None
 
     @classmethod
-    def of(cls, source: Any, vocabulary: Any = None, name: str = "counts") -> "Corpus":
+    def of(
+        cls, source: Any, vocabulary: Any = None, name: str = "counts", tokenizer: Any = None
+    ) -> "Corpus":
         """Given a vocabulary, words outside it are left out."""
         import pandas as pd
 
@@ -38,6 +46,7 @@ class Corpus(NamedTuple):
         is_matrix = sparse.issparse(source) or isinstance(source, pd.DataFrame)
         if not is_matrix and getattr(source, "ndim", 1) != 2:
             source = list(source)
+        openings = None
         if is_matrix or _holds_counts(source):
             documents, terms, shape = _from_matrix(source, name)
             names = source.columns if isinstance(source, pd.DataFrame) else None
@@ -53,7 +62,19 @@ class Corpus(NamedTuple):
                 )
             names, size = pd.RangeIndex(shape[1]) if names is None else names, shape[0]
         else:
-            lists = _token_lists(source, vocabulary is None)
+            if any(isinstance(x, str) for x in source):
+                if tokenizer is True:
+                    raise ValueError(
+                        "This fit cut its texts with a tokenizer of yours, which a file cannot hold. Pass "
+                        "each document as a list of its words."
+                    )
+                openings = [
+                    " ".join(x[:OPENING].split()) + "…" * (len(x) > OPENING)
+                    if isinstance(x, str)
+                    else ""
+                    for x in source
+                ]
+            lists = [tokens_of(document, tokenizer) for document in source]
             documents = np.repeat(np.arange(size := len(lists)), [len(x) for x in lists])
             terms, names = pd.factorize(
                 pd.Series([w for x in lists for w in x], dtype=object), sort=True
@@ -67,7 +88,9 @@ class Corpus(NamedTuple):
                 f"{name} has two columns named {names[names.duplicated()][0]!r}: add them up."
             )
         index = pd.RangeIndex(size) if index is None else index
-        return cls(documents.astype(np.int32), terms.astype(np.int32), index, pd.Index(names))
+        return cls(
+            documents.astype(np.int32), terms.astype(np.int32), index, pd.Index(names), openings
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,7 +106,7 @@ class Corpus(NamedTuple):
 
     def contents(self) -> dict[str, Any]:
         frames = {x: getattr(self, x).to_frame().iloc[:, :0] for x in ("index", "vocabulary")}
-        return {"documents": self.documents, "terms": self.terms} | frames
+        return self._asdict() | frames | {"tokenizer": self.tokenizer and True}
 
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Corpus":
@@ -126,13 +149,56 @@ def _from_matrix(source: Any, name: str) -> tuple[np.ndarray, np.ndarray, tuple[
     return documents, terms, matrix.shape
 
 
-def _token_lists(documents: Any, filters: bool) -> list[list[Any]]:
-    lists = list(map(tokens_of, documents))
-    if (
-        not filters
-        or len(lists) < MIN_TEXTS_TO_FILTER
-        or not any(isinstance(x, str) for x in documents)
-    ):
-        return lists
-    spread = collections.Counter(word for own in lists for word in set(own))
-    return [[word for word in own if 1 < spread[word] <= len(lists) / 2] for own in lists]
+def _left_out(corpus: Corpus, stop_words: Any, has_texts: bool) -> tuple[np.ndarray, str]:
+    """Which of the terms are stop words, and what to say of it."""
+    counts = np.bincount(corpus.terms, minlength=corpus.shape[1])
+    if isinstance(stop_words, str) and stop_words == "auto":
+        stop_words = has_texts and language_of(dict(zip(corpus.vocabulary, counts, strict=True)))
+    if stop_words is None or stop_words is False:
+        return np.zeros(len(counts), bool), ""
+    is_named = isinstance(stop_words, str)
+    listed = (
+        stop_list(stop_words) if is_named else {x for word in stop_words for x in _spellings(word)}
+    )
+    is_stop = corpus.vocabulary.isin(list(listed))
+    note = (
+        f"{is_stop.sum():,} {stop_words.title() + ' ' if is_named else ''}stop words were removed, "
+        f"which were {counts[is_stop].sum() / max(counts.sum(), 1):.0%} of the text."
+    )
+    return is_stop, note
+
+
+def _spellings(word: Any) -> tuple:
+    return (composed(word), composed(word.casefold())) if isinstance(word, str) else (word,)
+
+
+def read_corpus(
+    source: Any, stop_words: Any, tokenizer: Any, min_documents: int | None, max_share: float | None
+) -> Corpus:
+    """A corpus to fit. Only texts lose any words by default."""
+    if tokenizer is not None and not callable(tokenizer):
+        raise TypeError(f"tokenizer = {tokenizer!r}: give a function from a text to its words.")
+    corpus = Corpus.of(source, tokenizer=tokenizer)
+    size, has_texts = len(corpus.index), corpus.openings is not None
+    is_out, note = _left_out(corpus, stop_words, has_texts)
+    if note and isinstance(stop_words, str) and stop_words == "auto":
+        warnings.warn(f"{note} To keep them, pass stop_words=None.", stacklevel=3)
+    filters = has_texts and size >= MIN_TEXTS_TO_FILTER
+    least = count("min_documents", 1 + filters if min_documents is None else min_documents)
+    most = parameter(
+        "max_share", (1.0, 0.5)[filters] if max_share is None else max_share, high=1 + 1e-9
+    )
+    if least > 1 or most < 1:
+        pairs = np.unique(corpus.terms.astype(int) * size + corpus.documents)
+        spread = np.bincount(pairs // size, minlength=len(is_out))
+        is_odd = ((spread < least) | (spread > most * size)) & ~is_out
+        note += (
+            f" {is_odd.sum():,} words were left out for being in fewer than {least} "
+            f"documents, or in over {most:.0%}."
+        )
+        is_out = is_out | is_odd
+    kept, numbers = corpus.some(~is_out[corpus.terms]), (np.cumsum(~is_out) - 1).astype(np.int32)
+    vocabulary = corpus.vocabulary[~is_out] if is_out.any() else corpus.vocabulary
+    return kept._replace(
+        terms=numbers[kept.terms], vocabulary=vocabulary, note=note.strip(), tokenizer=tokenizer
+    )

@@ -1,6 +1,7 @@
 """Topics of a corpus, in one call."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from numpyro_levy._arrays import thinned
 from numpyro_levy.clustering.block import SLOT_BLOCK
 from numpyro_levy.fits.fit import fitted, job_for
-from numpyro_levy.fits.topics.data import Corpus
+from numpyro_levy.fits.topics.data import Corpus, read_corpus
 from numpyro_levy.fits.topics.model import topic_model
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.infer import policy
@@ -85,6 +86,10 @@ def fit_topics(
     counts: Any,
     seed: int = 0,
     *,
+    stop_words: Any = "auto",
+    tokenizer: Callable[[str], Any] | None = None,
+    min_documents: int | None = None,
+    max_share: float | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -97,11 +102,15 @@ def fit_topics(
 
     `counts` is a matrix of documents by words (SciPy sparse, array or DataFrame), or a list of
     documents, each a text, a list of tokens, a ``Counter`` or (word, count) pairs. Texts are cut into
-    lower-case words. From 20 texts on,
-    a word is left out if it is in over half of them or in only one. The model is the hierarchical
+    lower-case words. The model is the hierarchical
     Dirichlet process, and all its concentrations are learned. Reference: Teh, Jordan, Beal and Blei
     (2006), Hierarchical Dirichlet processes.
 
+    :param stop_words: a language's name, a list of words, or None. By default texts lose those of their
+        language, if it is one of the 33 that the stop-words package has, with a warning.
+    :param tokenizer: a function from a text to its words.
+    :param min_documents: a word in fewer documents is left out. From 20 texts on it is 2 by default.
+    :param max_share: so is a word in a larger share of them. From 20 texts on it is 0.5 by default.
     :param num_warmup: by default 110 steps, or more while they take only seconds, each of 4
         passes over the words. The 2 chains then keep up to 100 draws each, and fewer on a large
         corpus. The other arguments are those of :func:`fit_mixture`.
@@ -110,7 +119,8 @@ def fit_topics(
     >>> sorted(sorted(words) for words in fit.top_words(3).values.tolist()[:2])
     [['ash', 'elm', 'oak'], ['cod', 'eel', 'ray']]
     """
-    settings, corpus = Settings.among(locals()), Corpus.of(counts).in_cache_order()
+    settings = Settings.among(locals())
+    corpus = read_corpus(counts, stop_words, tokenizer, min_documents, max_share).in_cache_order()
     if not len(corpus.terms):
         raise ValueError("counts holds no words: give at least one document that has some.")
     return fitted(TopicFit, corpus, settings)

@@ -13,10 +13,12 @@ from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.topics.data import Corpus
+from numpyro_levy.fits.topics.merging import grouped, merged
 from numpyro_levy.fits.topics.model import topic_model
 from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.mixtures.topic_draws import Draw, folded_in
+from numpyro_levy.special.sums import cross_counts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 # A topic is reported if it holds this share of the words.
 LEAST_SHARE = 1 / 2000
 PLOTTED_TOPICS, PLOTTED_WORDS = 20, 7
-TOLD_TOPICS, DESCRIBED_WORDS, CHECKED_WORDS = 30, 8, 20_000
+TOLD_TOPICS, DESCRIBED_WORDS, CHECKED_WORDS, MERGED_DRAWS = 30, 8, 20_000, 10
 # The proportions' quantiles come from about this many draws, for this many documents at a time.
 QUANTILE_DRAWS, DOCUMENTS_AT_A_TIME = 200, 256
 
@@ -36,7 +38,7 @@ class TopicFit(Fit):
     chain. Probabilities of words pool all chains. ``vocabulary`` lists the words.
     """
 
-    _kind = "topics"
+    _kind, _function = "topics", "fit_topics"
     _words = {
         "g0_num_clusters": "the number of topics",
         "topic_mass": "the variety of topics",
@@ -125,20 +127,34 @@ class TopicFit(Fit):
         )
 
     def describe(self) -> "pd.DataFrame":
-        """A row for each topic: its share of the words, and its likeliest words."""
+        """A row for each topic: its share of the words, the words that mark it, and its best example."""
         words = self.top_words(DESCRIBED_WORDS)
-        return words.iloc[:, :0].assign(
+        table = words.iloc[:, :0].assign(
             share=self.shares, words=[" ".join(map(str, x)) for x in words.to_numpy()]
         )
+        best = self.examples(1).set_index("topic")
+        return table.assign(example=best["text" if "text" in best else "document"])
+
+    def _reading(self) -> list[Any]:
+        corpus = self._corpus
+        sizes = len(corpus.index), len(corpus.terms), len(self.vocabulary)
+        return [
+            "{:,} documents, with {:,} words of {:,} kinds. {}".format(*sizes, corpus.note).strip()
+        ]
 
     def _story(self) -> list[Any]:
+        told = self.describe()[:TOLD_TOPICS]
         return [
-            f"{len(self.shares)} topics among {len(self.vocabulary):,} words",
-            self.describe()[:TOLD_TOPICS],
+            f"There are {len(self.shares)} topics. These {len(told)} hold "
+            f"{told.share.sum():.0%} of the words.",
+            told,
         ]
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
-        shares = self.proportions()
+        return self._results_for(None)
+
+    def _results_for(self, table: Any) -> tuple[Any, dict[str, Any]]:
+        shares = self.proportions(table)
         each = {f"topic_{number}": own.round(4).to_numpy() for number, own in shares.items()}
         return {}, {"topic": shares.idxmax(axis=1).to_numpy()} | each
 
@@ -179,15 +195,118 @@ class TopicFit(Fit):
             total / self._run.overflow.shape[1], columns=self.vocabulary
         ).rename_axis("topic")
 
-    def top_words(self, n: int = 10) -> "pd.DataFrame":
-        """Topics by ranks: each topic's `n` likeliest words."""
+    def top_words(self, n: int = 10, *, relevance: float = 0.6) -> "pd.DataFrame":
+        """Topics by ranks: the `n` words that best mark each topic.
+
+        They are ranked by log p(word | topic) - (1 - relevance) · log p(word), so a `relevance` of 1 gives
+        the likeliest words. Reference: Sievert and Shirley (2014), LDAvis.
+        """
         import pandas as pd
 
-        order = np.argsort(-self.topics.to_numpy(), axis=1, stable=True)[:, : count("n", n)]
+        chances, weight = (
+            self.topics.to_numpy(),
+            1 - parameter("relevance", relevance, high=1 + 1e-9, closed=True),
+        )
+        scores = np.log(chances) - weight * np.log(self.shares @ chances)
+        order = np.argsort(-scores, axis=1, stable=True)[:, : count("n", n)]
         return pd.DataFrame(np.asarray(self.vocabulary)[order], self.topics.index)
 
+    @functools.cached_property
+    def _proportions(self) -> "pd.DataFrame":
+        return self._shares_of(None, 0)
+
+    def _shares_of(self, corpus: Corpus | None, seed: int) -> "pd.DataFrame":
+        import pandas as pd
+
+        counts = (x[:, self._reported[0]] for _, x in self._with_counts(0, corpus, seed))
+        total = sum(x / x.sum(1, keepdims=True, dtype=float) for x in counts)
+        return pd.DataFrame(
+            total / self._run.overflow.shape[1], (corpus or self._corpus).index
+        ).rename_axis(columns="topic")
+
+    def examples(self, n: int = 3) -> "pd.DataFrame":
+        """For each topic, the `n` documents with the largest ``proportion`` of it, and how their text begins."""
+        import pandas as pd
+
+        shares, corpus = self._proportions.to_numpy(), self._corpus
+        best = np.argsort(-shares, axis=0, stable=True)[: count("n", n)].T
+        topics, rows = np.arange(len(best)).repeat(best.shape[1]), best.ravel()
+        table = pd.DataFrame(
+            {
+                "topic": topics,
+                "document": list(corpus.index[rows]),
+                "proportion": shares[rows, topics],
+            }
+        )
+        return (
+            table.assign(text=[corpus.openings[row] for row in rows]) if corpus.openings else table
+        )
+
+    def prevalence(
+        self, by: Any, *, interval: float | None = None, seed: int = 0
+    ) -> "pd.DataFrame":
+        """Groups by topics: the mean proportion in each group's documents. `by` has a group for each.
+
+        With `interval`, there is a row for each group and topic, with the ``mean``, ``low`` and ``high``.
+        That band covers the words' topics and which documents a group happens to have (Rubin 1981).
+        """
+        import pandas as pd
+        from scipy import sparse
+
+        index = self._corpus.index
+        if np.shape(by) != (len(index),):
+            raise ValueError(
+                f"by has shape {np.shape(by)}: give a group for each of the {len(index):,} documents."
+            )
+        is_reordered = (
+            isinstance(by, pd.Series) and by.index.is_unique and index.isin(by.index).all()
+        )
+        groups = pd.Series(by).reindex(index) if is_reordered and index.is_unique else pd.Series(by)
+        mean = (
+            self._proportions.groupby(groups.set_axis(index).array, observed=True)
+            .mean()
+            .rename_axis(groups.name or "group")
+        )
+        if interval is None:
+            return mean
+        codes, random, drawn = mean.index.get_indexer(groups), np.random.default_rng(seed), []
+        (rows,), tail = np.nonzero(codes >= 0), (1 - parameter("interval", interval, high=1.0)) / 2
+        for _, counts in self._with_counts(0, None):
+            gammas = random.gamma(counts[:, self._reported[0]]) + 1e-300
+            shares = gammas / gammas.sum(1, keepdims=True)
+            for _ in range(-(-QUANTILE_DRAWS // self._run.overflow.shape[1])):
+                weights = sparse.csr_array(
+                    (random.exponential(size=len(rows)), (codes[rows], rows)),
+                    (len(mean), len(index)),
+                )
+                drawn.append(weights @ shares / weights.sum(1)[:, None])
+        low, high = np.quantile(drawn, [tail, 1 - tail], axis=0).reshape(2, -1)
+        return mean.stack().to_frame("mean").assign(low=low, high=high)
+
+    def merge(self, n: int) -> "TopicFit":
+        """A fit with `n` topics, each the union of some that have similar words and share documents.
+
+        It holds the first chain alone, and cannot run on.
+        """
+        slots, draws = self._reported[0], list(thinned(list(self._draws(0)), MERGED_DRAWS))
+        if count("n", n) > len(slots):
+            raise ValueError(
+                f"n = {n}, and the fit has only {len(slots)} topics: choose no more than that."
+            )
+        shapes = [(len(draws[0].of_topics) - 1, size) for size in self._corpus.shape[::-1]]
+        by_term, by_document = (
+            sum(cross_counts(draw.topics, other, shape) for draw in draws).astype(float)
+            for other, shape in zip(self._corpus[1::-1], shapes, strict=True)
+        )
+        own = grouped(by_term[slots], by_document[slots], n)
+        # A passing topic goes where the nearest lasting one does.
+        groups = own[(np.sqrt(by_term) @ np.sqrt(self.topics.to_numpy()).T).argmax(1)]
+        groups[slots] = own
+        run = Run(merged(self._run.draws, groups), self._run.overflow[:1], call=self._run.call)
+        return TopicFit(run, self._corpus)
+
     def _new(self, new: Any) -> Corpus:
-        return Corpus.of(new, self.vocabulary, "new")
+        return Corpus.of(new, self.vocabulary, "new", self._corpus.tokenizer)
 
     def proportions(
         self, new: Any = None, *, quantile: float | None = None, seed: int = 0
@@ -200,16 +319,10 @@ class TopicFit(Fit):
         import pandas as pd
 
         corpus, slots = None if new is None else self._new(new), self._reported[0]
-        counts = (x[:, slots] for _, x in self._with_counts(0, corpus, seed))
         if quantile is None:
-            found = (
-                sum(x / x.sum(1, keepdims=True, dtype=float) for x in counts)
-                / self._run.overflow.shape[1]
-            )
-        else:
-            found = _quantiles(
-                np.array(list(counts)), parameter("quantile", quantile, high=1.0), seed
-            )
+            return self._proportions.copy() if corpus is None else self._shares_of(corpus, seed)
+        counts = np.array([x[:, slots] for _, x in self._with_counts(0, corpus, seed)])
+        found = _quantiles(counts, parameter("quantile", quantile, high=1.0), seed)
         return pd.DataFrame(found, (corpus or self._corpus).index).rename_axis(columns="topic")
 
     def _chances(
@@ -246,7 +359,7 @@ class TopicFit(Fit):
         return float(np.exp(-np.log(total / self._run.overflow.size).mean()))
 
     def plot(self, ax: Any = None) -> Any:
-        """The largest topics' shares of the words, each with its likeliest words."""
+        """The largest topics' shares of the words, each with the words that mark it."""
         import matplotlib.pyplot as plt
 
         words = self.top_words(PLOTTED_WORDS).to_numpy()[:PLOTTED_TOPICS]

@@ -1,0 +1,1 @@
+"""The ready model of counts in areas."""
