@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import adjusted_rand_score, roc_auc_score
 from timing import Clock, Row, compared, peak_memory, unit
 
 import numpyro_levy as nl
@@ -81,3 +81,41 @@ def sweeps(_):
         each = 1e9 * (seconds[2] - seconds[1]) / 100 / len(edges)
         result = f"{each:.0f} ns an edge, {peak_memory()}; s = {fit.samples['discount'].mean():.3f} of 0.3"
         yield Row(f"A sweep of {len(edges):,} edges", result)
+
+
+def known_groups(args):
+    import networkx as nx
+
+    yield "blogs", compared(args, "blogs"), compared(args, "blogs_nodes").set_index("node").label
+    club = nx.karate_club_graph()
+    yield "karate club", pd.DataFrame(list(club.edges)), pd.Series(dict(club.nodes(data="club")))
+    countries = compared(args, "airports_nodes").set_index("node")
+    places = np.where(countries.state_code == "AK", "Alaska", "elsewhere")
+    yield "airports, Alaska or not", compared(args, "airports"), pd.Series(places, countries.index)
+    cliques = nx.disjoint_union_all([nx.complete_graph(8)] * 12)
+    yield "twelve cliques", pd.DataFrame(list(cliques.edges)), pd.Series(np.arange(96) // 8)
+
+
+def labels(args):
+    """Leiden maximises the modularity to convergence, and its index is the mean of ten seeds."""
+    import igraph
+    import leidenalg
+
+    warnings.simplefilter("ignore")
+    for name, edges, truth in known_groups(args):
+        found = nl.fit_graph(edges, communities=True, progress_bar=False).labels
+        graph = igraph.Graph(np.searchsorted(found.index, edges).tolist())
+        peers = (
+            leidenalg.find_partition(
+                graph, leidenalg.ModularityVertexPartition, n_iterations=-1, seed=x
+            )
+            for x in range(10)
+        )
+        ours, *theirs = (
+            adjusted_rand_score(truth[found.index], x)
+            for x in (found, *(x.membership for x in peers))
+        )
+        yield Row(
+            f"Rand index, {name}",
+            f"{ours:.3f} in {found.max() + 1} groups; Leiden {np.mean(theirs):.3f}",
+        )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from timing import KEY, Clock, Row, compared, peak_memory, unit
+from timing import KEY, Clock, Row, compared, peak_memory, unit, with_error
 
 import numpyro_levy as nl
 from numpyro_levy.fits.topics.data import Corpus
@@ -112,3 +112,54 @@ def passes(args):
     for times in (1, 10):
         found = one_pass(sparse.vstack([counts] * times), 10)
         yield Row(f"A pass over {times} × AP", f"{found:.0f} ns a word, {peak_memory()}")
+
+
+def mean_npmi(present, tops):
+    """Over the pairs of each topic's words, by the documents that hold both."""
+    found = []
+    for words in tops:
+        both = (present[:, words].T @ present[:, words]).toarray() / present.shape[0] + 1e-12
+        each = np.log(both / np.outer(np.diag(both), np.diag(both))) / -np.log(both)
+        found.append(each[np.triu_indices(len(words), 1)].mean())
+    return np.array(found)
+
+
+def coherence(args):
+    """The peers get our own words, their best of three sizes, and the better of our two rankings."""
+    import tomotopy
+    from sklearn.decomposition import NMF
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    texts = compared(args, "speeches").text
+    fit = nl.fit_topics(texts, progress_bar=False)
+    corpus = Corpus.of(texts, fit.vocabulary)
+    counts = sparse.csr_array((np.ones(len(corpus.terms)), corpus[:2]), corpus.shape)
+    present, overall = 1.0 * (counts > 0), counts.sum(0) / counts.sum()
+
+    def best(topics, shares):
+        logs = np.log(topics[np.argsort(-shares)[:20]] + 1e-12)
+        ranked = (np.argsort(weight * np.log(overall) - logs)[:, :10] for weight in (0, 0.4))
+        return max((mean_npmi(present, tops) for tops in ranked), key=np.mean)
+
+    def lda(size):
+        peer = tomotopy.LDAModel(k=size, seed=0)
+        for row in counts.toarray().astype(int):
+            peer.add_doc(list(map(str, np.repeat(np.arange(len(row)), row))) or ["0"])
+        peer.train(1000, workers=1)
+        topics = np.zeros((size, counts.shape[1]))
+        topics[:, np.array(peer.used_vocabs, int)] = [
+            peer.get_topic_word_dist(k) for k in range(size)
+        ]
+        return best(topics, np.array(peer.get_count_by_topics()))
+
+    def nmf(size):
+        peer = NMF(size, init="nndsvda", random_state=0, max_iter=300)
+        weights = peer.fit_transform(TfidfTransformer().fit_transform(counts))
+        return best(peer.components_, weights.sum(0) * peer.components_.sum(1))
+
+    ours = mean_npmi(present, map(fit.vocabulary.get_indexer, fit.top_words(10).to_numpy()[:20]))
+    peers = (with_error(max(map(peer, (20, 40, 80)), key=np.mean)) for peer in (lda, nmf))
+    yield Row(
+        "NPMI of the speeches' 20 largest topics",
+        "{}; LDA {}; NMF {}".format(with_error(ours), *peers),
+    )

@@ -34,6 +34,7 @@ from numpyro_levy.fields.poisson_field import PoissonField
 from numpyro_levy.files.reader import read_table
 from numpyro_levy.graphs import block as _graph_moves
 from numpyro_levy.graphs import community_block as _community_moves
+from numpyro_levy.graphs.bipartite import BipartiteGraph
 from numpyro_levy.graphs.communities import CommunityGraph
 from numpyro_levy.graphs.sparse_graph import SparseGraph
 from numpyro_levy.graphs.totals import graph_measure
@@ -121,6 +122,7 @@ __all__ = [
     "BetaProcess",
     "BetaProcessSurvival",
     "BetaStacySurvival",
+    "BipartiteGraph",
     "CRMGibbs",
     "CategoryShifts",
     "CommunityGraph",

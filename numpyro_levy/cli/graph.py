@@ -21,6 +21,11 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--directed", action="store_true", help="an edge runs from the first node to the second"
     )
+    options.add_argument(
+        "--bipartite",
+        action="store_true",
+        help="the two columns are two sides, such as buyers and goods",
+    )
     options.add_argument("--multigraph", action="store_true", help="repeated edges are data")
     options.add_argument(
         "--communities", action="store_true", help="also find overlapping communities"
@@ -58,7 +63,7 @@ def _edges(args: argparse.Namespace, sheet: Sheet) -> Any:
     is_counted = "shape" in whole.attrs and not (whole["value"] % 1).any()
     names = args.columns or (list(whole) if is_counted else _default_columns(whole))
     edges = choose_columns(whole, names, None)
-    if "shape" in whole.attrs and not args.directed:
+    if "shape" in whole.attrs and not (args.directed or args.bipartite):
         matrix = as_matrix(whole).tocsr()
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"the matrix has shape {matrix.shape}: a matrix of links is square.")
@@ -83,5 +88,8 @@ def _edges(args: argparse.Namespace, sheet: Sheet) -> Any:
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
     args.directed |= sheet.table.attrs.get("directed", False)
-    own: dict[str, Any] = {"multigraph": args.multigraph or None} | settings(args)
+    own: dict[str, Any] = {
+        "multigraph": args.multigraph or None,
+        "bipartite": args.bipartite,
+    } | settings(args)
     show(args, fit_graph(_edges(args, sheet), args.directed, args.communities, **own))

@@ -187,7 +187,8 @@ def births_and_deaths(key: Array, state: Features, data: Data) -> tuple[Features
 def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """It is conjugate. Scores of the user's rows can then trade their means against it."""
     block, (own_key, shift_key), scales = data.block, split(key), data.scales(state.own)
-    old, prior = state.own[block.intercept], unwrap(data.snapshot.sites[block.intercept]["fn"])
+    name = str(block.intercept)
+    old, prior = state.own[name], unwrap(data.snapshot.sites[name]["fn"])
     centre, spread = (jnp.broadcast_to(x, old.shape).ravel() for x in (prior.loc, prior.scale))
     precisions = data.present * data.power / scales.noise**2
     total = block.laid(precisions).sum(0) + spread**-2
@@ -204,7 +205,7 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
             state._replace(weights=state.weights + shift[:, None]),
             new - dot(state.loadings, shift),
         )
-    return state._replace(own=state.own | {block.intercept: new.reshape(old.shape)}), Info()
+    return state._replace(own=state.own | {name: new.reshape(old.shape)}), Info()
 
 
 def _log_likelihoods(
@@ -323,9 +324,8 @@ class LinearGaussianBlock(Block):
         bare = snapshot.model.run(now.values(now.latents()) | nothing)
         offset = jnp.broadcast_to(as_float(self.law(bare).loc), y.shape)
         power = as_float(1 if site["scale"] is None else site["scale"]).reshape(-1)[0]
-        return Data(
-            self, now, *map(self.laid, (jnp.where(present, y, 0.0), present, offset)), power
-        )
+        y, present, offset = map(self.laid, (jnp.where(present, y, 0.0), present, offset))
+        return Data(self, now, y, present, offset, power)
 
     def data(self, state: Features, context: Context) -> Data:
         return self._read(context.snapshot, self.values(state))

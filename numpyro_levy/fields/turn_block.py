@@ -47,7 +47,7 @@ class TurnBlock(MeasureBlock):
         return [[site.summary(*part) for part in parts] for site in data.sites]
 
     @staticmethod
-    def _log_prob(data: Data, summaries: list[Any], log_remainder: Any) -> Array:
+    def _log_prob(data: Data, summaries: list[Any], log_remainder: Any) -> Any:
         def whole(of_atoms: Array, of_pool: Any = None) -> Array:
             return of_atoms if of_pool is None else of_atoms + jnp.exp(log_remainder) * of_pool
 

@@ -44,10 +44,10 @@ class Data(NamedTuple):
     def responses(self, atoms: PyTree) -> list[Array]:
         return [site.responses(self.locations(atoms)) for site in self.sites]
 
-    def log_likelihood(self, totals: list[Array]) -> Array:
+    def log_likelihood(self, totals: list[Array]) -> Any:
         return sum(site.log_likelihood(x) for site, x in zip(self.sites, totals, strict=True))
 
-    def expected(self, responses: list[Array]) -> Array:
+    def expected(self, responses: list[Array]) -> Any:
         return sum(site.expected(x) for site, x in zip(self.sites, responses, strict=True))
 
     def of_pool(self) -> list[Any]:

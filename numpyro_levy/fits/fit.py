@@ -60,7 +60,7 @@ def pooled(draws: Draws) -> Draws:
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
 
 
-def bands(draws: Mapping[str, np.ndarray], interval: float = 0.95) -> "pd.DataFrame":
+def bands(draws: Mapping[Any, np.ndarray], interval: float = 0.95) -> "pd.DataFrame":
     """A row for each named quantity: its median, and the ends of its central interval."""
     import pandas as pd
 

@@ -31,10 +31,10 @@ class Nodes(NamedTuple):
     log_jumps: Array
 
 
-def log_seen_factors(measure: Tempered, sizes: Array) -> Array:
+def log_seen_factors(measure: Tempered, sizes: Array, is_counted: Any = True) -> Array:
     """Σ log(mass · Γ(size - discount) / Γ(1 - discount)), less a term in the sizes alone."""
     height = measure.log_mass - gammaln(1 - as_float(measure.discount))
-    return (log_rising(sizes, -measure.discount) + height).sum()
+    return jnp.where(is_counted, log_rising(sizes, -measure.discount) + height, 0.0).sum()
 
 
 def _total(measure: Tempered, degrees: Array) -> Total:

@@ -6,23 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
 from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
-from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced
+from numpyro_levy._arrays import Numeric, Shape, is_traced, take
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.core.request import MEASURE_SITE
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.graphs.counts import poisson_counts
-from numpyro_levy.graphs.edges import NumberedEdges
+from numpyro_levy.graphs.edges import NumberedEdges, Sides, between_sides
 from numpyro_levy.graphs.simulate import Graph, apart_in_dust, as_graph, first_atoms
 from numpyro_levy.graphs.sparse_graph import EdgeCounts, NodeJumps, SparseGraph
-from numpyro_levy.graphs.total_mass import TotalMass
-from numpyro_levy.graphs.totals import Tempered, as_measure
-from numpyro_levy.measures import LevyMeasure
+from numpyro_levy.graphs.total_mass import TotalMass, by_node, stacked
+from numpyro_levy.graphs.totals import Tempered
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import pick_rows
@@ -56,13 +56,25 @@ class LogGammas(Law):
         return each.sum(tuple(range(-self.event_dim, 0)))
 
 
-def log_strengths(log_weights: Array, log_volumes: Array) -> Array:
+def log_strengths(log_weights: Array, log_volumes: Array, sides: Sides) -> Array:
     """Nodes by communities. Their products, summed over the communities, are the pairs' rates."""
-    return jax.nn.log_softmax(log_weights, axis=0) + log_volumes / 2
+    of_rows = sides.of_rows(len(log_weights))
+    totals = jnp.stack(
+        [jax.nn.logsumexp(log_weights[of_rows == k], 0) for k in range(len(sides.sizes))]
+    )
+    return log_weights - totals[of_rows] + log_volumes / 2
 
 
 class CommunityEdges(EdgeCounts):
-    """Its `log_jumps` are the log strengths, whose last row is that of all unseen nodes."""
+    """Its `log_jumps` are the log strengths, whose last rows are those of each side's unseen nodes."""
+
+    pytree_aux_fields = ("sides",)
+
+    def __init__(
+        self, measure: Tempered, log_jumps: Array, edges: NumberedEdges, multigraph: bool
+    ) -> None:
+        self.sides = edges.sides
+        super().__init__(measure, log_jumps, edges.links, multigraph)
 
     def log_rates(self, log_jumps: Array) -> Array:
         links = self.links
@@ -70,7 +82,8 @@ class CommunityEdges(EdgeCounts):
         return jnp.log(links.ways) + jax.nn.logsumexp(pairs, axis=1)
 
     def log_no_edges(self) -> Array:
-        return -(jnp.exp(self.log_jumps).sum(0) ** 2).sum()
+        totals = self.sides.totals(jnp.exp(self.log_jumps))
+        return -(totals[0] * totals[-1]).sum()
 
 
 class CommunityGraph(SparseGraph):
@@ -83,6 +96,9 @@ class CommunityGraph(SparseGraph):
     warns if all communities are in use. Reference: Williamson (2016), Nonparametric network models for
     link prediction.
 
+    With a pair of measures as `levy`, senders and receivers are two sides as in :class:`BipartiteGraph`,
+    and a community has a gamma process on each.
+
     >>> def model(edges):
     ...     graph = nl.CommunityGraph(nl.GammaProcess(20.0), volume=100.0, num_communities=16)
     ...     numpyro.deterministic("strength", graph.observe("edges", edges))
@@ -93,16 +109,17 @@ class CommunityGraph(SparseGraph):
 
     def __init__(
         self,
-        levy: LevyMeasure | Tempered,
+        levy: Any,
         volume: Numeric,
         num_communities: int = 32,
         directed: bool = False,
         multigraph: bool = False,
     ) -> None:
-        super().__init__(levy, directed, multigraph)
-        if not isinstance(measure := as_measure(levy), Tempered):
-            raise TypeError(f"levy = {levy!r}: give a GeneralizedGammaProcess, or a graph_measure.")
-        self._measure, self.volume = measure, parameter("volume", volume)
+        self._measure, self.volume = stacked(levy), parameter("volume", volume)
+        self._is_two_sided = np.ndim(self._measure.log_mass) > 0
+        super().__init__(
+            levy[0] if self._is_two_sided else levy, directed or self._is_two_sided, multigraph
+        )
         self.num_communities = count("num_communities", num_communities)
 
     def _volumes(self) -> LogGammas:
@@ -133,14 +150,20 @@ class CommunityGraph(SparseGraph):
                 f"{name}_{part}", law, infer={MEASURE_SITE: part != "log_sociability"}
             )
 
+        if self._is_two_sided:
+            edges = between_sides(edges, self.multigraph)
         edges = NumberedEdges.of(edges, self.directed, self.multigraph)
-        log_root = draw("log_sociability", NodeJumps(self._measure, edges.degrees))
+        log_root = draw(
+            "log_sociability", NodeJumps(by_node(self._measure, edges.sides), edges.degrees)
+        )
         root = jnp.append(jnp.exp(log_root), draw("unseen_mass", TotalMass(self._measure)))
         shapes = jnp.broadcast_to(root[:, None], (len(root), self.num_communities))
         logs = log_strengths(
-            draw("log_weights", LogGammas(shapes)), draw("log_volumes", self._volumes())
+            draw("log_weights", LogGammas(shapes)),
+            draw("log_volumes", self._volumes()),
+            edges.sides,
         )
-        law = CommunityEdges(self._measure, logs, edges.links, self.multigraph)
+        law = CommunityEdges(self._measure, logs, edges, self.multigraph)
         numpyro.sample(name, law, obs=edges.links.counts)
         return jnp.exp(logs)
 
@@ -149,14 +172,26 @@ class CommunityGraph(SparseGraph):
 def _draw_graph(
     key: Array, measure: Tempered, volumes: LogGammas, size: int, directed: bool, multigraph: bool
 ) -> Graph:
-    keys = split(key, 5)
-    atoms, drawn = first_atoms(keys[0], measure, 2 * size), jnp.exp(volumes.sample(keys[1]))
-    root = jnp.append(atoms.jumps, atoms.rest)[:, None]
-    log_weights = LogGammas(jnp.broadcast_to(root, (len(root), len(drawn)))).sample(keys[2])
-    weights = jax.nn.softmax(jnp.where(root > 0, log_weights, -1e30), axis=0)
-    uniforms = open_uniform(keys[3], (size, 3))
-    communities = pick_rows(uniforms[:, :1], drawn[:, None])
-    pairs = apart_in_dust(pick_rows(uniforms[:, 1:], weights, communities), 2 * size)
-    # A finite measure may have no atom at all.
-    total = poisson_counts(keys[4], drawn.sum() * as_float(root.sum() > 0))
-    return as_graph(pairs, total, directed, multigraph)
+    keys, is_two_sided = split(key, 7), np.ndim(measure.log_mass) > 0
+    drawn, uniforms = jnp.exp(volumes.sample(keys[0])), open_uniform(keys[1], (size, 3))
+    communities, listed = pick_rows(uniforms[:, 0], drawn[:, None]), size * (2 - is_two_sided)
+
+    def ends(side: int, uniforms: Array) -> tuple[Array, Array]:
+        atoms = first_atoms(
+            keys[3 + side], take(measure, side) if is_two_sided else measure, listed
+        )
+        root = jnp.append(atoms.jumps, atoms.rest)[:, None]
+        log_weights = LogGammas(jnp.broadcast_to(root, (len(root), len(drawn)))).sample(
+            keys[5 + side]
+        )
+        weights = jax.nn.softmax(jnp.where(root > 0, log_weights, -1e30), axis=0)
+        # A finite measure may have no atom at all.
+        return apart_in_dust(
+            pick_rows(uniforms, weights, communities[:, None]), listed
+        ), root.sum() > 0
+
+    pairs, has_atoms = ends(0, uniforms[:, 1 : 3 - is_two_sided])
+    if is_two_sided:
+        targets, has_receivers = ends(1, uniforms[:, 2:])
+        pairs, has_atoms = jnp.hstack([pairs, 2 * size + targets]), has_atoms & has_receivers
+    return as_graph(pairs, poisson_counts(keys[2], drawn.sum() * has_atoms), directed, multigraph)

@@ -1,5 +1,6 @@
 """The moves of a graph with communities."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,9 +20,9 @@ from numpyro_levy.graphs.communities import (
     log_strengths,
 )
 from numpyro_levy.graphs.counts import over_units, positive_counts
-from numpyro_levy.graphs.edges import Links
+from numpyro_levy.graphs.edges import Links, Sides
 from numpyro_levy.graphs.sparse_graph import NodeJumps
-from numpyro_levy.graphs.total_mass import TotalMass
+from numpyro_levy.graphs.total_mass import TotalMass, by_node, tilted_totals
 from numpyro_levy.graphs.totals import Tempered
 from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, offers
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
@@ -41,10 +42,9 @@ class Communities(NamedTuple):
     log_weights: Array
     log_volumes: Array
 
-    @property
-    def strengths(self) -> Array:
+    def strengths(self, sides: Sides) -> Array:
         """Their products, summed over the communities, are the pairs' rates."""
-        return jnp.exp(log_strengths(self.log_weights, self.log_volumes))
+        return jnp.exp(log_strengths(self.log_weights, self.log_volumes, sides))
 
 
 class _Data(NamedTuple):
@@ -52,6 +52,11 @@ class _Data(NamedTuple):
     links: Links
     multigraph: bool
     volumes: LogGammas
+    sides: Sides
+
+    def by_node(self, values: Array) -> Array:
+        """From one value, or one for each side."""
+        return jnp.ravel(values)[self.sides.of_rows(sum(self.sides.sizes))]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,20 +65,20 @@ class CommunityBlock(Block):
 
     def _data(self, snapshot: Snapshot) -> _Data:
         law, volumes = (snapshot.sites[name]["fn"] for name in (self.name, self.sites[3]))
-        return _Data(law.measure, law.links, law.multigraph, volumes)
+        return _Data(law.measure, law.links, law.multigraph, volumes, law.sides)
 
     def data(self, state: Communities, context: Context) -> _Data:
         return self._data(context.snapshot)
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Array:
-        measure, links, multigraph, _ = self._data(snapshot)
-        logs = log_strengths(*(values[name] for name in self.sites[2:]))
-        return CommunityEdges(measure, logs, links, multigraph).log_prob(links.counts)
+        law = copy.copy(snapshot.sites[self.name]["fn"])
+        law.log_jumps = log_strengths(values[self.sites[2]], values[self.sites[3]], law.sides)
+        return law.log_prob(law.links.counts)
 
     def values(self, state: Communities) -> Values:
         own = (
-            state.log_root[:-1],
-            jnp.exp(state.log_root[-1]),
+            state.log_root[: len(state.tables)],
+            jnp.exp(state.log_root[len(state.tables) :]).reshape(state.tilt.shape),
             state.log_weights,
             state.log_volumes,
         )
@@ -85,28 +90,29 @@ class CommunityBlock(Block):
 
     def start(self, key: Array, snapshot: Snapshot) -> Communities:
         """Communities die more readily than they are born, so most of the room is filled."""
-        degrees = jnp.append(snapshot.sites[self.sites[0]]["fn"].degrees, 1.0)
+        tilt = jnp.ones(snapshot.sites[self.sites[1]]["fn"].batch_shape)
+        degrees = jnp.append(snapshot.sites[self.sites[0]]["fn"].degrees, tilt)
         (room,) = snapshot.sites[self.sites[3]]["fn"].event_shape
         count = max(3 * room // 4, 1)
         log_weights = jnp.log(degrees)[:, None] + standard_normal(key, (len(degrees), room))
         log_volumes = jnp.where(np.arange(room) < count, jnp.log(degrees.sum() / count / 2), -30.0)
-        ends = jnp.zeros((len(degrees) - 1, room))
+        ends = jnp.zeros((len(degrees) - tilt.size, room))
         log_root = jnp.log(degrees / degrees.mean() / 4)
-        return Communities(ends, ends[:, 0], jnp.ones(()), log_root, log_weights, log_volumes)
+        return Communities(ends, ends[:, 0], tilt, log_root, log_weights, log_volumes)
 
     def moves(self) -> tuple[Move, ...]:
         return Move("edge_communities", _allocate), Move("tables", _tables)
 
     def marginal(self, state: Communities, now: Snapshot) -> Callable[[Snapshot], Array]:
         def log_marginal(snapshot: Snapshot) -> Array:
-            measure, tables = self._data(snapshot).measure, state.tables
-            shrinkage = (tables.sum() - len(tables) * measure.discount) * jnp.log(
-                measure.rate + state.tilt
-            )
+            data, tables = self._data(snapshot), state.tables
+            measure, each, volumes = data.measure, by_node(data.measure, data.sides), data.volumes
+            shrinkage = (tables - each.discount) * data.by_node(jnp.log(measure.rate + state.tilt))
             of_root = (
-                log_seen_factors(measure, tables) - shrinkage - measure.laplace_exponent(state.tilt)
+                log_seen_factors(each, tables)
+                - shrinkage.sum()
+                - measure.laplace_exponent(state.tilt).sum()
             )
-            volumes = self._data(snapshot).volumes
             shapes = volumes.shapes + state.ends.sum(0) / 2
             return (
                 of_root
@@ -121,7 +127,7 @@ class CommunityBlock(Block):
 
 def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """Each link's latent edges, and the community of each."""
-    (count_key, key), links, strengths = split(key), law.links, state.strengths
+    (count_key, key), links, strengths = split(key), law.links, state.strengths(law.sides)
     counts = as_float(links.counts)
     if not law.multigraph:
         rates = links.ways * (strengths[links.sources] * strengths[links.targets]).sum(1)
@@ -142,8 +148,8 @@ def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, 
 def _tables(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """With the communities' measures integrated out: their U, and the Chinese restaurants' tables."""
     (latent_key, key), root, room = split(key), jnp.exp(state.log_root), state.ends.shape[1]
-    sizes = state.ends.sum(0)
-    log_shares = log_beta_pair(latent_key, root.sum(), jnp.maximum(sizes, 1), sizes.shape)[0]
+    sizes, masses = law.sides.totals(state.ends), law.sides.totals(root)[:, None]
+    log_shares = log_beta_pair(latent_key, masses, jnp.maximum(sizes, 1), sizes.shape)[0]
 
     # The first end in each cell opens a table for certain.
     def visit(batch: Array, cells: Array, ranks: Array, tables: Array) -> Array:
@@ -153,16 +159,20 @@ def _tables(key: Array, state: Communities, law: _Data) -> tuple[Communities, In
 
     later = jnp.maximum(state.ends - 1, 0).reshape(-1)
     tables = over_units(later, visit, as_float(state.ends > 0).sum(1), len(law.links.counts))
-    return state._replace(tables=tables, tilt=-jnp.where(sizes > 0, log_shares, 0.0).sum()), Info()
+    tilt = -jnp.where(sizes > 0, log_shares, 0.0).sum(1)
+    return state._replace(tables=tables, tilt=tilt.reshape(state.tilt.shape)), Info()
 
 
 def _weights(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """The root given the tables, the communities' measures given the root, and their volumes."""
     keys, measure = split(key, 4), law.measure
-    seen = log_gamma(keys[0], state.tables - measure.discount) - jnp.log(measure.rate + state.tilt)
-    log_root = jnp.append(seen, jnp.log(measure.draw_tilted_total(keys[1], state.tilt)))
+    seen = log_gamma(keys[0], state.tables - law.by_node(measure.discount)) - law.by_node(
+        jnp.log(measure.rate + state.tilt)
+    )
+    log_root = jnp.append(seen, jnp.log(tilted_totals(keys[1], measure, state.tilt)))
     shapes = (
-        jnp.pad(state.ends, ((0, 1), (0, 0))) + jnp.maximum(jnp.exp(log_root), LEAST_SHAPE)[:, None]
+        jnp.pad(state.ends, ((0, state.tilt.size), (0, 0)))
+        + jnp.maximum(jnp.exp(log_root), LEAST_SHAPE)[:, None]
     )
     log_volumes = log_gamma(keys[2], law.volumes.shapes + state.ends.sum(0) / 2)
     log_volumes -= jnp.log1p(law.volumes.rate)

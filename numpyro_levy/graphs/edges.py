@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from numpyro_levy._arrays import as_float, is_traced
+from numpyro_levy._arrays import array_module, as_float, is_traced
 from numpyro_levy._names import composed
 from numpyro_levy.graphs.simulate import Graph
 
@@ -36,6 +36,26 @@ class Links(NamedTuple):
         return jnp.add(*(jax.ops.segment_sum(counts, ends, num_nodes) for ends in self[:2]))
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sides:
+    """The number of nodes on each side: on the only one, or the senders and then the receivers.
+
+    Arrays have a row for each node, side by side. Some then have a row for each side's unseen nodes.
+    """
+
+    sizes: tuple[int, ...]
+
+    def of_rows(self, num_rows: int) -> np.ndarray:
+        each = np.arange(len(self.sizes))
+        return np.r_[each.repeat(self.sizes), each][:num_rows]
+
+    def totals(self, rows: Any) -> Any:
+        """Along a first axis of sides."""
+        sides = self.of_rows(len(rows))
+        return array_module(rows).stack([rows[sides == k].sum(0) for k in range(len(self.sizes))])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NumberedEdges:
@@ -43,6 +63,13 @@ class NumberedEdges:
 
     links: Links
     num_nodes: int = dataclasses.field(metadata={"static": True})
+    # If the nodes are of two sides, the first so many are the senders.
+    num_senders: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @property
+    def sides(self) -> Sides:
+        sizes = (self.num_senders, self.num_nodes - self.num_senders)
+        return Sides(sizes if self.num_senders else sizes[1:])
 
     def __len__(self) -> int:
         return len(self.links.counts)
@@ -68,11 +95,52 @@ class Network(NamedTuple):
         return NumberedEdges(self.links, len(self.nodes))
 
     @property
+    def roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes that send an edge, and those that receive one."""
+        return np.unique(self.links.sources), np.unique(self.links.targets)
+
+    @property
+    def two_sided(self) -> NumberedEdges:
+        """A node that both sends and receives is on both sides."""
+        senders, receivers = self.roles
+        sources = np.searchsorted(senders, self.links.sources).astype(np.int32)
+        targets = (len(senders) + np.searchsorted(receivers, self.links.targets)).astype(np.int32)
+        links = self.links._replace(sources=sources, targets=targets)
+        return NumberedEdges(links, len(senders) + len(receivers), len(senders))
+
+    @classmethod
+    def between_sides(cls, edges: Any, multigraph: bool | None) -> "Network":
+        """The first column's nodes and then the second's, which differ even if their names do not."""
+        if sparse.issparse(edges):
+            matrix = sparse.coo_array(edges)
+            edges = np.column_stack([*matrix.coords, matrix.data])
+            edges = edges.astype(int) if not np.any(edges % 1) else edges
+        elif hasattr(edges, "is_multigraph"):
+            side, table = (
+                dict(edges.nodes(data="bipartite")),
+                _from_networkx(edges, False, multigraph),
+            )
+            if None in side.values():
+                raise ValueError(
+                    'edges does not say which side each node is on: set their attribute "bipartite".'
+                )
+            is_turned = table[0].map(side).astype(bool)
+            edges = table.assign(
+                a=table[0].mask(is_turned, table[1]), b=table[1].mask(is_turned, table[0])
+            )[["a", "b", 2]]
+        whole = cls.of(edges, True, multigraph, has_loops=False)
+        return whole._replace(
+            links=whole.two_sided.links, nodes=whole.nodes[np.concatenate(whole.roles)]
+        )
+
+    @property
     def degrees(self) -> np.ndarray:
         return np.bincount(np.concatenate(self.links[:2]), np.tile(self.links.counts, 2))
 
     @classmethod
-    def of(cls, edges: Any, directed: bool, multigraph: bool | None) -> "Network":
+    def of(
+        cls, edges: Any, directed: bool, multigraph: bool | None, has_loops: bool = True
+    ) -> "Network":
         """With `multigraph` None, it is one if the edges come with counts above 1."""
         import pandas as pd
 
@@ -99,7 +167,7 @@ class Network(NamedTuple):
         totals = np.bincount(places, counts)
         _report(
             repeated=0 if multigraph else int(totals.sum()) - len(cells),
-            loops=int(np.sum(sources == targets)),
+            loops=has_loops * int(np.sum(sources == targets)),
             isolated=num_listed - len(nodes),
         )
         ways = np.where(directed | (sources == targets), 1.0, 2.0)
@@ -244,3 +312,11 @@ def _counts(column: Any, multigraph: bool | None) -> np.ndarray:
         stacklevel=6,
     )
     return np.ones(len(counts))
+
+
+def between_sides(edges: Any, multigraph: bool) -> NumberedEdges:
+    return (
+        edges
+        if isinstance(edges, NumberedEdges)
+        else Network.between_sides(edges, multigraph).two_sided
+    )

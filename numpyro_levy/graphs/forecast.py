@@ -119,3 +119,70 @@ class Forecaster(NamedTuple):
         degrees = self.degrees(strengths * totals / np.maximum(strengths.sum(0), 1e-300))[:-1]
         unlisted = self._first_seen(1.0, rate, self._tilt(totals))
         return np.r_[degrees[degrees > 0], np.ones(unlisted, int)]
+
+
+def growth_between(sides: list[Forecaster], factor: float) -> tuple[list[int], int]:
+    """The new senders and receivers, and the new edges, once both measures' masses are this much larger."""
+    fresh, random = [side._fresh(factor - 1) for side in sides], sides[0].random
+    before, added = (
+        np.array([x.strengths.sum(0) for x in sides]),
+        np.array([new.sum(0) for new, _ in fresh]),
+    )
+    nodes, old_rates = [], []
+    for side, (new, rate), then, now in zip(
+        sides, fresh, before[::-1], (before + added)[::-1], strict=True
+    ):
+        # An atom meets the other side's total once, where in a graph of one side it meets the total twice.
+        old_tilt, tilt = side._tilt(then / 2), side._tilt(now / 2)
+        old_rates.append(side.measure.rate + old_tilt)
+        is_seen = random.random(len(new) - 1) < -np.expm1(-new[:-1] @ now)
+        nodes.append(
+            is_seen.sum()
+            + side._first_seen(factor - 1, rate, tilt)
+            + side._first_seen(1.0, old_rates[-1], tilt - old_tilt)
+        )
+    pools = [
+        ((x.strengths, rate), new) for x, rate, new in zip(sides, old_rates, fresh, strict=True)
+    ]
+    total = 0.0
+    for ages in ((0, 1), (1, 0), (1, 1)):
+        chosen = [pool[age] for pool, age in zip(pools, ages, strict=True)]
+        means = chosen[0][0].sum(0) * chosen[1][0].sum(0)
+        if not sides[0].multigraph and means.any():
+            communities = pick_rows(
+                (np.arange(SAMPLED_EDGES) + 0.5) / SAMPLED_EDGES, means[:, None]
+            )
+            first, second = (
+                side._ends(own[0], own[1], communities)
+                for side, own in zip(sides, chosen, strict=True)
+            )
+            means = means * special.exprel(-(first * second).sum(1)).mean()
+        total += means.sum()
+    return nodes, random.poisson(total)
+
+
+def degrees_between(sides: list[Forecaster]) -> list[np.ndarray]:
+    """For each side, each row's degree in a new graph on the same atoms.
+
+    The last row's counts all its ends.
+    """
+    random, totals = sides[0].random, [side.strengths.sum(0) for side in sides]
+    if sides[0].multigraph:
+        return [
+            random.poisson(x.strengths @ other)
+            for x, other in zip(sides, totals[::-1], strict=True)
+        ]
+    communities = np.repeat(np.arange(len(totals[0])), random.poisson(totals[0] * totals[1]))
+    ends = [
+        apart_in_dust(
+            pick_rows(random.random(len(communities)), x.strengths, communities),
+            len(x.strengths) - 1,
+        )
+        for x in sides
+    ]
+    base = ends[1].max(initial=0) + 1
+    links = np.divmod(np.unique(ends[0] * base + ends[1]), base)
+    return [
+        np.bincount(np.minimum(own, len(x.strengths) - 1), minlength=len(x.strengths))
+        for own, x in zip(links, sides, strict=True)
+    ]

@@ -67,7 +67,7 @@ def apart_in_dust(atoms: Numeric, dust: int) -> Numeric:
     return xp.where(atoms == dust, dust + xp.arange(atoms.size).reshape(atoms.shape), atoms)
 
 
-def _by_firing(key: Array, measure: Tempered, size: int) -> tuple[Array, Array]:
+def by_firing(key: Array, measure: Tempered, size: int) -> tuple[Array, Array]:
     """The atoms of the first firings, and the total mass."""
     list_key, uniform_key = split(key)
     jumps, log_rates, exists, rest = first_atoms(list_key, measure, size)
@@ -97,7 +97,7 @@ def _by_largest_jumps(key: Array, levy: LevyMeasure, size: int) -> tuple[Array, 
 def draw_graph(key: Array, measure: Measure, size: int, directed: bool, multigraph: bool) -> Graph:
     firing_key, count_key = split(key)
     if isinstance(measure, Tempered):
-        atoms, total = _by_firing(firing_key, measure, 2 * size)
+        atoms, total = by_firing(firing_key, measure, 2 * size)
     else:
         atoms, total = _by_largest_jumps(firing_key, measure.levy, 2 * size)
     return as_graph(

@@ -71,7 +71,7 @@ class EdgeCounts(Law):
     """The density of the links' counts, and of there being no others, given the seen nodes' jumps."""
 
     support = constraints.real_vector
-    pytree_data_fields = ("measure", "log_jumps", "links")
+    pytree_data_fields: tuple[str, ...] = ("measure", "log_jumps", "links")
     pytree_aux_fields = ("multigraph",)
 
     def __init__(self, measure: Measure, log_jumps: Array, links: Links, multigraph: bool) -> None:
@@ -114,6 +114,12 @@ def _unseen_mass(total: Total, key: Array) -> Array:
     return total.draw(key)[1]
 
 
+def most_total(levy: Any) -> float:
+    with concretely():
+        mean, second, third = (float(levy.cumulant(order)) for order in (1, 2, 3))
+    return mean + SPARE_DEVIATIONS * second**0.5 + SPARE_SCALES * third / (2 * second) + 3
+
+
 class SparseGraph:
     """Nodes are the atoms of `levy`, and i sends j a Poisson(w_i w_j) number of edges, itself included.
 
@@ -140,13 +146,7 @@ class SparseGraph:
         self.levy, self.directed, self.multigraph = levy, bool(directed), bool(multigraph)
 
     def _most_edges(self) -> float:
-        if is_traced(self.levy):
-            return math.inf
-        with concretely():
-            mean, second, third = (float(self.levy.cumulant(order)) for order in (1, 2, 3))
-        return (
-            mean + SPARE_DEVIATIONS * second**0.5 + SPARE_SCALES * third / (2 * second) + 3
-        ) ** 2
+        return math.inf if is_traced(self.levy) else most_total(self.levy) ** 2
 
     def _draw(self, key: Array, room: int) -> Graph:
         return draw_graph(key, as_measure(self.levy), room, self.directed, self.multigraph)

@@ -1,5 +1,7 @@
 """The law of a generalised gamma measure's total, which has no closed form."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import Numeric, Shape, as_float
+from numpyro_levy._arrays import Numeric, Shape, as_float, take
 from numpyro_levy.distributions.latent import Check
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.graphs.totals import Tempered
+from numpyro_levy.graphs.edges import Sides
+from numpyro_levy.graphs.totals import Tempered, as_measure
 from numpyro_levy.infer.reading import UnsupportedModel
 from numpyro_levy.special.elementary import log_exprel
 
@@ -28,7 +31,8 @@ class _MayBeZero(Check):
 @biject_to.register(_MayBeZero)
 def _refuse(_: _MayBeZero) -> None:
     raise UnsupportedModel(
-        "A CommunityGraph can be sampled only by its own moves, since its unseen mass may be exactly "
+        "A CommunityGraph or a BipartiteGraph can be sampled only by its own moves, "
+        "since its unseen mass may be exactly "
         "0. Use CRMGibbs, and let no other site depend on its strengths or change its sites."
     )
 
@@ -60,6 +64,30 @@ def _by_counting(mass: Array, s: Array) -> Array:
     return jax.nn.logsumexp(log_chances + log_gammas) + jnp.log(step)
 
 
+def tilted_totals(key: Array, measures: Tempered, tilts: Array) -> Array:
+    """A draw for each measure of a batch, which has the shape of `tilts`."""
+    inputs = (jax.random.split(key, tilts.size), jax.tree.map(jnp.ravel, measures), tilts.ravel())
+    return jax.lax.map(lambda x: x[1].draw_tilted_total(x[0], x[2]), inputs).reshape(tilts.shape)
+
+
+def stacked(levies: Any) -> Tempered:
+    """One measure as it is, or a pair as one with an axis of two."""
+    is_pair = isinstance(levies, tuple | list) and not isinstance(levies, Tempered)
+    measures: list[Any] = [as_measure(x) for x in (levies if is_pair else [levies])]
+    is_tempered = all(isinstance(x, Tempered) and not np.ndim(x.log_mass) for x in measures)
+    if len(measures) != 1 + is_pair or not is_tempered:
+        raise TypeError(f"levy = {levies!r}: give a GeneralizedGammaProcess, or a graph_measure.")
+    return (
+        jax.tree.map(lambda *x: jnp.stack(list(map(as_float, x))), *measures)
+        if is_pair
+        else measures[0]
+    )
+
+
+def by_node(measures: Tempered, sides: Sides) -> Tempered:
+    return measures if len(sides.sizes) == 1 else take(measures, sides.of_rows(sum(sides.sizes)))
+
+
 class TotalMass(Law):
     """At 0, `log_prob` is the log chance that there is no jump. Elsewhere it is a log density."""
 
@@ -68,17 +96,18 @@ class TotalMass(Law):
 
     def __init__(self, measure: Tempered) -> None:
         self.measure = measure
-        super().__init__(validate_args=False)
+        super().__init__(jnp.shape(measure.log_mass), validate_args=False)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         keys = jax.random.split(key, int(np.prod(sample_shape)))
-        return jax.vmap(lambda key: self.measure.draw_tilted_total(key, 0.0))(keys).reshape(
-            sample_shape
-        )
+        totals = jax.vmap(
+            lambda key: tilted_totals(key, self.measure, jnp.zeros(self.batch_shape))
+        )(keys)
+        return totals.reshape(self.shape(sample_shape))
 
-    def _log_density(self, total: Array) -> Array:
+    @staticmethod
+    def _log_density(total: Array, log_mass: Array, s: Array, rate: Array) -> Array:
         """The measure is tilted until this total is its mean, and scaled to a rate of 1."""
-        log_mass, s, rate = jax.tree.map(as_float, self.measure)
         log_rate = (log_mass - jnp.log(total)) / (1 - s)
         mass, span = total * jnp.exp(log_rate), log_rate - jnp.log(rate)
         at_mean = jnp.where(
@@ -92,5 +121,7 @@ class TotalMass(Law):
     def log_prob(self, value: Numeric) -> Array:
         value, s = as_float(value), as_float(self.measure.discount)
         at_zero = jnp.exp(self.measure.log_tilted_mass(0.0)) / jnp.where(s < 0, s, -1.0)
-        density = jnp.vectorize(self._log_density)(jnp.where(value > 0, value, 1.0))
+        density = jnp.vectorize(self._log_density)(
+            jnp.where(value > 0, value, 1.0), *map(as_float, self.measure)
+        )
         return jnp.where(value > 0, density, jnp.where((s < 0) & (value == 0), at_zero, -jnp.inf))

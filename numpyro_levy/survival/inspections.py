@@ -133,8 +133,8 @@ class Inspections(AttributeTree):
         require(lower >= entry, "lower", lower, "it cannot be negative, or before the entry.")
         require(upper >= lower, "upper", upper, "it cannot be below the lower end.")
         require(upper > entry, "upper", upper, "a failure must come after 0, and after the entry.")
-        start = np.where(lower == upper, upper * (1 - THIN), lower)
-        end = np.where(upper < np.inf, upper, lower)
+        start: Any = np.where(lower == upper, upper * (1 - THIN), lower)
+        end: Any = np.where(upper < np.inf, upper, lower)
         ends = np.r_[entry, start, end]
         self.lower, self.knots = lower, _knots(ends, count("max_cells", max_cells))
         if len(self.knots) < 2:

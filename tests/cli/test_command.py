@@ -1,5 +1,6 @@
 """The installed command, from a user's file to a summary, a plot and saved results."""
 
+import json
 import os
 import subprocess
 import sys
@@ -51,6 +52,14 @@ def test_mixture(command, capsys):
     [
         ("survival", nl.datasets.gehan(), [], "treatment[control]"),
         ("survival", nl.datasets.gehan(), ["--strata", "treatment"], "treatment = 6-MP"),
+        ("survival", nl.datasets.cosmesis(), ["--upper", "upper"], "hazard ratio of treatment"),
+        ("factors", nl.datasets.bfi().iloc[:200, 5:10], ["--warmup", "100"], "factor(s)"),
+        (
+            "areas",
+            nl.datasets.sids().assign(geometry=lambda x: x.geometry.map(json.dumps)),
+            ["--counts", "deaths_1974", "--exposure", "births_1974", "--report", "page.html"],
+            "667 cases",
+        ),
         ("events", {"year": nl.datasets.coal()}, [], "Rescaled gaps"),
         ("field", nl.datasets.gorillas(), ["--region", "border.csv"], "expected total"),
         (

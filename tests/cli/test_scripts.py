@@ -31,6 +31,10 @@ SCRIPTS = [
     "regimes",
     "austen",
     "miserables",
+    "inspections",
+    "factors",
+    "counties",
+    "terrain",
 ]
 
 

@@ -40,7 +40,7 @@ def test_means_against_a_fine_grid(x64):
     np.testing.assert_allclose(field.intensity(grid), by_hand)
     means = np.array([by_hand[shapely.contains_xy(shape, grid)].mean() for shape in SHAPES])
     np.testing.assert_allclose(field.areas(SHAPES).mean, means * shapely.area(SHAPES), rtol=0.01)
-    assert field.expected_count == pytest.approx(by_hand.mean(), rel=1e-4)
+    np.testing.assert_allclose(field.expected_count, by_hand.mean(), rtol=1e-4)
     law = field.areas(SHAPES, [1.0, 2.0, 0.5], additive=3.0, concentration=4.0)
     np.testing.assert_allclose(law.mean, (means + 3) * [1, 2, 0.5], rtol=0.01)
     expected = stats.nbinom.logpmf([7, 0, 0], 4, 4 / (4 + law.mean)) * [1, 1, 0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from pathlib import Path
 
 import jax
@@ -9,19 +10,35 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import shapely
 from numpyro import handlers
 from numpyro.infer import log_likelihood
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import numpyro_levy as nl
+from numpyro_levy.files.columns import Column
+from numpyro_levy.fits.graph.groups import recognisable
+from numpyro_levy.fits.regimes.ordering import later_times
 from numpyro_levy.fits.species.model import log_bend
-from tests.fits.kinds_of_fit import KIDNEY, NAMES, TEXTS, TICKS
-from tests.helpers import KEY, assert_mean
+from numpyro_levy.fits.table.contrasts import stability, what_sets_apart
+from numpyro_levy.fits.topics.merging import grouped
+from tests.fits.kinds_of_fit import (
+    COUNTIES,
+    ITEMS,
+    KIDNEY,
+    NAMES,
+    TERRAIN,
+    TEXTS,
+    TICKS,
+    TREES,
+    VISITS,
+)
+from tests.helpers import KEY, assert_law, assert_mean
 
 SAVED = Path(__file__).parents[1] / "release" / "format_4"
 # `test_every_kind.py` and `test_own.py` hold these.
 VERBS = {"check", "describe", "doubt", "from_mcmc", "model", "model_args", "plot", "resume"}
-VERBS |= {"samples", "save", "summary", "to_arviz"}
+VERBS |= {"report", "samples", "save", "summary", "to_arviz"}
 HELD = {}
 
 
@@ -46,7 +63,19 @@ def fit(request):
 
 
 @pytest.mark.parametrize(
-    "kind", ["mixture", "survival", "species", "field", "regimes", "topics", "graph", "model"]
+    "kind",
+    [
+        "mixture",
+        "survival",
+        "species",
+        "field",
+        "regimes",
+        "topics",
+        "graph",
+        "model",
+        "factors",
+        "areas",
+    ],
 )
 def test_every_answer_is_listed(kind):
     assert {name for name in dir(saved(kind)) if name[0] != "_"} - VERBS == HELD.get(kind, set())
@@ -402,6 +431,198 @@ def test_a_networks_growth_and_communities(fit):
     np.testing.assert_allclose(saved("communities").memberships[0], largest, atol=0.05)
 
 
+@holds("graph", "missing_links labels describe_groups")
+def test_missing_links_and_groups(fit):
+    linked = {frozenset(x) for x in NAMES.iloc[:, :2].to_numpy()}
+    pairs = [x for x in itertools.combinations(fit.nodes, 2) if frozenset(x) not in linked]
+    for own in (fit, saved("communities")):
+        np.testing.assert_allclose(
+            own.missing_links(4).chance, np.sort(own.link_probability(pairs))[:-5:-1]
+        )
+    labels, table = saved("communities").labels, saved("communities").describe_groups()
+    ends = labels[NAMES.iloc[:, :2].to_numpy().ravel()].to_numpy().reshape(-1, 2)
+    assert table["links inside"][0] == pytest.approx(
+        2 * (ends == 0).all(1).sum() / (ends == 0).sum()
+    )
+    assert table["size"].tolist() == labels.value_counts().tolist() and not fit.labels.any()
+
+
+def test_groups_split_what_no_link_joins_and_merge_what_is_too_fine():
+    cliques = np.arange(96) // 8
+    links = sparse.csr_array((cliques == cliques[:, None]) - np.eye(96))
+    for communities in (cliques // 3, np.arange(96) // 4):
+        found = recognisable(links, communities)
+        assert found.max() == 11 and len(set(zip(found, cliques, strict=True))) == 12
+
+
+@holds("mixture", "classify strangest")
+def test_new_rows_of_a_table(fit):
+    rows = TICKS[:4].assign(year=[95, 96, 1999, 97])
+    found = fit.classify(rows.iloc[:, ::-1])
+    np.testing.assert_allclose(
+        found, fit.cluster_probabilities(rows.assign(year=[95, 96, np.nan, 97]))
+    )
+    with pytest.warns(UserWarning, match="lack the columns .'height'"):
+        np.testing.assert_allclose(
+            fit.classify(rows[["ticks", "year"]]), fit.classify(rows.assign(height=np.nan))
+        )
+    assert found.index.equals(rows.index) and found.columns[-1] == "new"
+    odd = fit.strangest(2, rows.assign(height=[460, 900, 470, 480]))
+    assert odd.index[0] == rows.index[1] and odd.because.iloc[0].startswith("height = 900")
+
+
+def test_what_sets_a_cluster_apart():
+    flag, is_member = Column("repeat", "category", levels=(0, 1)), np.arange(200) < 100
+    values = np.r_[np.arange(100) < 49, np.arange(100) < 2].astype(float)
+    assert what_sets_apart([(flag, values)], is_member) == "repeat = 1 in 49% (others 2%)"
+    np.testing.assert_allclose(
+        stability(np.array([0, 0, 0, 1]), np.array([[5, 5, 7, 7], [2, 2, 2, 3]])), [5 / 6, 3 / 4]
+    )
+
+
+@holds("regimes", "classify spells")
+def test_new_steps_and_spells(fit):
+    y, spells = nl.datasets.geyser()[:40].waiting, fit.spells()
+    assert np.repeat(spells.regime, spells.steps).tolist() == fit.labels.tolist()
+    assert (spells.end - spells.start + 1).equals(spells.steps)
+    found = fit.classify(y)
+    # The paths are 20 draws of what `classify` sums over.
+    assert np.abs(found.to_numpy()[:, :-1] - fit.probabilities).mean() < 0.5 / np.sqrt(20)
+    online = fit.classify(y, online=True)
+    np.testing.assert_allclose(online.iloc[24], fit.classify(y[:25]).iloc[-1], atol=1e-5)
+    np.testing.assert_allclose(online.sum(axis=1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("rule", ["MS", "ME", "B", "W", "6h", "QS", "YS"])
+def test_a_forecast_keeps_the_calendar(rule):
+    dates = pd.Series(pd.date_range("2020-01-01", periods=25, freq=rule))
+    assert later_times(dates[:20], 5) == dates[20:].tolist()
+
+
+@holds("topics", "examples prevalence merge")
+def test_examples_prevalence_and_merged_topics(fit):
+    shares, by = fit.proportions(), np.arange(len(TEXTS)) % 5
+    best = fit.examples(1)
+    assert best.document.tolist() == shares.idxmax().tolist()
+    np.testing.assert_allclose(fit.prevalence(by).loc[1], shares[by == 1].mean())
+    band = fit.prevalence(by, interval=0.9)
+    assert ((band.low < band["mean"]) & (band["mean"] < band.high)).all()
+    one = fit.merge(1)
+    counts = pd.Series(" ".join(TEXTS).split()).value_counts()[fit.vocabulary]
+    np.testing.assert_allclose(one.topics.iloc[0], counts / counts.sum(), atol=0.01)
+    counts = np.array([[9.0, 1, 0, 0], [0, 0, 5, 5], [8, 3, 0, 0], [0, 1, 4, 6]])
+    assert grouped(counts, counts, 2).tolist() == [0, 1, 0, 1]
+
+
+@holds("field", "coefficients")
+def test_a_field_with_covariates(fit):
+    plane = saved("plane")
+    assert fit.coefficients.shape == (20, 0)
+    grid = plane.model_args[5]
+    np.testing.assert_allclose(
+        plane.coefficients * TERRAIN.iloc[:, 2:].std(), plane.samples["effects"], rtol=0.2
+    )
+    cells = (TERRAIN[["x", "y"]].to_numpy() / [1000, 500] * grid.shape[:2]).astype(int)
+    assert np.corrcoef(grid[*cells.T, 0], TERRAIN.elevation)[0, 1] > 0.98
+    by_model = at_each_draw(plane, lambda _, sites: sites["points"]["fn"].intensity(TREES[:3]))
+    np.testing.assert_allclose(plane.sample_intensity(TREES[:3]), by_model, rtol=1e-4)
+
+
+# ---- Areas
+
+
+@holds("areas", "rates relative_risks exceedance coefficients shares risk rates_in")
+def test_rates_and_risks(fit):
+    def of_the_law(_, sites):
+        law = sites["counts"]["fn"]
+        places = law.field.intensity(np.array([fit._atlas.project(np.array([-80.0, 36.2]))]))
+        parts = (
+            law.mean,
+            law.concentration,
+            law.log_prob(sites["counts"]["value"]),
+            law.additive / law.rates,
+            places,
+        )
+        return jax.numpy.stack(jax.numpy.broadcast_arrays(*parts))
+
+    means, shapes, logs, added, places = at_each_draw(fit, of_the_law).swapaxes(0, 1)
+    np.testing.assert_allclose(own_log_likelihood(fit), logs, atol=1e-3)
+    np.testing.assert_allclose(fit.risk([[-80.0, 36.2]]), places[:, :1], rtol=1e-4)
+    cases, births = COUNTIES.deaths_1974.to_numpy(), COUNTIES.births_1974.to_numpy()
+    # Given a draw, an area's own factor is a gamma variable.
+    levels = stats.gamma.cdf(
+        fit.rates * births / means * (shapes + means * ~np.isnan(cases)),
+        shapes + np.nan_to_num(cases),
+    )
+    assert_law(levels.ravel(), "uniform")
+    np.testing.assert_allclose(fit.rates / fit.relative_risks, np.nansum(cases) / births[1:].sum())
+    np.testing.assert_allclose(fit.exceedance(1.2), (fit.relative_risks > 1.2).mean(0))
+    np.testing.assert_allclose(
+        fit.shares["later"], np.average(added, 1, fit.rates * births), rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        fit.coefficients.nonwhite * COUNTIES.nonwhite.std(ddof=0),
+        fit.samples["effects"][:, 0],
+        rtol=1e-5,
+    )
+    both = shapely.union_all([shapely.geometry.shape(x) for x in COUNTIES.geometry[:2]])
+    found = fit.rates_in([both, shapely.box(0, 0, 1, 1)])
+    np.testing.assert_allclose(found[:, 0], np.average(fit.rates[:, :2], 1, births[:2]), rtol=0.02)
+    assert np.isnan(found[:, 1]).all()
+
+
+# ---- Factors
+
+
+@holds("factors", "loadings zero_probabilities variance_explained num_factors")
+def test_factors_are_aligned_whatever_their_order_and_sign(fit):
+    random, draws = np.random.default_rng(0), {name: x.copy() for name, x in fit._run.draws.items()}
+    for place in np.ndindex(2, 10):
+        order, signs = random.permutation(12), random.choice([-1, 1], 12)
+        draws["z"][place], draws["values"][place] = (
+            draws["z"][place][:, order],
+            draws["values"][place][:, order] * signs,
+        )
+    shuffled = type(fit)(fit._run._replace(draws=draws), fit._data)
+    for name in ("loadings", "zero_probabilities", "variance_explained", "num_factors", "scores"):
+        np.testing.assert_allclose(getattr(shuffled, name), getattr(fit, name), atol=1e-5)
+    assert (
+        sorted(fit.loadings.abs().idxmax().str[0]) == ["C", "N"] and np.median(fit.num_factors) == 2
+    )
+    observed = ITEMS.corr().to_numpy() - fit.loadings.to_numpy() @ fit.loadings.to_numpy().T
+    assert np.abs(observed[np.triu_indices(6, 1)]).max() < 2 / np.sqrt(150)
+    np.testing.assert_allclose(fit.variance_explained.mean(0), (fit.loadings**2).mean(), atol=0.03)
+    assert (fit.zero_probabilities.to_numpy()[fit.loadings.abs() > 0.5] == 0).all()
+
+
+@holds("factors", "scores transform impute")
+def test_rows_against_scores_from_the_prior_weighted_by_the_model(fit):
+    row, (y, cutpoints, room) = ITEMS[:1].assign(N1=np.nan), fit.model_args
+    seen, scores = (
+        np.where(row.isna(), np.nan, y[:1]),
+        np.random.default_rng(0).normal(size=(100_000, room)),
+    )
+
+    def at(draw):
+        sites = handlers.trace(handlers.substitute(fit.model, draw | {"scores": scores})).get_trace(
+            np.repeat(seen, len(scores), 0), cutpoints, room
+        )
+        law = sites["y"]["fn"]
+        logs = law.log_prob(seen).sum(1)
+        answers = 1 + law.sample(KEY)[:, 3]
+        return jax.nn.softmax(logs) @ jax.numpy.column_stack([answers, scores]), jax.nn.logmeanexp(
+            logs + law.log_prob(y[:1])[:, 3]
+        )
+
+    means, logs = jax.lax.map(at, fit.samples)
+    assert fit.impute(row).N1.iloc[0] == pytest.approx(float(means[:, 0].mean()), abs=0.02)
+    np.testing.assert_allclose(
+        fit.transform(row).iloc[0], fit._alignment.mean(np.asarray(means[:, 1:])), atol=0.02
+    )
+    np.testing.assert_allclose(own_log_likelihood(fit)[:, 0], logs, atol=0.06)
+    np.testing.assert_allclose(fit.scores[:3], fit.transform(ITEMS[:3]))
+
+
 # ---- No answer depends on the others in its call, on their order, or on a file.
 
 PAIRS = NAMES.iloc[:6, :2]
@@ -416,6 +637,9 @@ QUESTIONS = [
     ("survival", KIDNEY[:6], lambda fit, rows: fit.sample_survival(rows[["age"]], 50.0, 9).T),
     ("field", pd.Series(np.linspace(1860, 1950, 6)), lambda fit, rows: fit.intensity(rows)),
     ("topics", pd.Series(range(6)), lambda fit, rows: fit.word_probability(1, rows)),
+    ("factors", ITEMS[:6], lambda fit, rows: fit.impute(rows.assign(N1=np.nan)).N1),
+    ("inspections", VISITS[40:52:2], lambda fit, rows: fit.mean_survival(rows, [12.5])),
+    ("directed", PAIRS, lambda fit, rows: fit.link_probability(rows)),
     ("communities", PAIRS, lambda fit, rows: fit.link_probability(rows)),
 ]
 

@@ -34,7 +34,8 @@ def use_every_verb(fit, path):
     assert isinstance(fit.describe(), pd.DataFrame)
     if (fit.summary().get("r_hat", np.ones(1)) > 1.1).any():
         assert "disagree" in fit.doubt and "g0_" not in fit.doubt
-    fit.plot().figure.canvas.draw()
+    fit.report(page := path.with_suffix(".html"))
+    assert "<img" in page.read_text() and "<table" in fit._repr_html_()
     assert set(fit.to_arviz()["posterior"].variables) >= set(fit.samples)
     fit.save(path)
     again = nl.load_fit(path)
@@ -91,6 +92,11 @@ COMPARED = {
     "graph": "discount",
     "communities": "log_expected_nodes",
     "model": "g_num_clusters",
+    "inspections": "coefficients",
+    "factors": "mass",
+    "areas": "effects",
+    "plane": "total",
+    "directed": "discount",
 }
 
 

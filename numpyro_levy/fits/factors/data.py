@@ -43,7 +43,10 @@ class Margin(NamedTuple):
     @classmethod
     def of(cls, name: Any, cells: "pd.Series", kind: str) -> "Margin":
         has_codes = kind == "ordinal" and cells.dtype.kind not in "iuf"
-        blank = cls(name, "number", *[np.zeros(0)] * 3, levels_of(cells, True) if has_codes else ())
+        nothing = np.zeros(0)
+        blank = cls(
+            name, "number", nothing, nothing, nothing, levels_of(cells, True) if has_codes else ()
+        )
         seen = np.sort(blank.numbers(cells))[: cells.count()]
         if advice := sentinel_warning(name, seen):
             warnings.warn(advice, stacklevel=5)

@@ -12,7 +12,7 @@ import numpyro_levy as nl
 # Without a floor, two copies of a column would have no noise at all.
 LEAST_NOISE = 0.05
 # A loading is either minor or major. So of all rotations, one with a few large loadings is preferred.
-SLAB_SCALES = np.array([0.12, 0.5])
+SLAB_SCALES, SLAB_SHARES = np.array([0.12, 0.7]), np.array([0.75, 0.25])
 
 
 def factor_model(y: Any, cutpoints: Any, room: int) -> None:
@@ -21,7 +21,7 @@ def factor_model(y: Any, cutpoints: Any, room: int) -> None:
     mass = numpyro.sample("mass", Gamma(1.5, 1.0))
     concentration = numpyro.sample("concentration", LogNormal(np.log(1.5), 0.5))
     z = numpyro.sample("z", nl.IndianBuffet(nl.BetaProcess(mass, concentration), columns, room))
-    slab = MixtureSameFamily(Categorical(jnp.full(2, 0.5)), Normal(jnp.zeros(2), SLAB_SCALES))
+    slab = MixtureSameFamily(Categorical(SLAB_SHARES), Normal(jnp.zeros(2), SLAB_SCALES))
     values = numpyro.sample("values", slab.expand([columns, room]))
     scores = numpyro.sample("scores", Normal().expand([rows, room]))
     means = numpyro.sample("means", Normal().expand([columns]))

@@ -1,15 +1,17 @@
 """A network, and the frame in which its priors are set."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from numpyro_levy._arrays import Numeric
 from numpyro_levy.graphs.edges import Network
 
 # With communities, the root is tilted by about this much.
 TYPICAL_TILT = 50.0
+LEAST_TELLING = 20
 LOG_SHAPES = np.linspace(-8.0, 10.0, 145)
 
 
@@ -40,8 +42,18 @@ class Graph(NamedTuple):
 
     network: Network
     has_communities: bool
+    # "directed" or "bipartite" if senders and receivers have weights of their own.
+    sides: str = ""
 
     def arguments(self) -> tuple:
+        if self.sides:
+            edges = self.network.two_sided
+            count = edges.links.counts.sum()
+            if self.has_communities:
+                return edges, [
+                    Frame.of(x, min(count, 4 * x), TYPICAL_TILT) for x in edges.sides.sizes
+                ]
+            return edges, [Frame.of(x, count, np.sqrt(count / 2)) for x in edges.sides.sizes]
         size, num_ends = len(self.network.nodes), self.network.degrees.sum()
         frame = (
             Frame.of(size, min(num_ends, 4 * size), TYPICAL_TILT)
@@ -49,3 +61,20 @@ class Graph(NamedTuple):
             else Frame.of(size, num_ends)
         )
         return self.network.numbered, frame
+
+
+def warn_if_bipartite(network: Network) -> None:
+    """A graph is bipartite if doubling every node, and crossing every link, doubles its components."""
+    from scipy.sparse.csgraph import connected_components
+
+    size, (sources, targets, *_) = len(network.nodes), network.links
+    if len(sources) < max(LEAST_TELLING, 1.2 * size):  # Any tree is, by chance.
+        return
+    links = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (size, size))
+    doubled = sparse.block_array([[None, links], [links, None]])
+    if connected_components(doubled, False)[0] == 2 * connected_components(links, False)[0]:
+        warnings.warn(
+            "Every link joins two sides, as between buyers and goods, and this fit will predict links "
+            "within a side too. Put each side in a column of its own, and pass bipartite=True.",
+            stacklevel=3,
+        )

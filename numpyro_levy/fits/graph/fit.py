@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
-from numpyro_levy.fits.graph.data import Graph
-from numpyro_levy.fits.graph.model import community_model, graph_model
+from numpyro_levy.fits.graph.data import Graph, warn_if_bipartite
+from numpyro_levy.fits.graph.model import community_model, graph_model, two_sided_model
 from numpyro_levy.fits.graph.result import WORDS, GraphFit
+from numpyro_levy.fits.graph.two_sided import TwoSidedFit
 from numpyro_levy.graphs.edges import Network
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.crm_gibbs import CRMGibbsState
@@ -23,7 +24,9 @@ MAX_STORED = 10**7
 
 def _stored(sites: Values, state: CRMGibbsState) -> Values:
     found = {name: x.astype(np.float32) if x.ndim else x for name, x in sites.items()}
-    found["unseen_mass"] = sites["edges_unseen_mass"]
+    found["unseen_mass"] = sites["edges_unseen_mass"].sum()
+    if "side_strength" in sites:
+        return found | {"num_communities": found.pop("edges_num_communities")}
     if "strength" not in sites:
         return found
     found["num_communities"] = found.pop("edges_num_communities")
@@ -33,7 +36,10 @@ def _stored(sites: Values, state: CRMGibbsState) -> Values:
 
 def _doubt(draws: Draws) -> str | None:
     """Chains find communities of their own, so with those only the discount is compared."""
-    names = ("discount",) if "strength" in draws else ("discount", "rate", "log_mass")
+    names: tuple[str, ...] = (
+        ("discount",) if "strength" in draws else ("discount", "rate", "log_mass")
+    )
+    names = ("discount", "receiving_discount") if "receiving_discount" in draws else names
     return disagreement({WORDS[name]: draws[name] for name in names})
 
 
@@ -46,11 +52,17 @@ def _(graph: Graph) -> Job:
         effort = Effort(
             2, 1000, draws, budget=1, stride=600 // draws, rooms=(room, 2 * room, 4 * room)
         )
-        recipe = Recipe(community_model, settings, keep=_stored, room_setting="num_communities")
+        recipe = Recipe(
+            two_sided_model if graph.sides else community_model,
+            settings,
+            keep=_stored,
+            room_setting="num_communities",
+        )
     else:
         draws = min(max(MAX_STORED // size, 50), 1000)
-        effort = Effort(2, 200, draws, stride=max(200 // draws, 1))
-        recipe = Recipe(graph_model, settings, keep=_stored)
+        # The two sides take turns.
+        effort = Effort(2, 200, draws, stride=max(200 // draws, 1) * (2 if graph.sides else 1))
+        recipe = Recipe(two_sided_model if graph.sides else graph_model, settings, keep=_stored)
     # The parameters' density is a sum over all the edges, and float32 would lose its differences.
     return Job(recipe, graph.arguments(), effort, _doubt, needs_float64=not policy.on_accelerator())
 
@@ -60,6 +72,7 @@ def fit_graph(
     directed: bool = False,
     communities: bool = False,
     *,
+    bipartite: bool = False,
     multigraph: bool | None = None,
     seed: int = 0,
     num_chains: int | None = None,
@@ -77,6 +90,9 @@ def fit_graph(
     and isolated nodes are left out, each with a warning. References: Caron and Fox (2017); Williamson
     (2016), Nonparametric network models for link prediction.
 
+    :param directed: each node then has a sending and a receiving weight, as in :class:`BipartiteGraph`.
+    :param bipartite: the first column's nodes link only to the second's, and a name in both columns is
+        two nodes. A sparse matrix may then have any shape.
     :param communities: each edge then belongs to one of a learned number of communities, and each node
         has a weight in all of them. That predicts links far better, and takes longer.
     :param multigraph: whether the number of edges between a pair is data. By default it is if the
@@ -90,6 +106,14 @@ def fit_graph(
     ((200,), True)
     """
     settings = Settings.among(locals())
-    return fitted(
-        GraphFit, Graph(Network.of(edges, bool(directed), multigraph), bool(communities)), settings
-    )
+    if bipartite:
+        graph = Graph(Network.between_sides(edges, multigraph), bool(communities), "bipartite")
+    else:
+        graph = Graph(
+            Network.of(edges, bool(directed), multigraph),
+            bool(communities),
+            "directed" * bool(directed),
+        )
+    if not graph.sides:
+        warn_if_bipartite(graph.network)
+    return fitted(TwoSidedFit if graph.sides else GraphFit, graph, settings)

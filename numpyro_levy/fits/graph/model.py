@@ -15,17 +15,20 @@ from numpyro.distributions import Normal
 import numpyro_levy as nl
 
 
-def measure(frame: Any, num_nodes: int) -> Any:
+def measure(frame: Any, num_nodes: int, prefix: str = "") -> Any:
     """`frame` holds a typical tilt, and the log rate that suits each discount."""
-    log_shape = numpyro.sample("log_shape", Normal(0.0, 2.0))
-    log_nodes = numpyro.sample("log_expected_nodes", Normal(np.log(num_nodes), 3.0))
-    offset = numpyro.sample("log_rate_offset", Normal(0.0, 3.0))
-    discount = numpyro.deterministic("discount", -jnp.expm1(log_shape))
+    log_shape = numpyro.sample(f"{prefix}log_shape", Normal(0.0, 2.0))
+    log_nodes = numpyro.sample(f"{prefix}log_expected_nodes", Normal(np.log(num_nodes), 3.0))
+    offset = numpyro.sample(f"{prefix}log_rate_offset", Normal(0.0, 3.0))
+    discount = numpyro.deterministic(f"{prefix}discount", -jnp.expm1(log_shape))
     usual = jnp.interp(log_shape, frame.log_shapes, frame.log_rates)
     levy = nl.graph_measure(
-        log_nodes, discount, numpyro.deterministic("rate", jnp.exp(usual + offset)), frame.tilt
+        log_nodes,
+        discount,
+        numpyro.deterministic(f"{prefix}rate", jnp.exp(usual + offset)),
+        frame.tilt,
     )
-    numpyro.deterministic("log_mass", levy.log_mass)
+    numpyro.deterministic(f"{prefix}log_mass", levy.log_mass)
     return levy
 
 
@@ -40,3 +43,19 @@ def community_model(edges: Any, frame: Any, multigraph: bool, num_communities: i
         measure(frame, edges.num_nodes), len(edges), num_communities, multigraph=multigraph
     )
     numpyro.deterministic("strength", graph.observe("edges", edges))
+
+
+def two_sided_model(
+    edges: Any, frames: Any, multigraph: bool, num_communities: int | None = None
+) -> None:
+    """For senders and receivers.
+
+    Their weights are known only up to a factor that one side gives the other.
+    """
+    sides = zip(frames, edges.sides.sizes, ("", "receiving_"), strict=True)
+    levies = tuple(measure(*side) for side in sides)
+    if num_communities is None:
+        nl.BipartiteGraph(levies[0], levies[1], multigraph).observe("edges", edges)
+    else:
+        graph = nl.CommunityGraph(levies, len(edges), num_communities, multigraph=multigraph)
+        numpyro.deterministic("side_strength", graph.observe("edges", edges))

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from numpyro_levy._arrays import take, thinned
-from numpyro_levy._checks import parameter
+from numpyro_levy._checks import count, parameter
 from numpyro_levy._names import places
-from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit, bands
+from numpyro_levy.fits.graph import groups
 from numpyro_levy.fits.graph.data import Graph
 from numpyro_levy.fits.graph.model import community_model, graph_model
 from numpyro_levy.fits.storage import Stored
@@ -33,15 +34,22 @@ SIMULATED_DRAWS, AVERAGED_DRAWS = 100, 400
 # A community is reported if it holds this share of the edges.
 LEAST_SHARE = 0.002
 PAIRS_AT_A_TIME = 2**14
+CHIEF_MEMBERS, TOLD_GROUPS, TOLD_LINKS = 5, 15, 10
 # The check draws about this many links in all, and minds a statistic that is off by this share.
 CHECKED_LINKS, LEAST_MISFIT = 2 * 10**6, 0.35
 WORDS = {
     "discount": "the discount",
+    "receiving_discount": "the receivers' discount",
     "rate": "the rate",
     "log_mass": "the log mass",
     "unseen_mass": "the weight of the unseen nodes",
     "num_communities": "the number of communities",
 }
+
+
+def seen_degrees(drawn: np.ndarray) -> np.ndarray:
+    """A new graph misses some of the fitted nodes, and shows unseen ones, nearly always once."""
+    return np.r_[drawn[:-1][drawn[:-1] > 0], np.ones(min(drawn[-1], len(drawn)))]
 
 
 class GraphFit(Fit):
@@ -66,13 +74,17 @@ class GraphFit(Fit):
         return self._network._asdict() | {
             "links": list(self._network.links),
             "nodes": self.nodes.to_frame().iloc[:, :0],
+            "sides": self._data.sides,
         }
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
         contents = stored.contents
         contents = contents | {"links": Links(*contents["links"]), "nodes": contents["nodes"].index}
-        return cls(stored.run, Graph(Network(**contents), "strength" in stored.run.draws))
+        sides = contents.pop("sides", "")
+        return cls(
+            stored.run, Graph(Network(**contents), "num_communities" in stored.run.draws, sides)
+        )
 
     def _axes(self) -> Axes:
         dims: dict[str, list[Any]] = {"edges": ["link"], "edges_log_volumes": ["community"]}
@@ -106,15 +118,25 @@ class GraphFit(Fit):
             )
         }
 
+    @property
+    def _degrees(self) -> np.ndarray:
+        return self._network.degrees
+
+    def _new_degrees(self, size: int) -> Iterator[np.ndarray]:
+        return (
+            seen_degrees(own.degrees(own.strengths)) for own in self._forecasters(self._some(size))
+        )
+
+    def _replica_degrees(self, size: int) -> Iterator[np.ndarray]:
+        return (own.replica_degrees() for own in self._forecasters(self._some(size)))
+
+    def _growths(self, factor: float, seed: int) -> Iterator[tuple]:
+        return (own.growth(factor) for own in self._forecasters(self._some(SIMULATED_DRAWS), seed))
+
     def _statistics(self) -> list[Statistic]:
         """Sparsity and growth rest on the degrees, which the model spreads at least as chance does."""
         size = int(np.clip(CHECKED_LINKS // len(self._network.links.counts), 5, CHECKED_DRAWS))
-        drawn = [own.degrees(own.strengths) for own in self._forecasters(self._some(size))]
-        # A new graph misses some of the fitted nodes, and shows unseen ones, nearly always once.
-        degrees = [
-            self._network.degrees,
-            *(np.r_[x[:-1][x[:-1] > 0], np.ones(min(x[-1], len(x)))] for x in drawn),
-        ]
+        degrees = [self._degrees, *self._new_degrees(size)]
         spreads, largest = np.transpose(
             [(np.std(x), np.max(x)) if len(x) else (0, 0) for x in degrees]
         )
@@ -150,13 +172,27 @@ class GraphFit(Fit):
             }
         )
 
-    def _story(self) -> list[Any]:
-        sparse = f"The network is sparse with probability {self.sparse_probability:.2f}."
+    def _reading(self) -> list[Any]:
+        kind = self._data.sides or ("directed" if self._network.directed else "undirected")
         return [
-            f"{len(self.nodes):,} nodes. {sparse}",
-            self.describe(),
-            "If its population doubles:",
-            self.growth().round().astype(int),
+            f"{len(self.nodes):,} nodes and {len(self._network.links.counts):,} links. The graph is {kind}."
+        ]
+
+    def _story(self) -> list[Any]:
+        growth = ["If its population doubles:", self.growth().round().astype(int)]
+        if not self._data.has_communities:
+            return [
+                f"The network is sparse with probability {self.sparse_probability:.2f}.",
+                self.describe(),
+                *growth,
+            ]
+        return [
+            f"The nodes fall into {self.labels.max() + 1} group(s), which are made of "
+            f"{self.memberships.shape[1]} overlapping communities.",
+            self.describe_groups()[:TOLD_GROUPS],
+            "The likeliest missing links:",
+            self.missing_links(TOLD_LINKS),
+            *growth,
         ]
 
     def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
@@ -167,7 +203,107 @@ class GraphFit(Fit):
                 "sociability": self.samples["sociability"].mean(0, dtype=float),
             }
         each = {f"community_{number}": own.round(4).to_numpy() for number, own in shares.items()}
-        return {}, {"node": self.nodes} | each | {"community": shares.idxmax(axis=1).to_numpy()}
+        chief = {"community": shares.idxmax(axis=1).to_numpy(), "group": self.labels.to_numpy()}
+        return {}, {"node": self.nodes} | each | chief
+
+    @functools.cached_property
+    def _adjacency(self) -> Any:
+        """Symmetric, with 1 for a link and no loop."""
+        (sources, targets, *_), size = self._network.links, len(self.nodes)
+        links = sparse.csr_array((1.0 * (sources != targets), (sources, targets)), (size, size))
+        return 1.0 * (links + links.T > 0)
+
+    @functools.cached_property
+    def labels(self) -> "pd.Series":
+        """One group for each node, of which 0 is the largest. A fit without communities has one group.
+
+        Communities are often finer than groups. So each node takes its chief community, parts that no link
+        joins are split, and groups then merge and trade nodes while that raises the modularity.
+        """
+        import pandas as pd
+
+        labels = self.memberships.to_numpy().argmax(1)
+        if self._data.has_communities and self._adjacency.nnz:
+            labels = groups.recognisable(self._adjacency, labels)
+        return pd.Series(labels, self.memberships.index, name="group")
+
+    def describe_groups(self) -> "pd.DataFrame":
+        """Each group of `labels`: its size, the share of its links inside, and its chief members."""
+        import pandas as pd
+
+        labels, links = self.labels.to_numpy(), self._adjacency.tocoo()
+        size, order = labels.max() + 1, np.argsort(-self._network.degrees, stable=True)
+        inside = np.bincount(labels[links.row], labels[links.row] == labels[links.col], size)
+        chief = (
+            pd.Series(self.nodes[order].map(str))
+            .groupby(labels[order])
+            .agg(lambda x: ", ".join(x.iloc[:CHIEF_MEMBERS]))
+        )
+        table = {
+            "size": np.bincount(labels),
+            "links inside": inside / np.maximum(np.bincount(labels[links.row], minlength=size), 1),
+        }
+        return pd.DataFrame(table | {"chief members": chief}).rename_axis("group")
+
+    def _weights(self, draw: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """For sending and for receiving: nodes by communities. A last row is that of a stranger."""
+        own, degrees = (
+            draw["strength"][:-1] if "strength" in draw else draw["sociability"][:, None],
+            self._network.degrees,
+        )
+        return (np.vstack([own, own[degrees == degrees.min()].mean(0)]).astype(float),) * 2
+
+    def _places(self, names: Any, column: int) -> np.ndarray:
+        return places(names, self.nodes)
+
+    def _chances(self, ends: np.ndarray, is_loop: np.ndarray) -> np.ndarray:
+        ways, found, draws = (
+            np.where(self._network.directed | is_loop, 1, 2),
+            np.zeros(len(ends)),
+            self._some(AVERAGED_DRAWS),
+        )
+        for number in range(len(draws["discount"])):
+            sending, receiving = self._weights(take(draws, number))
+            for start in range(0, len(ends), PAIRS_AT_A_TIME):
+                some = slice(start, start + PAIRS_AT_A_TIME)
+                rates = ways[some] * np.einsum(
+                    "ik,ik->i", sending[ends[some, 0]], receiving[ends[some, 1]]
+                )
+                found[some] += (-np.expm1(-rates) - found[some]) / (number + 1)
+        return found
+
+    def missing_links(self, n: int = 20) -> "pd.DataFrame":
+        """The `n` pairs without a link that are likeliest to have one: ``source``, ``target`` and ``chance``.
+
+        Only pairs among each community's strongest nodes are scored.
+        """
+        import pandas as pd
+
+        (sources, targets, *_), size = self._network.links, len(self.nodes)
+        first = {name: thinned(x[0], CHECKED_DRAWS) for name, x in self._run.draws.items()}
+        sending, receiving = np.mean(
+            [self._weights(take(first, i)) for i in range(len(first["discount"]))], 0
+        )[:, :-1]
+
+        def is_new(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            is_pair = first != second if self._network.directed else first < second
+            is_possible = sending[first].any(1) & receiving[second].any(1)
+            return (
+                is_pair
+                & is_possible
+                & ~np.isin(first * size + second, sources.astype(int) * size + targets)
+            )
+
+        ends = groups.candidates(sending, receiving, is_new, 3 * count("n", n))
+        chances = self._chances(ends, np.zeros(len(ends), bool))
+        best = np.argsort(-chances, stable=True)[:n]
+        return pd.DataFrame(
+            {
+                "source": self.nodes[ends[best, 0]],
+                "target": self.nodes[ends[best, 1]],
+                "chance": chances[best],
+            }
+        )
 
     @property
     def sparse_probability(self) -> float:
@@ -209,23 +345,18 @@ class GraphFit(Fit):
             raise ValueError(
                 f"pairs has shape {table.shape}: give a row of two node names for each pair."
             )
-        ends = np.column_stack([places(x, self.nodes) for _, x in table.items()])
+        ends = np.column_stack([self._places(table.iloc[:, k], k) for k in (0, 1)])
         if (ends < 0).any():
             warnings.warn(
                 f"pairs names nodes without a link in the data, such as {table.to_numpy()[ends < 0][0]!r}. "
                 "Each counts as an average node of the lowest degree.",
                 stacklevel=2,
             )
-        is_loop, degrees = (table.iloc[:, 0] == table.iloc[:, 1]).to_numpy(), self._network.degrees
-        ways, found = np.where(self._network.directed | is_loop, 1, 2), np.zeros(len(ends))
-        for number, own in enumerate(self._forecasters(self._some(AVERAGED_DRAWS)), 1):
-            strengths = own.strengths
-            strengths[-1] = strengths[:-1][degrees == degrees.min()].mean(0)
-            for start in range(0, len(ends), PAIRS_AT_A_TIME):
-                some = slice(start, start + PAIRS_AT_A_TIME)
-                rates = ways[some] * np.einsum("ik,ik->i", *strengths[ends[some].T])
-                found[some] += (-np.expm1(-rates) - found[some]) / number
-        return found
+        return self._chances(ends, (table.iloc[:, 0] == table.iloc[:, 1]).to_numpy())
+
+    def _expected_ends(self) -> Any:
+        """Nodes by communities, summed over the first chain."""
+        return sum(x[:-1] * x.sum(0, dtype=float) for x in self._run.draws["strength"][0])
 
     @functools.cached_property
     def memberships(self) -> "pd.DataFrame":
@@ -237,8 +368,8 @@ class GraphFit(Fit):
         import pandas as pd
 
         expected: Any = np.ones((len(self.nodes), 1))
-        if "strength" in self.samples:
-            expected = sum(x[:-1] * x.sum(0, dtype=float) for x in self._run.draws["strength"][0])
+        if self._data.has_communities:
+            expected = self._expected_ends()
             shares = expected.sum(0) / expected.sum()
             expected = expected[:, np.argsort(-shares)[: np.sum(shares >= LEAST_SHARE)]] + 1e-300
         return pd.DataFrame(expected / expected.sum(1, keepdims=True), self.nodes).rename_axis(
@@ -258,22 +389,27 @@ class GraphFit(Fit):
             parameter("factor", factor, low=1.0),
             (1 - parameter("interval", interval, high=1.0)) / 2,
         )
-        found = np.array(
-            [
-                own.growth(float(factor))
-                for own in self._forecasters(self._some(SIMULATED_DRAWS), seed)
-            ]
-        )
+        found = np.array(list(self._growths(float(factor), seed)))
         low, high = np.quantile(found, [tail, 1 - tail], axis=0)
         return pd.DataFrame(
             {"mean": found.mean(0), "low": low, "high": high}, ["new nodes", "new edges"]
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """The observed share of nodes at each degree, and the 95% band of new graphs from the fit."""
+        """The observed share of nodes at each degree, and the 95% band of new graphs from the fit.
+
+        With communities and no `ax`, the network is drawn beside it, coloured by `labels`.
+        """
         import matplotlib.pyplot as plt
 
-        ax, degrees = ax or plt.subplots(layout="constrained")[1], self._network.degrees
+        if ax is None and self._data.has_communities:
+            drawing, ax = plt.subplots(
+                1, 2, figsize=(11, 5.5), width_ratios=(3, 2), layout="constrained"
+            )[1]
+            groups.draw(
+                drawing, self._adjacency, self.labels.to_numpy(), list(map(literal, self.nodes))
+            )
+        ax, degrees = ax or plt.subplots(layout="constrained")[1], self._degrees
         edges = 2.0 ** np.arange(np.log2(degrees.max()) + 2)
         centres, widths = np.sqrt(edges[:-1] * (edges[1:] - 1)), np.diff(edges)
 
@@ -283,7 +419,7 @@ class GraphFit(Fit):
         size = int(
             np.clip(5 * CHECKED_LINKS // len(self._network.links.counts), 20, SIMULATED_DRAWS)
         )
-        replicas = [shares(own.replica_degrees()) for own in self._forecasters(self._some(size))]
+        replicas = list(map(shares, self._replica_degrees(size)))
         observed = shares(degrees)
         ax.fill_between(
             centres,

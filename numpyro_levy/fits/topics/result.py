@@ -225,7 +225,7 @@ class TopicFit(Fit):
         ).rename_axis(columns="topic")
 
     def examples(self, n: int = 3) -> "pd.DataFrame":
-        """For each topic, the `n` documents with the largest ``proportion`` of it, and how their text begins."""
+        """For each topic, the `n` documents with the most of it, and how their text begins."""
         import pandas as pd
 
         shares, corpus = self._proportions.to_numpy(), self._corpus
@@ -295,7 +295,7 @@ class TopicFit(Fit):
             )
         shapes = [(len(draws[0].of_topics) - 1, size) for size in self._corpus.shape[::-1]]
         by_term, by_document = (
-            sum(cross_counts(draw.topics, other, shape) for draw in draws).astype(float)
+            np.sum([cross_counts(draw.topics, other, shape) for draw in draws], 0, float)
             for other, shape in zip(self._corpus[1::-1], shapes, strict=True)
         )
         own = grouped(by_term[slots], by_document[slots], n)
