@@ -53,10 +53,16 @@ def links(args):
         pairs, degrees = np.vstack([hidden, absent[: len(hidden)]]), seen.sum(0)
         with Clock() as clock:
             fit = nl.fit_graph(kept, communities=True)
+        shrink = sparse.diags_array(np.maximum(degrees, 1) ** -0.5)
+        weighted = (shrink @ seen @ shrink).tocsr()
         scores = {
             "ours": fit.link_probability(pairs),
             "Adamic-Adar": (seen[pairs[:, 0]] * seen[pairs[:, 1]])
             @ (1 / np.log(np.maximum(degrees, 2))),
+            "paths of three links": (weighted[pairs[:, 0]] @ weighted * weighted[pairs[:, 1]]).sum(
+                1
+            )
+            * np.sqrt(degrees[pairs].prod(1)),
             "product of degrees": degrees[pairs].prod(1),
         }
         areas = (

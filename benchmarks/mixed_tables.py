@@ -37,13 +37,13 @@ def tables():
 
 
 def by_mice(table):
-    """The mean of five imputations of the numbers."""
+    """The mean of thirty imputations of the numbers."""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         table.to_csv(file.name, index=False)
         text = run_r(
             "mice",
             f"d <- read.csv('{file.name}', stringsAsFactors = TRUE, na.strings = ''); "
-            "write.csv(complete(mice(d, printFlag = FALSE, seed = 1), 'long'), row.names = FALSE)",
+            "write.csv(complete(mice(d, m = 30, printFlag = FALSE, seed = 1), 'long'), row.names = FALSE)",
             seconds=300,
         )
     if text is None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import numpyro
 import pandas as pd
+from scipy import stats
 from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 from timing import KEY, Clock, Row, compared, peak_memory, unit
@@ -30,7 +31,7 @@ def six_series(args):
 
 
 def by_hmmlearn(table, ids, is_early, is_count):
-    """The states are chosen by BIC from five starts. The result is the late steps' mean log density."""
+    """The late steps' mean log density: by the fit of best BIC, or pooled over 5 or 10 if that is better."""
     from hmmlearn import hmm
 
     logging.disable(logging.WARNING)
@@ -52,9 +53,27 @@ def by_hmmlearn(table, ids, is_early, is_count):
                 )
             except ValueError:
                 continue
-    best = min(fits)[2]
-    gain = best.score(y, lengths) - best.score(y[is_early], early)
-    return gain / (~is_early).sum() - np.log(scale).sum(), best.n_components
+    ranked = [model for *_, model in sorted(fits)]
+    each = np.array([log_predictive(model, y, ids, is_count)[~is_early] for model in ranked[:10]])
+    pooled = max((logsumexp(each[:size], 0) - np.log(size)).mean() for size in (1, 5, 10))
+    return pooled - np.log(scale).sum(), ranked[0].n_components
+
+
+def log_predictive(model, y, ids, is_count):
+    """Each step given those before it."""
+    if is_count:
+        logs = stats.poisson.logpmf(y, model.lambdas_.T)
+    else:
+        pairs = zip(model.means_, model.covars_, strict=True)
+        logs = np.transpose(
+            [stats.multivariate_normal(*x, allow_singular=True).logpdf(y) for x in pairs]
+        )
+    found, chances = np.zeros(len(y)), model.startprob_
+    for step, is_start in enumerate(np.diff(ids, prepend=-1) != 0):
+        joint = logs[step] + np.log((model.startprob_ if is_start else chances) + 1e-300)
+        found[step] = logsumexp(joint)
+        chances = np.exp(joint - found[step]) @ model.transmat_
+    return found
 
 
 def held_out(args):

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from numpyro_levy.files.formats import geo_areas
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -351,4 +349,9 @@ def sids() -> "pd.DataFrame":
     >>> int(nl.datasets.sids().deaths_1974.sum())
     667
     """
-    return geo_areas(json.loads((resources.files(__package__) / "sids.geojson").read_text()))
+    import pandas as pd
+
+    features = json.loads((resources.files(__package__) / "sids.geojson").read_text())["features"]
+    table = pd.DataFrame([x["properties"] | {"geometry": x["geometry"]} for x in features])
+    table.attrs["degrees"] = True
+    return table.set_index("county")

@@ -89,7 +89,8 @@ def read_times(column: "pd.Series", date_format: str | None = None) -> "pd.Serie
                 f'column "{column.name}": the dates fit both {best} and {form}. Choose with '
                 "date_format=."
             )
-    return dates
+    has_zone = texts.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d)").any()
+    return dates if has_zone else dates.dt.tz_localize(None)
 
 
 def holds_times(index: "pd.Index") -> bool:

@@ -391,6 +391,10 @@ class Fit:
         """
         write_report(self, path)
 
+    def _heading(self) -> tuple[str, str]:
+        """A report's title, and the call that made the fit."""
+        return TITLES[self._function], f"nl.{self._function}({self._run.call or '...'})"
+
     def _named_columns(self) -> list[Any]:
         """The columns whose cells were text, so that a new file's 007 must not become 7."""
         return []
@@ -534,7 +538,7 @@ def write_report(
 
     has_model = fit.model is not None
     checks, failures = verdicts(fit._statistics() if has_model else [])
-    chains, size = fit._run.overflow.shape
+    (chains, size), (title, call) = fit._run.overflow.shape, fit._heading()
     said = (fit.doubt or "\0", "The model does not fit")
     figure = fit.plot().figure
     is_unsure = bool(fit.doubt or failures)
@@ -556,15 +560,12 @@ def write_report(
             *(note for note in notes if not note.startswith(said)),
         ],
         "To reproduce it": [
-            Code(
-                command
-                or f"import numpyro_levy as nl\n\nfit = nl.{fit._function}({fit._run.call or '...'})"
-            ),
+            Code(command or f"import numpyro_levy as nl\n\nfit = {call}"),
             f"This page was made by numpyro-levy {metadata.version('numpyro-levy')}.",
         ],
     }
     try:
-        text = page(TITLES[fit._function] + f": {source}" * bool(source), sections)
+        text = page(title + f": {source}" * bool(source), sections)
     finally:
         plt.close(figure)
     with whole_or_nothing(path) as partial:

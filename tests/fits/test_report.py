@@ -118,7 +118,7 @@ def test_stop_words(language):
     with pytest.warns(UserWarning, match=f"{language} stop words"):
         words = set(read_corpus(texts, "auto", None, None, None).vocabulary)
     assert words & {"oak", "eiche"} and not words & {"the", "die", "in"}
-    assert "in" in read_corpus(texts, None, None, None, None).vocabulary
+    assert {"the", "die"} & set(read_corpus(texts, None, None, None, None).vocabulary)
     assert list(read_corpus(["A b-c b-c", "b-c D"], ["A"], str.split, 2, None).vocabulary) == [
         "b-c"
     ]

@@ -228,12 +228,19 @@ class AreaFit(Fit):
             raise ValueError(
                 "The polygons meet no fitted area. Give them in the coordinates of the data."
             )
-        local = self._surface(Areas(parts, 2)) + self._draws("shares") @ atlas.sources[sources].T
+        added, (used, which) = (
+            self._draws("shares") @ atlas.sources[sources].T,
+            np.unique(sources, return_inverse=True),
+        )
+        local, whole = (
+            self._surface(Areas(parts, 2)),
+            self._surface(Areas(atlas.shapes[used], 2))[:, which],
+        )
         weights = sparse.csr_array(
             (shares * atlas.exposures[sources], (owners, np.arange(len(parts)))),
             (len(new), len(parts)),
         )
-        rates = local * (self.rates / self.samples["smooth_risk"])[:, sources]
+        rates = self.rates[:, sources] * (local + added) / (whole + added)
         with np.errstate(invalid="ignore"):
             return (weights @ rates.T).T / weights.sum(1)
 

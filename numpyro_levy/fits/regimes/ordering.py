@@ -80,7 +80,9 @@ def in_order(frame: Any, names: np.ndarray, times: Any) -> tuple[Any, np.ndarray
     rows, ids = pd.DataFrame({"step": np.arange(len(frame))}, frame.index), number_sequences(names)
     if times is None:
         return frame, names, rows
-    places, rows = places_in_time(times, ids), rows.assign(time=pd.Series(times).array)
+    places = places_in_time(times, ids)
+    times = times.dt.to_timestamp() if isinstance(times.dtype, pd.PeriodDtype) else times
+    rows = rows.assign(time=times.array)
     if np.array_equal(places[np.argsort(ids, stable=True)], rows["step"]):
         return frame, names, rows
     steps = pd.RangeIndex(places.max() + 1)
@@ -113,7 +115,7 @@ def later_times(times: Any, size: int) -> Any:
                 last + (pd.offsets.MonthEnd(k) if is_end else pd.DateOffset(months=k))
                 for k in map(int, months * ahead)
             ]
-        if days == 1 and len(recent) >= 10 and recent.dt.dayofweek.max() < 5:
+        if days == 1 and len(recent) >= 10 and recent.dt.day_of_week.max() < 5:
             return [last + pd.offsets.BDay(int(k)) for k in ahead]
     later = [recent.iloc[-1] + k * step for k in ahead]
     return np.array(later).astype(int) if times.dtype.kind in "iu" and not step % 1 else later

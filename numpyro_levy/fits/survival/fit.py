@@ -70,7 +70,7 @@ def fit_survival(
     *,
     strata: Any = None,
     entry: Any = None,
-    concentration: float | None = None,
+    concentration: float = CONCENTRATION,
     seed: int = 0,
     censored: Any = None,
     frailty: Any = None,
@@ -78,7 +78,7 @@ def fit_survival(
     upper: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_samples: int | None = None,
+    num_samples: int | None = EFFORT.num_samples,
     budget: int | None = None,
     time_limit: float | None = None,
     progress_bar: bool | None = None,
@@ -124,12 +124,17 @@ def fit_survival(
     table = pd.DataFrame(
         {name: column_of(table, name).array for name in names}, table.index, copy=True
     )
-    weight = parameter("concentration", CONCENTRATION if concentration is None else concentration)
+    weight = parameter("concentration", concentration)
     columns = (table, time, event, covariates, strata, entry, frailty, censored, weight)
     if is_inspected:
+        # The signature's own defaults are those for exact times, and intervals have others.
         seen = InspectedStudy(*columns, upper)
+        if num_samples is EFFORT.num_samples:
+            settings = settings._replace(num_samples=None)
         return fitted(
-            InspectedFit, seen.with_usual_prior() if concentration is None else seen, settings
+            InspectedFit,
+            seen.with_usual_prior() if concentration is CONCENTRATION else seen,
+            settings,
         )
     study = Study(*columns)
     data = study.lifetimes[0]

@@ -263,7 +263,8 @@ class TopicFit(Fit):
         )
         groups = pd.Series(by).reindex(index) if is_reordered and index.is_unique else pd.Series(by)
         mean = (
-            self._proportions.groupby(groups.set_axis(index).array, observed=True)
+            self._proportions.reset_index(drop=True)
+            .groupby(groups.reset_index(drop=True), observed=True)
             .mean()
             .rename_axis(groups.name or "group")
         )
