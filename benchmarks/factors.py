@@ -19,7 +19,7 @@ from numpyro_levy.fits.factors.result import standardized
 
 
 def tables():
-    """The priors were chosen on the first two."""
+    """The priors were chosen on the first."""
     yield "bfi", nl.datasets.bfi().dropna().to_numpy(float)
     yield "wine", datasets.load_wine().data
     yield "breast cancer", datasets.load_breast_cancer().data

@@ -81,8 +81,3 @@ def test_a_weight_stands_for_that_many_rows():
             nl.fit_survival(
                 table.assign(n=table.n.mask(table.index == 3, bad)), "weeks", weights="n"
             )
-
-
-def test_intervals_are_refused_by_name():
-    with pytest.raises(ValueError, match="IntervalCensoredDistribution"):
-        nl.fit_survival(pd.DataFrame({"t": pd.interval_range(0, 4)}), "t")

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 SIMULATED_DRAWS, AVERAGED_DRAWS = 100, 400
 # A community is reported if it holds this share of the edges.
 LEAST_SHARE = 0.002
+# A pair's rank under mean weights is only near its rank by chance, so this many more are scored.
+SPARE_PAIRS = 2000
 PAIRS_AT_A_TIME = 2**14
 CHIEF_MEMBERS, TOLD_GROUPS, TOLD_LINKS = 5, 15, 10
 # The check draws about this many links in all, and minds a statistic that is off by this share.
@@ -294,7 +296,7 @@ class GraphFit(Fit):
                 & ~np.isin(first * size + second, sources.astype(int) * size + targets)
             )
 
-        ends = groups.candidates(sending, receiving, is_new, 3 * count("n", n))
+        ends = groups.candidates(sending, receiving, is_new, 3 * count("n", n) + SPARE_PAIRS)
         chances = self._chances(ends, np.zeros(len(ends), bool))
         best = np.argsort(-chances, stable=True)[:n]
         return pd.DataFrame(

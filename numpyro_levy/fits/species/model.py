@@ -22,8 +22,10 @@ from numpyro.distributions import (
     Poisson,
     TransformedDistribution,
     Uniform,
+    biject_to,
+    constraints,
 )
-from numpyro.distributions.transforms import AffineTransform
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, SoftplusTransform
 
 import numpyro_levy as nl
 
@@ -31,12 +33,41 @@ import numpyro_levy as nl
 KNOTS, SHARPNESS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.5, 6.0]), 2.5
 
 
-def _discount(name: str = "discount") -> Array:
-    """Below 1, and as likely to be negative as positive."""
-    prior = TransformedDistribution(
-        LogNormal(0.0, 0.7), AffineTransform(1.0, -1.0, domain=LogNormal.support)
-    )
-    return numpyro.sample(name, prior)
+class _BelowOne(constraints.Constraint):
+    """The numbers below 1, in which NUTS moves by their distance from `origin`."""
+
+    def __init__(self, origin: Any) -> None:
+        self.origin = origin
+
+    def __call__(self, value: Any) -> Any:
+        return value < 1
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (self.origin,), (("origin",), {})
+
+
+@biject_to.register(_BelowOne)
+def _(support: _BelowOne) -> ComposeTransform:
+    """A plain shift, except close to 1."""
+    room = AffineTransform(4 * (1 - support.origin), -4.0)
+    return ComposeTransform([room, SoftplusTransform(), AffineTransform(1.0, -0.25)])
+
+
+class _Discount(TransformedDistribution):
+    """Below 1, and as likely to be negative as positive. `origin` does not change the law."""
+
+    pytree_data_fields = ("origin",)
+
+    def __init__(self, origin: Any = 0.0) -> None:
+        self.origin = origin
+        super().__init__(LogNormal(0.0, 0.7), AffineTransform(1.0, -1.0, domain=LogNormal.support))
+
+    @property
+    def support(self) -> _BelowOne:
+        return _BelowOne(self.origin)
 
 
 def log_bend(bends: Any, log_counts: Any) -> Array:
@@ -64,7 +95,8 @@ def abundance_model(bins: Any, mean_count: Array) -> None:
     # A community may have next to no species below some abundance, and the counts can hardly show it.
     drop = numpyro.sample("floor_drop", LogNormal(-0.5, 2.0))
     floor = numpyro.sample("log_floor", Uniform(KNOTS[0], 1.0))
-    discount = numpyro.deterministic("discount", _discount("discount_above_floor") - drop)
+    above_floor = numpyro.sample("discount_above_floor", _Discount())
+    discount = numpyro.deterministic("discount", above_floor - drop)
     bends = _bends(-drop * jnp.maximum(1 - jnp.abs(KNOTS - floor), 0.0))
     rate = numpyro.sample("rate", LogNormal(-jnp.log(mean_count) - 1, 3.0))
     # The data pin this down, and the mass follows from it.
@@ -84,7 +116,11 @@ def species_law(discount: Array, concentration: Array, bends: Array, effort: Arr
 
 def presence_model(present: Any, effort: Any = None) -> None:
     """Sites by species. A site's effort is learned, around the known one if that is given."""
-    (num_sites, num_seen), discount, bends = present.shape, _discount(), _bends()
+    (num_sites, num_seen), bends = present.shape, _bends()
+    # The data fix the slope among the seen species, which is the bends below them less the discount.
+    # NUTS moves in that slope, or it would have to follow a narrow, curved ridge.
+    is_below = jax.nn.sigmoid(SHARPNESS * (jnp.log(present.sum(0) + 0.5)[:, None] - KNOTS))
+    discount = numpyro.sample("discount", _Discount((is_below.mean(0) * bends).sum()))
     rarity = numpyro.sample("rarity", LogNormal(0.0, 2.0))
     concentration = numpyro.deterministic("concentration", rarity - discount)
     spread = numpyro.sample("effort_spread", HalfNormal(1.0))

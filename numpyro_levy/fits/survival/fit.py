@@ -13,6 +13,7 @@ from numpyro_levy.fits.survival.data import Study, by_subject
 from numpyro_levy.fits.survival.inspected import InspectedFit, InspectedStudy, with_an_end
 from numpyro_levy.fits.survival.model import hazard_model, inspection_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
@@ -53,13 +54,12 @@ def _(study: InspectedStudy) -> Job:
     def doubt(draws: Draws) -> str | None:
         return _doubt(draws) or disagreement(study.curve_rows(draws))
 
+    if len(study.table) >= MANY_SUBJECTS:
+        # In float32 so long a sum is too rough for any step to reach NUTS's rate of acceptance.
+        effort = Effort(2, 150, 200, budget=2)
+        return Job(recipe, tuple(data), effort, doubt, needs_float64=not policy.on_accelerator())
     stride = int(np.clip(SWEPT_SUBJECTS // len(study.table), 1, 4))
-    effort = (
-        EFFORT._replace(stride=stride)
-        if len(study.table) < MANY_SUBJECTS
-        else Effort(2, 150, 200, budget=2)
-    )
-    return Job(recipe, tuple(data), effort, doubt)
+    return Job(recipe, tuple(data), EFFORT._replace(stride=stride), doubt)
 
 
 def fit_survival(
