@@ -37,7 +37,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 def _read(args: argparse.Namespace) -> Any:
     if not args.file.lower().endswith("json"):
         return open_sheet(args).table
-    if Path(args.file).stat().st_size > MAX_BYTES:
+    if (path := Path(args.file)).is_file() and path.stat().st_size > MAX_BYTES:
         raise ValueError(
             f"{args.file} is over {MAX_BYTES // 2**20} MiB. Simplify its borders, or use fit_areas."
         )

@@ -120,8 +120,14 @@ def _point(feature: dict[str, Any], number: int) -> dict[str, Any]:
 def geo_json(source: Any) -> Any:
     """GeoJSON as a dict, if `source` is its file or has it to offer. Anything else as it is."""
     if isinstance(source, str | os.PathLike):
-        is_text = str(source).lstrip().startswith("{")
-        return json.loads(str(source) if is_text else Path(source).read_bytes())
+        if str(source).lstrip().startswith("{"):
+            return json.loads(str(source))
+        if not (path := Path(source).expanduser()).is_file():
+            raise FileNotFoundError(f"{path} is not a file. Check the path.")
+        try:
+            return json.loads(path.read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{path} is not GeoJSON ({error}). Export it as that.") from None
     return source if hasattr(source, "wkb") else getattr(source, "__geo_interface__", source)
 
 

@@ -44,6 +44,8 @@ class Options(NamedTuple):
     shares: bool = True
     # If NUTS is to move a model that has no block, however small: its rate of acceptance.
     target_accept: float | None = None
+    # Whether that model's posterior is close to a normal one, of few dimensions.
+    is_near_normal: bool = False
 
     def sweeps_for(self, num_rows: int) -> int:
         return self.sweeps or policy.sweeps_per_draw(num_rows)

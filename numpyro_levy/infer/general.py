@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
-from numpyro_levy._arrays import Numeric, Shape, as_float
+from numpyro_levy._arrays import Numeric, Shape, as_float, select
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.infer import policy
@@ -41,6 +41,8 @@ class GeneralMove:
     # Past this many scalars it is NUTS, which adapts its step to this rate of acceptance.
     max_sliced: int = policy.MAX_SLICED
     target_accept: float = 0.8
+    # Whether NUTS takes its metric from the curvature, and not from its draws.
+    is_near_normal: bool = False
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -56,7 +58,9 @@ class GeneralMove:
 
     def start(self, coordinates: Values, snapshot: Snapshot) -> GeneralState:
         if self.name == "nuts":
-            return GeneralState(coordinates, Tuning.first(self.size))
+            first = Tuning.first(self.size)
+            metric = jnp.diag(first.variances) if self.is_near_normal else first.variances
+            return GeneralState(coordinates, first._replace(variances=metric))
         widths = {
             name: FIRST_WIDTH * _prior_spread(snapshot.sites[name]) + jnp.zeros_like(point)
             for name, point in coordinates.items()
@@ -107,10 +111,17 @@ class GeneralMove:
     ) -> tuple[GeneralState, Values]:
         """NUTS on the sites' joint conditional."""
         before, unravel = ravel_pytree(state.coordinates)
-        moved = nuts_step(key, lambda x: log_density(unravel(x)), before, state.tuning)
-        tuning = state.tuning.adapted(
-            moved.z, self.target_accept - moved.accept_prob, sweep, warmup
-        )
+
+        def of_flat(point: Array) -> Array:
+            return log_density(unravel(point))
+
+        moved = nuts_step(key, of_flat, before, state.tuning)
+        tuning = state.tuning.stepped(self.target_accept - moved.accept_prob, sweep, warmup)
+        if self.is_near_normal:
+            tuning = tuning.with_curvature(of_flat, moved.z, sweep, warmup)
+        else:
+            tuning = tuning.with_spread(moved.z, sweep, warmup)
+        tuning = select(sweep < warmup, tuning, state.tuning)
         info = {
             "nuts": moved.accept_prob,
             "nuts_diverging": as_float(moved.diverging),

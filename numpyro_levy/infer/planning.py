@@ -59,7 +59,12 @@ def make_plan(model: Model, options: Options) -> Plan:
     general, levels = abstractly(model, lambda snapshot: _leftovers(snapshot, choice))
     if options.method == "nuts" or (options.target_accept and not blocks):
         target_accept = options.target_accept or general.target_accept
-        general = dataclasses.replace(general, max_sliced=0, target_accept=target_accept)
+        general = dataclasses.replace(
+            general,
+            max_sliced=0,
+            target_accept=target_accept,
+            is_near_normal=options.is_near_normal,
+        )
     by_default = min((block.sweeps for block in blocks), default=options.sweeps or 1)
     sweeps = min(by_default, options.sweeps or 1) if general.name == "nuts" else by_default
     return Plan(

@@ -123,7 +123,7 @@ def turbine_wheels():
     return pd.concat([cracked, sound], ignore_index=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_both_data_sets_against_turnbull():
     """His estimates are those of R's survival package."""
     fit = nl.fit_survival(nl.datasets.cosmesis(), "lower", upper="upper", strata="treatment")

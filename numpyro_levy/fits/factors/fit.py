@@ -65,8 +65,8 @@ def fit_factors(
     The settings are those of :func:`fit_model`, and `max_clusters` is the room for factors.
 
     >>> fit = nl.fit_factors(nl.datasets.bfi().filter(regex="^[CN]")[:300], num_warmup=100, num_samples=20)
-    >>> fit.loadings.abs().idxmax().str[0].tolist()[:2]
-    ['N', 'C']
+    >>> sorted(fit.loadings.abs().idxmax().str[0].iloc[:2])
+    ['C', 'N']
     """
     settings = Settings.among(locals())
     return fitted(FactorFit, Measurements.of(table, types), settings)

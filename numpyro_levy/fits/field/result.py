@@ -1,6 +1,6 @@
 """What `fit_field` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ AVERAGED_DRAWS = 200
 CHECKED_POINTS = 500
 # The atoms that were left out hold about exp(-room / mass) of the field.
 MAX_LEFT_OUT = 0.15
+# The summary diagnoses the intensity at this many of the points.
+WATCHED_POINTS = 5
 
 
 class FieldFit(Fit):
@@ -41,6 +43,7 @@ class FieldFit(Fit):
         "mass": "the mass",
         "scale_spread": "the log scales' spread",
         "baseline_share": "the baseline's share",
+        "intensity": "the intensity at a point ",
     }
     _answers = "the intensity"
     _side_rows = (
@@ -96,15 +99,27 @@ class FieldFit(Fit):
     def _replicates(self, samples: Draws) -> Draws:
         return {name: self._chart.back(x) for name, x in super()._replicates(samples).items()}
 
-    def _rough_intensities(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """At a few draws, without the remainder. It is NumPy, to spare every fit a compilation."""
+    def _rows(self) -> Draws:
+        if not self._pattern.is_varying:
+            return super()._rows()
+        some, runs = thinned(self._pattern.points, WATCHED_POINTS), self._run.overflow
+        found = np.array(list(self._rough_intensities(some, runs.size))).T
+        own = {f"intensity[{k}]": x.reshape(runs.shape) for k, x in enumerate(found)}
+        return super()._rows() | own
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        """Atoms with scales of their own give one intensity at many typical scales."""
+        return super()._affected(set(failed) - ({"scale"} if self._pattern.is_varying else set()))
+
+    def _rough_intensities(self, rows: np.ndarray, num_draws: int) -> Iterator[np.ndarray]:
+        """At some draws, without the remainder. It is NumPy, to spare every fit a compilation."""
         pattern, size = self._pattern, rows.shape[1]
         region = (
             np.prod(pattern.high - pattern.low)
             if pattern.region is None
             else pattern.polygon().area
         )
-        for place in thinned(np.arange(self._run.overflow.size), CHECKED_DRAWS):
+        for place in thinned(np.arange(self._run.overflow.size), num_draws):
             draw = take(self.samples, place)
             atoms, scales = (
                 draw["g_atoms"].reshape(-1, size),
@@ -134,7 +149,7 @@ class FieldFit(Fit):
         some, size = thinned(rows, CHECKED_POINTS), rows.shape[1]
         reach = KDTree(rows).query(some, [2])[0][:, 0]
         volumes, uniforms = 2 * reach if size == 1 else np.pi * reach**2, []
-        for intensities in self._rough_intensities(some):
+        for intensities in self._rough_intensities(some, CHECKED_DRAWS):
             uniforms.append(np.mean(-np.expm1(-intensities * volumes)))
         cure = (
             "The points repeat, clump or repel each other. Merge duplicates, or use a Hawkes "

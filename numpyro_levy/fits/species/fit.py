@@ -14,8 +14,8 @@ from numpyro_levy.infer.runner import Effort, Job, Settings
 
 __all__ = ["SpeciesFit", "fit_species"]
 
-# By the counts' number of axes. The floor of abundances makes a ridge on which longer steps diverge.
-TARGET_ACCEPT = {1: 0.95, 2: 0.9}
+# Where the bends are wide the posterior is stiff, and longer steps diverge.
+TARGET_ACCEPT = 0.95
 
 
 def _doubt(draws: Draws) -> str | None:
@@ -25,8 +25,7 @@ def _doubt(draws: Draws) -> str | None:
 
 @job_for.register
 def _(survey: Survey) -> Job:
-    model, data = survey.call()
-    options = Options(checks=False, target_accept=TARGET_ACCEPT[survey.counts.ndim])
+    (model, data), options = survey.call(), Options(checks=False, target_accept=TARGET_ACCEPT)
     recipe = Recipe(model, options=options)
     if model is survey.table_model is not presence_model:
         recipe, data = Recipe(functools.partial(model, *data), options=options, is_closed=True), ()

@@ -30,6 +30,8 @@ EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500)
 CONCENTRATION = 0.1
 # From this many inspected subjects on, every cell has data, and fewer draws are enough.
 MANY_SUBJECTS = 20_000
+# The curvature costs a gradient for each cell of each stratum.
+FEW_STRATA = 4
 # Few subjects leave more cells empty, and get more sweeps between two draws.
 SWEPT_SUBJECTS = 500
 
@@ -48,13 +50,17 @@ def _(study: Study) -> Job:
 @job_for.register
 def _(study: InspectedStudy) -> Job:
     *data, num_groups = study.model_args
-    options = Options(checks=False, target_accept=0.9)
+    are_many = len(study.table) >= MANY_SUBJECTS
+    is_near_normal = are_many and not num_groups and len(study.levels(study.strata)) <= FEW_STRATA
+    options = Options(
+        checks=False, target_accept=0.8 if are_many else 0.9, is_near_normal=is_near_normal
+    )
     recipe = Recipe(inspection_model, (("num_groups", num_groups),), options)
 
     def doubt(draws: Draws) -> str | None:
         return _doubt(draws) or disagreement(study.curve_rows(draws))
 
-    if len(study.table) >= MANY_SUBJECTS:
+    if are_many:
         # In float32 so long a sum is too rough for any step to reach NUTS's rate of acceptance.
         effort = Effort(2, 150, 200, budget=2)
         return Job(recipe, tuple(data), effort, doubt, needs_float64=not policy.on_accelerator())
@@ -99,8 +105,8 @@ def fit_survival(
     :param upper: a column by which each subject had failed, where `time` is the last time at which it
         was sound. An empty `upper` is right-censored, an empty `time` is left-censored, and equal
         ends are exact. `time` may instead hold ``pd.Interval``. The baseline is then drawn with the
-        coefficients, and its prior counts like 0.3 subjects, or with many distinct times like a
-        third of the cube root of a stratum's size.
+        coefficients, and its prior counts like ∛n / 3 subjects in a stratum of n. With few distinct
+        times it counts like n / 400 if that is less, and like at least 0.3.
 
     The settings are those of :func:`fit_model`.
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # overlap leave NUTS little to explore, and can have many.
 MAX_TIMES, MAX_NARROW_TIMES, CELLS = 48, 1000, (12, 24)
 # Under a weaker prior NUTS would seldom move a jump from one cell to the next.
-LEAST_CONCENTRATION = 0.3
+LEAST_CONCENTRATION, LEAST_SHARE = 0.3, 1 / 400
 
 
 def _times_in(column: "pd.Series") -> np.ndarray:
@@ -112,7 +112,9 @@ class InspectedStudy(Study):
                 f'hazard ratios. Pass frailty="{self.strata}" in place of the strata.',
                 stacklevel=3,
             )
-        weight = np.cbrt(size) / 3 if self._max_cells else LEAST_CONCENTRATION
+        weight = np.cbrt(size) / 3
+        if not self._max_cells:
+            weight = max(LEAST_CONCENTRATION, min(LEAST_SHARE * size, weight))
         return dataclasses.replace(self, concentration=float(weight))
 
     @functools.cached_property
