@@ -166,13 +166,11 @@ class FieldFit(Fit):
             for x, words in self._words.items()
             if x in self.samples
         }
-        return bands(
-            rows
-            | {
-                f"intensity ratio for 1 more of {n}": np.exp(x)
-                for n, x in self.coefficients.items()
-            }
-        )
+        if covariates := self._pattern.covariates:
+            steps = 10.0 ** np.ceil(np.log10(covariates.scales))
+            for step, (name, x) in zip(steps, self.coefficients.items(), strict=True):
+                rows[f"intensity ratio for {step:g} more of {name}"] = np.exp(step * x)
+        return bands(rows)
 
     @property
     def coefficients(self) -> "pd.DataFrame":
