@@ -41,8 +41,13 @@ def borders_in(table: "pd.DataFrame", geometry: Any) -> np.ndarray:
     import pandas as pd
 
     cells = np.column_stack([as_numbers(name, column_of(table, name)) for name in geometry])
-    if cells.shape[1] != 2 or np.isnan(cells).any():
+    if cells.shape[1] != 2:
         raise ValueError(f"geometry = {geometry}: give two columns, with every area's centroid.")
+    if (is_empty := np.isnan(cells).any(1)).any():
+        area = table.index[is_empty.argmax()]
+        raise ValueError(
+            f"Area {area} has no centroid in {geometry}: give it one, or leave it out."
+        )
     return as_polygons(pd.Series(import_shapely().points(cells), table.index))
 
 
