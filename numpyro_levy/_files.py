@@ -15,6 +15,12 @@ def _partial_name(path: Path, default_suffix: str = "") -> Path:
     return path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix or default_suffix}")
 
 
+def require_file(path: str | os.PathLike) -> Path:
+    if not (found := Path(path).expanduser()).is_file():
+        raise FileNotFoundError(f"{found} is not a file. Check the path.")
+    return found
+
+
 def require_writable(path: str | os.PathLike) -> Path:
     """The file that the path leads to, once a trial has shown that it can be written."""
     given = Path(path).expanduser()

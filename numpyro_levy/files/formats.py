@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpyro_levy._files import require_file
 from numpyro_levy.files.cells import typed_column
 from numpyro_levy.files.encodings import decode
 
@@ -122,8 +123,7 @@ def geo_json(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
         if str(source).lstrip().startswith("{"):
             return json.loads(str(source))
-        if not (path := Path(source).expanduser()).is_file():
-            raise FileNotFoundError(f"{path} is not a file. Check the path.")
+        path = require_file(source)
         try:
             return json.loads(path.read_bytes())
         except ValueError as error:

@@ -19,6 +19,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from numpyro_levy._files import require_file
 from numpyro_levy.files.cells import (
     MISSING,
     NUMBER,
@@ -248,8 +249,8 @@ def read_sheet(
         raise ValueError(f'decimal = {decimal!r}: choose "." or ",".')
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise ValueError(f"separator = {separator!r}: give one character.")
-    if not (path.is_file() or path.is_dir()):
-        raise FileNotFoundError(f"{path} is not a file. Check the path.")
+    if not path.is_dir():
+        require_file(path)
     try:
         if path.is_dir():
             return _typed_sheet(read_folder(path, encoding, max_bytes), missing)

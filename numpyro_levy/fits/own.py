@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 from numpyro_levy._checks import choice
+from numpyro_levy._files import require_file
 from numpyro_levy.fits import storage
 from numpyro_levy.fits.call import Call, with_sharded_apart
 from numpyro_levy.fits.fit import Fit, disagreement, fitted, job_for, restored, with_model
@@ -92,8 +92,7 @@ def load_fit(
     ...     bool((nl.load_fit(path).labels == fit.labels).all())
     True
     """
-    if not (path := Path(path).expanduser()).is_file():
-        raise FileNotFoundError(f"{path} is not a file. Check the path.")
+    path = require_file(path)
     damage = (OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError)
     try:
         fit = restored(storage.read(path))
