@@ -110,7 +110,7 @@ def labels(args):
     warnings.simplefilter("ignore")
     for name, edges, truth in known_groups(args):
         found = nl.fit_graph(edges, communities=True, progress_bar=False).labels
-        graph = igraph.Graph(np.searchsorted(found.index, edges).tolist())
+        graph = igraph.Graph(np.searchsorted(found.index.values, edges).tolist())
         peers = (
             leidenalg.find_partition(
                 graph, leidenalg.ModularityVertexPartition, n_iterations=-1, seed=x

@@ -100,7 +100,8 @@ def labelled(args):
 def describe(found):
     ours, theirs, gain, doubts = found.T
     return (
-        f"Rand index {with_error(ours, 2)}, mclust {with_error(theirs, 2)}; held-out log density "
+        f"Rand index {with_error(ours, 2)}, mclust {with_error(theirs, 2)}, ahead by "
+        f"{with_error(ours - theirs)}; held-out log density "
         f"ahead by {with_error(gain, 2)}; {doubts.sum():.0f} doubts"
     )
 

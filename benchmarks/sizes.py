@@ -104,17 +104,22 @@ def normals(y):
     numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
 
 
-def two_normals(_):
-    random = np.random.default_rng(0)
-    y = random.normal(size=50_000) + 6 * random.integers(2, size=50_000)
+def three_normals(args):
+    """The fourth cluster's share in each chain, just after 200 sweeps and over the next 200."""
     chains = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
-    mcmc = MCMC(nl.CRMGibbs(normals), num_warmup=200, num_samples=400, **chains)
-    mcmc.run(KEY, y)
-    third = np.sort(jax.nn.softmax(mcmc.get_samples(group_by_chain=True)["g_log_jumps"]))[..., -3]
-    for least in (0.01, 0.02, 0.05):
-        shares = ", ".join(f"{share:.0%}" for share in (third < least).mean(1))
+    mcmc = MCMC(
+        nl.CRMGibbs(normals), num_warmup=200, num_samples=200, jit_model_args=True, **chains
+    )
+    for seed in range(args.splits or 3):
+        random = np.random.default_rng(seed)
+        y = random.normal(size=60_000) + 6 * random.integers(-1, 2, size=60_000)
+        mcmc.run(jax.random.key(seed), y)
+        shares = jax.nn.softmax(mcmc.get_samples(group_by_chain=True)["g_log_jumps"])
+        fourth = np.sort(shares)[..., -4]
         yield Row(
-            f"Each chain's draws with no third cluster above {least:.0%}, 50,000 rows", shares
+            "A fourth cluster among 60,000 rows from three normals",
+            f"{', '.join(f'{x:.1%}' for x in fourth[:, 0])}; later above 2% in "
+            f"{np.mean(fourth > 0.02):.0%} of the draws",
         )
 
 

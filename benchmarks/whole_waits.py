@@ -7,9 +7,13 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
-from timing import Row, compared, timed, unit
+from numpyro.infer import MCMC
+from timing import KEY, Clock, Row, compared, timed, unit
 
 import numpyro_levy as nl
 
@@ -35,20 +39,22 @@ def script(code):
 
 def waited(works, files):
     """Each work is a name, its arguments, and whether it keeps the cache of the one before."""
-    seconds = unit()
+    seconds, cache = unit(), 0
     with tempfile.TemporaryDirectory() as folder:
         for name, table in files.items():
             table.to_csv(Path(folder, name), index=False)
-        for number, (name, arguments, is_warm) in enumerate(works):
+        for name, arguments, is_warm in works:
+            cache += not is_warm
             settings = os.environ | {
-                "XDG_CACHE_HOME": f"{folder}/{number - is_warm}",
+                "XDG_CACHE_HOME": f"{folder}/{cache}",
                 "MPLBACKEND": "Agg",
             }
             start = time.perf_counter()
             process = subprocess.Popen(arguments, cwd=folder, env=settings, stdout=sys.stderr)
             _, status, used = os.wait4(process.pid, 0)
             if status:
-                raise SystemExit(f"{name} failed.")
+                yield Row(name, "FAILED")
+                continue
             units = (used.ru_utime + used.ru_stime) / seconds
             result = f"{time.perf_counter() - start:.0f} s; {units:.1f} units of {seconds:.1f} s"
             yield Row(name, f"{result}; {used.ru_maxrss / 2**20:.1f} GB")
@@ -63,6 +69,7 @@ def small(args):
     works = [
         ("the README's table", script(TABLE.format(AIR)), False),
         ("the same in a new process, with 5 rows more", script(TABLE.format(again)), True),
+        ("the same with one column fewer", script(TABLE.format(f"{AIR}.iloc[:, :3]")), True),
         ("`regimes` on 461 months", [*COMMAND, "regimes", "economy.csv", "--time", "date"], False),
         ("`species` on 50 plots", [*COMMAND, "species", "bci.csv"], False),
         ("`fit_field` on 300 trees", script("nl.fit_field(nl.datasets.bei()[::12]).plot()"), False),
@@ -75,7 +82,7 @@ def large(args):
     works = [
         (
             "`mixture` on the hotel's bookings, saved",
-            [*COMMAND, "mixture", "hotel.csv", "--save", "f.nc"],
+            [*COMMAND, "mixture", "hotel.csv", "--save", "f.nc", "--output", "labelled.csv"],
             False,
         ),
         ("`topics` on the speeches", [*COMMAND, "topics", "speeches.csv"], False),
@@ -89,6 +96,35 @@ def awkward(_):
         ("`fit_field` on 50,000 points", script(MANY_POINTS), False),
     ]
     return waited(works, {})
+
+
+def questions(args):
+    """First calls on a finished run, which are timed inside the process."""
+    import arviz as az
+
+    seconds, y = unit(), nl.datasets.galaxies()
+
+    @nl.moment_match(tolerance=0.01)
+    def model(y):
+        levy = nl.GeneralizedGammaProcess(1.0, 0.5)
+        g = nl.crm("g", levy, nl.NormalInverseGamma(20.0, 0.01, 2.0, 1.0))
+        numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
+
+    mcmc = MCMC(nl.CRMGibbs(model), num_warmup=1000, num_samples=4000, progress_bar=False)
+    mcmc.run(KEY, y)
+    fans, prior = nl.datasets.fans(), dist.Weibull(30_000.0, 1.0)
+    posterior = nl.BetaProcessSurvival(prior, 10.0).condition(fans.hours, fans.failed)
+    fit = nl.fit_mixture(compared(args, "hotel"), num_samples=10, num_warmup=100)
+    june = compared(args, "hotel_june")
+    calls = {
+        "`az.from_numpyro` on the README's model": lambda: az.from_numpyro(mcmc),
+        "`sample_restricted_mean`": lambda: posterior.sample_restricted_mean(KEY, 1e4, (1000,)),
+        "`log_density` of 1,030 bookings at 20 draws": lambda: fit.log_density(june),
+    }
+    for name, call in calls.items():
+        with Clock() as clock:
+            jax.block_until_ready(call())
+        yield Row(name, f"{clock.wall:.1f} s; {clock.cpu / seconds:.2f} units of {seconds:.1f} s")
 
 
 def reading(_):

@@ -106,6 +106,9 @@ def _load(path: Path, device: Any) -> list[Any] | None:
         if digest == hashlib.sha256(content).digest():
             with contextlib.suppress(OSError):
                 os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+            if b"lapack" in content:
+                # JAX finds LAPACK's routines when it first lowers one. Until then a call would crash.
+                jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
             return list(pool.map(lambda part: load(*part), pickle.loads(content)))
     return None
 

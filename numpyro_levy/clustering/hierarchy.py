@@ -99,7 +99,7 @@ def log_bases(groups: Groups, log_shares: Array, size: int) -> tuple[Array, Arra
     return whole, jnp.where(is_own, jnp.nan_to_num(jnp.exp(inherited - whole)), 1.0)
 
 
-def _latent_given_masses(key: Array, sizes: Array, log_totals: Array) -> Array:
+def latent_given_masses(key: Array, sizes: Array, log_totals: Array) -> Array:
     """U ~ Gamma(observations, total mass)."""
     log_u = log_gamma(key, jnp.maximum(sizes, 1)) - log_totals
     return jnp.where(sizes > 0, log_u, LOG_U_WITHOUT_DATA)
@@ -204,7 +204,7 @@ class HierarchicalWeights(FlatWeights):
         """The lowest groups' U given their masses, once new labels have changed the groups' sizes."""
         *upper, lowest = state.weights.levels
         sizes = self.counts(state.labels, problem)[:-1].sum(1)
-        log_u = _latent_given_masses(key, sizes, jax.nn.logsumexp(lowest.log_jumps, 1))
+        log_u = latent_given_masses(key, sizes, jax.nn.logsumexp(lowest.log_jumps, 1))
         levels = (*upper, lowest._replace(log_u=log_u))
         return state._replace(weights=state.weights._replace(levels=levels))
 
@@ -228,7 +228,7 @@ class HierarchicalWeights(FlatWeights):
                 log_totals = jax.nn.logsumexp(weights.levels[depth - 1].log_jumps, 1)
             else:
                 counts, log_totals = counts + all_counts[-1], weights.root.log_total
-            log_u = _latent_given_masses(keys[depth, 1], counts.sum(-1), log_totals)
+            log_u = latent_given_masses(keys[depth, 1], counts.sum(-1), log_totals)
             overflow |= drawn.overflow
         moved = Weights(weights.root._replace(log_u=log_u), tuple(levels))
         return state._replace(weights=moved), Info(overflow=overflow)

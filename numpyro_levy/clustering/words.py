@@ -19,6 +19,7 @@ from numpyro_levy._native import Index, natively, read, search, write
 from numpyro_levy.clustering.atoms import ConjugateAtoms
 from numpyro_levy.clustering.labels import FORMER_SPLIT, OneAtATime
 from numpyro_levy.clustering.state import Capacity, Problem, State
+from numpyro_levy.clustering.twins import join_twins
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, Move, Options, changed_share
 from numpyro_levy.random.bits import open_uniform
@@ -150,7 +151,8 @@ class WordByWord(OneAtATime):
     def moves(self, weights: Any) -> tuple[Move, ...]:
         run = partial(self._seat, num_documents=weights.tiers[0].size)
         # Programs may ask a hierarchy for its split-merge rate, and here single words do that work.
-        return (Move("collapsed_labels", run, ("blocked_labels", *FORMER_SPLIT)),)
+        seat = Move("collapsed_labels", run, ("blocked_labels", *FORMER_SPLIT))
+        return seat, Move("twin_topics", partial(join_twins, passes=self.passes))
 
     def _seat(
         self, key: Array, state: State, problem: Problem, num_documents: int
@@ -186,19 +188,26 @@ def _earlier_in_cell(words: Words, seen: Array) -> Array:
     return lax.scan(turn, seen, words)[1]
 
 
+def earlier_alike(state: State, kinds: Array, num_kinds: int) -> Array:
+    """For each word, how many before it have both its topic and its kind: a term, or a document."""
+    is_used = state.sizes > 0
+    words = Words(
+        None, kinds.astype(Index), _moved_to_front(is_used, state.labels)[1].astype(Index)
+    )
+
+    def count(width: int, words: Words) -> Array:
+        return natively(_earlier_in_cell, words, jnp.zeros((num_kinds, width + 1)))
+
+    return _on_narrow_tables(is_used.sum(), state.num_slots, count, words)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WordAtoms(ConjugateAtoms):
     """Their evidence has a term for each word, where a table of topics by terms would be mostly 0."""
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
         terms, is_seen, sizes = now.rows.rows.astype(Index), state.labels >= 0, state.sizes
-        words = Words(None, terms, _moved_to_front(sizes > 0, state.labels)[1].astype(Index))
-        num_terms = len(now.rows.base.concentration)
-
-        def count(width: int, words: Words) -> Array:
-            return natively(_earlier_in_cell, words, jnp.zeros((num_terms, width + 1)))
-
-        earlier = _on_narrow_tables(jnp.sum(sizes > 0), state.num_slots, count, words)
+        earlier = earlier_alike(state, terms, len(now.rows.base.concentration))
         # Each term is taken relative to the present prior, or float32 would lose the differences.
         present = as_float(now.rows.base.concentration)
         scales = jnp.where(is_seen, 1 / (present[terms] + earlier), 0.0)

@@ -18,8 +18,9 @@ from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.elementary import log_beta, log_hit_probability
 
-# The nodes are STRETCH · sinh(t) for |t| up to REACH, which covers tails as slow as e^(-0.01 |x|).
-STRETCH, REACH = 4.0, 6.4
+# The nodes are STRETCH · sinh(t + t⁷ / DELAY) for |t| up to REACH. That covers tails as slow as
+# e^(-0.01 |x|), and spends few nodes on them.
+STRETCH, DELAY, REACH = 4.0, 1500.0, 3.4
 # A column of n rows has a peak about 2 / √n wide. This step in t, over √n, resolves it.
 STEP = 0.4
 LARGEST_STEP = 0.05
@@ -34,14 +35,15 @@ class EffortGrid(NamedTuple):
     def of(cls, levy: StableBetaProcess, effort: Array) -> "EffortGrid":
         step = min(LARGEST_STEP, STEP / math.sqrt(len(effort)))
         t = np.arange(-REACH, REACH, step)
-        logits = STRETCH * as_float(np.sinh(t)) - jax.lax.stop_gradient(jnp.log(effort.mean()))
+        bent, widths = t + t**7 / DELAY, step * (1 + 7 * t**6 / DELAY)
+        logits = STRETCH * as_float(np.sinh(bent)) - jax.lax.stop_gradient(jnp.log(effort.mean()))
         s, power = levy.discount, levy.concentration + levy.discount
         log_density = power * jax.nn.log_sigmoid(-logits) - s * jax.nn.log_sigmoid(logits)
         log_density += jnp.log(levy.mass) - log_beta(1 - s, power)
         log_rates = jnp.where(
             logits < -15, logits, jnp.log(jax.nn.softplus(jnp.maximum(logits, -15)))
         )
-        return cls(log_rates, log_density + np.log(STRETCH * np.cosh(t) * step))
+        return cls(log_rates, log_density + np.log(STRETCH * np.cosh(bent) * widths))
 
     def log_shown(self, effort: Numeric) -> Array:
         """The log chance of showing a feature, with the nodes on a new last axis."""

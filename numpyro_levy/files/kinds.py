@@ -127,11 +127,10 @@ def _masses(kind: str, numbers: np.ndarray, may_be_at_any_end: bool) -> tuple[fl
     return tuple(sorted(map(float, found)))
 
 
-def _knee(numbers: np.ndarray) -> float:
-    """Infinite if the logarithm is clearly the more normal. Otherwise it lies below most values."""
+def log_gain(numbers: np.ndarray) -> float:
+    """How much better one normal law fits their logarithms, in nats a row."""
     logs = np.log(numbers)
-    gain = np.log(numbers.std() / logs.std()) - logs.mean() if np.ptp(logs) else 0.0
-    return math.inf if gain > LEAST_LOG_GAIN else float(np.quantile(numbers, 0.05) / 2)
+    return np.log(numbers.std() / logs.std()) - logs.mean() if np.ptp(logs) else 0.0
 
 
 def _limits(column: Column, seen: np.ndarray, is_inferred: bool) -> tuple[float, float]:
@@ -202,11 +201,18 @@ def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool
             f'Column "{name}" has {values.iloc[row]} in row {values.index[row]}, and its type '
             f'"{kind}" needs {RANGES[kind]}. Correct it, or choose another type.'
         )
-    rest = seen[~np.isin(seen, masses)] + 0.5 * (kind == "count")
-    if not len(rest):
+    if np.isin(seen, masses).all():
         return _category_column(name, values, "category", "has only the ends of its range")
-    if kind in ("positive", "count"):
-        column = dataclasses.replace(column, knee=_knee(rest))
+    return placed(column, seen, is_inferred)
+
+
+def placed(column: Column, seen: np.ndarray, is_inferred: bool, may_log: bool = True) -> Column:
+    """With its scale and its limits. Unless the logarithm is clearly more normal, the knee lies low."""
+    rest = seen[~np.isin(seen, column.masses)] + 0.5 * (column.kind == "count")
+    if column.kind in ("positive", "count"):
+        is_logged = may_log and log_gain(rest) > LEAST_LOG_GAIN
+        knee = math.inf if is_logged else float(np.quantile(rest, 0.05) / 2)
+        column = dataclasses.replace(column, knee=knee)
     column = _scaled(column, column.warp(rest))
     return dataclasses.replace(
         column, limits=_limits(column, seen, is_inferred), note=_notes(column, seen, rest)

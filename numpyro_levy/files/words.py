@@ -20,6 +20,63 @@ ASCII_WORD = re.compile(r"[a-z]{2,}(?:'[a-z]+)?")
 MAX_REPEATS = 10**8
 # Prose has at least this many different stop words, and they are this share of it.
 LEAST_STOP_WORDS, LEAST_STOP_SHARE = 12, 0.2
+# The package's English list has these too, though each can be what a text is about.
+SUBJECTS = frozenset(
+    [
+        "abroad",
+        "act",
+        "bill",
+        "buy",
+        "computer",
+        "face",
+        "fire",
+        "free",
+        "goods",
+        "home",
+        "homepage",
+        "ill",
+        "index",
+        "information",
+        "interest",
+        "interests",
+        "invention",
+        "keys",
+        "member",
+        "members",
+        "men",
+        "microsoft",
+        "mill",
+        "mine",
+        "mug",
+        "net",
+        "netscape",
+        "novel",
+        "order",
+        "orders",
+        "research",
+        "ring",
+        "room",
+        "rooms",
+        "shell",
+        "site",
+        "small",
+        "state",
+        "states",
+        "system",
+        "test",
+        "text",
+        "value",
+        "web",
+        "webpage",
+        "website",
+        "wells",
+        "work",
+        "working",
+        "works",
+        "world",
+        "young",
+    ]
+)
 
 
 @functools.cache
@@ -84,7 +141,8 @@ def stop_list(language: str) -> frozenset[str]:
             f"stop_words = {language!r}: give a list of words, None, or one of the languages "
             f"{', '.join(sorted(stop_words.AVAILABLE_LANGUAGES))}."
         )
-    return frozenset(composed(word.casefold()) for word in stop_words.get_stop_words(language))
+    listed = frozenset(composed(word.casefold()) for word in stop_words.get_stop_words(language))
+    return listed - SUBJECTS if language in ("english", "en") else listed
 
 
 def language_of(counts: Mapping[Any, int]) -> str | None:

@@ -34,7 +34,7 @@ MIN_JOINT_POINTS = 100
 # A multinomial draw for a cell of a field costs as much as allocating this many points one by one.
 POINTS_PER_CELL = 24
 # Optimising a fit's program pays for its seconds only if the data have this many numbers.
-MAX_QUICKLY_COMPILED = 100_000
+MAX_QUICKLY_COMPILED = 250_000
 
 
 def on_accelerator() -> bool:

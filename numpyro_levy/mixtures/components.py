@@ -4,16 +4,16 @@ It is NumPy in double precision: each pattern of gaps has its own shapes, which 
 anew, and log densities far from the data need the digits.
 """
 
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 # Draws are processed together until their arrays have about this many entries.
 CHUNK_ENTRIES = 2**19
-NEGLIGIBLE = 1e-10
+# A component with less than this share of a chance is left out of it.
+NEGLIGIBLE = 1e-8
 
 
 def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -25,7 +25,8 @@ def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
 
 def _log_student(distance: np.ndarray, freedom: np.ndarray, size: int) -> np.ndarray:
     """The standard density at a squared distance. Component 0 is Student's t, and the rest normal."""
-    logs = -0.5 * (distance + size * np.log(2 * np.pi))
+    logs = -0.5 * distance
+    logs -= size / 2 * np.log(2 * np.pi)
     half = (freedom + size) / 2
     height = (
         special.gammaln(half) - special.gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
@@ -52,24 +53,49 @@ class Cell(NamedTuple):
         found[:, 0] = special.stdtr(self.freedom[:, None], standard[:, 0])
         return found
 
-    def chance(self, weights: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Of each row's interval, under the components with these weights: draws by rows."""
 
-        def between(cdf: Any, loc: np.ndarray, scale: np.ndarray, rows: Any) -> np.ndarray:
-            # In the upper tail the mirrored interval keeps its digits.
-            scale = np.where(low[rows] > loc, -scale, scale)
-            return np.abs(cdf((high[rows] - loc) / scale) - cdf((low[rows] - loc) / scale))
+class Turn(NamedTuple):
+    """One number given those before it, under each component: draws by components by rows."""
 
-        loc, scale = np.broadcast_arrays(self.loc, self.scale)
-        student = functools.partial(special.stdtr, self.freedom[:, None])
-        found = weights[:, 0] * between(student, loc[:, 0], scale[:, 0], slice(None))
-        # Most components are far from a row, and could not change its last digits.
-        draws, others, rows = np.nonzero(weights[:, 1:] > NEGLIGIBLE * found[:, None])
-        at = (draws, others + 1, rows)
-        np.add.at(
-            found, (draws, rows), weights[at] * between(special.ndtr, loc[at], scale[at], rows)
+    # Its distance from its centre, in its own scales.
+    white: np.ndarray
+    scale: np.ndarray
+    # Of component 0: what widens its squared scale for each draw and row, and each draw's freedom.
+    stretch: np.ndarray
+    freedom: np.ndarray
+
+    def log_density(self) -> np.ndarray:
+        distance = self.white**2
+        distance[:, 0] /= self.stretch
+        logs = _log_student(distance, self.freedom[:, None], 1)
+        logs[:, 0] -= np.log(self.stretch) / 2
+        logs -= np.log(self.scale)
+        return logs
+
+    def log_chance(self, logs: np.ndarray, ends: np.ndarray, top_after: np.ndarray) -> np.ndarray:
+        """That each row's number lies within `ends` of its value, under the weights exp(logs).
+
+        `top_after` is the largest weight times density, as a log. It tells how small the chance is,
+        and so which components are too light to change it. Most are.
+        """
+        top, size = logs.max(1), logs.shape[2]
+        least = np.fmin(top, top_after + np.log(ends[1])) + np.log(NEGLIGIBLE)
+        places = np.flatnonzero(logs >= least[:, None])
+        pairs, rows = np.divmod(places, size)
+        draws, components = np.divmod(pairs, logs.shape[1])
+        cells, is_student = draws * size + rows, components == 0
+        weights = np.exp(logs.take(places) - top.take(cells))
+        white = self.white.take(places) + ends.take(rows, 1) / self.scale.take(pairs)
+        # In the upper tail the mirrored interval keeps its digits.
+        white *= np.where(white[0] > 0, -1, 1)
+        below = special.ndtr(white)
+        below[:, is_student] = special.stdtr(
+            self.freedom[draws[is_student]],
+            white[:, is_student] / np.sqrt(self.stretch.take(cells[is_student])),
         )
-        return found
+        inside = np.bincount(cells, weights * np.abs(below[1] - below[0]), top.size)
+        chances = inside / np.bincount(cells, weights, top.size)
+        return np.log(np.maximum(chances, np.finfo(float).tiny)).reshape(top.shape)
 
 
 class NormalBlock(NamedTuple):
@@ -121,21 +147,27 @@ class NormalBlock(NamedTuple):
         stretch[:, 0] = (self.freedom[:, None] + distances[:, 0]) / freedom[:, None]
         return self.loc[..., ~seen, None] + deviations, _inverse(precision), stretch, freedom
 
-    def in_turn(
-        self, numbers: np.ndarray, seen: np.ndarray, later: np.ndarray
-    ) -> Iterator[tuple[int, Cell]]:
-        """Each `later` column's law, given the seen cells and the later ones before it."""
-        loc, covariance, stretch, freedom = self.given(numbers, seen)
-        own, columns = later[~seen], self.columns[later]
-        factor = np.linalg.cholesky(covariance[..., own, :][..., own])
-        white = _inverse(factor) @ (numbers[:, None, columns] - loc[:, :, own])
-        for at, column in enumerate(columns):
-            scale = factor[..., at, at, None]
-            centre = numbers[:, None, column] - scale * white[:, :, at]
-            yield column, Cell(centre, scale * np.sqrt(stretch), freedom)
-            spread = freedom[:, None] * stretch[:, 0] + white[:, 0, at] ** 2
-            freedom = freedom + 1
-            stretch[:, 0] = spread / freedom[:, None]
+    def in_turn(self, numbers: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, Turn]]:
+        """Each of these of its columns, given the ones before it."""
+        size, backwards = (
+            len(order),
+            np.r_[np.delete(np.arange(len(self.columns)), order), order[::-1]],
+        )
+        # Rotated to be triangular in that order, the whitener's first rows use only the first columns.
+        whitener = np.linalg.qr(self.whitener[..., backwards], "r")[..., ::-1, ::-1][
+            ..., :size, :size
+        ]
+        slopes = np.diagonal(whitener, 0, -2, -1)[..., None]
+        whitener = whitener * np.sign(slopes)
+        whitener = np.concatenate([whitener, -whitener @ self.loc[..., order, None]], -1)
+        cells = numbers[:, self.columns[order]]
+        cells = np.concatenate([cells, np.ones_like(cells[:, :1])], 1)
+        distance = np.zeros((1, cells.shape[2]))
+        for at, column in enumerate(self.columns[order]):
+            white, freedom = whitener[:, :, at] @ cells, self.freedom + at
+            stretch = (self.freedom[:, None] + distance) / freedom[:, None]
+            yield column, Turn(white, 1 / np.abs(slopes[:, :, at]), stretch, freedom)
+            distance = distance + white[:, 0] ** 2
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
@@ -220,17 +252,41 @@ class Components(NamedTuple):
     def log_joint(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Of each component and the seen cells of one piece's rows: draws by components by rows."""
         logs, is_gap = self.log_weights[..., groups], np.isnan(rows)
-        numbers = self.numbers(rows)
+        numbers, is_empty = self.numbers(rows), is_gap.all(0).tolist()
         for block in self.blocks:
+            if len(block.columns) == 1 and is_empty[block.columns[0]]:
+                continue
             if len(block.columns) == 1:
                 found = block.log_density(numbers, np.ones(1, bool))
                 logs += np.where(is_gap[:, block.columns[0]], 0.0, found)
             elif (seen := ~is_gap[0, block.columns]).any():
                 logs += block.log_density(numbers, seen)
         for column, chances in enumerate(self.chances, self.num_numbers):
-            codes = np.nan_to_num(rows[:, column]).astype(int)
-            logs += np.where(is_gap[:, column], 0.0, np.log(chances)[..., codes])
+            if not is_empty[column]:
+                # A gap takes one more level, whose chance is 1.
+                codes = np.nan_to_num(rows[:, column], nan=chances.shape[-1]).astype(int)
+                logs += np.pad(np.log(chances), ((0, 0), (0, 0), (0, 1))).take(codes, -1)
         return logs
+
+    def without_each_cell(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """The log density of a row less one of its cells: draws by rows by columns.
+
+        Within a component most cells are independent, so only those tied to that one are scored again.
+        """
+        found, places = np.empty((len(self.log_weights), *rows.shape)), np.arange(rows.shape[1])
+        is_tied = np.isin(places, self._vector)
+        if self.shifts is not None:
+            is_tied = places < self.num_numbers + self.shifts.shape[1]
+        for draws, index, piece in self.pieces(rows):
+            whole = piece.log_joint(rows[index], groups[index])
+            for column in places:
+                part = is_tied if is_tied[column] else places == column
+                before, after = (
+                    piece.log_joint(np.where(kept, rows[index], np.nan), groups[index])
+                    for kept in (part, part & (places != column))
+                )
+                found[draws, index, column] = log_sum_exp(whole - before + after, 1)
+        return found
 
     def log_density(
         self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray] | None = None
@@ -249,24 +305,23 @@ class Components(NamedTuple):
         self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray]
     ) -> np.ndarray:
         is_gap, is_later = np.isnan(rows), np.isin(np.arange(rows.shape[1]), list(intervals))
-        logs = self.log_joint(np.where(is_later, np.nan, rows), groups)
-        found = total = log_sum_exp(logs, 1)
-        numbers, offsets = self.numbers(rows), self.offsets(rows)[:, None]
-        for block in self.blocks:
-            is_known = ~is_gap[:, block.columns].all(0)
-            later = is_known & is_later[block.columns]
-            for column, cell in (
-                block.in_turn(numbers, is_known & ~later, later) if later.any() else ()
-            ):
-                moved = cell._replace(loc=cell.loc + offsets[:, :, column])
-                chances = moved.chance(np.exp(logs - total[:, None]), *intervals[column])
-                is_seen = ~is_gap[:, column]
-                found = found + np.where(
-                    is_seen, np.log(np.maximum(chances, np.finfo(float).tiny)), 0
-                )
-                logs += is_seen * cell.log_density(numbers[:, None, column])
-                total = log_sum_exp(logs, 1)
-        return found
+        blocks, others = [x for x in self.blocks if is_later[x.columns].any()], rows.copy()
+        for block in blocks:
+            others[:, block.columns] = np.nan
+        logs, numbers, found = self.log_joint(others, groups), self.numbers(rows), None
+        for block in blocks:
+            known = np.flatnonzero(~is_gap[:, block.columns].all(0))
+            order = known[np.argsort(is_later[block.columns[known]], stable=True)]
+            for column, turn in block.in_turn(numbers, order):
+                after, is_seen = turn.log_density(), ~is_gap[:, column]
+                after[..., ~is_seen] = 0
+                after += logs
+                if is_later[column]:
+                    ends = intervals[column] - rows[:, column]
+                    found = log_sum_exp(logs, 1) if found is None else found
+                    found += np.where(is_seen, turn.log_chance(logs, ends, after.max(1)), 0)
+                logs = after
+        return log_sum_exp(logs, 1) if found is None else found
 
     def memberships(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """For one piece, the chance of each component given the seen cells."""

@@ -12,6 +12,7 @@ from numpyro_levy._arrays import Shape
 from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
+from numpyro_levy.clustering.documents import DocumentWeights
 from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
 from numpyro_levy.clustering.labels import (
     AllAtOnce,
@@ -116,9 +117,10 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         "weights": _weights(mixture, reading, options),
         **seating,
     }
+    if not plate_shape and options.compact and isinstance(atoms, WordAtoms):
+        return CompactBlock(**fields | {"weights": DocumentWeights(**vars(fields["weights"]))})
     if not plate_shape:
-        is_compact = options.compact and isinstance(atoms, WordAtoms)
-        return (CompactBlock if is_compact else MixtureBlock)(**fields)
+        return MixtureBlock(**fields)
     is_plain = mixture.has_plain_rows and not (atoms.gap_window or atoms.shared or groups)
     if len(plate_shape) > 1 or reading.foreign or not is_plain:
         raise Declined(

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro_levy.bases.shared import MIN_VARIANCE
 from numpyro_levy.mixtures.components import Components, NormalBlock, choose, log_sum_exp
 from numpyro_levy.mixtures.partitions import best_clustering, by_size
+from numpyro_levy.special.sums import cross_counts
 
 # The rounds in which a dropped cluster's rows choose again. They have settled after a few.
 REFITS = 3
@@ -37,7 +38,7 @@ def overlaps(components: Components, labels: np.ndarray, clustering: np.ndarray)
 
 def _one_component_each(like: Components, rows: np.ndarray, clustering: np.ndarray) -> Components:
     """A single draw with the clusters' own moments, and no remainder. The rows have no gaps."""
-    members = np.eye(clustering.max() + 2)[clustering + 1].T
+    members = 1.0 * (np.arange(-1, clustering.max() + 1)[:, None] == clustering)
     sizes, blocks = members.sum(1), []
     for block in like.blocks:
         cells = rows[:, block.columns]
@@ -55,7 +56,12 @@ def _one_component_each(like: Components, rows: np.ndarray, clustering: np.ndarr
         )
     chances = []
     for column, levels in enumerate(like.chances, like.num_numbers):
-        counts = members @ np.eye(levels.shape[-1])[rows[:, column].astype(int)] + 0.5
+        counts = (
+            cross_counts(
+                clustering + 1, rows[:, column].astype(int), (len(sizes), levels.shape[-1])
+            )
+            + 0.5
+        )
         chances.append((counts / counts.sum(1, keepdims=True))[None])
     with np.errstate(divide="ignore"):
         return Components(np.log(sizes / len(rows))[None, :, None], blocks, chances)

@@ -229,6 +229,22 @@ def test_programs_are_kept_in_a_private_folder(tmp_path):
     assert python(KEPT, **home) == first and program.stat().st_size > 1000
 
 
+WITH_LAPACK = """
+import jax, numpy as np
+from numpyro_levy import _cache
+matrix = np.diag([4.0, 9.0]).astype(np.float32)
+compile_all = lambda: [jax.jit(jax.numpy.linalg.eigvalsh).lower(matrix).compile()]
+print(*_cache.kept("eigenvalues", compile_all, jax.devices()[0])[0](matrix).tolist())
+"""
+
+
+@pytest.mark.long
+def test_a_kept_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    for _ in range(2):
+        assert python(WITH_LAPACK, XDG_CACHE_HOME=str(tmp_path)) == ["4.0", "9.0"]
+        assert len(list((tmp_path / "numpyro-levy").iterdir())) == 1
+
+
 def test_the_cache_can_be_off_shared_or_unwritable(tmp_path, monkeypatch):
     from numpyro_levy import _cache
 

@@ -63,7 +63,8 @@ def test_joint_distribution(kernel):
 
     def record(state):
         log_jumps, slopes = state.z["g_log_jumps"][:-1], state.z["g_atoms_slope"]
-        arrival = nl.GammaProcess(state.z["x"][0]).tail(jnp.exp(log_jumps[-1]))
+        # At a mass below 0.1 the last jump is too small for float32, though its logarithm is not.
+        arrival = jnp.exp(nl.GammaProcess(state.z["x"][0]).log_tail(log_jumps[-1]))
         heaviest = jnp.argmax(log_jumps)
         atom = jnp.array([slopes[heaviest] ** 2, state.z["g_atoms_y"][heaviest, 0] ** 2])
         return jnp.r_[state.z["x"], state.z["g_total_mass"], arrival, atom]

@@ -7,7 +7,10 @@ from numpyro.infer import MCMC, Predictive, log_likelihood
 from scipy import special
 
 import numpyro_levy as nl
+from numpyro_levy.clustering.state import State
+from numpyro_levy.clustering.twins import join_twins
 from numpyro_levy.infer import policy
+from numpyro_levy.infer.model import Model
 from tests.helpers import KEY, assert_mean, geweke, z_scores
 from tests.mixtures import exact
 
@@ -32,6 +35,7 @@ def expected(root, mass, kept):
     return exact.expected_statistics(kept.sum(), prior, log_marginal)
 
 
+@pytest.mark.parametrize("compact", [False, True], ids=["whole", "compact"])
 @pytest.mark.parametrize(
     ("root", "kept"),
     [
@@ -39,9 +43,9 @@ def expected(root, mass, kept):
         pytest.param((1.0, 0.25), np.arange(9) != 2, marks=pytest.mark.slow),
     ],
 )
-def test_nine_words_against_all_partitions(root, kept, monkeypatch):
+def test_nine_words_against_all_partitions(root, kept, compact, monkeypatch):
     monkeypatch.setattr(policy, "LEAST_WIDTH", 16)  # so that the tables take several widths
-    kernel = nl.CRMGibbs(lambda words: model(words, root=root, present=kept))
+    kernel = nl.CRMGibbs(lambda words: model(words, root=root, present=kept), compact=compact)
     assert "tables of counts" in str(kernel.plan(WORDS))
 
     def step(state, _):
@@ -57,16 +61,23 @@ def test_nine_words_against_all_partitions(root, kept, monkeypatch):
 
 
 @pytest.mark.slow
-def test_joint_distribution_with_every_concentration_learned():
+@pytest.mark.parametrize("compact", [False, True])
+def test_joint_distribution_with_every_concentration_learned(compact):
     def learned(words):
         x = numpyro.sample("x", dist.Gamma(3.0, 2.0).expand([3]))
         model(words, x[0], x[1], (x[2], 0.0))
 
     def regenerate(key, state):
-        block = state.chain.blocks["g0"]
-        return dist.Categorical(block.atoms.values[block.labels]).sample(key)
+        # The topics are integrated out of the chain, so they are drawn afresh with the words.
+        block, (key, topic_key) = state.chain.blocks["g0"], jax.random.split(key)
+        base = nl.DirichletCategoricalBase(state.z["x"][0] * PRIOR)
+        return dist.Categorical(base.sample(topic_key, (block.num_slots,))[block.labels]).sample(
+            key
+        )
 
-    found = geweke(nl.CRMGibbs(learned), WORDS, regenerate, lambda state: state.z["x"], 15_000)
+    found = geweke(
+        nl.CRMGibbs(learned, compact=compact), WORDS, regenerate, lambda state: state.z["x"], 15_000
+    )
     assert_mean(np.column_stack([found, found**2]), [1.5] * 3 + [3.0] * 3, chain=True)
 
 
@@ -113,3 +124,33 @@ def test_large_dense_draws_are_pointed_out(monkeypatch):
     monkeypatch.setattr(policy, "MAX_DENSE_TOPICS", 1000)
     with pytest.warns(UserWarning, match="2,304 numbers.*compact=True"):
         nl.CRMGibbs(model).plan(WORDS)
+
+
+@pytest.mark.parametrize("halves", ["by document", "by term"])
+def test_the_warm_up_joins_halves_of_a_topic_and_keeps_others_apart(halves):
+    random, documents = np.random.default_rng(0), np.arange(4000) // 50
+    truth = 1 * (random.random(4000) < random.beta(2.5, 2.5, 80)[documents])
+    words = 20 * truth + random.integers(20, size=4000)
+    is_moved = (truth == 0) & ((documents if halves == "by document" else words) % 2 == 0)
+
+    def corpus(words):
+        g0 = nl.crm("g0", nl.GammaProcess(1.0), nl.DirichletCategoricalBase(np.full(40, 0.03)), 8)
+        with numpyro.plate("document", 80):
+            g = nl.crm("g", nl.GammaProcess(5.0), g0)
+        numpyro.sample("word", nl.InfiniteMixture(g[documents]), obs=words)
+
+    (block,) = nl.CRMGibbs(corpus, compact=True).plan(words).blocks
+
+    @jax.jit
+    def joined(labels, step):
+        problem = block.problem(Model(corpus, (words,), {}).run({}, key=KEY))
+        state = State(labels, block.weights.start(labels, problem), None)
+        root = state.weights.root._replace(log_jumps=jax.numpy.log(state.sizes + 1e-9))
+        problem = problem._replace(iteration=step, num_warmup=200)
+        return join_twins(KEY, state.with_root(root), problem, 4)[0].labels
+
+    split = np.where(is_moved, 2, truth)
+    assert len(set(zip(joined(split, 100).tolist(), truth, strict=True))) == 2
+    assert len(set(joined(split, 100).tolist())) == 2
+    np.testing.assert_array_equal(joined(truth, 100), truth)
+    np.testing.assert_array_equal(joined(split, 200), split)

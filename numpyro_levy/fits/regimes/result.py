@@ -142,7 +142,7 @@ class RegimeFit(Fit):
         ]
 
     def _story(self) -> list[Any]:
-        spells = self.spells()
+        spells, forecast = self.spells(), self.forecast(FORECAST_STEPS)
         return [
             f"There are {self.labels.max() + 1} regime(s), in {len(spells):,} spell(s). The last row "
             f"is in regime {self.labels[-1]}, with chance {self.probabilities[-1].max():.2f}.",
@@ -150,7 +150,7 @@ class RegimeFit(Fit):
             "The latest spells:",
             spells[-TOLD_SPELLS:],
             "The forecast, with its 90% interval:",
-            self.forecast(FORECAST_STEPS),
+            forecast.set_index("time") if "time" in forecast else forecast,
         ]
 
     def _named_columns(self) -> list[Any]:

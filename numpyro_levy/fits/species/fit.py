@@ -29,7 +29,7 @@ def _(survey: Survey) -> Job:
     recipe = Recipe(model, options=options)
     if model is survey.table_model is not presence_model:
         recipe, data = Recipe(functools.partial(model, *data), options=options, is_closed=True), ()
-    return Job(recipe, data, Effort(2, 300, 500), _doubt)
+    return Job(recipe, data, Effort(2, 200, 500), _doubt)
 
 
 def fit_species(

@@ -25,62 +25,106 @@ from numpyro.distributions import (
     biject_to,
     constraints,
 )
-from numpyro.distributions.transforms import AffineTransform, ComposeTransform, SoftplusTransform
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    ExpTransform,
+    IdentityTransform,
+    LowerCholeskyAffine,
+    SoftplusTransform,
+    Transform,
+)
 
 import numpyro_levy as nl
 
 # The logs of the expected counts at which the slope can change, and how sharply it does.
 KNOTS, SHARPNESS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.5, 6.0]), 2.5
+# Of the discount and of the log rarity, roughly.
+PRIOR_PRECISIONS = (2.0, 0.25)
 
 
-class _BelowOne(constraints.Constraint):
-    """The numbers below 1, in which NUTS moves by their distance from `origin`."""
+class _Path(constraints.Constraint):
+    """A support, with the map by which NUTS reaches it from the real line."""
 
-    def __init__(self, origin: Any) -> None:
-        self.origin = origin
-
-    def __call__(self, value: Any) -> Any:
-        return value < 1
-
-    def feasible_like(self, prototype: Any) -> Array:
-        return jnp.zeros_like(prototype)
-
-    def tree_flatten(self) -> tuple:
-        return (self.origin,), (("origin",), {})
-
-
-@biject_to.register(_BelowOne)
-def _(support: _BelowOne) -> ComposeTransform:
-    """A plain shift, except close to 1."""
-    room = AffineTransform(4 * (1 - support.origin), -4.0)
-    return ComposeTransform([room, SoftplusTransform(), AffineTransform(1.0, -0.25)])
-
-
-class _Discount(TransformedDistribution):
-    """Below 1, and as likely to be negative as positive. `origin` does not change the law."""
-
-    pytree_data_fields = ("origin",)
-
-    def __init__(self, origin: Any = 0.0) -> None:
-        self.origin = origin
-        super().__init__(LogNormal(0.0, 0.7), AffineTransform(1.0, -1.0, domain=LogNormal.support))
+    def __init__(self, support: Any, transform: Transform) -> None:
+        self.support, self.transform = support, transform
 
     @property
-    def support(self) -> _BelowOne:
-        return _BelowOne(self.origin)
+    def event_dim(self) -> int:
+        return self.support.event_dim
+
+    def __call__(self, value: Any) -> Any:
+        return self.support(value)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return self.support.feasible_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (self.support, self.transform), (("support", "transform"), {})
+
+
+biject_to.register(_Path, lambda path: path.transform)
+
+
+class _Along(TransformedDistribution):
+    """The same law, in which NUTS moves before these maps."""
+
+    pytree_data_fields = ("path",)
+
+    def __init__(self, law: Any, *maps: Transform) -> None:
+        self.path = _Path(law.support, ComposeTransform(list(maps)))
+        super().__init__(law, IdentityTransform())
+
+    @property
+    def support(self) -> _Path:
+        return self.path
+
+
+def _discount_law(origin: Any = 0.0) -> _Along:
+    """Below 1, and as likely to be negative as positive. NUTS moves by the distance from `origin`."""
+    flip = AffineTransform(1.0, -1.0, domain=LogNormal.support)
+    maps = AffineTransform(4 * (1 - origin), -4.0), SoftplusTransform(), AffineTransform(1.0, -0.25)
+    return _Along(TransformedDistribution(LogNormal(0.0, 0.7), flip), *maps)
+
+
+def _hinges(log_counts: Any) -> Array:
+    return jax.nn.softplus(SHARPNESS * (log_counts[:, None] - KNOTS)) / SHARPNESS
+
+
+def _ridge(present: Any) -> tuple[Array, Array]:
+    """How the discount and the log rarity make up for each bend, and the bends' information besides.
+
+    The data fix the whole intensity at the seen species' chances, which leaves all these on a narrow,
+    curved ridge. NUTS moves along it, which does not change the posterior.
+    """
+    sites, found = len(present), present.sum(0)
+    chances = (found - 0.25) / (sites + 0.25)
+    counts = -sites * jnp.log1p(-chances)
+    # How often a species recurs gives a rough rarity.
+    again = (jnp.sum(found * (found - 1)) + 1) / (found.sum() * (sites - 1) + 2)
+    terms = jnp.column_stack(
+        [jnp.log(chances), counts / sites * (1 / again - 1), _hinges(jnp.log(counts))]
+    )
+    gram = jnp.cov(terms.T, bias=True) * len(found)
+    slopes = jnp.linalg.solve(gram[:2, :2] + np.diag(PRIOR_PRECISIONS), gram[:2, 2:])
+    return slopes, gram[2:, 2:] - gram[2:, :2] @ slopes
 
 
 def log_bend(bends: Any, log_counts: Any) -> Array:
     """The log of the smooth factor at these log expected counts. It is 0 among the rarest."""
-    hinges = jax.nn.softplus(SHARPNESS * (log_counts[:, None] - KNOTS)) / SHARPNESS
-    return (hinges * bends).sum(1)
+    return (_hinges(log_counts) * bends).sum(1)
 
 
-def _bends(further: Any = 0.0) -> Array:
+def _bends(further: Any = 0.0, information: Array | None = None) -> Array:
     # A lognormal community bends equally everywhere, and downwards.
     usual = numpyro.sample("curvature", HalfNormal(0.2))
     spread = numpyro.sample("bend_spread", HalfNormal(0.3))
-    own = numpyro.sample("standard_bends", Normal().expand(KNOTS.shape).to_event())
+    law = Normal().expand(KNOTS.shape).to_event()
+    if information is not None:
+        covariance = jnp.linalg.inv(jnp.eye(len(KNOTS)) + spread**2 * information)
+        centre = spread * usual * covariance @ information.sum(1)
+        law = _Along(law, LowerCholeskyAffine(centre, jnp.linalg.cholesky(covariance)))
+    own = numpyro.sample("standard_bends", law)
     return numpyro.deterministic("bends", spread * own - usual + further)
 
 
@@ -95,7 +139,7 @@ def abundance_model(bins: Any, mean_count: Array) -> None:
     # A community may have next to no species below some abundance, and the counts can hardly show it.
     drop = numpyro.sample("floor_drop", LogNormal(-0.5, 2.0))
     floor = numpyro.sample("log_floor", Uniform(KNOTS[0], 1.0))
-    above_floor = numpyro.sample("discount_above_floor", _Discount())
+    above_floor = numpyro.sample("discount_above_floor", _discount_law())
     discount = numpyro.deterministic("discount", above_floor - drop)
     bends = _bends(-drop * jnp.maximum(1 - jnp.abs(KNOTS - floor), 0.0))
     rate = numpyro.sample("rate", LogNormal(-jnp.log(mean_count) - 1, 3.0))
@@ -116,12 +160,12 @@ def species_law(discount: Array, concentration: Array, bends: Array, effort: Arr
 
 def presence_model(present: Any, effort: Any = None) -> None:
     """Sites by species. A site's effort is learned, around the known one if that is given."""
-    (num_sites, num_seen), bends = present.shape, _bends()
-    # The data fix the slope among the seen species, which is the bends below them less the discount.
-    # NUTS moves in that slope, or it would have to follow a narrow, curved ridge.
-    is_below = jax.nn.sigmoid(SHARPNESS * (jnp.log(present.sum(0) + 0.5)[:, None] - KNOTS))
-    discount = numpyro.sample("discount", _Discount((is_below.mean(0) * bends).sum()))
-    rarity = numpyro.sample("rarity", LogNormal(0.0, 2.0))
+    (num_sites, num_seen), (slopes, information) = present.shape, _ridge(present)
+    bends = _bends(information=information)
+    slope, log_shift = slopes @ bends
+    discount = numpyro.sample("discount", _discount_law(slope))
+    maps = AffineTransform(log_shift, 1.0), ExpTransform()
+    rarity = numpyro.sample("rarity", _Along(LogNormal(0.0, 2.0), *maps))
     concentration = numpyro.deterministic("concentration", rarity - discount)
     spread = numpyro.sample("effort_spread", HalfNormal(1.0))
     with numpyro.plate("site", num_sites):

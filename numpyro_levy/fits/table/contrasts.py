@@ -73,11 +73,8 @@ def strangest(
 
     def cell_logs(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Each cell's log density given the rest of its row."""
-        blanked = np.where(np.eye(rows.shape[1], dtype=bool), np.nan, rows[:, None])
-        rest = log_densities(blanked.reshape(-1, rows.shape[1]), groups.repeat(rows.shape[1]))
-        return np.where(
-            np.isnan(rows), np.nan, log_densities(rows, groups)[:, None] - rest.reshape(rows.shape)
-        )
+        rest = logsumexp(components.without_each_cell(rows, groups), 0)
+        return np.where(np.isnan(rows), np.nan, log_densities(rows, groups)[:, None] - rest)
 
     typical = tuple(thinned(x, TYPICAL_ROWS) for x in encoding.training_rows())
     cells = cell_logs(*typical)

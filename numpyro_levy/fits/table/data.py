@@ -15,6 +15,7 @@ from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.files.kinds import as_recorded, read_columns, standardized
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.table.model import MAX_SHIFTING, Layout
+from numpyro_levy.fits.table.skew import with_clusters_in_view
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +33,7 @@ class Encoding:
         cls, table: Any, types: Mapping[Any, str] | None, groups: Any = None, seed: int = 0
     ) -> "Encoding":
         frame = as_frame(table)
-        columns = read_columns(frame, types, groups)
+        columns = with_clusters_in_view(frame, read_columns(frame, types, groups), types or ())
         return cls(frame, columns, standardized(frame, columns, seed % 2**63))
 
     @classmethod

@@ -1,6 +1,7 @@
 """A mixture for a table, in one call."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,6 +25,9 @@ __all__ = ["MixtureFit", "fit_mixture"]
 SWEPT_VALUES = 2 * 10**8
 # By default a fit stores no more numbers than this for its atoms, and thins its draws instead.
 MAX_STORED = 2 * 10**7
+# The same goes for its log likelihood's draws times rows, where four counts cost as much as the rest of
+# a row.
+MAX_TERMS = 2 * 10**6
 
 
 def default_effort(encoding: Encoding) -> Effort:
@@ -36,8 +40,10 @@ def default_effort(encoding: Encoding) -> Effort:
     length = int(np.clip(affordable, 90, 700))
     num_warmup = int(np.clip(length // 2, 40, 200))
     rooms = (32, 128, 512) if rows < 2000 else (128, 512)
-    stored = num_chains * (length - num_warmup) * (rooms[0] + 2 * SLOT_BLOCK) * layout.atom_size
-    stride = min(-(-stored // MAX_STORED), (length - num_warmup) // 50 or 1)
+    stored = (rooms[0] + 2 * SLOT_BLOCK) * layout.atom_size / MAX_STORED
+    terms = rows * (1 + sum(column.kind == "count" for column in encoding.columns) / 4) / MAX_TERMS
+    stride = math.ceil(num_chains * (length - num_warmup) * max(stored, terms))
+    stride = min(stride, (length - num_warmup) // 50 or 1)
     budget = int(np.clip(affordable // length, 1, 32))
     return Effort(num_chains, num_warmup, (length - num_warmup) // stride, budget, stride, rooms)
 

@@ -145,7 +145,8 @@ class MixtureFit(Fit):
         return {"y": self._encoding.observed()}
 
     def _log_likelihood(self) -> Draws:
-        return {"y": self.log_density(self._encoding.frame)}
+        # A fitted row has a cluster of its own to lie in, so the lightest atoms add nothing to it.
+        return {"y": self._log_density(self._encoding.frame, len(self.num_clusters))}
 
     def _new_rows(self, samples: Draws, groups: np.ndarray) -> np.ndarray:
         """Draws by rows by columns, on the model's scale."""
@@ -182,7 +183,9 @@ class MixtureFit(Fit):
                     )
                     on_scale = Statistic.among(name, x[0], x[1:], LEAST_MISFIT, cure)
                     own = column.unstandardize(np.array([x[0], on_scale.expected]))
-                    least = 0.0 if abs(x[0] - on_scale.expected) > LEAST_MISFIT else np.inf
+                    # A count's quantile jumps by 1 at the smallest change of a share.
+                    step = 1.0 * (column.kind == "count")
+                    least = step if abs(x[0] - on_scale.expected) > LEAST_MISFIT else np.inf
                     found.append(on_scale._replace(observed=own[0], expected=own[1], least=least))
             else:
                 x = np.mean(cells == np.bincount(cells[0].astype(int)).argmax(), axis=1)

@@ -15,7 +15,7 @@ from numpyro_levy.files.words import language_of, stop_list, tokens_of
 
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
 MIN_TEXTS_TO_FILTER = 20
-MAX_WORDS, OPENING = 2**31 - 1, 160
+MAX_WORDS, OPENING = 2 * 10**8, 160
 
 
 class Corpus(NamedTuple):
@@ -144,7 +144,10 @@ def _from_matrix(source: Any, name: str) -> tuple[np.ndarray, np.ndarray, tuple[
             "numbers, not negative, fractional or missing. Give the raw counts, and not tf-idf."
         )
     if values.sum() > MAX_WORDS:
-        raise ValueError(f"{name} adds up to {values.sum():.3g} words: the limit is {MAX_WORDS:,}.")
+        raise ValueError(
+            f"{name} adds up to {values.sum():.3g} words: the limit is {MAX_WORDS:,}. Fit "
+            "a sample of the documents."
+        )
     documents, terms = (np.repeat(x, values.astype(int)).astype(np.int32) for x in matrix.coords)
     return documents, terms, matrix.shape
 

@@ -25,9 +25,9 @@ from numpyro_levy.mixtures.topic_draws import Draw
 PASSES = 4
 # A draw holds each word's topic, and a chain keeps about this many of those.
 MAX_STORED = 10**7
-# The perplexity settles within the first number of steps. A topic that starts as two can take the
-# second to become one, which is granted where it is cheap.
-WARMUPS, SWEPT_WORDS = (110, 1000), 2 * 10**7
+# The perplexity settles within the first number of steps. The second, where it is cheap, leaves more
+# rounds in which to join a topic that started as two.
+WARMUPS, SWEPT_WORDS = (110, 200), 2 * 10**7
 # Two topics of this share each are twins if their Bhattacharyya coefficient is above this.
 TWIN_SHARE, TWIN_OVERLAP = 0.02, 0.6
 # The chains are compared on this many words, and disagree if their perplexities differ by this share.
@@ -111,7 +111,7 @@ def fit_topics(
     :param tokenizer: a function from a text to its words.
     :param min_documents: a word in fewer documents is left out. From 20 texts on it is 2 by default.
     :param max_share: so is a word in a larger share of them. From 20 texts on it is 0.5 by default.
-    :param num_warmup: by default 110 steps, or more while they take only seconds, each of 4
+    :param num_warmup: by default 110 steps, or 200 on a small corpus, each of 4
         passes over the words. The 2 chains then keep up to 100 draws each, and fewer on a large
         corpus. The other arguments are those of :func:`fit_mixture`.
 
