@@ -22,7 +22,7 @@ from numpyro_levy.special.elementary import log_beta, log_hit_probability
 # e^(-0.01 |x|), and spends few nodes on them.
 STRETCH, DELAY, REACH = 4.0, 1500.0, 3.4
 # A column of n rows has a peak about 2 / √n wide. This step in t, over √n, resolves it.
-STEP = 0.4
+STEP = 0.6
 LARGEST_STEP = 0.05
 
 

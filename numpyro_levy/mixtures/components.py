@@ -154,7 +154,7 @@ class NormalBlock(NamedTuple):
             np.r_[np.delete(np.arange(len(self.columns)), order), order[::-1]],
         )
         # Rotated to be triangular in that order, the whitener's first rows use only the first columns.
-        whitener = np.linalg.qr(self.whitener[..., backwards], "r")[..., ::-1, ::-1][
+        whitener = np.asarray(np.linalg.qr(self.whitener[..., backwards], "r"))[..., ::-1, ::-1][
             ..., :size, :size
         ]
         slopes = np.diagonal(whitener, 0, -2, -1)[..., None]

@@ -118,7 +118,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         **seating,
     }
     if not plate_shape and options.compact and isinstance(atoms, WordAtoms):
-        return CompactBlock(**fields | {"weights": DocumentWeights(**vars(fields["weights"]))})
+        fields["weights"] = DocumentWeights(**vars(fields["weights"]))
+        return CompactBlock(**fields)
     if not plate_shape:
         return MixtureBlock(**fields)
     is_plain = mixture.has_plain_rows and not (atoms.gap_window or atoms.shared or groups)

@@ -29,8 +29,16 @@ class Lifetimes(NamedTuple):
         return Lifetimes(*(column[rows] for column in self))
 
 
+def _running(terms: np.ndarray) -> np.ndarray:
+    """The sums of the first 0, 1, 2… terms along the last axis."""
+    return np.concatenate([np.zeros((*terms.shape[:-1], 1)), np.cumsum(terms, -1)], -1)
+
+
 class Timeline:
-    """The pieces in order of time. Each is an interval for one cause, or one failure."""
+    """The pieces in order of time. Each is an interval for one cause, or one failure.
+
+    The means also take risks with a first axis of draws, and then answer for each.
+    """
 
     def __init__(self, data: Lifetimes, rates: np.ndarray, concentration: float, grid: np.ndarray):
         self.concentration = concentration
@@ -53,32 +61,31 @@ class Timeline:
         self.first = pieces(np.searchsorted(times, ends), failures)
         self.entered = np.searchsorted(data.entry[self.entry_order], np.maximum(self.ends, 1e-300))
         self.failing = self.order[failures]
-        self.ties = np.unique(times[failures], return_inverse=True)[1]
+        _, self.first_tied, self.num_tied = np.unique(
+            times[failures], return_index=True, return_counts=True
+        )
         self.places = np.searchsorted(self.ends, grid, "right")
 
     def rates(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From risks shaped causes by subjects: each piece's rate after it, and before it."""
 
         def from_the_end(order: np.ndarray) -> np.ndarray:
-            return np.pad(np.cumsum(risks[:, order[::-1]], 1)[:, ::-1], ((0, 0), (0, 1)))
+            return _running(risks[..., order[::-1]])[..., ::-1]
 
         waiting, risks = from_the_end(self.entry_order), risks.copy()
-        for own in risks:
-            own[self.failing] = (
-                np.bincount(self.ties, own[self.failing]) / np.bincount(self.ties)
-            )[self.ties]
-        totals = from_the_end(self.order)
-        after = totals[self.causes, self.first + self.is_jump] - waiting[self.causes, self.entered]
-        after = self.concentration + np.maximum(after, 0)
-        own = risks[self.causes, self.order[np.minimum(self.first, len(self.order) - 1)]]
+        tied = np.add.reduceat(risks[..., self.failing], self.first_tied, -1)
+        risks[..., self.failing] = (tied / self.num_tied).repeat(self.num_tied, -1)
+        after = from_the_end(self.order)[..., self.causes, self.first + self.is_jump]
+        after = self.concentration + np.maximum(after - waiting[..., self.causes, self.entered], 0)
+        own = risks[..., self.causes, self.order[np.minimum(self.first, len(self.order) - 1)]]
         return after, after + own
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
         """-log of the mean chance that each new subject outlives each piece: subjects by pieces."""
-        (low, high), own = self.rates(risks), new.T[:, self.causes]
+        (low, high), own = (x[..., None, :] for x in self.rates(risks)), new.mT[..., self.causes]
         drops, at = self.shapes * np.log1p(own / low), self.is_jump
-        width, low = (high - low)[at], low[at]
-        drops[:, at] = np.log(np.log1p(width / low) / np.log1p(width / (low + own[:, at])))
+        width, low = (high - low)[..., at], low[..., at]
+        drops[..., at] = np.log(np.log1p(width / low) / np.log1p(width / (low + own[..., at])))
         return drops
 
     def draw_drops(
@@ -99,13 +106,14 @@ class Timeline:
 
         The hazard over the risk is smooth in the log risk, and is read off a lattice.
         """
-        total = np.zeros((new_logs.shape[1], len(self.places)))
-        for cause, logs in enumerate(new_logs):
+        total, causes = np.zeros(()), np.arange(risks.shape[-2])
+        for cause in causes:
+            logs = new_logs[..., cause, :]
             below = np.floor(logs / LATTICE_STEP)
-            nodes, places = np.unique(below[:, None] + np.arange(-1, 3), return_inverse=True)
+            nodes, places = np.unique(np.add.outer(np.arange(-1, 3), below), return_inverse=True)
             own = np.exp(LATTICE_STEP * nodes)
-            drops = self.mean_drops(risks, np.outer(np.arange(len(risks)) == cause, own))
-            table = np.pad(np.cumsum(drops, 1), ((0, 0), (1, 0)))[:, self.places] / own[:, None]
+            drops = self.mean_drops(risks, np.outer(causes == cause, own))
+            table = _running(drops)[..., self.places] / own[:, None]
             u = logs / LATTICE_STEP - below
             cubic = [
                 -u * (u - 1) * (u - 2) / 3,
@@ -113,25 +121,27 @@ class Timeline:
                 -u * (u + 1) * (u - 2),
                 u * (u * u - 1) / 3,
             ]
-            for weight, rows in zip(cubic, places.reshape(-1, 4).T, strict=True):
-                total += (np.exp(logs) * weight / 2)[:, None] * table[rows]
+            for weight, rows in zip(cubic, places.reshape(4, *logs.shape, 1), strict=True):
+                total = total + (np.exp(logs) * weight / 2)[..., None] * np.take_along_axis(
+                    table, rows, -2
+                )
         return np.exp(-total)
 
     def mean_incidence(self, risks: np.ndarray, new_logs: np.ndarray, cause: int) -> np.ndarray:
-        if len(risks) == 1:
+        if risks.shape[-2] == 1:
             return 1 - self.mean_survival(risks, new_logs)
         each = (
-            self.mean_drops(risks, np.exp(new_logs[:, some]))
-            for some in self.batches(new_logs.shape[1])
+            self.mean_drops(risks, np.exp(new_logs[..., some]))
+            for some in self.batches(new_logs.shape[-1])
         )
-        return np.vstack([self.incidence(drops, cause) for drops in each])
+        return np.concatenate([self.incidence(drops, cause) for drops in each], -2)
 
     def survival(self, drops: np.ndarray) -> np.ndarray:
-        return np.exp(-np.pad(np.cumsum(drops, 1), ((0, 0), (1, 0)))[:, self.places])
+        return np.exp(-_running(drops)[:, self.places])
 
     def incidence(self, drops: np.ndarray, cause: int) -> np.ndarray:
-        chances = np.exp(drops - np.cumsum(drops, 1)) * -np.expm1(-drops) * (self.causes == cause)
-        return np.pad(np.cumsum(chances, 1), ((0, 0), (1, 0)))[:, self.places]
+        chances = np.exp(drops - np.cumsum(drops, -1)) * -np.expm1(-drops) * (self.causes == cause)
+        return _running(chances)[..., self.places]
 
     def area(self, rng: np.random.Generator, drops: np.ndarray) -> np.ndarray:
         """Under each curve, up to the grid's times. An interval's drop falls at one random place."""
@@ -139,7 +149,7 @@ class Timeline:
         last = np.minimum(np.arange(len(widths)) + self.causes.max(), len(widths) - 1)
         shares = rng.random(len(widths))
         heights = shares * np.exp(drops - totals) + (1 - shares) * np.exp(-totals[:, last])
-        return np.pad(np.cumsum(widths * heights, 1), ((0, 0), (1, 0)))[:, self.places]
+        return _running(widths * heights)[:, self.places]
 
     def lifetimes(self, drops: np.ndarray, levels: Any, last_rates: np.ndarray) -> np.ndarray:
         """Where each subject's summed drops reach its level. Past the pieces they rise at `last_rates`."""
@@ -180,13 +190,16 @@ class InspectedTimeline(Timeline):
         return drops
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
-        whole = new.T * risks[0, self.cells]
+        whole = new.mT * risks[..., self.cells]
         drops, at = whole * self.passed, ~self.is_even & (self.passed < 1)
         shapes = self.cell_shapes[at]
-        outliving = special.hyp1f1(shapes * self.passed[at], shapes, -np.minimum(whole[:, at], 1e6))
-        drops[:, at] = -np.log(np.maximum(outliving, 1e-300))
-        beyond = self.shapes[len(self.cells) :] * np.log1p(new.T / self.concentration)
-        return np.hstack([self._by_piece(drops), beyond])
+        outliving = special.hyp1f1(
+            shapes * self.passed[at], shapes, -np.minimum(whole[..., at], 1e6)
+        )
+        drops[..., at] = -np.log(np.maximum(outliving, 1e-300))
+        beyond = self.shapes[len(self.cells) :] * np.log1p(new.mT / self.concentration)
+        beyond = np.broadcast_to(beyond, (*drops.shape[:-1], beyond.shape[-1]))
+        return np.concatenate([self._by_piece(drops), beyond], -1)
 
     def draw_drops(
         self, rng: np.random.Generator, risks: np.ndarray, new: np.ndarray

@@ -1,8 +1,12 @@
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
+from numpyro.infer.util import log_density
 
 import numpyro_levy as nl
+from numpyro_levy.fits.fit import job_for
+from numpyro_levy.fits.species.data import Survey
 
 
 @pytest.mark.slow
@@ -28,3 +32,14 @@ def test_degrees_give_points_per_square_kilometre():
     fit = nl.fit_field(points, degrees=True, num_samples=100)
     area = 3 * 111.2 * np.cos(np.radians(70.5)) * 111.2
     assert fit.intensity(points).mean() == pytest.approx(90 / area, rel=0.3)
+
+
+def test_the_sampler_sees_the_density_of_the_whole_table_of_sites():
+    survey = Survey.of(nl.datasets.sipoo(), None, False)
+    (model, whole), job = survey.call(), job_for(survey)
+    assert job.data[0].shape[1] < whole[0].shape[1]
+    for seed in range(2):
+        sites = numpyro.handlers.trace(numpyro.handlers.seed(model, seed)).get_trace(*whole)
+        draw = {name: x["value"] for name, x in sites.items() if x.get("is_observed") is False}
+        found, expected = (log_density(model, x, {}, draw)[0] for x in (job.data, whole))
+        assert found == pytest.approx(expected, rel=1e-5)

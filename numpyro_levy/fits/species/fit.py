@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from numpyro_levy._arrays import Numeric
 from numpyro_levy.fits.fit import disagreement, fitted, job_for
 from numpyro_levy.fits.species.data import Survey
@@ -27,7 +29,10 @@ def _doubt(draws: Draws) -> str | None:
 def _(survey: Survey) -> Job:
     (model, data), options = survey.call(), Options(checks=False, target_accept=TARGET_ACCEPT)
     recipe = Recipe(model, options=options)
-    if model is survey.table_model is not presence_model:
+    if model is presence_model:  # Many species are found at just the same sites.
+        columns, repeats = np.unique(survey.seen, axis=1, return_counts=True)
+        data = (columns, survey.effort, repeats.astype(float))
+    elif model is survey.table_model:
         recipe, data = Recipe(functools.partial(model, *data), options=options, is_closed=True), ()
     return Job(recipe, data, Effort(2, 200, 500), _doubt)
 

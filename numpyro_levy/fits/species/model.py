@@ -91,7 +91,7 @@ def _hinges(log_counts: Any) -> Array:
     return jax.nn.softplus(SHARPNESS * (log_counts[:, None] - KNOTS)) / SHARPNESS
 
 
-def _ridge(present: Any) -> tuple[Array, Array]:
+def _ridge(present: Any, repeats: Any) -> tuple[Array, Array]:
     """How the discount and the log rarity make up for each bend, and the bends' information besides.
 
     The data fix the whole intensity at the seen species' chances, which leaves all these on a narrow,
@@ -101,11 +101,12 @@ def _ridge(present: Any) -> tuple[Array, Array]:
     chances = (found - 0.25) / (sites + 0.25)
     counts = -sites * jnp.log1p(-chances)
     # How often a species recurs gives a rough rarity.
-    again = (jnp.sum(found * (found - 1)) + 1) / (found.sum() * (sites - 1) + 2)
+    again = (repeats @ (found * (found - 1)) + 1) / (repeats @ found * (sites - 1) + 2)
     terms = jnp.column_stack(
         [jnp.log(chances), counts / sites * (1 / again - 1), _hinges(jnp.log(counts))]
     )
-    gram = jnp.cov(terms.T, bias=True) * len(found)
+    terms -= repeats @ terms / repeats.sum()
+    gram = (repeats * terms.T) @ terms
     slopes = jnp.linalg.solve(gram[:2, :2] + np.diag(PRIOR_PRECISIONS), gram[:2, 2:])
     return slopes, gram[2:, 2:] - gram[2:, :2] @ slopes
 
@@ -158,9 +159,14 @@ def species_law(discount: Array, concentration: Array, bends: Array, effort: Arr
     return nl.SeenSpecies(levy, effort, functools.partial(log_bend, bends))
 
 
-def presence_model(present: Any, effort: Any = None) -> None:
-    """Sites by species. A site's effort is learned, around the known one if that is given."""
-    (num_sites, num_seen), (slopes, information) = present.shape, _ridge(present)
+def presence_model(present: Any, effort: Any = None, repeats: Any = None) -> None:
+    """Sites by species. A site's effort is learned, around the known one if that is given.
+
+    With `repeats`, each column stands for that many species.
+    """
+    num_sites, num_columns = present.shape
+    counts = jnp.ones(num_columns) if repeats is None else repeats
+    num_seen, (slopes, information) = counts.sum(), _ridge(present, counts)
     bends = _bends(information=information)
     slope, log_shift = slopes @ bends
     discount = numpyro.sample("discount", _discount_law(slope))
@@ -172,8 +178,11 @@ def presence_model(present: Any, effort: Any = None) -> None:
         learned = jnp.exp(spread * numpyro.sample("standard_effort", Normal()))
         effort = numpyro.deterministic("effort", learned if effort is None else learned * effort)
     law = species_law(discount, concentration, bends, effort)
-    expected = numpyro.sample("expected_seen", LogNormal(np.log(num_seen), 2.0))
+    expected = numpyro.sample("expected_seen", LogNormal(jnp.log(num_seen), 2.0))
     numpyro.deterministic("mass", expected * jnp.exp(-law.log_expected))
     numpyro.factor("num_seen", Poisson(expected).log_prob(num_seen))
-    with numpyro.plate("species", num_seen):
+    with (
+        numpyro.plate("species", num_columns),
+        numpyro.handlers.scale(scale=1.0 if repeats is None else repeats),
+    ):
         numpyro.sample("present", law, obs=present.T)

@@ -181,8 +181,9 @@ class InspectedFit(SurvivalFit):
             seen.knots, cells_of(seen).is_even, rate, self._study.concentration, grid
         )
 
-    def _given(self, draw: int, rows: np.ndarray) -> np.ndarray:
-        return self.samples["lifetimes_increments"][draw, self._cox.strata[rows[:1]]].astype(float)
+    def _given(self, draw: Any, rows: np.ndarray) -> np.ndarray:
+        stratum = self._cox.strata[rows[:1]]
+        return self.samples["lifetimes_increments"][draw[..., None], stratum].astype(float)
 
     @property
     def _is_exact(self) -> bool:

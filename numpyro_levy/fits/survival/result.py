@@ -35,6 +35,8 @@ CURVE_POINTS = 200
 MAX_CURVES = 6
 # A mean is taken over this many draws, or over fewer if a stratum's pieces times its draws pass the work.
 AVERAGED_DRAWS, AVERAGING_WORK = 200, 10**7
+# A small stratum's draws are averaged together, up to about this many numbers.
+WORK_AT_A_TIME = 2**17
 # The Gauss-Hermite rule over the frailty of a new group.
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 # A hazard ratio is given for a larger or smaller step than 1 if its covariate's sd lies outside these.
@@ -299,11 +301,11 @@ class SurvivalFit(Fit):
         data, concentration = self._lifetimes.take(own), self._study.concentration
         return Timeline(data, self._cox.crude_rates, concentration, grid)
 
-    def _given(self, draw: int, rows: np.ndarray) -> np.ndarray:
-        """What a timeline needs of a draw: these fitted subjects' risks, for each cause."""
+    def _given(self, draw: Any, rows: np.ndarray) -> np.ndarray:
+        """What a timeline needs of a draw, or of several: these fitted subjects' risks, for each cause."""
         logs = self._draws[draw] @ self._x[rows].T
         if "frailty" in self.samples:
-            logs += self.samples["frailty"][draw, self._frailty_codes[rows]]
+            logs += self.samples["frailty"][draw[..., None, None], self._frailty_codes[rows]]
         return np.exp(logs)
 
     def _strata_of(
@@ -324,15 +326,15 @@ class SurvivalFit(Fit):
         return x, places(names, study.levels(study.frailty)), names
 
     def _log_risks(
-        self, draw: int, x: np.ndarray, groups: np.ndarray, fresh: np.ndarray
+        self, draw: Any, x: np.ndarray, groups: np.ndarray, fresh: np.ndarray
     ) -> np.ndarray:
         """Causes by subjects. A new group's frailty is `fresh` times their standard deviation."""
         logs = self._draws[draw] @ x.T
         if "frailty" in self.samples:
             logs = logs + np.where(
                 groups < 0,
-                fresh * self.samples["frailty_sd"][draw],
-                self.samples["frailty"][draw, groups],
+                fresh * self.samples["frailty_sd"][draw[..., None, None]],
+                self.samples["frailty"][draw[..., None, None], groups],
             )
         return np.clip(logs, -40, 40)
 
@@ -355,9 +357,10 @@ class SurvivalFit(Fit):
             )
             each = distinct.repeat(len(nodes), 0)
             given = (each[:, 1:], each[:, 0].astype(int), np.tile(nodes, len(distinct)))
+            work = size * (len(line.ends) * (len(each) + 8) + len(own))
             total = sum(
-                answer(line, self._given(draw, own), self._log_risks(draw, *given))
-                for draw in draws
+                answer(line, self._given(some, own), self._log_risks(some, *given)).sum(0)
+                for some in np.array_split(draws, min(1 + work // WORK_AT_A_TIME, size))
             )
             found[new] = (weights @ np.reshape(total, (len(distinct), len(nodes), -1)) / size)[
                 twins.ravel()
