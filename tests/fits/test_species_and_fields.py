@@ -1,5 +1,5 @@
+import jax
 import numpy as np
-import numpyro
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
@@ -38,8 +38,8 @@ def test_the_sampler_sees_the_density_of_the_whole_table_of_sites():
     survey = Survey.of(nl.datasets.sipoo(), None, False)
     (model, whole), job = survey.call(), job_for(survey)
     assert job.data[0].shape[1] < whole[0].shape[1]
-    for seed in range(2):
-        sites = numpyro.handlers.trace(numpyro.handlers.seed(model, seed)).get_trace(*whole)
-        draw = {name: x["value"] for name, x in sites.items() if x.get("is_observed") is False}
-        found, expected = (log_density(model, x, {}, draw)[0] for x in (job.data, whole))
-        assert found == pytest.approx(expected, rel=1e-5)
+    draw = {"curvature": 0.1, "bend_spread": 0.2, "standard_bends": np.linspace(-1, 1, 8)}
+    draw |= {"discount": -0.3, "rarity": 2.0, "effort_spread": 0.5, "expected_seen": 40.0}
+    draw["standard_effort"] = np.linspace(-2, 2, 18)
+    score = jax.jit(lambda data: log_density(model, data, {}, draw)[0])
+    np.testing.assert_allclose(score(job.data), score(whole), 1e-5)

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import numpyro_levy as nl
+from numpyro_levy.fits.graph.groups import candidates
 from numpyro_levy.fits.topics.data import Corpus
 
 TOPICS = np.kron(np.eye(4), np.full(10, 0.1))
@@ -92,3 +93,12 @@ def test_a_sparse_graph_its_discount_and_its_growth():
     assert low < 0.4 < high and fit.sparse_probability == 1
     gains = [large.num_nodes - small.num_nodes, large.num_edges - small.num_edges]
     np.testing.assert_allclose(fit.growth()["mean"], gains, rtol=0.3)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_the_strongest_pairs_are_found_though_the_hubs_are_all_linked(scale):
+    sending, receiving = scale * np.random.default_rng(0).pareto(1.0, (2, 300, 1))
+    rates = sending * receiving.T
+    is_new = rates < np.quantile(rates, 0.7)
+    found = candidates(sending, receiving, lambda *ends: is_new[ends], 10)
+    np.testing.assert_array_equal(rates[tuple(found.T)], np.sort(rates[is_new])[:-11:-1])

@@ -8,7 +8,11 @@ from scipy import sparse
 from numpyro_levy.mixtures.partitions import by_size
 
 ROUNDS = 10
-DRAWN_LINKS, MAX_SCORED = 4000, 5 * 10**7
+DRAWN_LINKS = 4000
+# A pair may be likely through several communities, so each offers this many times the pairs that are wanted.
+SPARE = 5
+# The bracket of a product's logarithm, and how often it is halved.
+LARGEST_LOG, HALVINGS = 2048.0, 36
 
 
 def _indicators(labels: np.ndarray) -> Any:
@@ -62,28 +66,33 @@ def recognisable(links: Any, labels: np.ndarray) -> np.ndarray:
     return by_size(labels)
 
 
+def _strongest_pairs(sending: np.ndarray, receiving: np.ndarray, size: int) -> np.ndarray:
+    """The pairs with the largest products of two weights: at least `size`, or all that are not 0."""
+    first, second = (np.argsort(-x)[: np.sum(x > 0)] for x in (sending, receiving))
+    # Each sender reaches the first few receivers, so the pairs above a bound are counted, not listed.
+    costs, bound = [-np.log(sending[first]), -np.log(receiving[second])], LARGEST_LOG
+    for step in LARGEST_LOG / 2.0 ** np.arange(HALVINGS):
+        bound -= step * (np.searchsorted(costs[1], bound - step - costs[0]).sum() >= size)
+    reaches = np.searchsorted(costs[1], bound - costs[0])
+    places = np.arange(reaches.sum()) - (np.cumsum(reaches) - reaches).repeat(reaches)
+    return np.column_stack([first.repeat(reaches), second[places]])
+
+
 def candidates(sending: np.ndarray, receiving: np.ndarray, is_new: Any, size: int) -> np.ndarray:
-    """Up to `size` pairs that have no link, from among each community's strongest nodes."""
-    reach, orders = int(4 * size**0.5) + 16, [np.argsort(-x, axis=0) for x in (sending, receiving)]
-    while True:
-        first, second = orders[0][:reach], orders[1][:reach]
-        pairs = np.divmod(np.unique(first[:, None] * len(receiving) + second), len(receiving))
-        pairs = np.column_stack(pairs)[is_new(*pairs)]
-        rates = np.einsum("ik,ik->i", sending[pairs[:, 0]], receiving[pairs[:, 1]])
-        best = np.argsort(-rates, stable=True)[:size]
-        if reach >= max(map(len, orders)):
-            return pairs[best]
-        # No pair beyond the reach has a higher rate than this from any one community.
-        beyond = max(
-            (np.take_along_axis(own, order[reach : reach + 1], 0) * other.max(0)).max(initial=0)
-            for own, order, other in zip(
-                (sending, receiving), orders, (receiving, sending), strict=True
-            )
-        )
-        is_costly = 4 * reach**2 * sending.shape[1] ** 2 > MAX_SCORED
-        if len(best) == size and (rates[best[-1]] >= beyond or is_costly):
-            return pairs[best]
-        reach *= 2
+    """Up to `size` pairs that have no link, from among the strongest in each community."""
+    found, wanted = [], SPARE * size
+    for weights in zip(sending.T.astype(float), receiving.T.astype(float), strict=True):
+        listed = 4 * wanted
+        while True:
+            pairs = _strongest_pairs(*weights, listed)
+            new = pairs[is_new(*pairs.T)]
+            if len(new) >= wanted or len(pairs) < listed:
+                break
+            listed *= 4
+        found.append(new)
+    pairs = np.unique(np.concatenate(found), axis=0)
+    rates = np.einsum("ik,ik->i", sending[pairs[:, 0]], receiving[pairs[:, 1]])
+    return pairs[np.argsort(-rates, stable=True)[:size]]
 
 
 def draw(ax: Any, links: Any, labels: np.ndarray, names: list[str]) -> None:

@@ -277,7 +277,7 @@ class GraphFit(Fit):
     def missing_links(self, n: int = 20) -> "pd.DataFrame":
         """The `n` pairs without a link that are likeliest to have one: ``source``, ``target`` and ``chance``.
 
-        Only pairs among each community's strongest nodes are scored.
+        Only each community's strongest pairs are scored.
         """
         import pandas as pd
 
