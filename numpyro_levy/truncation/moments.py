@@ -13,6 +13,7 @@ from numpyro_levy.special.quadrature import along_first_axis, gamma_rule
 
 REMAINDERS = ("keep", "drop")
 ORDERS = (1, 2, 3, 4)
+FEW_LOCATIONS = 32
 
 
 def _moments(cumulants: Array) -> Array:
@@ -51,7 +52,7 @@ def _gap(levy: LevyMeasure, level: Numeric, keep: Numeric, located: bool = False
 
 
 gap = jax.jit(_gap, static_argnames="located")
-# For one closed-form measure, optimising the program takes far longer than all its runs.
+# For one closed-form measure or a few locations, optimising the program takes far longer than all its runs.
 _unoptimised_gap = jax.jit(_gap, static_argnames="located", compiler_options=RUN_ONCE)
 
 
@@ -93,6 +94,7 @@ def matched_level(
         # Tilting by 0 gives all generalised gamma classes one type, and so one compiled program.
         wide = to_float64(levy.tilt(0.0) if isinstance(levy, GeneralizedGammaProcess) else levy)
         is_cheap = isinstance(levy, GeneralizedGammaProcess) and not levy.batch_shape
+        is_cheap |= located and np.prod(levy.batch_shape) <= FEW_LOCATIONS
         evaluate = _unoptimised_gap if is_cheap else gap
         failing, passing = 0, max_level
         while True:

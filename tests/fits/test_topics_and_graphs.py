@@ -66,6 +66,11 @@ def test_counts_must_be_counts(bad):
         nl.fit_topics(np.array([[1, 2], [bad, 0]]))
 
 
+def test_a_corpus_beyond_the_limit_is_refused_before_its_words_are_listed():
+    with pytest.raises(ValueError, match="1e\\+09 words: the limit is 200,000,000"):
+        nl.fit_topics(np.array([[1, 10**9], [2, 0]]))
+
+
 @pytest.mark.slow
 def test_two_planted_communities():
     random, side = np.random.default_rng(0), np.arange(80) // 40

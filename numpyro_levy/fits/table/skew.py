@@ -71,14 +71,15 @@ def _skewed_by_clusters(frame: "pd.DataFrame", columns: list[Column]) -> list[Co
     rows = thinned(rows[~np.isnan(rows).any(1)], MAX_ROWS)
     if len(rows) < ENOUGH_ROWS or not np.ptp(rows, axis=0).all():
         return []
-    (score, shares), found = _rough_mixture(rows), []
-    for place, column in enumerate(filter(_is_logged, smooth)):
+    (score, shares), logged, found = _rough_mixture(rows), list(filter(_is_logged, smooth)), []
+    for place, column in enumerate(logged):
         plain, logs = rows.copy(), column.scale * rows[:, place]
         plain[:, place] = np.exp(logs)
         within = score - _refitted(plain, shares, REFITS)[0] - logs.mean() - np.log(column.scale)
         if within < min(log_gain(plain[:, place]) / 2, _price(rows)):
             found.append(column)
-    return found
+    # A logarithm among lines would bend the columns' relations, so the few follow the many.
+    return logged if 2 * len(found) > len(logged) else found
 
 
 def with_clusters_in_view(
