@@ -15,7 +15,7 @@ from timing import Row, run_r, with_error
 import numpyro_levy as nl
 
 # The default prior and the rule for reporting clusters were chosen without these.
-NOT_TUNED_ON = ("penguins", "hemophilia", "salmon", "fish", "athletes")
+NOT_TUNED_ON = ("penguins", "hemophilia", "fish", "athletes")
 # Each table's R package, its name there, its measurements and its labels.
 FROM_R = {
     "thyroid": ("mclust", "thyroid", "d[-1]", "d[[1]]"),

@@ -111,12 +111,14 @@ class FieldBlock(MeasureBlock):
         room = max(1, room if num_points is None else min(num_points, room))
         num_active = max(level, min(room + 16, options.max_clusters or int(expected + 48)))
         num_slots = room + (num_active if self.keep else level)
+        num_loose, size = min(room, int(LOOSE_SHARE * expected) + 1), num_points or 0
+        is_worth_it = policy.MIN_JOINT_POINTS <= size <= policy.MAX_JOINT_PAIRS / num_loose
         return dataclasses.replace(
             self,
             num_points=num_points,
             room=room,
-            moves_jointly=self.moves_jointly and (num_points or 0) >= policy.MIN_JOINT_POINTS,
-            num_loose=min(room, int(LOOSE_SHARE * expected) + 1),
+            moves_jointly=self.moves_jointly and is_worth_it,
+            num_loose=num_loose,
             num_slots=num_slots,
             num_active=num_active if self.keep else num_slots,
             num_filled=num_slots if self.keep else level,

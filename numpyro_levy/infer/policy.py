@@ -31,6 +31,8 @@ STREAMED_SIZE = 20_000
 LEAST_GAP_WINDOW = 128
 # Fewer points pin a field's hyperparameters too little for a Hamiltonian move to be worth compiling.
 MIN_JOINT_POINTS = 100
+# That move costs some 30 sweeps, which is too long a wait past this many pairs of a point and an atom.
+MAX_JOINT_PAIRS = 1_400_000
 # A multinomial draw for a cell of a field costs as much as allocating this many points one by one.
 POINTS_PER_CELL = 24
 # Optimising a fit's program pays for its seconds only if the data have this many numbers.

@@ -148,7 +148,9 @@ Drawn = tuple[Draws, Draws]
 def _joined(first: Drawn | None, second: Drawn | None) -> Any:
     if first is None or second is None:
         return first or second
-    return jax.tree.map(lambda a, b: np.concatenate([a, b], 1), first, second)
+    # A fit may have added sites of its own to the earlier draws, and will derive them again.
+    pairs = zip(first, second, strict=True)
+    return tuple({name: np.concatenate([a[name], b[name]], 1) for name in b} for a, b in pairs)
 
 
 class _Runner:

@@ -76,7 +76,11 @@ def _price(components: Components, num_rows: int) -> float:
 
 def reported_clustering(components: Components, data: tuple) -> np.ndarray:
     """The clustering of least expected variation of information, less the clusters that do not pay."""
-    clustering = best_clustering(draw_labels(components, *data))
+    drawn = draw_labels(components, *data)
+    clustering = best_clustering(drawn)
+    if not clustering.any():
+        # That loss also gives one cluster where the draws agree on two, and not on their border.
+        clustering = best_clustering(drawn, "binder")
     last = components.take(slice(-1, None))
     rows = last.fill(np.random.default_rng(0), *data)
     rows[:, : last.num_numbers] = last.numbers(rows)[0].T

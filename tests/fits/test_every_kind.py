@@ -75,7 +75,8 @@ def test_every_fit_has_the_same_settings(kind):
 
 @functools.cache
 def long_fit(kind):
-    return fit_of(kind, num_chains=2, num_warmup=400, num_samples=LENGTHS.get(kind, 1500))
+    room = {"max_clusters": None} if kind == "factors" else {}  # Its small file has too little.
+    return fit_of(kind, num_chains=2, num_warmup=400, num_samples=LENGTHS.get(kind, 1500), **room)
 
 
 LENGTHS = {"communities": 15000, "regimes": 3000, "topics": 3000, "sites": 500}

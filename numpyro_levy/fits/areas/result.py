@@ -112,7 +112,9 @@ class AreaFit(Fit):
         return {"counts": np.nan_to_num(self._counts_law(self.samples).logpmf(self._atlas.cases))}
 
     def _replicates(self, samples: Draws) -> Draws:
-        return {"counts": self._counts_law(samples).rvs(random_state=0)}
+        drawn = self._counts_law(samples).rvs(random_state=0)
+        # ArviZ bins the data if the draws are integers, and then fails on a gap.
+        return {"counts": drawn.astype(float) if np.isnan(self._atlas.cases).any() else drawn}
 
     def _statistics(self) -> list[Statistic]:
         """The bands rest on how far single areas stray, and on how often they have no case."""

@@ -18,6 +18,8 @@ from numpyro_levy.fits.field.model import default_model
 MAX_OFFSET = 100
 # An atom with a scale of its own passes over all points in its turn, which is too slow beyond this many.
 MAX_VARYING = 5000
+# Beyond that the mass stays at this, since a sweep costs the points times the atoms.
+LARGEST_MASS = 100.0
 
 
 class Pattern(NamedTuple):
@@ -109,7 +111,7 @@ def read_pattern(
         polygon = _region(polygon, chart)
         low, high = np.reshape(polygon.bounds, (2, 2))
     is_varying = cells.ndim == 2 and len(cells) <= MAX_VARYING
-    usual = (0.7 if is_varying else 2) * len(cells) ** 0.5 if cells.ndim == 2 else 15.0
+    usual = 15.0 if cells.ndim == 1 else 0.7 * len(cells) ** 0.5 if is_varying else LARGEST_MASS
     mass = usual if mass is None else parameter("mass", mass)
     region = None if polygon is None else polygon.wkt
     if covariates is not None:

@@ -16,6 +16,8 @@ from numpyro_levy.infer.runner import Effort, Job, Settings
 
 # Small patterns get more sweeps between two draws, which cost this many pairs of a point and an atom.
 SWEPT_PAIRS = 150_000
+# Past 20,000 points the chains shorten, so that each visits about this many in all.
+SWEPT_POINTS = 14 * 10**6
 
 
 def _doubt(draws: Draws) -> str | None:
@@ -42,7 +44,9 @@ def _(pattern: Pattern) -> Job:
     if pattern.is_varying:
         return _varying_job(pattern)
     is_line, room = pattern.points.ndim == 1, 150 + len(pattern.points) // 20
-    effort = Effort(2, 200, 500, budget=2, rooms=(None, 8 * room))
+    length = int(np.clip(SWEPT_POINTS // len(pattern.points), 120, 700))
+    warmup, budget = min(length // 2, 200), 2 if length == 700 else 1
+    effort = Effort(2, warmup, length - warmup, budget, rooms=(None, 8 * room))
     if is_line:
         effort = Effort(2, 500, 1000, budget=2, rooms=(room, 4 * room))
     options = Options(sweeps=4 if is_line else None, checks=pattern.model is not default_model)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -87,6 +87,11 @@ class GraphFit(Fit):
         return cls(
             stored.run, Graph(Network(**contents), "num_communities" in stored.run.draws, sides)
         )
+
+    def _affected(self, failed: Collection[str]) -> str | None:
+        if set(failed) - set(self._side_rows) == {"unseen_mass"}:
+            return "Only the growth rests on that."
+        return super()._affected(failed)
 
     def _axes(self) -> Axes:
         dims: dict[str, list[Any]] = {"edges": ["link"], "edges_log_volumes": ["community"]}

@@ -53,7 +53,8 @@ PER_STEP = ("path", "is_outlier")
 
 
 def _as_columns(labels: np.ndarray, change: np.ndarray, outlier: np.ndarray) -> dict[str, Any]:
-    return {"regime": labels, "change": change.round(3), "outlier": outlier.round(3)}
+    change, outlier = (x.astype(float).round(3) for x in (change, outlier))
+    return {"regime": labels, "change": change, "outlier": outlier}
 
 
 class RegimeFit(Fit):

@@ -92,8 +92,10 @@ def _profile(encoding: Encoding, labels: np.ndarray, ax: Any) -> Any:
     sizes = np.bincount(labels)[means.index]
     telling = (means**2).mul(sizes, axis=0).sum().nlargest(MAX_PROFILED_COLUMNS).index
     means = means[[name for name in means if name in telling]]
-    names = [f"{k}\n{size:,} rows" for k, size in zip(means.index, sizes, strict=True)]
-    return plot.profiles(means.to_numpy().T, list(map(literal, means)), names, ax=ax)
+    names = [f"{k}\n({size:,})" for k, size in zip(means.index, sizes, strict=True)]
+    ax = plot.profiles(means.to_numpy().T, list(map(literal, means)), names, ax=ax)
+    ax.set_xlabel("cluster (rows)")
+    return ax
 
 
 def plot_fit(

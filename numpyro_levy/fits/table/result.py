@@ -467,8 +467,9 @@ class MixtureFit(Fit):
     def labels(self) -> np.ndarray:
         """One clustering, in which cluster 0 is the largest.
 
-        It has the least expected variation of information, but a small cluster that does not pay for
-        its parameters is shared among its neighbours. :func:`best_clustering` keeps those.
+        It has the least expected variation of information, or Binder's loss if that leaves one cluster.
+        A small cluster that does not pay for its parameters is then shared among its neighbours.
+        :func:`best_clustering` keeps those.
         """
         if len(self.standardized) <= MAX_SEARCHED:
             return self._searched_labels
