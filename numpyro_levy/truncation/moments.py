@@ -1,5 +1,7 @@
 """The four-moment index of Arbel and Prünster, by quadrature, and the level that meets it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +96,7 @@ def matched_level(
         # Tilting by 0 gives all generalised gamma classes one type, and so one compiled program.
         wide = to_float64(levy.tilt(0.0) if isinstance(levy, GeneralizedGammaProcess) else levy)
         is_cheap = isinstance(levy, GeneralizedGammaProcess) and not levy.batch_shape
-        is_cheap |= located and np.prod(levy.batch_shape) <= FEW_LOCATIONS
+        is_cheap |= located and math.prod(levy.batch_shape) <= FEW_LOCATIONS
         evaluate = _unoptimised_gap if is_cheap else gap
         failing, passing = 0, max_level
         while True:
