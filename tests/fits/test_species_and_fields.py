@@ -41,5 +41,5 @@ def test_the_sampler_sees_the_density_of_the_whole_table_of_sites():
     draw = {"curvature": 0.1, "bend_spread": 0.2, "standard_bends": np.linspace(-1, 1, 8)}
     draw |= {"discount": -0.3, "rarity": 2.0, "effort_spread": 0.5, "expected_seen": 40.0}
     draw["standard_effort"] = np.linspace(-2, 2, 18)
-    score = jax.jit(lambda data: log_density(model, data, {}, draw)[0])
-    np.testing.assert_allclose(score(job.data), score(whole), 1e-5)
+    score = jax.jit(lambda data, draw: log_density(model, data, {}, draw)[0])
+    np.testing.assert_allclose(score(job.data, draw), score(whole, draw), 1e-5)
