@@ -328,10 +328,8 @@ class GraphFit(Fit):
                 strengths = draw["strength"].astype(float)
                 scales = strengths.sum(0) / (draw["seen_root_mass"] + draw["unseen_mass"])
             else:
-                strengths, scales = (
-                    np.append(draw["sociability"], float(draw["unseen_mass"]))[:, None],
-                    None,
-                )
+                jumps = np.append(draw["sociability"], draw["unseen_mass"])
+                strengths, scales = jumps.astype(float)[:, None], None
             yield Forecaster(
                 random, measure, strengths, scales, network.directed, network.multigraph
             )
