@@ -115,8 +115,10 @@ class ShiftsMove(SharedMove):
         """With their shifts put back, the rows are the same at any value of the site."""
 
         def restored(problem: Problem) -> Array:
-            rows = problem.rows.rows
-            return _digest(jnp.abs(rows + shift_of_rows(problem.sites[self.site]["value"], rows)))
+            rows, present = problem.rows.rows, problem.rows.present
+            sizes = jnp.abs(rows + shift_of_rows(problem.sites[self.site]["value"], rows))
+            # A masked row holds a placeholder, which no shift has moved.
+            return _digest(sizes if present is None else jnp.where(present[:, None], sizes, 0.0))
 
         return restored(shown), restored(true)
 
