@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import Numeric, Shape, as_float, take
+from numpyro_levy._arrays import Numeric, Shape, as_float, float_info, take
 from numpyro_levy.distributions.latent import Check
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.graphs.edges import Sides
 from numpyro_levy.graphs.totals import Tempered, as_measure
 from numpyro_levy.infer.reading import UnsupportedModel
-from numpyro_levy.special.elementary import log_exprel
+from numpyro_levy.special.elementary import exp_excess, log_exprel, log_ratio, stirling_error
 
 STEP = 0.02
 STEPS = np.arange(STEP / 2, 4.0, STEP)
@@ -41,14 +40,16 @@ def _by_contour(mass: Array, s: Array) -> Array:
     """Zolotarev's integral, along the path on which the Laplace transform's inverse does not oscillate."""
 
     def path(t: Array) -> tuple[Array, Array]:
-        y = jnp.minimum(jnp.sinh(t) / jnp.maximum(2.0, 6 * jnp.sqrt(mass)), 15.0)
+        y = jnp.minimum(jnp.sinh(t) / jnp.maximum(2.0, 6 * jnp.sqrt(mass * (1 - s))), 15.0)
         angle, rest = jnp.pi * jnp.tanh(y), 2 * jnp.pi * jax.nn.sigmoid(-2 * y)
         sine = jnp.sin(jnp.minimum(angle, rest))
         log_radius = jnp.minimum(jnp.log(angle * jnp.sinc(s * angle / jnp.pi) / sine) / (1 - s), 60)
         # The real part of (z^s - 1) / s, written so that it holds at s = 0 too.
         power = log_radius * jnp.exp(log_exprel(s * log_radius)) * jnp.cos(s * angle)
         power -= s * angle**2 / 2 * jnp.sinc(s * angle / 2 / jnp.pi) ** 2
-        return jnp.exp(log_radius) * sine, jnp.exp(log_radius) * jnp.cos(angle) - 1 - power
+        # The real part of z - 1, which keeps its digits where z is near 1.
+        less_one = jnp.expm1(log_radius) * jnp.cos(angle) - 2 * jnp.sin(angle / 2) ** 2
+        return jnp.exp(log_radius) * sine, jnp.minimum(less_one - power, 0.0)
 
     _, slopes, exponents = jax.jvp(path, (as_float(STEPS),), (jnp.ones(len(STEPS)),), has_aux=True)
     return jnp.log(STEP / jnp.pi * (jnp.exp(mass * exponents) * slopes).sum())
@@ -59,9 +60,20 @@ def _by_counting(mass: Array, s: Array) -> Array:
     mean = mass / -s
     step = jnp.maximum(jnp.floor(jnp.sqrt(mean / (1 - s)) / 3), 1.0)
     counts = jnp.maximum(jnp.round(mean) - 40 * step, 1.0) + step * TERMS
-    log_chances = counts * jnp.log(mean) - mean - gammaln(counts + 1)
-    log_gammas = (-s * counts - 1) * jnp.log(mass) - mass - gammaln(-s * counts)
-    return jax.nn.logsumexp(log_chances + log_gammas) + jnp.log(step)
+    # A Poisson chance times a gamma density, in Stirling's form, where no large terms cancel.
+    shapes, gaps = -s * counts, log_ratio(mean, counts)
+    logs = (
+        -(counts + shapes) * exp_excess(gaps) - gaps - jnp.log(2 * jnp.pi * counts * jnp.sqrt(-s))
+    )
+    logs -= stirling_error(counts) + stirling_error(shapes)
+    return jax.nn.logsumexp(logs) + jnp.log(step)
+
+
+def _log_tilting_cost(span: Array, s: Array) -> Array:
+    """The log of (1 - e^(-s · span)) / s - (1 - e^(-span)), which must keep its sign and its digits."""
+    first, second = log_exprel(-s * span), log_exprel((s - 1) * span) - s * span
+    apart = jnp.abs(span * jnp.expm1(-jnp.abs(first - second)))
+    return jnp.log((1 - s) * apart + float_info().tiny) + jnp.maximum(first, second)
 
 
 def tilted_totals(key: Array, measures: Tempered, tilts: Array) -> Array:
@@ -115,8 +127,7 @@ class TotalMass(Law):
             _by_counting(mass, jnp.minimum(s, MAX_COUNTED)),
             _by_contour(mass, jnp.maximum(s, MAX_COUNTED)),
         )
-        exponent = mass * span * jnp.exp(log_exprel(-s * span))
-        return at_mean + log_rate + mass - rate * total - exponent
+        return at_mean + log_rate - jnp.exp(jnp.log(total) + log_rate + _log_tilting_cost(span, s))
 
     def log_prob(self, value: Numeric) -> Array:
         value, s = as_float(value), as_float(self.measure.discount)

@@ -102,3 +102,34 @@ def test_the_total_mass_against_closed_forms(mass, x64):
         expected[s] = special.logsumexp(terms, 0)
     np.testing.assert_allclose(found(np.array(list(expected))), list(expected.values()), atol=1e-5)
     assert TotalMass(Tempered(np.log(mass), -1.0, 1.0)).log_prob(0.0) == pytest.approx(-mass)
+
+
+@pytest.mark.parametrize("discount", [0.9, 0.99])
+def test_the_total_mass_has_its_laplace_transform_near_a_discount_of_one(discount, x64):
+    measure, logs = Tempered(np.log(400.0), discount, 1.0), np.linspace(5.7, 6.3, 2001)
+    density = np.exp(jax.jit(TotalMass(measure).log_prob)(np.exp(logs)) + logs)
+    for u in (0.0, 0.1):
+        log_transform = np.log(np.trapezoid(density * np.exp(-u * np.exp(logs)), logs))
+        assert log_transform == pytest.approx(-400 * ((1 + u) ** discount - 1) / discount, abs=1e-4)
+
+
+def test_rounding_gives_the_total_mass_no_false_peak():
+    """A slice sampler steps far out, and would stay wherever the density is too high."""
+    random = np.random.default_rng(0)
+    discounts = -np.expm1(random.uniform(-9, 7, 20_000))
+    log_rates, log_tilted = random.normal(0, 8, (2, 20_000))
+    totals = np.exp(
+        log_tilted - log_rates + random.normal(size=20_000) * np.exp(-np.abs(log_tilted))
+    )
+    given = np.float32([log_tilted - discounts * log_rates, discounts, np.exp(log_rates), totals])
+    score = jax.jit(lambda x: TotalMass(Tempered(*x[:3])).log_prob(x[3]))
+    single = np.asarray(score(given))
+    with jax.enable_x64(True):
+        double = np.asarray(score(given.astype(float)))
+    # Far below any peak, it is enough to stay there.
+    floored = np.maximum(double, -1000)
+    is_too_high = single > floored + 1 + 0.5 * np.abs(floored)
+    # A peak that is narrower than the rounding of its own place cannot be found.
+    is_resolved = np.sqrt((1 - discounts) / np.exp(log_tilted)) > np.finfo(np.float32).eps
+    assert not np.any(is_too_high & is_resolved)
+    assert np.isfinite(single[is_resolved & (double > -1000) & (discounts < 0.9)]).all()
