@@ -58,6 +58,8 @@ def main(
     spread(table.to_numpy())
     window = np.reshape(args.window, (2, 2)) if args.window else None
     if path := getattr(args, "region", None):
+        if args.window:
+            raise ValueError(f"--region {path} and --window each give the study area: keep one.")
         window = path if path.lower().endswith("json") else numbers(read_table(path))
     elif region is not None:
         window = numbers(region)

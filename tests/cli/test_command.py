@@ -84,6 +84,7 @@ def test_the_other_subcommands(command, capsys, name, table, options, expected):
         ("mixture", ["--groups", "c"], 'no single column "c"'),
         ("survival", [], "--censored"),
         ("events", [], "--columns"),
+        ("field", ["--region", "data.csv", "--window", "0", "0", "5", "5"], "keep one"),
     ],
 )
 def test_bad_input_gets_one_line(command, name, options, message):
