@@ -30,6 +30,13 @@ def equations(jaxpr):
             yield from equations(inner) if hasattr(inner, "eqns") else ()
 
 
+def _scan_sizes(params):
+    """The numbers of constants and of carried values. Newer releases of JAX give them as trees."""
+    if "ft_in" in params:
+        return tuple(map(len, params["ft_in"].unpack()[:2]))
+    return params["num_consts"], params["num_carry"]
+
+
 def _loop(equation, args):
     """Its results, and the steps that it and the loops inside it took."""
     kind, params = equation.primitive.name, equation.params
@@ -38,7 +45,8 @@ def _loop(equation, args):
         results, steps = lax.switch(args[0], branches, *args[1:])
         return results, steps + 1
     if kind == "scan":
-        fixed, size = args[: params["num_consts"]], params["num_carry"]
+        num_fixed, size = _scan_sizes(params)
+        fixed = args[:num_fixed]
 
         def row(carry, inputs):
             results, steps = _counted(params["jaxpr"], [*fixed, *carry, *inputs])
