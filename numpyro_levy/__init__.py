@@ -15,6 +15,7 @@ from numpyro_levy.bases.lagged import LaggedBase
 from numpyro_levy.bases.shared import CategoryShifts, SharedCovariance
 from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.crm import crm
+from numpyro_levy.core.draw import draw
 from numpyro_levy.core.moment_match import moment_match
 from numpyro_levy.core.truncation_report import truncation_report
 from numpyro_levy.distributions.ferguson_klass import FergusonKlass
@@ -51,6 +52,7 @@ from numpyro_levy.measures import (
     StableBetaProcess,
     StableProcess,
 )
+from numpyro_levy.mixtures import drawn as _draw_moves
 from numpyro_levy.mixtures import offer as _mixture_moves
 from numpyro_levy.mixtures.clusters import (
     cluster_counts,
@@ -107,6 +109,7 @@ __version__ = "0.4.0"
 # Importing these registers their moves with the engine.
 _SAMPLERS = (
     _community_moves,
+    _draw_moves,
     _feature_moves,
     _field_moves,
     _graph_moves,
@@ -176,6 +179,7 @@ __all__ = [
     "credible_band",
     "crm",
     "datasets",
+    "draw",
     "fit_areas",
     "fit_factors",
     "fit_field",

@@ -227,7 +227,7 @@ class ClusteringBlock(MeasureBlock):
         if not self.atoms.gap_window:
             return ()
         run = partial(missing_cells, window=window, weights=weights)
-        return (Move("missing_cells", run, ("labels_without_gaps",)),)
+        return (Move("missing_cells", run),)
 
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
         present = self.seen_from(self.problem(now), state)

@@ -20,7 +20,6 @@ from numpyro_levy.infer.slots import reallocate
 
 # When kernels are streamed, a slot takes part only if it expects this many observations.
 LEAST_EXPECTED = 0.02
-FORMER_SPLIT = ("split_merge",)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,7 +85,7 @@ class OneAtATime(AllAtOnce):
             moved, overflow = weights.seat_in_turn(key, state, problem, self.passes)
             return moved, Info(changed_share(state.labels, moved.labels), overflow)
 
-        return (Move("collapsed_labels", run, ("blocked_labels",)),)
+        return (Move("collapsed_labels", run),)
 
     def weight_moves(self, weights: Any) -> tuple[Move, ...]:
         return weights.moves_after_seating()
@@ -101,7 +100,7 @@ class SequentialSplits:
 
     def move(self, weights: Any) -> Move:
         run = partial(weights.split_in_turn, attempts=self.attempts)
-        return Move("sequential_split_merge", run, FORMER_SPLIT)
+        return Move("sequential_split_merge", run)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,10 +127,10 @@ class ScanSplits:
             moved, rate = lax.cond(self.is_due(problem), attempt, lambda: (state, jnp.zeros(())))
             return moved, Info(rate)
 
-        return Move("scan_split_merge", run, FORMER_SPLIT)
+        return Move("scan_split_merge", run)
 
 
 @dataclasses.dataclass(frozen=True)
 class ReversibleJumps:
     def move(self, weights: Any) -> Move:
-        return Move("reversible_jump", reversible_jump, FORMER_SPLIT)
+        return Move("reversible_jump", reversible_jump)

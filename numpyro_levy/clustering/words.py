@@ -17,7 +17,7 @@ from jax import Array, lax
 from numpyro_levy._arrays import Numeric, as_float
 from numpyro_levy._native import Index, natively, read, search, write
 from numpyro_levy.clustering.atoms import ConjugateAtoms
-from numpyro_levy.clustering.labels import FORMER_SPLIT, OneAtATime
+from numpyro_levy.clustering.labels import OneAtATime
 from numpyro_levy.clustering.state import Capacity, Problem, State
 from numpyro_levy.clustering.twins import join_twins
 from numpyro_levy.infer import policy
@@ -151,7 +151,7 @@ class WordByWord(OneAtATime):
     def moves(self, weights: Any) -> tuple[Move, ...]:
         run = partial(self._seat, num_documents=weights.tiers[0].size)
         # Programs may ask a hierarchy for its split-merge rate, and here single words do that work.
-        seat = Move("collapsed_labels", run, ("blocked_labels", *FORMER_SPLIT))
+        seat = Move("collapsed_labels", run)
         return seat, Move("twin_topics", partial(join_twins, passes=self.passes))
 
     def _seat(

@@ -14,6 +14,7 @@ from numpyro_levy._checks import count, parameter
 from numpyro_levy.core.level_rule import LevelRule
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Request, Site, is_measure_site
+from numpyro_levy.core.summing import Summing
 from numpyro_levy.core.survey import ModelSurvey, Survey, SurveyCache
 from numpyro_levy.core.usage import Load, Tally
 from numpyro_levy.measures import LevyMeasure
@@ -35,7 +36,8 @@ class moment_match(Messenger):
 
     As a decorator or wrapper it reads n from the model, however the mixture is wrapped or scored,
     and records a draw of each mixture's
-    cluster count at ``{name}_num_clusters``. As a context it cannot look ahead: it takes n from
+    cluster count at ``{name}_num_clusters``. For a gradient sampler it also sums out the labels of
+    :func:`draw`. As a context it cannot look ahead: it takes n from
     `num_observations` (100 for a conjugate base) and needs constant parameters. In either form, a
     gradient sampler warns if more data appear than the level can serve.
 
@@ -106,7 +108,7 @@ class moment_match(Messenger):
         run = copy.copy(self)  # Each call keeps its own notes, apart from a nested survey's.
         run._call = (args, kwargs)
         with run, (recorder := Recorder()):
-            result = self.fn(*args, **kwargs)
+            result = Summing(self.fn)(*args, **kwargs)
         recorder.record([request for request in run._requests if request.given_level is None])
         return result
 

@@ -14,12 +14,16 @@ from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.request import Request, Site, is_measure_site
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.wrappers import laws_in, unmask
+from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import key_from_digits
 
 
 class Summarized(Law):
     """A law of data on a measure `g`, which can check those data and summarise `g` from them."""
 
     g: RandomMeasure
+    # Whether its site completes the units' values, as only the last site of a dict of parts does.
+    is_whole = True
 
     def check_site(self, site: Site) -> None:
         """Raise if the site's data cannot have come from this law."""
@@ -29,9 +33,21 @@ class Summarized(Law):
         """Given all the sites on the measure, values by the ending of their site's name."""
         raise NotImplementedError
 
+    def count_units(self, site: Site) -> int | None:
+        """The units that take an atom at the site, if `CRMGibbs` stores a latent U for them."""
+        return None
+
     def prior_summaries(self, sites: list[Site]) -> dict[str, Array]:
         """Also what `CRMGibbs` stores besides, since ArviZ looks for every such name in the prior."""
-        return self.summaries(sites)
+        found, g = self.summaries(sites), self.g
+        if not found or g.root or g.batch_shape:
+            return found
+        laws = [next(x for x in laws_in(site["fn"]) if isinstance(x, Summarized)) for site in sites]
+        sizes: list[Any] = [law.count_units(site) for law, site in zip(laws, sites, strict=True)]
+        if None in sizes:
+            return found
+        key = key_from_digits(g.log_total_mass[None])
+        return found | {"log_u": log_gamma(key, float(sum(sizes))) - g.log_total_mass}
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
         """A draw of the number of clusters that these sites' data fall into."""

@@ -25,6 +25,8 @@ LOCATIONS_FOR_LEVEL = 32
 OUTLINE_LEVEL = 5
 # The key of a site's `infer` dict that marks it as one of a measure's own.
 MEASURE_SITE = "is_crm_site"
+# The keys that mark a site of `draw`, and that name the handler which may sum it out.
+DRAW_SITE, SUMMED_BY = "is_draw_site", "summed_by"
 
 
 class _LastName(Messenger):
@@ -113,7 +115,7 @@ class Outline(Messenger):
 
     `levels` follows the order of the calls, and calls past its end get a few atoms. None, for one
     level or for all, leaves the choice to the model. A site takes the size of a value that is
-    substituted into it anyway.
+    substituted into it anyway. The sites of `draw` stay latent, unless a handler is forced to sum them.
     """
 
     def __init__(
@@ -129,3 +131,6 @@ class Outline(Messenger):
                 index = min(len(self.requests), len(self.levels))
                 msg["value"].given_level = (*self.levels, OUTLINE_LEVEL)[index]
             self.requests.append(msg["value"])
+        summing = msg.get("infer", {}).get(SUMMED_BY)
+        if summing is not None and not summing.is_forced:
+            del msg["infer"][SUMMED_BY]

@@ -409,7 +409,7 @@ class LinearGaussianBlock(Block):
         return (
             Move("missing_entries", missing_entries),
             Move("entries", entries),
-            Move("births_and_deaths", births_and_deaths, ("weights",)),
+            Move("births_and_deaths", births_and_deaths),
             *(Move(step.__name__, step) for step in further),
         )
 

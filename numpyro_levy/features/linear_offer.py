@@ -17,12 +17,12 @@ from numpyro.distributions import MixtureSameFamily, Normal, constraints
 
 from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import finite_data
+from numpyro_levy.core.owners import is_elementwise
 from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.features.cut_normal import CutNormal
 from numpyro_levy.features.indian_buffet import IndianBuffet
 from numpyro_levy.features.linear_block import LinearGaussianBlock, overflow_message
 from numpyro_levy.infer.block import Block, Declined, Options
-from numpyro_levy.infer.elementwise import is_elementwise
 from numpyro_levy.infer.model import Snapshot, is_scaled
 from numpyro_levy.infer.reading import Reading
 

@@ -65,8 +65,6 @@ class Move(NamedTuple):
 
     name: str
     run: Callable[[Array, Any, Any], tuple[Any, Info]]
-    # Names under which an earlier release reported this move's rate, and which still give it.
-    former_names: tuple[str, ...] = ()
 
 
 class Joint(NamedTuple):

@@ -54,13 +54,7 @@ class CRMGibbsState(NamedTuple):
     @property
     def info(self) -> Values:
         """What each move of the plan did in the last sweep, by the move's name."""
-        former = {
-            f"{block.name}_{name}": self.chain.info[f"{block.name}_{move.name}"]
-            for block in self.plan.blocks
-            for move in block.all_moves
-            for name in move.former_names
-        }
-        return former | self.chain.info
+        return self.chain.info
 
     @property
     def diverging(self) -> Array:
@@ -202,7 +196,7 @@ class CRMGibbs(BlockKernel):
                 f"samples has the sites {sorted(samples)}: pass some of mcmc.get_samples() from a run "
                 "of this kernel with compact=True, without group_by_chain."
             )
-        model = Model(self._model, args, kwargs, plan.levels)
+        model = plan.applied_to(self._model, args, kwargs)
 
         def one(key: Array, draw: Values) -> Values:
             for number, block in enumerate(plan.compact_blocks):
@@ -249,7 +243,7 @@ class CRMGibbs(BlockKernel):
         self, plan: Plan, key: Array, given: Values, args: tuple, kwargs: dict[str, Any]
     ) -> CRMGibbsState:
         """The pure part of `init`, for a plan that is already made."""
-        sweeper = Sweeper(plan, Model(self._model, args, kwargs, plan.levels))
+        sweeper = Sweeper(plan, plan.applied_to(self._model, args, kwargs))
         chain, calm = sweeper.start(fold_in(key, 0), self._init_strategy, given), jnp.array(False)
         alarms = {block.name: Alarm(calm, block.overflow_message) for block in plan.blocks}
         if plan.checks_at_start:
@@ -267,7 +261,7 @@ class CRMGibbs(BlockKernel):
         """`num_warmup` overrules that of `init`, and may be traced."""
         plan = state.plan
         num_warmup = plan.num_warmup if num_warmup is None else num_warmup
-        model = Model(self._model, model_args, model_kwargs or {}, plan.levels)
+        model = plan.applied_to(self._model, model_args, model_kwargs or {})
         sweeper = Sweeper(plan, model, num_warmup)
 
         def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
@@ -288,11 +282,11 @@ class CRMGibbs(BlockKernel):
     @at_full_precision
     def replay(self, draw: Values, args: tuple, kwargs: dict[str, Any]) -> None:
         # Blocks have summarised their own measures. The others are summarised as under NUTS.
-        with (
-            (recorder := Recorder()),
-            (outline := Outline(levels=self._plan.levels if self._plan else None)),
-        ):
-            handlers.substitute(self._model, data=draw)(*args, **kwargs)
+        model = Model(self._model, args, kwargs, None)
+        if self._plan:
+            model = self._plan.applied_to(self._model, args, kwargs)
+        with (recorder := Recorder()), (outline := Outline(levels=model.levels)):
+            handlers.substitute(model.runnable, data=draw)(*args, **kwargs)
         general = self._plan.general.sites if self._plan else ()
         recorder.record([r for r in outline.requests if r.given_level and r.jump_site in general])
 

@@ -12,6 +12,7 @@ from jax.random import fold_in
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Numeric, PyTree, is_traced
+from numpyro_levy.core.owners import is_elementwise
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import log_prob_within, unmask
 from numpyro_levy.infer.block import (
@@ -23,7 +24,6 @@ from numpyro_levy.infer.block import (
     Options,
     changed_share,
 )
-from numpyro_levy.infer.elementwise import is_elementwise
 from numpyro_levy.infer.model import Snapshot, Values, site_log_prob
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.random.basic import choose_rows

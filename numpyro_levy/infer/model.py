@@ -12,15 +12,14 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from numpyro_levy._arrays import as_float, is_traced
 from numpyro_levy.core.request import Outline, Request, Site
-from numpyro_levy.distributions.wrappers import log_prob_within
+from numpyro_levy.core.summing import Summing
+from numpyro_levy.core.units import log_elements
 
 Values = dict[str, Array]
 
 
 def site_log_prob(site: Site) -> Array:
-    scale = 1.0 if site["scale"] is None else site["scale"]
-    extra = [site["intermediates"]] if site["intermediates"] and site["is_observed"] else []
-    return as_float(jnp.sum(scale * log_prob_within(site["fn"], site["value"], *extra)))
+    return log_elements(site).sum()
 
 
 def is_scaled(site: Site) -> bool:
@@ -71,6 +70,12 @@ class Model(NamedTuple):
     kwargs: dict[str, Any]
     # The level of each `crm` call, as an Outline takes them.
     levels: tuple[int | None, ...] | None = ()
+    # Whether the labels of its draws are summed out.
+    sums: bool = False
+
+    @property
+    def runnable(self) -> Callable[..., Any]:
+        return Summing(self.function, is_forced=True) if self.sums else self.function
 
     @property
     def is_block(self) -> bool:
@@ -108,7 +113,7 @@ class Model(NamedTuple):
         kwargs = dict(self.kwargs)
         if self.is_block:
             kwargs[GIBBS_SITES_KWARG] = {n: values.get(n, x) for n, x in self.foreign.items()}
-        seeded = self.function if key is None else handlers.seed(self.function, key)
+        seeded = self.runnable if key is None else handlers.seed(self.runnable, key)
         outline = Outline(handlers.substitute(seeded, substitute_fn=supply), self.levels)
         with handlers.block():
             sites = handlers.trace(outline).get_trace(*self.args, **kwargs)

@@ -1,12 +1,14 @@
 """A plan: which move takes which site, and why."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from numpyro_levy.infer.block import Block
 from numpyro_levy.infer.general import GeneralMove
+from numpyro_levy.infer.model import Model
 
 
 @jax.tree_util.register_static
@@ -27,6 +29,8 @@ class Plan:
     # Whether traced data kept the check from running ahead, so that the chain must run it.
     checks_at_start: bool = False
     num_warmup: int = 0
+    # The sites of `draw` whose labels are summed out.
+    summed: tuple[str, ...] = ()
 
     @property
     def covered(self) -> frozenset[str]:
@@ -43,6 +47,9 @@ class Plan:
     def compact_blocks(self) -> tuple[Any, ...]:
         """The blocks whose draws need expanding."""
         return tuple(block for block in self.blocks if hasattr(block, "expand"))
+
+    def applied_to(self, function: Callable[..., Any], args: tuple, kwargs: dict) -> Model:
+        return Model(function, args, kwargs, self.levels, bool(self.summed))
 
     def with_warmup(self, num_warmup: int) -> "Plan":
         return dataclasses.replace(self, num_warmup=num_warmup)
@@ -63,6 +70,11 @@ class Plan:
                 f"{', '.join(self.general.sites)}: {method}",
                 f"    moves: {', '.join([self.general.name, *joint])}",
                 f"    why: {self.general.size} continuous scalar(s) with no specialised move",
+            ]
+        if self.summed:
+            lines += [
+                f"{', '.join(self.summed)}: summed out",
+                "    why: the measure has no moves of its own, so its truncation matters",
             ]
         if self.forward:
             lines += [

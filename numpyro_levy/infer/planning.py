@@ -13,10 +13,11 @@ from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import TruncationWarning
+from numpyro_levy.core.draw import drawn_atom
 from numpyro_levy.core.foresight import foresee, if_known
 from numpyro_levy.core.request import OUTLINE_LEVEL, is_measure_site
 from numpyro_levy.distributions.wrappers import laws_in, unmask
-from numpyro_levy.infer.block import Block, Declined, Options
+from numpyro_levy.infer.block import Block, Declined, Options, offers
 from numpyro_levy.infer.check import SOUND, check_blocks, random_state
 from numpyro_levy.infer.discrete import DISCRETE_OFFERS
 from numpyro_levy.infer.general import GeneralMove
@@ -34,12 +35,19 @@ class _Choice(NamedTuple):
     unsteady: tuple[str, ...]
     # For each `crm` call, whether a block chooses its size.
     claimed: tuple[bool, ...]
+    # The sites of `draw` that no block takes.
+    unmoved: tuple[str, ...]
 
 
 def make_plan(model: Model, options: Options) -> Plan:
     model, failed = outlined(model), set[Block]()
+    summed: tuple[str, ...] = ()
+    causes: tuple[tuple[str, str], ...] = ()
     while True:
         choice = read(model, partial(_choose, options=options, failed=failed))
+        if choice.unmoved and not summed:
+            model, summed, causes = model._replace(sums=True), choice.unmoved, choice.declined
+            continue
         blocks, wrong, is_checked = _check_and_settle(model, choice.blocks, options)
         if not wrong:
             break
@@ -71,11 +79,12 @@ def make_plan(model: Model, options: Options) -> Plan:
         blocks,
         general,
         choice.forward,
-        choice.declined,
+        causes + choice.declined,
         None if model.levels is None else levels,
         sweeps,
         choice.unsteady,
         checks_at_start=not is_checked,
+        summed=summed,
     )
 
 
@@ -106,15 +115,16 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     blocks: list[Block] = []
     declined: list[tuple[str, str]] = []
 
-    def try_offers(name: str, offers: Iterable[Callable[..., Block | None]]) -> None:
+    def try_offers(name: str, candidates: Iterable[Callable[..., Block | None]]) -> None:
         if name in reading.forward or any(name in block.terms for block in blocks):
             return
         causes: list[str] = []
-        for offer in offers:
+        for offer in candidates:
             try:
                 if (block := offer(name, reading, options)) is not None:
                     _require_complete(block, reading, blocks, failed)
                     blocks.append(block)
+                    reading.taken |= set(block.terms)
                 break
             except Declined as reason:
                 causes.append(_in_model_terms(str(reason), reading))
@@ -125,9 +135,15 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
         law = next((law for law in laws_in(site["fn"]) if hasattr(law, "offer_moves")), None)
         if law is not None and options.method != "nuts":
             try_offers(name, law.offer_moves())
-    taken = frozenset(name for block in blocks for name in block.terms)
+    # Draws come after those, since their moves depend on which sites are left.
+    draws = {name: law for name, site in reading.sites.items() if (law := drawn_atom(site))}
+    for name, law in draws.items():
+        law.check_site(reading.sites[name])
+        if options.method != "nuts":
+            try_offers(name, offers(law))
+    taken = reading.taken
     for name, site in reading.latents.items():
-        if site["fn"].support.is_discrete:
+        if site["fn"].support.is_discrete and name not in draws:
             try_offers(name, (partial(offer, taken=taken) for offer in DISCRETE_OFFERS))
     owned = {name for block in blocks if block.chooses_level for name in block.sites}
     return _Choice(
@@ -136,6 +152,7 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
         tuple(declined),
         tuple(name for name in reading.latents if reading.parents[name] & reading.foreign),
         tuple(request.jump_site in owned for request in reading.snapshot.requests.values()),
+        tuple(name for name in draws if name not in (*taken, *reading.forward)),
     )
 
 

@@ -56,8 +56,9 @@ def scan_period(num_rows: int) -> int:
     return SCAN_PERIOD if num_rows >= MANY_ROWS else 1
 
 
-def streams(num_values: int) -> bool:
-    return num_values >= STREAMED_SIZE and not on_accelerator()
+def streams(num_values: int, is_conjugate: bool = True) -> bool:
+    """A user's own kernel may be costly, so it pays at any size to skip the slots of no weight."""
+    return (num_values >= STREAMED_SIZE or not is_conjugate) and not on_accelerator()
 
 
 def num_movable(num_rows: int) -> int:

@@ -12,12 +12,13 @@ from numpyro_levy._arrays import Numeric, PyTree, as_float, take
 from numpyro_levy.clustering.atoms import ConjugateAtoms
 from numpyro_levy.clustering.block import ClusteringBlock
 from numpyro_levy.clustering.jumps import Jumps
-from numpyro_levy.clustering.state import Groups, Problem, State, Weights
+from numpyro_levy.clustering.state import Problem, State, Weights
 from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.infer.block import Context, Info, Move
 from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.infer.slots import pack_labels
+from numpyro_levy.mixtures.hierarchy import groups_of
 from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels
 from numpyro_levy.mixtures.rows import KernelRows, conjugate_rows
 from numpyro_levy.random.basic import choose_rows
@@ -56,7 +57,7 @@ class MixtureBlock(ClusteringBlock):
             rows,
             self.capacity,
             snapshot.sites,
-            groups=tuple(_groups(snapshot, name) for name in self.group_names),
+            groups=tuple(groups_of(snapshot, name) for name in self.group_names),
             members=lambda _: jnp.concatenate([part.members for part in parts]),
         )
 
@@ -142,15 +143,3 @@ class CompactBlock(MixtureBlock):
         for number, move in enumerate(super().conclusions()):
             state = move.run(fold_in(key, number), state, problem)[0]
         return draw | super().draws(state)
-
-
-def _groups(snapshot: Snapshot, name: str) -> Groups:
-    """A level's law, with its groups along one axis."""
-    request: Any = snapshot.requests[name]
-    shape = jnp.shape(snapshot.sites[request.jump_site]["value"])[:-1]
-
-    def flat(values: Numeric) -> Numeric:
-        return jnp.broadcast_to(values, shape).reshape(-1) if jnp.ndim(values) else values
-
-    parents = jnp.broadcast_to(request.parent.member_indices(), shape).reshape(-1)
-    return Groups(jax.tree.map(flat, request.levy), parents if request.parent.root else None)

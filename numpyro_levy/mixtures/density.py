@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, TransformedDistribution
 
 from numpyro_levy._arrays import Numeric, PyTree, as_array, as_column, as_float, is_traced
 from numpyro_levy._checks import finite_data, parameter
+from numpyro_levy.core.draw import draws_among
 from numpyro_levy.core.draws import Samples, map_draws, pick_site, run_at
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.recorder import summarized_law
@@ -35,9 +36,12 @@ def map_mixture(
     """function(key, the site with a law of this kind) for each draw. It warns of too low a level."""
 
     def pick(sites: dict[str, Site]) -> Site:
-        return pick_site(
-            sites, site, lambda x: isinstance(summarized_law(x), kind), "InfiniteMixture"
-        )
+        def is_wanted(found: Site) -> bool:
+            law: Any = summarized_law(found)
+            return isinstance(law, kind) and law.is_whole  # type: ignore[attr-defined]
+
+        last_parts = {name: [*parts.values()][-1] for name, parts in draws_among(sites).items()}
+        return pick_site(sites, last_parts.get(site or "", site), is_wanted, "InfiniteMixture")
 
     def at_draw(key: Array, draw: Samples) -> PyTree:
         requests, sites = run_at(model, draw, *call)

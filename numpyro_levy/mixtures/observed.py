@@ -32,6 +32,7 @@ from numpyro_levy._arrays import (
 )
 from numpyro_levy._checks import finite_data, first_offender
 from numpyro_levy.clustering.rows import warn_of_offset
+from numpyro_levy.core.owners import find_owners
 from numpyro_levy.core.recorder import Summarized, summarized_law, without_blanket_mask
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.wrappers import log_prob_within, unmask, unwrap
@@ -39,7 +40,7 @@ from numpyro_levy.infer.block import Declined
 from numpyro_levy.infer.model import is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.measures.pytree import AttributeTree
-from numpyro_levy.random.basic import choose_rows, log_gamma
+from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import key_from_digits
 from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
@@ -65,15 +66,8 @@ class MixtureLaw(Summarized):
     def summaries(self, sites: list[Site]) -> dict[str, Array]:
         return summarize_sites(sites)
 
-    def prior_summaries(self, sites: list[Site]) -> dict[str, Array]:
-        found, g = self.summaries(sites), self.g
-        if not found or g.root or g.batch_shape:
-            return found
-        size = sum(ObservedMixture(without_blanket_mask(site)).num_units for site in sites)
-        log_total = jax.nn.logsumexp(jnp.append(g.log_jumps, g.log_remainder))
-        return found | {
-            "log_u": log_gamma(key_from_digits(log_total[None]), as_float(size)) - log_total
-        }
+    def count_units(self, site: Site) -> int:
+        return ObservedMixture(without_blanket_mask(site)).num_units
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
         return draw_num_clusters(key, list(map(ObservedMixture, sites)))
@@ -287,7 +281,7 @@ class ObservedMixture(AttributeTree):
     def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
         """Each unit under its own atom."""
         if self.mixture.closure_shape:
-            return self._log_assigned_by_slot(atoms, labels)
+            return self._log_assigned_in_closure(atoms, labels)
 
         def row(atom: PyTree, covariates: Any, data: tuple) -> Array:
             return self._log_prob(self.mixture.row_kernel(atom, covariates), data).reshape(())
@@ -296,6 +290,23 @@ class ObservedMixture(AttributeTree):
         own = take(atoms, labels if subjects is None else labels[subjects])
         data = flatten_rows((self.y, self.flags), len(self.shape), self.shape)
         return self._sum_by_unit(each(own, self.flat_covariates, data)[None])[0]
+
+    def _log_assigned_in_closure(self, atoms: PyTree, labels: Array) -> Array:
+        """The kernel is called once, on atoms with the rows on a last axis, if it keeps those apart."""
+
+        def log_rows(by_row: PyTree) -> Array:
+            atom = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), by_row)
+            return self._log_prob(self.mixture.kernel(atom), (self.y, self.flags))
+
+        subjects = self.mixture.subjects
+        by_row = take(atoms, labels if subjects is None else labels[subjects])
+        try:
+            owners = find_owners(log_rows, by_row)
+        except (TypeError, ValueError, IndexError, AssertionError):  # as X @ atom + … may raise
+            return self._log_assigned_by_slot(atoms, labels)
+        if is_traced(owners) or not np.array_equal(owners, np.arange(math.prod(self.shape))):
+            return self._log_assigned_by_slot(atoms, labels)
+        return self._sum_by_unit(log_rows(by_row)[None])[0]
 
     def _log_assigned_by_slot(self, atoms: PyTree, labels: Array) -> Array:
         """A kernel that closes over all rows scores them all, so only occupied slots are visited."""

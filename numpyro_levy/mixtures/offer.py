@@ -13,7 +13,6 @@ from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
 from numpyro_levy.clustering.documents import DocumentWeights
-from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
 from numpyro_levy.clustering.labels import (
     AllAtOnce,
     OneAtATime,
@@ -22,17 +21,16 @@ from numpyro_levy.clustering.labels import (
     SequentialSplits,
 )
 from numpyro_levy.clustering.shared import CovarianceMove, ShiftsMove
-from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.clustering.words import WordAtoms, WordByWord, from_random_topics
 from numpyro_levy.core.random_measure import ReweightedMeasure
 from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Declined, Options, offers
-from numpyro_levy.infer.measure_block import claim_measure
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.mixtures.block import CompactBlock, MixtureBlock
+from numpyro_levy.mixtures.hierarchy import claim_hierarchy, weights_for
 from numpyro_levy.mixtures.mixture import InfiniteMixture
 from numpyro_levy.mixtures.observed import (
     CENSORED_TOLERANCE,
@@ -114,7 +112,7 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         "atoms": atoms,
         "is_finite": root.is_finite and root.keep,
         "vouched": (root.jump_site, *(name for name, _ in atoms.shared)),
-        "weights": _weights(mixture, reading, options),
+        "weights": weights_for(root, groups, reading, options),
         **seating,
     }
     if not plate_shape and options.compact and isinstance(atoms, WordAtoms):
@@ -141,17 +139,13 @@ def _read(name: str, reading: Reading) -> _Mixture:
     for site in map(reading.sites.get, reading.forward):
         if site and site["name"].endswith("_unobserved") and (law := mixture_of(site)) is not None:
             law.check_site(site)
-    measures = [claim_measure(reading, g.name)]
-    while measures[0].parent is not None:
-        measures.insert(0, claim_measure(reading, measures[0].parent.name))
+    measures = claim_hierarchy(reading, g.name)
     own = [site for measure in measures for site in measure.site_laws]
     likelihoods = reading.children(own)
     parts = [read_likelihood(reading, other, [g.name], own) for other in likelihoods]
     root, *groups = measures
     if name not in likelihoods:
         raise Declined(f'"{name}" does not depend on the sites of its measure')
-    if root.located:
-        raise Declined(f'crm("{root.prefix}") depends on the atom')
     return _Mixture(root, groups, parts, jnp.shape(reading.sites[root.jump_site]["value"])[:-1])
 
 
@@ -180,24 +174,6 @@ def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms
     has_own_rows = all(part.units is None for part in mixture.parts)
     kinds = (CovarianceMove, ShiftsMove) if has_own_rows else (CovarianceMove,)
     return ConjugateAtoms.of(reading, options, root, mixture.num_rows, sources["data"], kinds)
-
-
-def _weights(mixture: _Mixture, reading: Reading, options: Options) -> FlatWeights:
-    if not mixture.groups:
-        return FlatWeights(on_one_cpu=options.on_one_cpu)
-    if reading.foreign or any(jnp.ndim(group.levy.discount) for group in mixture.groups):
-        raise Declined(
-            "a hierarchy's moves need one discount for each level, and cannot be a block of Gibbs"
-        )
-    if not mixture.is_tilted_gamma:
-        raise Declined("a hierarchy's moves need a generalised gamma root")
-    if mixture.root.keep and not all(group.keep for group in mixture.groups):
-        raise Declined("the root keeps its remainder and the groups drop theirs")
-    tiers = tuple(
-        Tier(g.prefix, jnp.shape(reading.sites[g.jump_site]["value"])[:-1], g.keep, g.law.is_gamma)
-        for g in mixture.groups
-    )
-    return HierarchicalWeights(on_one_cpu=options.on_one_cpu, tiers=tiers, keep=mixture.root.keep)
 
 
 def _is_corpus(mixture: _Mixture, options: Options) -> bool:
@@ -253,7 +229,8 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
         if options.split_merge or not is_small_and_scalar:
             splits = SequentialSplits(passes)
     else:
-        labels = AllAtOnce(streams=policy.streams(mixture.num_rows * math.prod(first.event_shape)))
+        num_values = mixture.num_rows * math.prod(first.event_shape)
+        labels = AllAtOnce(streams=policy.streams(num_values, mixture.is_conjugate))
         method, sweeps = "conditional", options.sweeps_for(n)
         choices = ["all labels move at once" + (", a cluster at a time" if labels.streams else "")]
         if mixture.is_conjugate and len(mixture.groups) <= 1:

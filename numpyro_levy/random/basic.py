@@ -122,20 +122,17 @@ def _choose_in_turn(uniform: Array, weights: Array) -> Array:
 def choose_streaming(
     key: Array, rows: Array, count: Array, logits_of: Callable[[Array], Array], fallback: Array
 ) -> Array:
-    """`choose_rows` that computes each row's logits twice and never stores them all.
+    """`choose_rows` among the first `count` entries of `rows`, whose logits are never all stored.
 
-    It returns one of the first `count` entries of `rows`, or `fallback` where rounding leaves the
-    sum short of 1.
+    Each row in turn replaces the choice so far, with its share of the weight so far. Where no row has
+    any weight, the result is `fallback`.
     """
-    start = jnp.full(fallback.shape, -jnp.inf)
-    log_total = lax.fori_loop(
-        0, count, lambda i, total: jnp.logaddexp(total, logits_of(rows[i])), start
-    )
 
-    # What is left of the uniform, and once that is used up, -1 less the row that did it.
-    def advance(i: Array, state: Array) -> Array:
-        left = state - jnp.exp(logits_of(rows[i]) - log_total)
-        return jnp.where(state < 0, state, jnp.where(left < 0, -1.0 - rows[i], left))
+    def advance(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen, log_total = state
+        logits = logits_of(rows[i])
+        log_total = jnp.logaddexp(log_total, logits)
+        replaces = open_uniform(key, fallback.shape, i) < jnp.exp(logits - log_total)
+        return jnp.where(replaces, rows[i].astype(fallback.dtype), chosen), log_total
 
-    state = lax.fori_loop(0, count, advance, open_uniform(key, fallback.shape))
-    return jnp.where(state < 0, (-1 - state).astype(fallback.dtype), fallback)
+    return lax.fori_loop(0, count, advance, (fallback, jnp.full(fallback.shape, -jnp.inf)))[0]

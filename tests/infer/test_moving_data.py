@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import numpyro_levy as nl
 from numpyro_levy.clustering import rows
+from numpyro_levy.core.owners import is_elementwise
 from numpyro_levy.fits.table.model import Layout, default_model
-from numpyro_levy.infer.elementwise import is_elementwise
 from tests.helpers import assert_mean, run
 
 Y = np.array([4, 5, 7, 9, 12])
