@@ -17,6 +17,7 @@ from numpyro_levy.clustering.state import (
     Problem,
     State,
 )
+from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
@@ -50,10 +51,7 @@ class SlicedAtoms:
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
         """The density of the data given the partition, with the empty slots integrated out."""
-        # Unused slots hold a copy of an occupied atom, so that their gradients stay finite.
-        is_occupied = state.sizes > 0
-        slots = jnp.where(is_occupied, jnp.arange(state.num_slots), jnp.argmax(is_occupied))
-        atoms = take(state.atoms.values, slots)
+        is_occupied, atoms = state.sizes > 0, occupied_atoms(state)
 
         def log_evidence(problem: Problem) -> Array:
             total = jnp.where(is_occupied, problem.base.log_prob(atoms), 0.0).sum()
@@ -109,6 +107,19 @@ class ConjugateAtoms(SlicedAtoms):
         return lambda problem: problem.rows.base.log_evidence(clusters).sum()
 
 
+def occupied_atoms(state: State) -> PyTree:
+    """Unused slots hold a copy of an occupied atom, so that their gradients stay finite."""
+    is_occupied = state.sizes > 0
+    slots = jnp.where(is_occupied, jnp.arange(state.num_slots), jnp.argmax(is_occupied))
+    return take(state.atoms.values, slots)
+
+
+def num_following(base: AtomLaw) -> int:
+    """The coordinates that can follow the general sites: all, unless their meaning moves too."""
+    is_continuous = not any(part.support.is_discrete for part in base.parts.values())
+    return sum(base.coordinate_counts) if is_continuous and base.has_fixed_support else 0
+
+
 def _sliced_atoms(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     """Each occupied atom given its observations, by slice sampling."""
 
@@ -116,7 +127,7 @@ def _sliced_atoms(key: Array, state: State, problem: Problem) -> tuple[State, In
         each = problem.rows.log_assigned(atoms, state.labels)
         return cluster_sums(each, state.labels, state.num_slots)
 
-    atoms = slice_atoms(key, problem.base, state.atoms.values, state.sizes > 0, log_likelihood)
+    atoms = slice_atoms(key, problem.base, state.atoms.values, state.sizes, log_likelihood)
     return state.with_atoms(atoms), Info()
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.random import split
 
 from numpyro_levy._arrays import Numeric, PyTree
-from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
+from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms, occupied_atoms
 from numpyro_levy.clustering.imputation import filled, first_imputations, missing_cells
 from numpyro_levy.clustering.labels import AllAtOnce, ReversibleJumps, ScanSplits, SequentialSplits
 from numpyro_levy.clustering.rows import ConjugateRows
@@ -240,6 +240,18 @@ class ClusteringBlock(MeasureBlock):
             return total + self.log_jacobian(snapshot) + snapshot.log_prob(state.atoms.shared)
 
         return log_marginal
+
+    def mean_atom(self, state: State, now: Snapshot) -> Array:
+        rows = now.requests[self.name].base.unconstrain(state.atoms.values)
+        sizes = state.sizes[:, None]
+        return jnp.where(sizes > 0, sizes * rows, 0.0).sum(0) / jnp.maximum(sizes.sum(), 1)
+
+    def shifted(self, state: State, now: Snapshot, shift: Array) -> tuple[State, Array]:
+        base = now.requests[self.name].base
+        rows = base.unconstrain(occupied_atoms(state))
+        atoms, log_density = base.constrain(rows + shift)
+        log_jacobians = jnp.where(state.sizes > 0, log_density - base.log_prob(atoms), 0.0)
+        return state.with_atoms(atoms), log_jacobians.sum()
 
     def slots(self, state: State) -> Slots:
         return Slots(state.labels, state.atoms.values, *state.weights.root)

@@ -18,7 +18,7 @@ from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sizes
 
 # A jump is cheap beside slicing the atoms, so a sweep makes several.
-JUMPS_PER_SWEEP = 4
+JUMPS_PER_SWEEP = 8
 # The gap between two halves of an atom, in interquartile ranges of the base. No one scale suits
 # both tight clusters and wide ones, so each coordinate takes one of these at random.
 GAP_SCALES = np.geomspace(1 / 300, 1, 6)

@@ -12,7 +12,7 @@ from jax.random import split
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
-from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if_possible
+from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if_possible, is_traced
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
 from numpyro_levy.measures.pytree import AttributeTree
@@ -103,6 +103,16 @@ class AtomLaw(AttributeTree):
             self.unconstrain(self.pool(32)), jnp.array([0.25, 0.75]), axis=0, method="nearest"
         )
         return jnp.where((high > low) & jnp.isfinite(high - low), high - low, 1.0)
+
+    @property
+    def coordinate_counts(self) -> list[int]:
+        """The number of real coordinates of each part."""
+        shapes = (biject_to(x.support).inverse_shape(x.event_shape) for x in self.parts.values())
+        return [math.prod(shape) for shape in shapes]
+
+    @property
+    def has_fixed_support(self) -> bool:
+        return not is_traced([part.support for part in self.parts.values()])
 
     def unconstrain(self, atoms: PyTree) -> Array:
         """One row of real coordinates for each atom."""

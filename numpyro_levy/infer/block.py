@@ -116,6 +116,8 @@ class Block:
     chooses_level: bool = True
     # Whether it has a :meth:`joint`.
     moves_jointly: bool = False
+    # The size of its :meth:`mean_atom`, or 0 if its atoms do not follow the general sites.
+    num_following: int = 0
     method: str = "conditional"
     sweeps: int = 1
     overflow_message: str = ""
@@ -204,6 +206,14 @@ class Block:
 
     def joint(self, key: Array, state: PyTree, now: Snapshot) -> Joint:
         """What a Hamiltonian move takes along, after the general sites have been sliced."""
+        raise NotImplementedError
+
+    def mean_atom(self, state: PyTree, now: Snapshot) -> Array:
+        """The units' mean atom, in the real coordinates that :meth:`shifted` moves."""
+        raise NotImplementedError
+
+    def shifted(self, state: PyTree, now: Snapshot, shift: Array) -> tuple[PyTree, Array]:
+        """The state with all its atoms shifted, and the log Jacobian of that."""
         raise NotImplementedError
 
     def completions(self) -> tuple[Move, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Block
 from numpyro_levy.infer.general import GeneralMove
 from numpyro_levy.infer.model import Model
@@ -42,6 +43,12 @@ class Plan:
         """The blocks that also move together with the sliced sites."""
         is_sliced = self.general.size and self.general.name == "slice"
         return tuple(block for block in self.blocks if block.moves_jointly and is_sliced)
+
+    @property
+    def following_blocks(self) -> tuple[Block, ...]:
+        """The blocks whose atoms the general move carries along."""
+        is_learnable = 0 < self.general.size <= policy.MAX_ALIGNED
+        return tuple(block for block in self.blocks if block.num_following and is_learnable)
 
     @property
     def compact_blocks(self) -> tuple[Any, ...]:

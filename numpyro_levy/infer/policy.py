@@ -9,6 +9,8 @@ import numpy as np
 
 # Slicing costs some five evaluations a scalar. Beyond this many, a NUTS trajectory is cheaper.
 MAX_SLICED = 8
+# A warm-up of a few hundred sweeps cannot learn the covariance of more scalars than this.
+MAX_ALIGNED = 32
 # On one CPU, seating the rows in turn costs about as much as drawing all labels at once, and mixes
 # far better. Past this many rows, its random reads miss the processor's cache.
 MAX_SEATED_ROWS = 200_000

@@ -3,15 +3,18 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy.core.foresight import stand_in
+from numpyro_levy.infer.alignment import Alignment
 from numpyro_levy.infer.block import Block, Context, Move
 from numpyro_levy.infer.general import GeneralState
 from numpyro_levy.infer.hamiltonian import FIRST_STEP_SIZE, adapted_step_size, hamiltonian_step
@@ -34,6 +37,10 @@ class Chain(NamedTuple):
     overflows: Values
     # The step size of each block's Hamiltonian move, if it has one.
     step_sizes: Values
+    alignment: Alignment | None
+
+    def at(self, coordinates: Values) -> "Chain":
+        return self._replace(general=self.general._replace(coordinates=coordinates))
 
 
 class Sweeper(NamedTuple):
@@ -58,6 +65,7 @@ class Sweeper(NamedTuple):
             info |= {f"{block.name}_{move.name}": jnp.zeros(()) for move in block.all_moves}
         info |= {f"{block.name}_hamiltonian": jnp.zeros(()) for block in plan.joint_blocks}
         wanted = getattr(strategy, "keywords", {}).get("values", {})  # those of `init_to_value`
+        following = sum(block.num_following for block in plan.following_blocks)
         return Chain(
             {
                 b.name: b.moved_to(b.start(fold_in(block_key, i), snapshot), wanted)
@@ -68,6 +76,7 @@ class Sweeper(NamedTuple):
             info,
             {block.name: jnp.array(False) for block in plan.blocks},
             {block.name: as_float(FIRST_STEP_SIZE) for block in plan.joint_blocks},
+            Alignment.first(plan.general.size + following) if following else None,
         )
 
     def snapshot(
@@ -106,9 +115,11 @@ class Sweeper(NamedTuple):
         chain = self._run(keys(0), chain, iteration, lambda block: block.conclusions())
         return self._draw_forward(keys(0), chain)
 
-    def _log_target(self, chain: Chain, but: Block | None = None) -> Callable[[Snapshot], Array]:
+    def _log_target(
+        self, chain: Chain, but: Block | None = None, now: Snapshot | None = None
+    ) -> Callable[[Snapshot], Array]:
         """The density that the chain targets between a sweep's moves and its completions."""
-        now = self.snapshot(chain)
+        now = now or self.snapshot(chain)
         others = (block for block in self.plan.blocks if block is not but)
         marginals = [block.marginal(chain.blocks[block.name], now) for block in others]
         return lambda snapshot: sum(
@@ -150,28 +161,60 @@ class Sweeper(NamedTuple):
     def _run_general(self, keys: Keys, chain: Chain, sweep: Array) -> Chain:
         if not self.plan.general.size:
             return chain
-        log_target = self._log_target(chain)
-
-        def log_density(coordinates: Values) -> Array:
-            moved = chain._replace(general=chain.general._replace(coordinates=coordinates))
-            return log_target(self.snapshot(moved))
-
         warmup = self.num_warmup * self.plan.sweeps
-        general, info = self.plan.general.run(next(keys), chain.general, log_density, sweep, warmup)
+        run = partial(self.plan.general.run, next(keys), sweep=sweep, warmup=warmup)
+        if chain.alignment is None:
+            log_target = self._log_target(chain)
+            general, info = run(chain.general, lambda x: log_target(self.snapshot(chain.at(x))))
+            chain = chain._replace(general=general)
+        else:
+            chain, info = self._run_aligned(run, chain, chain.alignment)
+            chain = self._learn_alignment(chain, sweep, sweep < warmup)
         if "nuts_diverging" in info:  # A draw diverged if any of its sweeps did.
             earlier = chain.info["nuts_diverging"] * (sweep % self.plan.sweeps > 0)
             info["nuts_diverging"] = jnp.maximum(info["nuts_diverging"], earlier)
-        return chain._replace(general=general, info=chain.info | info)
+        return chain._replace(info=chain.info | info)
+
+    def _run_aligned(
+        self, run: Callable[..., tuple[GeneralState, Values]], chain: Chain, alignment: Alignment
+    ) -> tuple[Chain, Values]:
+        """The general move along the learned directions."""
+        now, (point, unravel) = self.snapshot(chain), ravel_pytree(chain.general.coordinates)
+        # NUTS learns the variances of its coordinates, which therefore must stay the same.
+        to_steps, to_point, to_shift = alignment.maps(len(point), self.plan.general.name == "slice")
+        first = to_steps @ point
+
+        def moved(coordinates: Values) -> tuple[Chain, Array]:
+            steps = ravel_pytree(coordinates)[0] - first
+            shift, states, log_jacobian = to_shift @ steps, dict(chain.blocks), jnp.zeros(())
+            for block in self.plan.following_blocks:
+                own, shift = shift[: block.num_following], shift[block.num_following :]
+                states[block.name], log_own = block.shifted(states[block.name], now, own)
+                log_jacobian += log_own
+            return chain.at(unravel(point + to_point @ steps))._replace(blocks=states), log_jacobian
+
+        def log_density(coordinates: Values) -> Array:
+            trial, log_jacobian = moved(coordinates)
+            return self._log_target(trial, now=now)(self.snapshot(trial)) + log_jacobian
+
+        general, info = run(chain.general._replace(coordinates=unravel(first)), log_density)
+        chain = moved(general.coordinates)[0]
+        return chain._replace(general=chain.general._replace(tuning=general.tuning)), info
+
+    def _learn_alignment(self, chain: Chain, sweep: Array, is_adapting: Array) -> Chain:
+        def learn(alignment: Alignment) -> Alignment:
+            now = self.snapshot(chain)
+            means = [b.mean_atom(chain.blocks[b.name], now) for b in self.plan.following_blocks]
+            return alignment.having_seen(ravel_pytree((chain.general.coordinates, means))[0], sweep)
+
+        return chain._replace(alignment=lax.cond(is_adapting, learn, lambda x: x, chain.alignment))
 
     def _run_joint(self, keys: Keys, chain: Chain, iteration: Array, block: Block) -> Chain:
         joint = block.joint(next(keys), chain.blocks[block.name], self.snapshot(chain))
         log_rest, step_size = self._log_target(chain, but=block), chain.step_sizes[block.name]
 
-        def at(coordinates: Values) -> Chain:
-            return chain._replace(general=chain.general._replace(coordinates=coordinates))
-
         def log_density(point: tuple[Values, PyTree]) -> Array:
-            snapshot = self.snapshot(at(point[0]))
+            snapshot = self.snapshot(chain.at(point[0]))
             return log_rest(snapshot) + joint.log_density(snapshot, point[1])
 
         start = (chain.general.coordinates, joint.point)
@@ -185,7 +228,7 @@ class Sweeper(NamedTuple):
                 stacklevel=2,
             )
             return chain
-        moved, is_adapting = at(end[0]), iteration < self.num_warmup
+        moved, is_adapting = chain.at(end[0]), iteration < self.num_warmup
         step_size = jnp.where(is_adapting, adapted_step_size(step_size, chance), step_size)
         state = joint.restore(next(keys), self.snapshot(moved), end[1])
         return moved._replace(

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.random import fold_in
 
 from numpyro_levy._arrays import PyTree, flatten_rows, is_traced, take
-from numpyro_levy.clustering.atoms import SlicedAtoms
+from numpyro_levy.clustering.atoms import SlicedAtoms, num_following
 from numpyro_levy.clustering.block import ClusteringBlock
 from numpyro_levy.clustering.labels import AllAtOnce, ReversibleJumps
 from numpyro_levy.clustering.start import from_seeds
@@ -243,6 +243,7 @@ def offer_draws(name: str, reading: Reading, options: Options) -> DrawBlock:
         "is_finite": root.is_finite and root.keep,
         "weights": weights_for(root, groups, reading, options),
         "first_labels": from_seeds,
+        "num_following": num_following(root.base),
     }
     block = DrawBlock(
         **fields,

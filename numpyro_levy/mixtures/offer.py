@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from numpyro_levy._arrays import Shape
 from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
-from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
+from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms, num_following
 from numpyro_levy.clustering.documents import DocumentWeights
 from numpyro_levy.clustering.labels import (
     AllAtOnce,
@@ -115,6 +115,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         "weights": weights_for(root, groups, reading, options),
         **seating,
     }
+    if atoms.data_move and not mixture.is_conjugate:
+        fields["num_following"] = num_following(root.base)
     if not plate_shape and options.compact and isinstance(atoms, WordAtoms):
         fields["weights"] = DocumentWeights(**vars(fields["weights"]))
         return CompactBlock(**fields)

@@ -62,7 +62,7 @@ def sweep_coordinates(
     key: Array, log_density: Callable[[Array], Array], x: Array, width: Numeric
 ) -> Array:
     """Slice each coordinate of the last axis in turn. `log_density` reduces that axis."""
-    widths = jnp.broadcast_to(width, x.shape[-1:])
+    widths = jnp.broadcast_to(width, x.shape)
 
     def update(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, known = state
@@ -71,7 +71,7 @@ def sweep_coordinates(
             return log_density(x.at[..., index].set(value))
 
         moved, known = _slice(
-            fold_in(key, index), along, x[..., index], widths[index], known, index > 0
+            fold_in(key, index), along, x[..., index], widths[..., index], known, index > 0
         )
         return x.at[..., index].set(moved), known
 
