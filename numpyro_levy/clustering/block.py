@@ -23,7 +23,7 @@ from numpyro_levy.clustering.state import (
     State,
 )
 from numpyro_levy.clustering.weights import FlatWeights
-from numpyro_levy.infer.block import Context, Info, Move, Options
+from numpyro_levy.infer.block import Context, Info, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.infer.slots import Slots
@@ -113,11 +113,11 @@ class ClusteringBlock(MeasureBlock):
             pairs.append((alone[:size].sum(), assumed))
         return pairs
 
-    def log_prior(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_prior(self, snapshot: Snapshot, values: Values) -> Terms:
         """The density that the moves assume for the atoms, and for the masses of any groups."""
         problem, g = self.problem(snapshot), self.measure_at(snapshot, values)
-        total = jnp.sum(problem.base.log_prob(g.stored_atoms))
-        return total + self.weights.log_prior(problem, values[f"{self.name}_log_jumps"], values)
+        terms = self.atom_terms(problem.base, g.stored_atoms)
+        return terms | self.weights.log_prior(problem, values[f"{self.name}_log_jumps"], values)
 
     def data(self, state: State, context: Context) -> Problem:
         problem = self.problem(context.snapshot)

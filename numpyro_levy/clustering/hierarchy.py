@@ -17,7 +17,6 @@ from jax.random import split
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from numpyro_levy._arrays import (
-    Numeric,
     PyTree,
     Shape,
     as_float,
@@ -53,7 +52,7 @@ from numpyro_levy.clustering.urns import GroupHalves, GroupUrn
 from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.distributions.shared_jumps import SharedJumps
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Info, Move, Options
+from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.random.basic import log_beta_pair, log_gamma
 from numpyro_levy.random.bits import standard_normal
@@ -298,14 +297,16 @@ class HierarchicalWeights(FlatWeights):
 
         return log_density
 
-    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
-        total, above = as_float(0.0), log_root
+    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Terms:
+        terms: Terms = {}
+        above = log_root
         for tier, groups in zip(self.tiers, problem.groups, strict=True):
             own = values[f"{tier.name}_log_jumps"]
             own = own.reshape(-1, own.shape[-1])
             log_base = log_bases(groups, jax.nn.log_softmax(above), len(own))[0]
-            total, above = total + SharedJumps(groups.levy, log_base).log_prob(own).sum(), own
-        return total
+            terms[f"{tier.name}_log_jumps"] = SharedJumps(groups.levy, log_base).log_prob(own).sum()
+            above = own
+        return terms
 
     def log_masses(self, state: State, problem: Problem, slots: Array, units: Any) -> Array:
         members = problem.members(state.labels)[units]

@@ -11,7 +11,7 @@ from jax import Array
 from jax.random import split
 from jax.scipy.special import gammaln
 
-from numpyro_levy._arrays import Numeric, PyTree, as_float
+from numpyro_levy._arrays import PyTree, as_float
 from numpyro_levy._native import Index, count_labels, natively, read
 from numpyro_levy.clustering.collapsed import longest_sum, seat_rows
 from numpyro_levy.clustering.jumps import (
@@ -34,7 +34,7 @@ from numpyro_levy.clustering.state import (
 )
 from numpyro_levy.clustering.urns import FlatHalves, FlatUrn
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Info, Move, Options
+from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.special.elementary import log_beta, log_rising
@@ -128,9 +128,9 @@ class FlatWeights:
         sizes = state.sizes
         return lambda problem: log_partition_density(problem.levy, sizes, state.weights.root)
 
-    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Numeric:
+    def log_prior(self, problem: Problem, log_root: Array, values: Values) -> Terms:
         """The density of the sites of :meth:`values`, given the root's."""
-        return 0.0
+        return {}
 
     def log_masses(self, state: State, problem: Problem, slots: Array, units: Any) -> Array:
         """The log weights of these slots for these units, up to a term for each unit."""

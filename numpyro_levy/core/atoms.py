@@ -20,6 +20,10 @@ from numpyro_levy.special.quadrature import sobol_points
 
 # The remainder of a measure is spread over this many fixed points where no closed form exists.
 POOL_SIZE = 256
+NESTED_FORM = (
+    "To cluster groups by their distributions, draw a plate of measures g on one root, and a "
+    'Categorical "chosen" for each group. Then observe InfiniteMixture(g[chosen[group]]).'
+)
 
 
 class AtomLaw(AttributeTree):
@@ -27,6 +31,10 @@ class AtomLaw(AttributeTree):
 
     def __init__(self, base: Distribution | dict[str, Distribution]) -> None:
         parts = base if isinstance(base, dict) else {"": base}
+        if any(hasattr(part, "log_jumps") for part in parts.values()):
+            raise TypeError(
+                f"The base holds a random measure, which cannot be an atom. {NESTED_FORM}"
+            )
         if not parts or not all(isinstance(part, Distribution) for part in parts.values()):
             raise TypeError(f"base = {base!r}: give a NumPyro distribution, or a dict of them.")
         self.was_batched = any(part.batch_shape for part in parts.values())

@@ -12,7 +12,7 @@ from numpyro.primitives import apply_stack
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy._checks import choice, count, parameter
-from numpyro_levy.core.atoms import AtomLaw
+from numpyro_levy.core.atoms import NESTED_FORM, AtomLaw
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.request import Request
 from numpyro_levy.distributions.exchangeable_jumps import ExchangeableJumps, log_dropped_means
@@ -123,7 +123,7 @@ def _draw_on_parent(request: Request, parent: RandomMeasure) -> RandomMeasure:
         raise ValueError(
             f'The base of crm("{request.name}") is a measure of batch shape {parent.batch_shape}, '
             "whose members have atoms of their own. Draw one root measure outside the plates, so "
-            "that the groups share it."
+            f"that the groups share it. {NESTED_FORM}"
         )
     shares = parent.normalize()
     keep = request.keep = request.keep and shares.log_rest is not None

@@ -13,7 +13,7 @@ from numpyro_levy._arrays import PyTree, Shape, as_float, is_traced
 from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.owners import SEVERAL, find_owners
 from numpyro_levy.core.request import Site
-from numpyro_levy.distributions.wrappers import log_prob_within
+from numpyro_levy.distributions.wrappers import log_prob_within, unmask
 from numpyro_levy.special.sums import cluster_sums
 
 Values = dict[str, Array]
@@ -47,10 +47,15 @@ def site_values(draws: tuple[Draw, ...], by_unit: PyTree) -> Values:
 
 
 def log_elements(site: Site) -> Array:
-    """A site's log density before it is summed."""
+    """A site's log density before it is summed, also over the axes that `to_event` has joined."""
+    law, scale = site["fn"], 1.0 if site["scale"] is None else as_float(site["scale"])
+    inner, present = unmask(law)
+    if joined := law.event_dim - inner.event_dim:
+        law = inner.expand(law.shape()[: len(law.shape()) - inner.event_dim])
+        law = law if present is None else law.mask(present)
+        scale = jnp.reshape(scale, jnp.shape(scale) + (1,) * joined)
     extra = [site["intermediates"]] if site["intermediates"] and site["is_observed"] else []
-    logs = as_float(log_prob_within(site["fn"], site["value"], *extra))
-    return logs if site["scale"] is None else site["scale"] * logs
+    return scale * as_float(log_prob_within(law, site["value"], *extra))
 
 
 class Units(NamedTuple):

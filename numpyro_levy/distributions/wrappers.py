@@ -15,9 +15,20 @@ from numpyro.distributions import (
 from numpyro_levy._arrays import array_module, is_traced
 
 
+class ExpandedWithCdf(ExpandedDistribution):
+    """NumPyro expands the base of a transform that varies by row, and its own class drops `cdf`."""
+
+    def cdf(self, value: Any) -> Array:
+        found = self.base_dist.cdf(value)
+        return jnp.broadcast_to(found, jnp.broadcast_shapes(found.shape, self.batch_shape))
+
+    def expand(self, batch_shape: tuple[int, ...]) -> Distribution:
+        return ExpandedWithCdf(self, tuple(batch_shape))
+
+
 def unwrap(law: Distribution) -> Distribution:
     """The distribution inside `expand` and `to_event`. A subclass of those might do anything."""
-    while type(law) in (ExpandedDistribution, Independent):
+    while type(law) in (ExpandedDistribution, ExpandedWithCdf, Independent):
         law = law.base_dist
     return law
 

@@ -93,7 +93,7 @@ def _toggle(problem: Problem, loadings: Array, place: Array, other: Array) -> tu
     """A 0/1 column becomes its exclusive or with `other`. Also what that adds to the log posterior."""
     rest, old = Weights.given(problem, loadings.at[:, place].set(0.0)), loadings[:, place]
     new = jnp.abs(old - other)
-    gains = rest.gain(rest.residuals(), jnp.stack([new, old]) * problem.weight_scale[place])
+    gains = rest.gain(rest.residuals(), jnp.stack([new, old]), place)
     change = gains[0] - gains[1] + problem.log_rate(new) - problem.log_rate(old)
     return loadings.at[:, place].set(new), jnp.where(new.any(), change, -jnp.inf)
 
@@ -141,7 +141,7 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
     )
     by_prior = log_prior - jnp.log(new_feature_rates(levy, rows).sum())
     log_proposal = jnp.logaddexp(by_prior, fitted.log_prob(column)) - jnp.log(2.0)
-    gain = rest.gain(residuals, column[None] * problem.weight_scale[slot])[0]
+    gain = rest.gain(residuals, column[None], slot)[0]
     log_ratio = gain + log_prior - jnp.log(others + 1.0) - log_proposal
 
     larger, is_valid = smaller.at[:, slot].set(column), column.any()

@@ -24,7 +24,7 @@ from numpyro_levy.features.linear_gaussian import (
     rescale,
     update_entries,
 )
-from numpyro_levy.infer.block import Block, Context, Info, Move, changed_share
+from numpyro_levy.infer.block import Block, Context, Info, Move, Terms, changed_share
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.random.bits import open_uniform, standard_normal
 from numpyro_levy.random.slice import slice_step
@@ -59,8 +59,15 @@ class Features(NamedTuple):
 class Scales(NamedTuple):
     # It broadcasts against Y.
     noise: Array
+    # The standard deviation of A's prior is its feature's times its column's.
     weights: Array
+    columns: Array
+    # The mean of A's prior, which broadcasts against A.
+    centre: Array
     slab: Any
+
+    def standardized(self, weights: Array) -> Array:
+        return (weights - self.centre) / (self.weights[:, None] * self.columns)
 
 
 class Data(NamedTuple):
@@ -91,11 +98,15 @@ class Data(NamedTuple):
         )
 
     def problem(self, state: Features) -> Problem:
-        noise, weights, slab = self.scales(state.own)
+        """Each column of Y and of A is in units of that column's scale."""
+        noise, weights, columns, centre, slab = self.scales(state.own)
         by_row = jnp.broadcast_to(self.power / noise[:, 0] ** 2, len(self.y))
+        by_column = (columns * noise[0, 0] / noise[0]) ** 2
         levy = unwrap(self.snapshot.sites[self.block.name]["fn"]).levy
-        y = state.completed - self.mean(state.own)
-        return Problem(levy, y, by_row, (noise[0, 0] / noise[0]) ** 2, weights, slab)
+        y = (state.completed - self.mean(state.own)) / columns
+        return Problem(
+            levy, y, by_row, by_column, weights, slab, centre / (weights[:, None] * columns)
+        )
 
     def residuals(self, state: Features) -> Array:
         misfit = state.completed - self.mean(state.own) - dot(state.loadings, state.weights)
@@ -127,18 +138,19 @@ def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, 
 def entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """The loadings given the weights, two columns at a time. A slab also rotates and rescales."""
     (entry_key, scale_key), problem = split(key), data.problem(state)
-    loadings, weights = update_entries(entry_key, problem, state.loadings, state.weights)
+    columns = data.scales(state.own).columns
+    loadings, weights = update_entries(entry_key, problem, state.loadings, state.weights / columns)
     if data.block.slab:
         loadings, weights = rescale(scale_key, problem, loadings, weights)
     rate = changed_share(state.loadings != 0, loadings != 0)
-    return state._replace(loadings=loadings, weights=weights), Info(rate)
+    return state._replace(loadings=loadings, weights=weights * columns), Info(rate)
 
 
 def _log_feature_priors(state: Features, scales: Scales) -> Array:
     """For each feature, of the weights and the slab values that are in use."""
-    is_on, size = state.loadings != 0, state.weights.shape[1]
-    squares = (state.weights**2).sum(1) / scales.weights**2
-    logs = jnp.where(is_on.any(0), -squares / 2 - size * jnp.log(scales.weights), 0.0)
+    log_scales = jnp.log(scales.weights[:, None] * scales.columns)
+    each = -(scales.standardized(state.weights) ** 2) / 2 - log_scales
+    logs = jnp.where(state.loadings.any(0), each.sum(1), 0.0)
     return logs + (scales.slab.log_prob_in_use(state.loadings) if scales.slab else 0.0)
 
 
@@ -177,7 +189,7 @@ def births_and_deaths(key: Array, state: Features, data: Data) -> tuple[Features
                 loadings,
                 split(recombination_key, RECOMBINATIONS_PER_BIRTH),
             )[0]
-        weights = Weights.given(problem, loadings).draw(weight_key)
+        weights = Weights.given(problem, loadings).draw(weight_key) * data.scales(state.own).columns
         return state._replace(loadings=loadings, weights=weights), Info(changed, overflow)
 
     state, info = lax.scan(attempt, state, split(key, BIRTHS_PER_SWEEP))
@@ -197,9 +209,19 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     )
     new = old.ravel() + pull / total + standard_normal(own_key, total.shape) / jnp.sqrt(total)
     if block.is_transposed:
-        means, size = state.weights.mean(1), state.weights.shape[1]
+        shares = jnp.broadcast_to(scales.columns**-2, state.weights.shape[1:])
+        size = shares.sum()
+        means = dot(state.weights - scales.centre, shares / size)
         y = (new + dot(state.loadings, means) - centre)[:, None]
-        of_means = Problem(None, y, spread**-2, jnp.ones(1), scales.weights / size**0.5, None)  # type: ignore[arg-type]
+        of_means = Problem(
+            None,
+            y,
+            spread**-2,
+            jnp.ones(1),
+            scales.weights / size**0.5,
+            None,
+            jnp.zeros((len(means), 1)),
+        )  # type: ignore[arg-type]
         shift = Weights.given(of_means, state.loadings).draw(shift_key)[:, 0] - means
         state, new = (
             state._replace(weights=state.weights + shift[:, None]),
@@ -247,7 +269,8 @@ def own_scales(key: Array, state: Features, data: Data) -> tuple[Features, Info]
 def unused_weights(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """What no feature uses comes from its prior, whose scale may just have moved."""
     (weight_key, slab_key), scales = split(key), data.scales(state.own)
-    fresh = scales.weights[:, None] * standard_normal(weight_key, state.weights.shape)
+    noise = standard_normal(weight_key, state.weights.shape)
+    fresh = scales.centre + scales.weights[:, None] * scales.columns * noise
     state = state._replace(weights=jnp.where(state.loadings.any(0)[:, None], state.weights, fresh))
     if data.block.slab:
         state = state._replace(unused_slab=scales.slab.sample(slab_key, len(state.loadings)))
@@ -303,11 +326,17 @@ class LinearGaussianBlock(Block):
         return unmask(snapshot.sites[self.observed]["fn"])[0]
 
     def scales(self, snapshot: Snapshot, own: Values) -> Scales:
-        site = snapshot.sites[self.weights]
-        whole = jnp.broadcast_to(as_float(unwrap(site["fn"]).scale), jnp.shape(site["value"]))
-        weights = (whole[0] if self.has_features_last else whole[:, 0]) * self._gain(own)
+        law, gain = unwrap(snapshot.sites[self.weights]["fn"]), self._gain(own)
+        scale, centre = (jnp.atleast_2d(as_float(x)) for x in (law.scale, law.loc))
+        if self.has_features_last:
+            scale, centre = scale.T, centre.T
+        room = jnp.shape(snapshot.sites[self.name]["value"])[1]
+        weights = jnp.broadcast_to(scale[:, 0] * gain, room)
         slab = self.slab and _slab_of(snapshot.sites[self.slab])
-        return Scales(self.laid(as_float(self.law(snapshot).scale)), weights, slab)
+        # Features with a slab rotate into each other, which only a centred prior does not mind.
+        centre = jnp.zeros((1, 1)) if slab else centre * gain[:, None]
+        noise = self.laid(as_float(self.law(snapshot).scale))
+        return Scales(noise, weights, scale[0] / scale[0, 0], centre, slab)
 
     def _gain(self, own: Values) -> Any:
         return own[self.gain].ravel() if self.gain else jnp.ones(1)
@@ -338,20 +367,27 @@ class LinearGaussianBlock(Block):
             values[self.name] * (1.0 if slab is None else slab), slab, weights, completed, own
         )
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         data = self._read(snapshot, values)
         state = self._state(values, data.y)
         problem, scales = data.problem(state), data.scales(state.own)
-        noise = jnp.sqrt(data.power / (problem.row_precision[:, None] * problem.column_precision))
+        precision = problem.row_precision[:, None] * problem.column_precision
+        noise = scales.columns * jnp.sqrt(data.power / precision)
         loc = data.mean(state.own) + dot(state.loadings, state.weights)
         cells = norm.logpdf(data.y, loc, noise)
         if self.is_cut:
             law = CutNormal(self.laid(loc), self.laid(noise), self.law(data.snapshot).cutpoints)
             cells = self.laid(law.log_prob(self.laid(data.y)))
         gain = self._gain(state.own)[:, None]
-        total = norm.logpdf(state.weights / gain, 0.0, scales.weights[:, None] / gain).sum()
-        total += scales.slab.log_prob(state.unused_slab).sum() if self.slab else 0.0
-        return total + data.power * jnp.where(data.present, cells, 0.0).sum()
+        spread = scales.weights[:, None] * scales.columns
+        of_weights = norm.logpdf(state.weights / gain, scales.centre / gain, spread / gain)
+        terms: Terms = {
+            self.weights: of_weights.T if self.has_features_last else of_weights,
+            self.observed: self.laid(data.power * jnp.where(data.present, cells, 0.0)),
+        }
+        if self.slab:
+            terms[self.slab] = scales.slab.log_prob(state.unused_slab)
+        return terms
 
     def marginal(self, state: Features, now: Snapshot) -> Callable[[Snapshot], Array]:
         """The gaps, the latent normals and all that no feature uses are integrated out."""

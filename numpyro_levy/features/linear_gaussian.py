@@ -65,6 +65,8 @@ class Problem(NamedTuple):
     # For each feature, the standard deviation of A's prior.
     weight_scale: Array
     slab: Slab | None
+    # The mean of A's prior in those units: features by columns, or by one for all of them.
+    weight_mean: Array
 
     def log_rate(self, column: Array) -> Array:
         return log_column_rate(self.levy, jnp.maximum((column != 0).sum(), 1), len(column))
@@ -87,7 +89,7 @@ class Weights(NamedTuple):
         # Equal columns make the matrix singular to rounding if the noise is tiny.
         ridge = jnp.maximum(1.0, 4 * jnp.finfo(gram.dtype).eps * gram) * jnp.eye(len(pull))
         whitener = invert_lower(cholesky(gram + ridge))
-        whitened = _each(whitener, dot(pull, problem.y) * by_column)
+        whitened = _each(whitener, dot(pull, problem.y) * by_column + problem.weight_mean)
         return cls(problem, scaled, whitener, _each(whitener.mT, whitened))
 
     def draw(self, key: Array) -> Array:
@@ -98,15 +100,16 @@ class Weights(NamedTuple):
     def residuals(self) -> Array:
         return self.problem.y - dot(self.scaled, self.mean)
 
-    def gain(self, residuals: Array, columns: Array) -> Array:
-        """For each further column, in a row of `columns`: what it adds to log p(Y), with A integrated out."""
+    def gain(self, residuals: Array, columns: Array, place: Array) -> Array:
+        """What each row of `columns` adds to log p(Y) as the feature `place`, with A integrated out."""
+        columns, mean = columns * self.problem.weight_scale[place], self.problem.weight_mean[place]
         by_column, pulls = self.problem.column_precision, columns * self.problem.row_precision
         overlaps = jnp.einsum(
             "mjk,ck->cmj", self.whitener, dot(pulls, self.scaled), precision=HIGHEST
         )
         own = (pulls * columns).sum(1, keepdims=True)
         novelty = jnp.maximum(by_column * (own - by_column * (overlaps**2).sum(2)), 0.0)
-        fit = (by_column * dot(pulls, residuals)) ** 2 / (1 + novelty)
+        fit = (by_column * dot(pulls, residuals) + mean) ** 2 / (1 + novelty) - mean**2
         return (fit - jnp.log1p(novelty)).sum(1) / 2
 
 

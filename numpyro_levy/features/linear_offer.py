@@ -98,6 +98,15 @@ def _scale_site(reading: Reading, child: str, size: int, others: frozenset) -> s
     )
 
 
+def _feature_scale(reading: Reading, child: str, room: int, axis: int) -> str | None:
+    """The site that sets one scale along this axis of a normal site, and leaves its mean alone."""
+    law = unmask(reading.sites[child]["fn"])[0]
+    if type(law) is not Normal or (1, 1, *jnp.shape(law.scale))[axis] != room:
+        return None
+    of_mean = reading.sources(lambda x: {"": unmask(x.sites[child]["fn"])[0].loc})[""]
+    return _scale_site(reading, child, room, of_mean)
+
+
 def _further_sites(
     reading: Reading, name: str, observed: str, parts: dict[str, Any], sources: dict[str, frozenset]
 ) -> dict[str, Any]:
@@ -115,8 +124,11 @@ def _further_sites(
         ),
         None,
     )
+    feature_axes = {"weights": -1 if parts["has_features_last"] else -2, "slab": -1}
     scales = [
-        _scale_site(reading, parts[x], room, frozenset()) for x in ("weights", "slab") if parts[x]
+        _feature_scale(reading, parts[part], room, axis)
+        for part, axis in feature_axes.items()
+        if parts[part]
     ]
     noise_size = max(jnp.shape(unmask(reading.sites[observed]["fn"])[0].scale), default=1)
     return {
@@ -133,7 +145,7 @@ def offer_linear_gaussian(name: str, reading: Reading, options: Options, rank: i
     buffet, children = reading.sites[name], reading.children([name])
     unlike = Declined(
         f'the data are not a mean plus "{name}" @ weights, or ("{name}" * values) @ weights, plus '
-        "normal noise, with centred normal weights and values that have one scale for each feature"
+        "normal noise, with normal weights. With values, those and the weights must be centred"
     )
     is_plain = type(unwrap(buffet["fn"])) is IndianBuffet and not is_scaled(buffet)
     is_plain = is_plain and unwrap(buffet["fn"]).effort is None

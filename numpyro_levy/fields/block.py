@@ -22,7 +22,7 @@ from numpyro_levy.fields.moves import Pattern
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
 from numpyro_levy.fields.turn_block import offer_turns
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Block, Context, Declined, Joint, Move, Options, offers
+from numpyro_levy.infer.block import Block, Context, Declined, Joint, Move, Options, Terms, offers
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
@@ -71,7 +71,7 @@ class FieldBlock(MeasureBlock):
     def data(self, state: Slots, context: Context) -> Pattern:
         return self.pattern(context.snapshot)._replace(iteration=context.iteration)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         data, g = self.pattern(snapshot), self.measure_at(snapshot, values)
         atoms, log_masses = g.stored_atoms, g.log_jumps
         if self.keep:
@@ -83,7 +83,8 @@ class FieldBlock(MeasureBlock):
         smooth = log_weighted_sum(jnp.maximum(log_masses, LOG_ZERO), data.log_kernel(atoms))
         log_rates = jnp.logaddexp(smooth, data.log_baseline)
         total = jnp.where(data.weights > 0, data.weights * log_rates, 0.0).sum()
-        return total + data.log_fixed_part() - (jnp.exp(log_masses) * data.exposure(atoms)).sum()
+        expected = (jnp.exp(log_masses) * data.exposure(atoms)).sum()
+        return {self.likelihoods: total + data.log_fixed_part() - expected}
 
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
         data = self.pattern(snapshot)

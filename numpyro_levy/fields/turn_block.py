@@ -17,7 +17,7 @@ from numpyro_levy.fields.areas import AreaCounts
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
 from numpyro_levy.fields.responses import observations_of
 from numpyro_levy.fields.turns import Data, Sources
-from numpyro_levy.infer.block import Context, Declined, Move, Options
+from numpyro_levy.infer.block import Context, Declined, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
@@ -54,9 +54,10 @@ class TurnBlock(MeasureBlock):
         pairs = zip(data.sites, summaries, strict=True)
         return sum(site.log_prob(jax.tree.map(whole, *parts)) for site, parts in pairs)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         data, g = self.read(snapshot), self.measure_at(snapshot, values)
-        return self._log_prob(data, self._summaries(data, g.stored_atoms, g.log_jumps), g.log_rest)
+        summaries = self._summaries(data, g.stored_atoms, g.log_jumps)
+        return {self.likelihoods: self._log_prob(data, summaries, g.log_rest)}
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
         sites = (snapshot.sites[name] for name in self.likelihoods)

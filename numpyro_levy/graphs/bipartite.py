@@ -22,7 +22,7 @@ from numpyro_levy.graphs.simulate import Graph, as_graph, by_firing
 from numpyro_levy.graphs.sparse_graph import EdgeCounts, NodeJumps, SparseGraph, most_total
 from numpyro_levy.graphs.total_mass import TotalMass, by_node, stacked
 from numpyro_levy.graphs.totals import Tempered
-from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, offers
+from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, Terms, offers
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import log_gamma
@@ -141,13 +141,13 @@ class BipartiteBlock(Block):
     def data(self, state: _State, context: Context) -> BipartiteEdges:
         return context.snapshot.sites[self.name]["fn"]
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         law = snapshot.sites[self.name]["fn"]
         edges = NumberedEdges(law.links, sum(law.sides.sizes), law.sides.sizes[0])
         own = BipartiteEdges(
             law.measure, values[self.sites[0]], values[self.sites[1]], edges, law.multigraph
         )
-        return own.log_prob(law.links.counts)
+        return {self.name: own.log_prob(law.links.counts)}
 
     def start(self, key: Array, snapshot: Snapshot) -> _State:
         degrees = snapshot.sites[self.sites[0]]["fn"].degrees

@@ -18,7 +18,7 @@ from numpyro_levy._arrays import as_float
 from numpyro_levy.graphs.counts import positive_counts
 from numpyro_levy.graphs.sparse_graph import EdgeCounts
 from numpyro_levy.graphs.totals import Tempered, Total
-from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, offers
+from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, Terms, offers
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import log_gamma
@@ -48,10 +48,13 @@ class GraphBlock(Block):
     def data(self, state: Nodes, context: Context) -> EdgeCounts:
         return context.snapshot.sites[self.name]["fn"]
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         law, log_jumps = snapshot.sites[self.name]["fn"], values[self.sites[0]]
         own = EdgeCounts(law.measure, log_jumps, law.links, law.multigraph)
-        return law.measure.log_intensity(log_jumps).sum() + own.log_prob(law.links.counts)
+        return {
+            self.sites[0]: law.measure.log_intensity(log_jumps).sum(),
+            self.name: own.log_prob(law.links.counts),
+        }
 
     def start(self, key: Array, snapshot: Snapshot) -> Nodes:
         law = snapshot.sites[self.sites[0]]["fn"]

@@ -24,7 +24,7 @@ from numpyro_levy.graphs.edges import Links, Sides
 from numpyro_levy.graphs.sparse_graph import NodeJumps
 from numpyro_levy.graphs.total_mass import TotalMass, by_node, tilted_totals
 from numpyro_levy.graphs.totals import Tempered
-from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, offers
+from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Options, Terms, offers
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import choose_by_weight, log_beta_pair, log_gamma
@@ -70,10 +70,10 @@ class CommunityBlock(Block):
     def data(self, state: Communities, context: Context) -> _Data:
         return self._data(context.snapshot)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         law = copy.copy(snapshot.sites[self.name]["fn"])
         law.log_jumps = log_strengths(values[self.sites[2]], values[self.sites[3]], law.sides)
-        return law.log_prob(law.links.counts)
+        return {self.name: law.log_prob(law.links.counts)}
 
     def values(self, state: Communities) -> Values:
         own = (

@@ -18,6 +18,10 @@ from numpyro_levy._arrays import Numeric, PyTree
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.model import Snapshot, Values
 
+# Log densities by site. An array with an entry for each of the site's elements is checked entry by
+# entry. Sites of one kind, whose terms are about as large, may share one sum under all their names.
+Terms = dict[str | tuple[str, ...], Array]
+
 
 class Declined(ValueError):
     """A specialised move does not account for all of the model. The message says for what."""
@@ -133,8 +137,8 @@ class Block:
         """The sites whose density the check compares with :meth:`log_density`."""
         return tuple(name for name in self.terms if name not in self.vouched)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
-        """The log density that the moves assume for the checked sites, up to a constant.
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
+        """The log density that the moves assume for each checked site, up to a constant.
 
         The block's own sites are to be read from `values`, and all else from the snapshot.
         """

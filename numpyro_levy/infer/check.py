@@ -15,9 +15,10 @@ from numpyro.infer import init_to_median, init_to_uniform
 from numpyro_levy._arrays import Numeric, as_float, float_info
 from numpyro_levy._checks import traced_requirements
 from numpyro_levy.core.request import Site, is_measure_site
+from numpyro_levy.core.units import log_elements
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.wrappers import unmask, unwrap
-from numpyro_levy.infer.block import Block
+from numpyro_levy.infer.block import Block, Terms
 from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.random.bits import open_uniform
 
@@ -84,35 +85,47 @@ def random_state(
 
 
 def _change_alike(actual: Array, assumed: Array, share: float) -> Array:
+    """States by elements. Each element's allowance goes with its own size, so none hides another."""
     usable = jnp.isfinite(actual)
-    first = jnp.argmax(usable)
-    gaps = jnp.abs((actual - assumed) - (actual - assumed)[first])
-    allowed = share * (10 + jnp.abs(actual) + jnp.abs(actual[first]))
-    return jnp.all(~usable | (gaps <= allowed))
+    first = jnp.argmax(usable, axis=0, keepdims=True)
+    excess = actual - assumed
+    gaps = jnp.abs(excess - jnp.take_along_axis(excess, first, 0))
+    sizes = jnp.where(usable, jnp.abs(actual), 0.0)
+    # One element can be small by cancellation, so its largest value stands for its rounding.
+    other = sizes.max(0) if actual.ndim > 1 else jnp.take_along_axis(sizes, first, 0)
+    return jnp.all(~usable | (gaps <= share * (10 + sizes + other)))
+
+
+def _pairs(true: Snapshot, block: Block, terms: Terms) -> list[tuple[Array, Array]]:
+    """The model's own terms beside the assumed ones. A site that is left out is assumed to be flat."""
+    groups = {(key,) if isinstance(key, str) else key: x for key, x in terms.items()}
+    groups |= {(x,): jnp.zeros(()) for x in block.checked if not any(x in key for key in groups)}
+    return [
+        (log_elements(true.sites[names[0]]) if jnp.ndim(x) else true.log_prob(names), x)
+        for names, x in groups.items()
+    ]
 
 
 def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
     """Each block is shown the model with other values at its own sites, so it cannot lean on them."""
 
-    def at_state(inputs: tuple[Array, Array]) -> list[list[tuple]]:
+    def at_state(inputs: tuple[Array, Array]) -> tuple[list[list[tuple]], list[Array]]:
         (state_key, other_key), reach = split(inputs[0]), inputs[1]
         true = random_state(model, blocks, state_key, {}, reach)
         values, results = true.values(true.latents()), []
         for block in blocks:
             rest = {name: value for name, value in values.items() if name not in block.sites}
             shown, own = random_state(model, blocks, other_key, rest), true.values(block.sites)
-            densities = (true.log_prob(block.checked), block.log_density(shown, own))
-            results.append([densities, *block.identities(shown, own)])
-        return results
+            pairs = _pairs(true, block, block.log_density(shown, own))
+            results.append([*pairs, *block.identities(shown, own)])
+        return results, [true.log_prob(block.checked) for block in blocks]
 
     verdicts = []
     states = (split(jax.random.key(0), len(REACHES)), as_float(REACHES))
-    for block, pairs in zip(blocks, jax.lax.map(at_state, states), strict=True):
+    for block, pairs, total in zip(blocks, *jax.lax.map(at_state, states), strict=True):
         share = ROUNDINGS * float_info().eps + block.check_tolerance
-        agrees = jnp.stack(
-            [_change_alike(actual, assumed, share) for actual, assumed in pairs]
-        ).all()
-        verdicts.append(Verdict(agrees, jnp.isnan(pairs[0][0]).all()))
+        agrees = jnp.array([True, *(_change_alike(*pair, share) for pair in pairs)]).all()
+        verdicts.append(Verdict(agrees, jnp.isnan(total).all()))
     return verdicts
 
 

@@ -22,6 +22,7 @@ from numpyro_levy.infer.block import (
     Info,
     Move,
     Options,
+    Terms,
     changed_share,
 )
 from numpyro_levy.infer.model import Snapshot, Values, site_log_prob
@@ -66,8 +67,8 @@ class _OneByOne(Block):
         low, high = map(int, found["bounds"])
         return dataclasses.replace(self, low=low, high=high)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
-        return jnp.zeros(())  # It assumes nothing, so nothing is checked.
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
+        return {}  # It assumes nothing, so nothing is checked.
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
         return jnp.array(False)

@@ -13,7 +13,7 @@ from numpyro_levy.core.level_rule import LevelRule
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.request import Request
 from numpyro_levy.distributions.wrappers import unwrap
-from numpyro_levy.infer.block import Block, Declined
+from numpyro_levy.infer.block import Block, Declined, Terms
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.infer.slots import Slots
@@ -110,6 +110,10 @@ class MeasureBlock(Block):
         base = snapshot.requests[self.name].base
         atoms = base.build(lambda part, _: values[AtomLaw.site_name(self.name, part)])
         return RandomMeasure(self.name, base, atoms, *self.split_jumps(values, self.name))
+
+    def atom_terms(self, base: AtomLaw, atoms: PyTree) -> Terms:
+        names = tuple(AtomLaw.site_name(self.name, part) for part in self.part_names)
+        return {names: jnp.sum(base.log_prob(atoms))}
 
     def split_jumps(self, values: Values, name: str) -> tuple[Array, Array | None]:
         value = values[f"{name}_log_jumps"]

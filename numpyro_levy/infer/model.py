@@ -13,13 +13,15 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro_levy._arrays import as_float, is_traced
 from numpyro_levy.core.request import Outline, Request, Site
 from numpyro_levy.core.summing import Summing
-from numpyro_levy.core.units import log_elements
+from numpyro_levy.distributions.wrappers import log_prob_within
 
 Values = dict[str, Array]
 
 
 def site_log_prob(site: Site) -> Array:
-    return log_elements(site).sum()
+    scale = 1.0 if site["scale"] is None else site["scale"]
+    extra = [site["intermediates"]] if site["intermediates"] and site["is_observed"] else []
+    return as_float(jnp.sum(scale * log_prob_within(site["fn"], site["value"], *extra)))
 
 
 def is_scaled(site: Site) -> bool:

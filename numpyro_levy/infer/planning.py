@@ -116,7 +116,7 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
     declined: list[tuple[str, str]] = []
 
     def try_offers(name: str, candidates: Iterable[Callable[..., Block | None]]) -> None:
-        if name in reading.forward or any(name in block.terms for block in blocks):
+        if name in reading.forward or name in reading.taken:
             return
         causes: list[str] = []
         for offer in candidates:
@@ -124,7 +124,7 @@ def _choose(reading: Reading, options: Options, failed: set[Block]) -> _Choice:
                 if (block := offer(name, reading, options)) is not None:
                     _require_complete(block, reading, blocks, failed)
                     blocks.append(block)
-                    reading.taken |= set(block.terms)
+                    reading.taken |= {*block.terms, *block.sites}
                 break
             except Declined as reason:
                 causes.append(_in_model_terms(str(reason), reading))
@@ -186,7 +186,7 @@ def _require_complete(
 
     def inputs(snapshot: Snapshot) -> dict[str, tuple]:
         constants = reading.values(block.sites)
-        return {"": (block.log_density(snapshot, constants), block.inspect(snapshot))}
+        return {"": ([*block.log_density(snapshot, constants).values()], block.inspect(snapshot))}
 
     if circular := sorted(reading.sources(inputs)[""] & set(block.sites)):
         raise Declined(f"what its moves hold fixed, such as a kernel, itself depends on {circular}")

@@ -30,7 +30,7 @@ class Reading:
         self._refuse_subsampling()
         # The sites that the plan draws from their own law, and that no other move need mind.
         self.forward: tuple[str, ...] = ()
-        # The sites whose density the blocks so far account for.
+        # The sites that the blocks so far draw, or whose density they account for.
         self.taken: frozenset[str] = frozenset()
         self.parents = {
             name: sources - {name} for name, sources in self.sources(self._inputs).items()

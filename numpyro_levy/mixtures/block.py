@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.random import fold_in, split
 
@@ -15,7 +16,7 @@ from numpyro_levy.clustering.jumps import Jumps
 from numpyro_levy.clustering.state import Problem, State, Weights
 from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.foresight import stand_in
-from numpyro_levy.infer.block import Context, Info, Move
+from numpyro_levy.infer.block import Context, Info, Move, Terms
 from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.infer.slots import pack_labels
 from numpyro_levy.mixtures.hierarchy import groups_of
@@ -64,13 +65,17 @@ class MixtureBlock(ClusteringBlock):
     def log_jacobian(self, snapshot: Snapshot) -> Numeric:
         return sum(part.log_jacobian for part in self.parts(snapshot.sites))
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         snapshot = self.with_shared(snapshot, values)
         problem = self.problem(snapshot)
         each = self.log_units(problem, self.measure_at(snapshot, values).normalize(), values)
         if problem.rows.present is not None:
             each = jnp.where(problem.rows.present, each, 0.0)
-        return each.sum() + self.log_jacobian(snapshot) + self.log_prior(snapshot, values)
+        terms = self.log_prior(snapshot, values)
+        by_site = jnp.split(each, np.cumsum(self.unit_counts)[:-1])
+        for part, own in zip(self.parts(snapshot.sites), by_site, strict=True):
+            terms[part.name] = own.sum() + part.log_jacobian
+        return terms
 
     def log_units(self, problem: Problem, g: Any, values: Values) -> Array:
         """Each unit's log density with its label summed out."""

@@ -8,9 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, TransformedDistribution
+from numpyro.distributions import Distribution, Normal, TransformedDistribution
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, LowerCholeskyAffine
 
-from numpyro_levy._arrays import Numeric, PyTree, as_array, as_column, as_float, is_traced
+from numpyro_levy._arrays import (
+    Numeric,
+    PyTree,
+    as_array,
+    as_column,
+    as_float,
+    float_info,
+    is_traced,
+)
 from numpyro_levy._checks import finite_data, parameter
 from numpyro_levy.core.draw import draws_among
 from numpyro_levy.core.draws import Samples, map_draws, pick_site, run_at
@@ -18,9 +27,12 @@ from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Site
 from numpyro_levy.core.truncation_report import warn_if_truncated
-from numpyro_levy.distributions.wrappers import unmask
+from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.mixtures.observed import CENSORED, MixtureLaw, mixture_of
 from numpyro_levy.special.roots import first_true
+
+# With this many, the mean of exp(y) under a normal kernel is right up to a standard deviation of 8.
+NUM_NODES = 48
 
 
 def map_mixture(
@@ -100,7 +112,8 @@ def _density(law: Distribution, grid: Numeric) -> Array:
     points = _at_points(law, as_float(grid if law.event_shape else as_column(grid)))
     density = jnp.exp(law.log_prob(points))
     # Outside the image of a transform there is no density, where its inverse gives NaN.
-    return jnp.where(law.support(points), density, 0.0)
+    is_outside = jnp.isnan(density) & isinstance(law, TransformedDistribution)
+    return jnp.where(law.support(points) & ~is_outside, density, 0.0)
 
 
 def _univariate(site: Site) -> Distribution:
@@ -116,11 +129,52 @@ def _univariate(site: Site) -> Distribution:
 def _cdf(law: Distribution, points: Array) -> Array:
     if type(law) is not TransformedDistribution:
         return law.cdf(points)
-    low, high = (
-        getattr(law.support, f"{end}_bound", sign * jnp.inf)
-        for end, sign in (("lower", -1), ("upper", 1))
-    )
-    return jnp.where(points <= low, 0.0, jnp.where(points >= high, 1.0, law.cdf(points)))
+    # Whether larger points are larger after the inverses so far, and the answer outside the image.
+    is_rising, outside = jnp.array(True), jnp.array(jnp.nan)
+    for transform in reversed(law.transforms):
+        inside = transform.domain.feasible_like(jnp.zeros(law.batch_shape))
+        image, slope = jax.jvp(transform, (inside,), (jnp.ones_like(inside),))
+        source = transform.inv(points)
+        leaves = jnp.isnan(outside) & (jnp.isnan(source) | ~transform.codomain(points))
+        outside = jnp.where(leaves, as_float((points > image) == is_rising), outside)
+        points, is_rising = source, is_rising == (slope >= 0)
+    below = law.base_dist.cdf(points)
+    return jnp.where(jnp.isnan(outside), jnp.where(is_rising, below, 1 - below), outside)
+
+
+def _transformed_mean(name: str, law: TransformedDistribution) -> Array:
+    """Exact for affine transforms, and otherwise by Gauss-Hermite quadrature under each atom."""
+    mixture, transform = unwrap(law.base_dist), ComposeTransform(law.transforms)
+    if all(isinstance(x, AffineTransform | LowerCholeskyAffine) for x in law.transforms):
+        return transform(mixture.mean)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(NUM_NODES)
+    nodes = as_float(nodes).reshape(-1, *(1,) * len(law.batch_shape))
+
+    def mean_under(kernel: Distribution) -> Array:
+        if isinstance(kernel, Normal):
+            points = kernel.loc + kernel.scale * nodes
+        else:
+            eps = float_info().eps
+            points = kernel.icdf(jnp.clip(jax.scipy.special.ndtr(nodes), eps, 1 - eps))
+        return jnp.tensordot(as_float(weights / weights.sum()), transform(points), 1)
+
+    try:
+        if law.event_shape or mixture.support.is_discrete or not mixture.g.shares_atoms:
+            raise NotImplementedError
+        g = mixture.g.normalize()
+        atoms, log_weights = g.stored_atoms, g.log_jumps
+        if g.log_rest is not None:
+            pool, log_shares = g.pool()
+            atoms = jax.tree.map(lambda *x: jnp.concatenate(x), atoms, pool)
+            log_weights = jnp.concatenate([log_weights, g.log_rest[..., None] + log_shares], -1)
+        means = jnp.moveaxis(mixture.over_atoms(mean_under, atoms), 0, -1)
+    except NotImplementedError:
+        raise ValueError(
+            f'The mean of the transformed mixture "{name}" needs one continuous kernel with a quantile '
+            "function. Use posterior_quantiles, or average the draws of Predictive."
+        ) from None
+    shares = jnp.exp(log_weights)
+    return jnp.where(shares > 0, shares * means, 0.0).sum(-1)
 
 
 def _coordinate_quantiles(law: Distribution, level: Array) -> Array:
@@ -237,10 +291,7 @@ def posterior_mean(
 
     def mean(_: Array, site: Site) -> Array:
         if type(law := row_law(site)) is TransformedDistribution:
-            raise ValueError(
-                f'The site "{site["name"]}" is a transformed mixture, whose mean has no closed form. '
-                "Use posterior_quantiles, or average the draws of Predictive."
-            )
+            return _transformed_mean(site["name"], law)
         return law.mean
 
     return map_mixture(mean, model, samples, 1, (args, kwargs), site)

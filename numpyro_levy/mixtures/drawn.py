@@ -21,7 +21,16 @@ from numpyro_levy.core.random_measure import ReweightedMeasure
 from numpyro_levy.core.request import is_measure_site
 from numpyro_levy.core.units import Draw, Units, log_elements, site_values
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Context, Declined, Info, Move, Options, changed_share, offers
+from numpyro_levy.infer.block import (
+    Context,
+    Declined,
+    Info,
+    Move,
+    Options,
+    Terms,
+    changed_share,
+    offers,
+)
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.measures import GeneralizedGammaProcess
@@ -97,8 +106,14 @@ class DrawBlock(ClusteringBlock):
             members=lambda _: self.members(snapshot),
         )
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
-        return self.log_prior(snapshot, values)
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
+        """The readers' terms are the model's own. They are listed so that a NaN in them is found."""
+        now = snapshot.model.run(snapshot.values(snapshot.latents()) | values)
+        return self.log_prior(snapshot, values) | {self.readers: now.log_prob(self.readers)}
+
+    @property
+    def checked(self) -> tuple[str, ...]:
+        return (*super().checked, *self.readers)
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
         """Traced indices can tie units together that the plan had to take as independent."""

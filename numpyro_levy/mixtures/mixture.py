@@ -44,7 +44,7 @@ from numpyro_levy.clustering.kernels import (
 from numpyro_levy.core.atoms import POOL_SIZE
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.core.usage import announce
-from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
+from numpyro_levy.distributions.wrappers import ExpandedWithCdf, log_prob_within, unwrap
 from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.mixtures.design import number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
@@ -197,7 +197,8 @@ class InfiniteMixture(MixtureLaw):
                 f"subjects has shape {self.batch_shape}, and the plates around the site have shape "
                 f"{tuple(batch_shape)}: give one subject for each row, in one plate over the rows."
             )
-        return super().expand(batch_shape)
+        is_same = tuple(batch_shape) == self.batch_shape
+        return self if is_same else ExpandedWithCdf(self, tuple(batch_shape))
 
     @property
     def conjugate_part(self) -> str | None:

@@ -18,6 +18,7 @@ from numpyro.distributions import (
     RightCensoredDistribution,
     TransformedDistribution,
 )
+from numpyro.distributions.transforms import ComposeTransform
 
 from numpyro_levy._arrays import (
     PyTree,
@@ -35,7 +36,7 @@ from numpyro_levy.clustering.rows import warn_of_offset
 from numpyro_levy.core.owners import find_owners
 from numpyro_levy.core.recorder import Summarized, summarized_law, without_blanket_mask
 from numpyro_levy.core.request import Site
-from numpyro_levy.distributions.wrappers import log_prob_within, unmask, unwrap
+from numpyro_levy.distributions.wrappers import ExpandedWithCdf, log_prob_within, unmask, unwrap
 from numpyro_levy.infer.block import Declined
 from numpyro_levy.infer.model import is_scaled
 from numpyro_levy.infer.reading import Reading
@@ -139,8 +140,12 @@ class ObservedMixture(AttributeTree):
             if type(law) is not TransformedDistribution or is_interval:
                 break
             value, law = self._pull_back(law, value, present), law.base_dist
+        # Under censoring a transform stays part of the kernel, since a bound has no Jacobian.
+        self.censored_transforms: list[Any] = []
         if type(law) in CENSORED and mixture.subjects is None:
             self.censoring, law = law, unwrap(law.base_dist)
+            if type(law) is TransformedDistribution and not mixture.event_shape:
+                self.censored_transforms, law = law.transforms, unwrap(law.base_dist)
         if not isinstance(law, MixtureLaw):
             raise Declined(f'"{self.name}" wraps its mixture in a {type(law).__name__}')
         self.y = value
@@ -236,7 +241,7 @@ class ObservedMixture(AttributeTree):
         # Text and dates cannot be mixed with a 0, and must reach `finite_data` for its error.
         cells = y if xp is np and not skipped.any() else xp.where(skipped, 0, y)
         is_finite = xp.isfinite(finite_data(self.name, cells)).all()
-        if self.is_transformed or self.row_dim > self.mixture.event_dim:
+        if self.is_transformed or self.censored_transforms or self.row_dim > self.mixture.event_dim:
             return is_finite
         if self.mixture.takes_missing:
             table = xp.where(skipped, np.nan, y)
@@ -255,6 +260,8 @@ class ObservedMixture(AttributeTree):
         y, flags = data
         if self.censoring is not None:
             censored = copy.copy(self.censoring)
+            if self.censored_transforms:
+                law = transformed(law, self.censored_transforms)
             vars(censored).update(flags, base_dist=law)
             law = censored
         log_prob = (law.log_prob if self.censoring else partial(log_prob_within, law))(
@@ -280,7 +287,7 @@ class ObservedMixture(AttributeTree):
 
     def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
         """Each unit under its own atom."""
-        if self.mixture.closure_shape:
+        if self.mixture.closure_shape or self.censored_transforms:
             return self._log_assigned_in_closure(atoms, labels)
 
         def row(atom: PyTree, covariates: Any, data: tuple) -> Array:
@@ -295,8 +302,11 @@ class ObservedMixture(AttributeTree):
         """The kernel is called once, on atoms with the rows on a last axis, if it keeps those apart."""
 
         def log_rows(by_row: PyTree) -> Array:
-            atom = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), by_row)
-            return self._log_prob(self.mixture.kernel(atom), (self.y, self.flags))
+            if self.mixture.closure_shape:
+                law = self.mixture.kernel(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), by_row))
+            else:
+                law = jax.vmap(self.mixture.row_kernel)(by_row, self.flat_covariates)
+            return self._log_prob(law, (self.y, self.flags))
 
         subjects = self.mixture.subjects
         by_row = take(atoms, labels if subjects is None else labels[subjects])
@@ -349,12 +359,20 @@ class ObservedMixture(AttributeTree):
             rows = jnp.broadcast_to(logs, (len(logs), *shape)).reshape(len(logs), -1)
             return self.by_unit(rows.T).T
 
+        if self.censored_transforms and not mixture.g.shares_atoms:
+            raise Declined("a censored transform of a mixture needs atoms that all rows share")
         terms = self._sum_by_unit(mixture.at_atoms(self._log_prob, (self.y, self.flags), shape))
         rest = jnp.full((1, self.num_units), -jnp.inf)
         if log_rest is not None:
             log_rest = jnp.broadcast_to(log_rest, log_weights.shape[1:])[None]
             rest = for_units(log_rest) + self.log_in_rest()
         return jnp.concatenate([for_units(log_weights) + terms, rest])
+
+
+def transformed(law: Distribution, transforms: list[Any]) -> Distribution:
+    """A scalar distribution under these transforms, with its `cdf` however those vary by row."""
+    shape = ComposeTransform(transforms).forward_shape(law.batch_shape)
+    return TransformedDistribution(ExpandedWithCdf(law, shape), transforms)
 
 
 def _censoring_in(law: Distribution) -> Distribution | None:

@@ -2,11 +2,13 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpyro.distributions import Delta
 
 from numpyro_levy._arrays import Shape
 from numpyro_levy.bases import DirichletCategoricalBase
@@ -24,6 +26,7 @@ from numpyro_levy.clustering.shared import CovarianceMove, ShiftsMove
 from numpyro_levy.clustering.words import WordAtoms, WordByWord, from_random_topics
 from numpyro_levy.core.random_measure import ReweightedMeasure
 from numpyro_levy.core.request import Request
+from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Declined, Options, offers
 from numpyro_levy.infer.model import Snapshot
@@ -32,6 +35,7 @@ from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.mixtures.block import CompactBlock, MixtureBlock
 from numpyro_levy.mixtures.hierarchy import claim_hierarchy, weights_for
 from numpyro_levy.mixtures.mixture import InfiniteMixture
+from numpyro_levy.mixtures.nested import NestedBlock, choosing_site
 from numpyro_levy.mixtures.observed import (
     CENSORED_TOLERANCE,
     ObservedMixture,
@@ -96,12 +100,20 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
         raise UnsupportedModel(
             f'split_merge = True needs a generalised gamma measure under "{name}". Leave it out.'
         )
-    atoms, names = _atoms(mixture, reading, options), [part.name for part in parts]
+    names = [part.name for part in parts]
+    choice = choosing_site(reading, parts) if groups else None
+    if choice:  # Its move draws all labels at once.
+        options = options._replace(method="conditional")
+    atoms = _atoms(mixture, reading, options, choice)
     seating = _seating(mixture, options, bool(atoms.shared))
     if _is_corpus(mixture, options) and not atoms.data_move:
         atoms, seating = WordAtoms(**vars(atoms)), _word_seating(mixture, options)
     kind = "a conjugate base" if mixture.is_conjugate else "a kernel that is not conjugate"
-    further = (*(group.jump_site for group in groups), *(name for name, _ in atoms.shared))
+    further = (
+        *(group.jump_site for group in groups),
+        *(name for name, _ in atoms.shared),
+        *filter(None, [choice]),
+    )
     fields: dict[str, Any] = MixtureBlock.fields_of(root, reading, names, further) | {
         "reason": f"only the mixture at {names} depends on the measure, with {kind}",
         "check_tolerance": CENSORED_TOLERANCE * any(part.censoring is not None for part in parts),
@@ -117,6 +129,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
     }
     if atoms.data_move and not mixture.is_conjugate:
         fields["num_following"] = num_following(root.base)
+    if choice and not plate_shape:
+        return NestedBlock.offered(reading, choice, fields)
     if not plate_shape and options.compact and isinstance(atoms, WordAtoms):
         fields["weights"] = DocumentWeights(**vars(fields["weights"]))
         return CompactBlock(**fields)
@@ -136,8 +150,18 @@ def _(mixture: InfiniteMixture) -> tuple[Callable[..., Any], ...]:
     return (offer_reweighted if isinstance(mixture.g, ReweightedMeasure) else offer_mixture,)
 
 
+def _is_point_mass(mixture: InfiniteMixture) -> bool:
+    atom = mixture.g.base.build(lambda _, part: jnp.ones(part.event_shape))
+    return isinstance(unwrap(mixture.kernel(atom)), Delta)
+
+
 def _read(name: str, reading: Reading) -> _Mixture:
     g = ObservedMixture(reading.sites[name]).mixture.g
+    if name in reading.latents and _is_point_mass(ObservedMixture(reading.sites[name]).mixture):
+        raise UnsupportedModel(
+            f'"{name}" is a mixture of point masses, which no move of its value can leave. Write '
+            f'nl.draw("{name}", g) in its place.'
+        )
     for site in map(reading.sites.get, reading.forward):
         if site and site["name"].endswith("_unobserved") and (law := mixture_of(site)) is not None:
             law.check_site(site)
@@ -151,7 +175,9 @@ def _read(name: str, reading: Reading) -> _Mixture:
     return _Mixture(root, groups, parts, jnp.shape(reading.sites[root.jump_site]["value"])[:-1])
 
 
-def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms:
+def _atoms(
+    mixture: _Mixture, reading: Reading, options: Options, choice: str | None
+) -> SlicedAtoms:
     counts, root = {part.name: part.num_units for part in mixture.parts}, mixture.root
 
     def inputs(snapshot: Snapshot) -> dict[str, Any]:
@@ -161,16 +187,17 @@ def _atoms(mixture: _Mixture, reading: Reading, options: Options) -> SlicedAtoms
                 (part.y, part.flat_covariates) if mixture.is_conjugate else part.log_kernel(pool)
                 for part in found
             ],
-            "layout": [(part.present, part.units, part.members) for part in found],
+            "layout": [(part.present, part.units) for part in found],
+            "members": [part.members for part in found],
         }
 
     pool = root.base.build(lambda _, part: jnp.ones((1, *part.event_shape)))
     has_others = len(reading.latents) + len(reading.foreign) > len(root.site_laws)
-    sources = (
-        reading.sources(inputs) if has_others else dict.fromkeys(("data", "layout"), frozenset())
-    )
-    if moving := sorted(sources["layout"]):
+    sources = reading.sources(inputs) if has_others else defaultdict(frozenset)
+    if moving := sorted(sources["layout"] | sources["members"] - {choice}):
         raise Declined(f"the masks, groups or subjects of the rows depend on {moving}")
+    if choice in sources["data"]:
+        raise Declined(f'"{choice}" chooses the measure, and enters the data or the kernel too')
     if not mixture.is_conjugate:
         return SlicedAtoms(data_move=bool(sources["data"]))
     has_own_rows = all(part.units is None for part in mixture.parts)

@@ -26,7 +26,7 @@ from numpyro_levy.core.usage import Load
 from numpyro_levy.distributions.exchangeable_jumps import ExchangeableJumps
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.atom_moves import refill_atoms, slice_atoms
-from numpyro_levy.infer.block import Context, Declined, Info, Move, Options, changed_share
+from numpyro_levy.infer.block import Context, Declined, Info, Move, Options, Terms, changed_share
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
@@ -149,13 +149,15 @@ class ReweightedBlock(MeasureBlock):
         (joint, log_totals), present = given.log_memberships(state), given.rows.present
         each = jax.nn.logsumexp(joint, axis=0) - log_totals
         total = jnp.sum(each if present is None else jnp.where(present, each, 0.0))
-        total += sum(part.log_jacobian for part in given.rows.parts)
-        return total + jnp.sum(given.request.base.log_prob(state.atoms))
+        return total + sum(part.log_jacobian for part in given.rows.parts)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         g = self.measure_at(snapshot, values)
         state = Reweighted(jnp.zeros(0), g.stored_atoms, g.log_jumps, g.log_remainder)
-        return self._log_likelihood(self.given(snapshot), state)
+        given = self.given(snapshot)
+        return self.atom_terms(given.request.base, state.atoms) | {
+            self.likelihoods: self._log_likelihood(given, state)
+        }
 
     def marginal(self, state: Reweighted, now: Snapshot) -> Callable[[Snapshot], Array]:
         """With the labels summed out. The remainder follows the measure's parameters."""
@@ -163,7 +165,9 @@ class ReweightedBlock(MeasureBlock):
         def log_marginal(snapshot: Snapshot) -> Array:
             given = self.given(snapshot)
             moved = state._replace(log_remainder=given.log_remainder(state.log_jumps[-1]))
-            return given.log_jump_prior(state.log_jumps) + self._log_likelihood(given, moved)
+            log_prior = given.log_jump_prior(state.log_jumps)
+            log_prior += jnp.sum(given.request.base.log_prob(state.atoms))
+            return log_prior + self._log_likelihood(given, moved)
 
         return log_marginal
 

@@ -18,7 +18,7 @@ from numpyro_levy.clustering.state import Groups, Problem, State
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Request
 from numpyro_levy.infer import policy
-from numpyro_levy.infer.block import Declined, Info, Move, Options, offers
+from numpyro_levy.infer.block import Declined, Info, Move, Options, Terms, offers
 from numpyro_levy.infer.measure_block import claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
@@ -79,21 +79,22 @@ class SequenceBlock(ClusteringBlock):
             problem = problem._replace(rows=rows)
         return problem if masses is None else _with_masses(problem, masses)
 
-    def log_density(self, snapshot: Snapshot, values: Values) -> Array:
+    def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         snapshot = self.with_shared(snapshot, values)
         problem, g = self.problem(snapshot), self.measure_at(snapshot, values)
         log_root, log_rows = (
             values[f"{x}_log_jumps"] for x in (self.name, self.weights.tiers[0].name)
         )
-        total = jnp.sum(problem.base.log_prob(g.stored_atoms))
+        terms = self.atom_terms(problem.base, g.stored_atoms)
         if self.mass_site:
             problem = _with_masses(problem, values[self.mass_site])
-            total += snapshot.sites[self.mass_site]["fn"].log_prob(values[self.mass_site]).sum()
-        total += self.weights.log_prior(problem, log_root, values)
+            law = snapshot.sites[self.mass_site]["fn"]
+            terms[self.mass_site] = law.log_prob(values[self.mass_site]).sum()
+        terms |= self.weights.log_prior(problem, log_root, values)
         moves = log_moves(log_root, log_rows, problem.groups[0].self_share)
-        for part in self.parts(snapshot.sites):
-            total += part.log_prob(part.log_fits(g.stored_atoms, moves.shape[1]), moves).sum()
-        return total
+        for name, part in zip(self.likelihoods, self.parts(snapshot.sites), strict=True):
+            terms[name] = part.log_prob(part.log_fits(g.stored_atoms, moves.shape[1]), moves).sum()
+        return terms
 
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
         problem = self.problem(snapshot)

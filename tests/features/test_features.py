@@ -129,12 +129,12 @@ def test_running_out_of_columns_is_reported():
 
 
 @pytest.mark.slow
-def test_another_mean_gets_flips_and_nuts():
+def test_rows_that_act_together_get_flips_and_nuts():
     def model(y):
         z = numpyro.sample("z", nl.IndianBuffet(nl.BetaProcess(1.0, 1.0), 4, 9))
         numpyro.sample(
             "y",
-            dist.Normal(jnp.tanh(z @ numpyro.sample("weights", dist.Normal().expand([9, 2])))),
+            dist.Normal(jnp.cumsum(z, 0) @ (numpyro.sample("weights", dist.Normal().expand([9, 2])))),
             obs=y,
         )
 

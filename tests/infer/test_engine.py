@@ -47,7 +47,10 @@ class ScatterBlock(Block):
 
     def log_density(self, snapshot, values):
         y = snapshot.sites[self.terms[1]]["value"]
-        return -(values["mean"] ** 2 + self.precision * jnp.sum((y - values["mean"]) ** 2)) / 2
+        return {
+            "mean": -(values["mean"] ** 2) / 2,
+            "y": -self.precision * (y - values["mean"]) ** 2 / 2,
+        }
 
     def start(self, key, snapshot):
         return jnp.zeros(())

@@ -145,4 +145,4 @@ def test_the_remainders_points_give_the_same_density_in_batches(monkeypatch):
     at_once = block.log_density(snapshot, snapshot.values(block.sites))
     monkeypatch.setattr(policy, "STREAMED_SIZE", 0)
     in_turn = block.log_density(snapshot, snapshot.values(block.sites))
-    np.testing.assert_allclose(in_turn, at_once, rtol=1e-5)
+    np.testing.assert_allclose(in_turn["y",], at_once["y",], rtol=1e-5)
