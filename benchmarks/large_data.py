@@ -98,6 +98,6 @@ def five(_):
     with Clock() as clock, warnings.catch_warnings(record=True) as caught:
         fit = nl.fit_mixture(data(10**5))
         shares = np.bincount(fit.labels) / 10**5
-    doubts = sum("disagree" in str(warning.message) for warning in caught)
+    doubts = sum("not converged" in str(warning.message) for warning in caught)
     result = f"shares {shares.round(3).tolist()}; {doubts} doubts; {clock}"
     yield Row("`fit_mixture` on 100,000 draws from five normals", result)

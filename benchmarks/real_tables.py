@@ -83,7 +83,7 @@ def labelled(args):
                     adjusted_rand_score(labels[train], fit.labels),
                     np.nan if np.isnan(density) else adjusted_rand_score(labels[train], theirs),
                     log_mean(fit.log_density(x[test])) - density,
-                    sum("disagree" in str(warning.message) for warning in caught),
+                    sum("not converged" in str(warning.message) for warning in caught),
                 ]
             )
         scores[name] = np.array(found)

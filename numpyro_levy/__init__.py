@@ -1,6 +1,6 @@
 """Bayesian nonparametrics for NumPyro, built on completely random measures."""
 
-from numpyro_levy import _released_paths, datasets, plot, random
+from numpyro_levy import datasets, plot, random
 from numpyro_levy._checks import TruncationWarning
 from numpyro_levy.bases import (
     BetaBinomialBase,
@@ -97,7 +97,7 @@ from numpyro_levy.fits.factors.fit import fit_factors
 from numpyro_levy.fits.field.fit import fit_field
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.graph.fit import fit_graph
-from numpyro_levy.fits.own import fit_model, load_fit
+from numpyro_levy.fits.own.fit import fit_model, load_fit
 from numpyro_levy.fits.regimes.fit import fit_regimes
 from numpyro_levy.fits.species.fit import fit_species
 from numpyro_levy.fits.survival.fit import fit_survival
@@ -116,7 +116,6 @@ _SAMPLERS = (
     _mixture_moves,
     _sequence_moves,
 )
-_released_paths.register(__name__)
 
 __all__ = [
     "Areas",

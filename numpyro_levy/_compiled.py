@@ -1,6 +1,10 @@
 """Compiling a closure once, however often it is made anew."""
 
+import functools
 import hashlib
+import os
+import re
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -22,7 +26,11 @@ class Opened(NamedTuple):
 
     def digest(self, lowered: Any) -> tuple[str, ...]:
         """All that tells one program from another. Newer JAX leaves large arrays out of the text."""
-        digest = hashlib.sha256(lowered.as_text().encode())
+        text = lowered.as_text()
+        # The text says that Python is called back, but not which function, so it is never the same.
+        if re.search(r"custom_call @\w*callback", text):
+            text += uuid.uuid4().hex
+        digest = hashlib.sha256(text.encode())
         for array in self.enclosed:
             is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
@@ -57,6 +65,20 @@ def opened(function: Callable[..., Any], *args: Any, least_size: int = 0) -> Ope
     given = [x for x in program.consts if x.size >= least_size]
     small = [x for x in program.consts if x.size < least_size]
     return Opened(evaluate, given, [*small, *_inner_constants(program)])
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def refuse_forked_process() -> None:
+    """A fork copies none of JAX's threads, so its first program would wait for them for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already made a fit, and JAX would hang in it. "
+            'Start the workers with multiprocessing.get_context("spawn").'
+        )
 
 
 def default_device() -> Any:

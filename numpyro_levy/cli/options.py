@@ -18,7 +18,7 @@ SETTINGS: dict[str, tuple[list[str], type, str]] = {
     "num_samples": (["--draws"], int, "draws in each chain"),
     "num_warmup": (["--warmup"], int, "sweeps of warm-up in each chain"),
     "num_chains": (["--chains"], int, "chains, which run side by side"),
-    "budget": ([], int, "chains that disagree run on, up to this many times their length"),
+    "budget": ([], int, "sample until convergence, for up to this many times the first length"),
     "time_limit": ([], float, "seconds by the clock for the fit, compilation included"),
     "max_clusters": ([], int, "room for clusters, regimes, topics, communities or patches"),
 }

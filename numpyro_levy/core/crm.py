@@ -84,6 +84,7 @@ def crm(
         g = _draw_on_parent(request, parent)
     else:
         level = truncation or request.given_level or request.require_matcher().level(request)
+        level = max(level, request.least_level)
         g = _draw_located(request, level) if request.located else _draw_homogeneous(request, level)
     drawn = g.log_jumps
     if drift is not None:

@@ -12,6 +12,7 @@ from numpyro.infer import init_to_uniform
 from numpyro.ops.provenance import eval_provenance
 
 from numpyro_levy._arrays import PyTree, concretely, is_traced
+from numpyro_levy._compiled import run_compiled
 from numpyro_levy._native import RUN_ONCE
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.distributions.wrappers import unwrap
@@ -59,7 +60,7 @@ def foresee(function: Callable[[], PyTree]) -> tuple[PyTree, PyTree]:
     sources: list[Any] = []
     if program.out_avals:
         with concretely():
-            values = jax.device_get(jax.jit(evaluate, compiler_options=RUN_ONCE)(**inputs))
+            values = jax.device_get(run_compiled(lambda: evaluate(**inputs), options=RUN_ONCE))
         sources = eval_provenance(evaluate, **inputs) if unknown else [frozenset()] * len(values)
     computed = zip(values, (not unknown & names for names in sources), strict=True)
     pairs = [next(computed) if leaf is None else (leaf, True) for leaf in found["constants"]]

@@ -17,8 +17,6 @@ from numpyro_levy.core.request import Request, Site, is_measure_site
 from numpyro_levy.core.summing import Summing
 from numpyro_levy.core.survey import ModelSurvey, Survey, SurveyCache
 from numpyro_levy.core.usage import Load, Tally
-from numpyro_levy.measures import LevyMeasure
-from numpyro_levy.truncation.levels import moment_level
 
 # As a context the handler cannot look ahead, and provides for this many on a conjugate base.
 ASSUMED_OBSERVATIONS = 100
@@ -74,12 +72,6 @@ class moment_match(Messenger):
     @property
     def rule(self) -> LevelRule:
         return LevelRule(self.tolerance, self.max_level)
-
-    def moment_level(self, request: Request, levy: LevyMeasure) -> int:
-        """The level at which `levy`, kept as the request asks, meets the tolerance."""
-        return moment_level(
-            [levy], self.tolerance, request.keep, self.max_level, request.located, 1.0
-        )
 
     def _forget_run(self) -> None:
         self._requests: list[Request] = []

@@ -40,6 +40,9 @@ class _Value(NamedTuple):
     compute: Callable[[], Any] | None = None
 
 
+Visit = Callable[[Any, list[_Value]], None]
+
+
 def _known(array: Any) -> _Value:
     return _Value(compute=lambda: array)
 
@@ -123,10 +126,11 @@ def _result_owners(equation: Any, operands: list[_Value]) -> list[Any]:
     return [functools.reduce(_join, everything)] * len(equation.outvars)
 
 
-def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
+def _apply(equation: Any, operands: list[_Value], visit: Visit) -> list[_Value]:
     if equation.primitive.name in CALLS:
         inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-        return _follow(inner, operands)
+        return _follow(inner, operands, visit)
+    visit(equation, operands)
     if any(x.owners is not None for x in operands):
         found = zip(_result_owners(equation, operands), equation.outvars, strict=True)
         return [_Value(_in_shape(owners, variable.aval.shape)) for owners, variable in found]
@@ -147,7 +151,7 @@ def _in_shape(owners: Any, shape: tuple[int, ...]) -> Any:
     return array_module(owners).broadcast_to(owners, shape).astype(np.int32)
 
 
-def _follow(closed: Any, inputs: list[_Value]) -> list[_Value]:
+def _follow(closed: Any, inputs: list[_Value], visit: Visit = lambda *_: None) -> list[_Value]:
     program = getattr(closed, "jaxpr", closed)
     values = dict(zip(program.invars, inputs, strict=True))
     values |= zip(program.constvars, map(_known, getattr(closed, "consts", ())), strict=True)
@@ -156,7 +160,7 @@ def _follow(closed: Any, inputs: list[_Value]) -> list[_Value]:
         return [_known(x.val) if isinstance(x, Literal) else values[x] for x in variables]
 
     for equation in program.eqns:
-        values |= zip(equation.outvars, _apply(equation, read(equation.invars)), strict=True)
+        values |= zip(equation.outvars, _apply(equation, read(equation.invars), visit), strict=True)
     return read(program.outvars)
 
 
@@ -176,6 +180,29 @@ def find_owners(function: Callable[..., Array], units: PyTree, *latents: PyTree)
     (found,) = _follow(program, inputs)
     shape = program.out_avals[0].shape
     return np.full(shape, NONE, np.int32) if found.owners is None else found.owners
+
+
+def index_past_the_end(function: Callable[..., Any], latents: PyTree) -> tuple[int, int] | None:
+    """An index from the data that plain indexing of a latent value would clamp, and its axis's size."""
+    found = []
+
+    def visit(equation: Any, operands: list[_Value]) -> None:
+        is_plain = equation.params.get("mode") == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        if equation.primitive.name != "gather" or not is_plain or operands[0].compute:
+            return
+        if not operands[1].compute or is_traced(index := operands[1].compute()):
+            return
+        for place, axis in enumerate(equation.params["dimension_numbers"].start_index_map):
+            size, largest = (
+                equation.invars[0].aval.shape[axis],
+                np.max(index[..., place], initial=0),
+            )
+            if largest >= size:
+                found.append((int(largest), size))
+
+    inputs = [_Value() for _ in jax.tree.leaves(latents)]
+    _follow(jax.make_jaxpr(function)(latents), inputs, visit)
+    return next(iter(found), None)
 
 
 def is_elementwise(function: Callable[[Array], Array], value: Array) -> bool:

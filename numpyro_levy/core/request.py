@@ -51,6 +51,8 @@ class Request:
     matcher: Any = None
     # The level that an Outline has given.
     given_level: int | None = None
+    # A level that the posterior has shown to be needed.
+    least_level: int = 0
     # Why the matched level cannot serve a gradient sampler, if it cannot.
     refusal: str = ""
     # The jump site's law, which moment_match flags if more data appear than it foresaw.
@@ -108,6 +110,18 @@ class Request:
 
 def is_measure_site(site: Site) -> bool:
     return site["type"] == "sample" and site["infer"].get(MEASURE_SITE, False)
+
+
+class AtLeast(Messenger):
+    """For one run of a model, raise the levels of its `crm` calls, in their order, to at least these."""
+
+    def __init__(self, levels: Sequence[int]) -> None:
+        self._left = iter(levels)
+        super().__init__()
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "crm":
+            msg["value"].least_level = next(self._left, 0)
 
 
 class Outline(Messenger):

@@ -121,8 +121,8 @@ class Summing(Messenger):
                     "draw as well, so their labels cannot be summed out. Use CRMGibbs or the default "
                     "method of fit_model, with a measure that nothing but draws depends on."
                 )
-            log_marginal, by_unit = _marginal(draw, g, units)
-            log_factor += log_marginal
+            log_each, by_unit = log_marginals(draw, g, units)
+            log_factor += log_each.sum()
             drawn |= site_values((draw,), by_unit)
 
         # The trace holds the unmasked sites' terms at the stand-ins, and lacks the masked ones.
@@ -155,8 +155,8 @@ def _units(
     return Units.of(lambda x, others: log_terms(others | site_values((draw,), x)), like, latents)
 
 
-def _marginal(draw: Draw, g: RandomMeasure, units: Units) -> tuple[Array, PyTree]:
-    """The log density of the units' terms, and a draw of each unit's atom given those."""
+def log_marginals(draw: Draw, g: RandomMeasure, units: Units) -> tuple[Array, PyTree]:
+    """The log density of each unit's terms, and a draw of each unit's atom given those."""
     g, rank = g.normalize(), len(g.batch_shape)
     log_weights, atoms = g.log_jumps, g.stored_atoms
     if not g.shares_atoms:  # Atoms by units.
@@ -176,4 +176,4 @@ def _marginal(draw: Draw, g: RandomMeasure, units: Units) -> tuple[Array, PyTree
     labels = choose_rows(key_from_digits(jax.lax.stop_gradient(g.log_jumps)), logits)
     by_unit = take(atoms, labels if g.shares_atoms else (labels, jnp.arange(draw.size)))
     log_each = jax.nn.logsumexp(logits, axis=0)
-    return jnp.where(log_each < LOG_ZERO / 2, -jnp.inf, log_each).sum(), by_unit
+    return jnp.where(log_each < LOG_ZERO / 2, -jnp.inf, log_each), by_unit

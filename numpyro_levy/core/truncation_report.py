@@ -99,7 +99,7 @@ def _moment_gap(request: Request, levies: PyTree, count: int) -> float:
         )
 
 
-def _report(
+def report_on(
     model: Callable[..., Any],
     samples: Samples,
     args: tuple,
@@ -141,6 +141,10 @@ def _report(
             float(shares.mean()),
             None if f"{name}_log_u" in samples or not n else pairs,
         )
+    return report
+
+
+def _with_warning(report: TruncationReport) -> TruncationReport:
     if not report.ok:
         warnings.warn(repr(report), TruncationWarning, stacklevel=3)
     return report
@@ -153,7 +157,7 @@ def warn_if_truncated(
     if not is_traced((samples, args, kwargs)) and not any(
         name.endswith("_log_u") for name in samples
     ):
-        _report(model, samples, args, kwargs, with_gaps=False)
+        _with_warning(report_on(model, samples, args, kwargs, with_gaps=False))
 
 
 def truncation_report(
@@ -171,7 +175,7 @@ def truncation_report(
     >>> nl.truncation_report(galaxy_model, galaxy_samples, galaxy_data).ok
     True
     """
-    report = _report(model, samples, args, kwargs, with_gaps=True)
+    report = _with_warning(report_on(model, samples, args, kwargs, with_gaps=True))
     if not report:
         raise ValueError("The model has no crm: pass the model that the draws came from.")
     return report

@@ -34,6 +34,8 @@ from numpyro_levy.random.slice import slice_step
 OPTIONS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
 # The steps that fit a proposal's feature probabilities to the rows.
 FITTING_STEPS = 4
+# A feature of one row is rarely the one that is chosen to die, so a sweep tries several times.
+BIRTHS_PER_SWEEP = 3
 # In a site's real coordinate, for a feature that one row has. It narrows with the root of that number.
 SLICE_WIDTH = 8.0
 # Early in the warm-up, every few sweeps try a changed set of features for this many rounds.
@@ -232,6 +234,12 @@ def _birth_or_death(key: Array, state: Values, model: _Model) -> tuple[Values, I
     return state | {model.block.name: moved}, Info(accepted, count_features(moved) == room)
 
 
+def _births_and_deaths(key: Array, state: Values, model: _Model) -> tuple[Values, Info]:
+    keys = split(key, BIRTHS_PER_SWEEP)
+    state, info = lax.scan(lambda now, key: _birth_or_death(key, now, model), state, keys)
+    return state, Info(as_float(info.rate).mean(), info.overflow.any())
+
+
 def _shaken(key: Array, state: Values, model: _Model) -> Values:
     """A random feature is dropped, or one is added in the rows that fit worst, or both."""
     z = state[model.block.name]
@@ -306,7 +314,11 @@ class RowBlock(FlipBlock):
             return _unused_values(key, state, model), Info()
 
         refreshing = [Move("unused_values", refresh)] if self.feature_sites else []
-        return Move("columns", _features), *refreshing, Move("births_and_deaths", _birth_or_death)
+        return (
+            Move("columns", _features),
+            *refreshing,
+            Move("births_and_deaths", _births_and_deaths),
+        )
 
 
 def _are_apart(units: Units) -> bool:

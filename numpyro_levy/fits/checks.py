@@ -49,6 +49,16 @@ class Statistic(NamedTuple):
         )
 
 
+def completed_from(replicates: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Each datum that is known only to lie in a range takes the first of its replicates that does.
+
+    If none does, it takes the end of the range that lies nearest to them.
+    """
+    is_inside = (replicates >= low) & (replicates <= high)
+    first = np.take_along_axis(replicates, is_inside.argmax(0)[None], 0)[0]
+    return np.clip(first, low, high)
+
+
 def verdicts(statistics: list[Statistic]) -> tuple["pd.DataFrame", list[str]]:
     """The table of a check, and in words the first clear failure with each cure."""
     import pandas as pd

@@ -1,5 +1,6 @@
 """Draws and data as ArviZ's groups, with named axes."""
 
+import json
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from numpyro_levy._arviz import import_arviz
 from numpyro_levy.infer.diagnostics import Draws, measure_sites
 
 BY_DRAW = ("chain", "draw")
+# The attribute of a group that maps the names with a slash to those that it holds.
+SCOPED = "scoped_names"
 
 
 def _labels(values: Any) -> np.ndarray:
@@ -76,9 +79,36 @@ def never_constant(logs: np.ndarray) -> np.ndarray:
     return logs + noise * np.where(is_constant, 1 + np.abs(logs[0, 0]), 0.0)
 
 
+def pointwise(logs: Any) -> Any:
+    """The group of the log likelihood. A missing or masked observation has the term 0, and is left out."""
+    for name in logs.data_vars:
+        axis = logs[name].dims[-1]
+        is_alone = sum(axis in x.dims for x in logs.data_vars.values()) == 1
+        if logs[name].ndim == len(BY_DRAW) + 1 and is_alone:
+            is_datum = (logs[name].values != 0).any((0, 1))
+            logs = logs if is_datum.all() else logs.isel({axis: is_datum})
+    return logs.map(lambda x: x.copy(data=never_constant(x.values)), keep_attrs=True)
+
+
+def without_slashes(group: Any) -> Any:
+    """HDF5 and a DataTree take the slash of `handlers.scope` for a path, so it becomes a dot."""
+    names: dict[str, str] = {}
+    for name in (x for x in group.variables if "/" in x):
+        names[name] = name.replace("/", ".")
+        while names[name] in group.variables:
+            names[name] += "_"
+    return group.rename(names).assign_attrs({SCOPED: json.dumps(names)}) if names else group
+
+
+def with_slashes(group: Any) -> Any:
+    names = json.loads(group.attrs.pop(SCOPED, "{}"))
+    return group.rename({stored: name for name, stored in names.items()})
+
+
 def as_arviz(groups: dict[str, Any]) -> Any:
     import xarray
 
     arviz = import_arviz()
-    is_old = arviz.__version__.startswith("0.")
-    return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict({name: without_slashes(x) for name, x in groups.items()})

@@ -1,5 +1,6 @@
 """What every fit can do."""
 
+import contextlib
 import functools
 import os
 import warnings
@@ -15,13 +16,13 @@ from numpyro_levy._checks import TruncationWarning, parameter
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits import storage
-from numpyro_levy.fits.call import Call
-from numpyro_levy.fits.checks import Statistic, judged, verdicts
-from numpyro_levy.fits.export import Axes, as_arviz, never_constant
-from numpyro_levy.fits.report import Code, Doubt, fragment, page
-from numpyro_levy.infer.diagnostics import Draws, diagnose, label_free, unsettled
+from numpyro_levy.fits.checks import Statistic, completed_from, judged, verdicts
+from numpyro_levy.fits.convergence import Doubt, doubts_about, length_needed
+from numpyro_levy.fits.export import Axes, as_arviz, pointwise
+from numpyro_levy.fits.report import Caution, Code, fragment, page
+from numpyro_levy.infer.diagnostics import Diagnosis, Draws, as_records, diagnose, label_free
 from numpyro_levy.infer.model import Model
-from numpyro_levy.infer.runner import Job, Run, Settings, run_chains, run_on
+from numpyro_levy.infer.runner import Job, Needed, Run, Settings, run_chains, run_on
 from numpyro_levy.infer.simulation import Simulator
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 # The pointwise log likelihood is left out past this many entries, and new data are thinned to these.
 MAX_POINTWISE, MAX_REPLICATED = 10**8, 10**7
 CHECKED_DRAWS = 30
-MAX_TRACES, MAX_NAMED, NOTEBOOK_ROWS, MAX_TOLD = 8, 3, 10, 60
+MAX_TRACES, NOTEBOOK_ROWS, MAX_TOLD = 8, 10, 60
 TITLES = {
     "fit_model": "A fitted model",
     "fit_mixture": "Clusters",
@@ -43,7 +44,6 @@ TITLES = {
     "fit_factors": "Factors",
     "fit_areas": "Rates by area",
 }
-DISAGREE_ON = "The chains disagree on"
 # The class that each name in a file stands for.
 CLASSES: dict[str, type["Fit"]] = {}
 FitT = TypeVar("FitT", bound="Fit")
@@ -70,16 +70,8 @@ def bands(draws: Mapping[Any, np.ndarray], interval: float = 0.95) -> "pd.DataFr
     return pd.DataFrame(rows, list(draws), ["median", "low", "high"])
 
 
-def disagreement(rows: Draws) -> str | None:
-    """In words, the quantities on which the chains differ most, if they differ."""
-    found = unsettled(rows)
-    named = [f"{name} (R-hat {r_hat:.2f})" for name, r_hat in found.items()][:MAX_NAMED]
-    more = f" and {len(found) - len(named)} more" if len(found) > len(named) else ""
-    return f"{DISAGREE_ON} {', '.join(named)}{more}." if found else None
-
-
 class Fit:
-    """The result of :func:`fit_model`, and what the result of every ready model shares with it.
+    """What the result of :func:`fit_model` and of every ready model can do.
 
     ``samples`` holds each site's draws, with all chains along the first axis. A sampler of ``model``,
     run on ``*model_args``, has the same posterior.
@@ -90,14 +82,16 @@ class Fit:
     """
 
     # The name in the file.
-    _kind: ClassVar[str] = "model"
+    _kind: ClassVar[str] = "draws"
     # The function that makes it.
     _function: ClassVar[str] = "fit_model"
     # Plain words for the rows of the summary that the command prints, and the answers that rest on them.
     _words: ClassVar[dict[str, str]] = {}
     _answers: ClassVar[str] = "any answer"
-    # The rows on which no other answer rests.
+    # The rows of nuisance parameters, which are not judged.
     _side_rows: ClassVar[tuple[str, ...]] = ()
+    # Whether `check` is cheap enough to run after every fit.
+    _is_checked_at_once: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         CLASSES.setdefault(cls._kind, cls)
@@ -138,23 +132,19 @@ class Fit:
         overflow = np.asarray(
             fields.get("overflow", np.zeros(next(iter(draws.values())).shape[:2], bool))
         )
-        call = Call.of(mcmc.sampler.model, args, model_kwargs, coords, dims)
-        return Fit(Run(draws, overflow, stats=stats or None), call)
+        run, own = Run(draws, overflow, stats=stats or None), CLASSES["model"]
+        return own.of_mcmc(run, mcmc.sampler.model, args, model_kwargs, coords, dims)  # type: ignore[attr-defined]
 
     # ---- The model behind the draws.
 
     def _call(self) -> tuple[Callable[..., Any], tuple]:
-        if self._data is None or self._data.model is None:
-            raise ValueError(
-                "This fit came from a file, which holds no code. Pass its model: load_fit(path, model)."
-            )
-        model, kwargs = self._data.model, self._data.kwargs
-        return functools.partial(model, **kwargs) if kwargs else model, self._data.args
+        raise ValueError(
+            "This fit came from a file, which holds no code. Pass its model: load_fit(path, model)."
+        )
 
     @functools.cached_property
     def _known_call(self) -> tuple[Any, Any]:
-        is_unknown = type(self) is Fit and (self._data is None or self._data.model is None)
-        return (None, getattr(self._data, "args", None)) if is_unknown else self._call()
+        return (None, None) if self._data is None else self._call()
 
     @property
     def model(self) -> Any:
@@ -175,7 +165,7 @@ class Fit:
     # ---- What ArviZ is given. Draws have one leading axis, and the data are in the user's units.
 
     def _axes(self) -> Axes:
-        return Axes({}, {}) if self._data is None else self._data.axes
+        return Axes({}, {})
 
     def _observed(self) -> Draws:
         return self._simulator.observed(self.samples)
@@ -186,14 +176,21 @@ class Fit:
     def _replicates(self, samples: Draws) -> Draws:
         return self._simulator.replicates(samples)
 
-    def _first_groups(self, aside: Any = ()) -> dict[str, Any]:
+    def _set_aside(self) -> Collection[str]:
+        """The sites that have labels, and that ArviZ's tables and plots should pass over."""
+        return ()
+
+    def _draw_groups(self, aside: Collection[str] = ()) -> dict[str, Any]:
         axes, run = self._axes(), self._run
-        groups = {
+        return {
             "posterior": axes.dataset(run.draws, aside=aside),
             "sample_stats": axes.dataset({"overflow": run.overflow} | (run.stats or {})),
         }
+
+    def _first_groups(self, aside: Collection[str] = ()) -> dict[str, Any]:
+        groups = self._draw_groups(aside)
         if not self._groups and (observed := self._observations):
-            groups["observed_data"] = axes.dataset(observed, ())
+            groups["observed_data"] = self._axes().dataset(observed, ())
         return groups | self._groups
 
     @functools.cached_property
@@ -209,14 +206,12 @@ class Fit:
         ):
             return {}
         logs = {
-            name: never_constant(
-                np.broadcast_to(x, (self._run.overflow.size, *x.shape[1:])).reshape(
-                    *shape, *x.shape[1:]
-                )
+            name: np.broadcast_to(x, (self._run.overflow.size, *x.shape[1:])).reshape(
+                *shape, *x.shape[1:]
             )
             for name, x in self._log_likelihood().items()
         }
-        return {"log_likelihood": self._axes().dataset(logs)} if logs else {}
+        return {"log_likelihood": pointwise(self._axes().dataset(logs))} if logs else {}
 
     def _predictive_group(self, draws: Draws, shape: tuple[int, ...]) -> Any:
         """Every draw gets new data, or evenly spaced ones if the data are large."""
@@ -239,9 +234,12 @@ class Fit:
         :param prior: add draws from the prior, and new data from those. They end at an improper prior.
         :param posterior_predictive: add new data from the posterior, for ``az.plot_ppc``.
         """
-        is_own = isinstance(self._data, Call)
-        aside = self._data.labelled_among(self._run.draws) if is_own and self._rows() else ()
-        groups = self._first_groups(aside) | self._pointwise_group()
+        groups = self._groups_but_pointwise(prior, posterior_predictive)
+        return as_arviz(groups | self._pointwise_group())
+
+    def _groups_but_pointwise(self, prior: bool, posterior_predictive: bool) -> dict[str, Any]:
+        aside = self._set_aside()
+        groups = self._first_groups(aside)
         if posterior_predictive:
             groups["posterior_predictive"] = self._predictive_group(
                 self.samples, self._run.overflow.shape
@@ -255,67 +253,69 @@ class Fit:
                 groups["prior_predictive"] = self._predictive_group(
                     draws, (1, groups["prior"].sizes["draw"])
                 )
-        return as_arviz(groups)
+        return groups
 
     # ---- How far the draws can be trusted.
 
     def _rows(self) -> Draws:
         """The quantities that the summary diagnoses: chains by draws."""
-        draws = self._run.draws
-        return self._data.rows(draws) if isinstance(self._data, Call) else label_free(draws)
+        return label_free(self._run.draws)
 
     def summary(self) -> "pd.DataFrame":
-        """Mean, sd, effective sample size and split R-hat of the quantities that have no labels."""
+        """Mean, sd, bulk and tail effective sample size and R-hat of the quantities that have no labels.
+
+        Reference: Vehtari and others (2021), Rank-normalization, folding, and localization.
+        """
         import pandas as pd
 
-        rows = {name: diagnose(x) for name, x in self._rows().items()}
-        return pd.DataFrame(rows, ["mean", "sd", "ess", "r_hat"]).T
+        return pd.DataFrame(as_records(self._rows()), Diagnosis._fields).T
 
     def _in_words(self, row: str) -> str:
         site, bracket, index = row.partition("[")
-        if site in self._words:
-            return self._words[site] + bracket + index
-        return "a helper variable" if self._words else f'"{row}"'
+        return self._words[site] + bracket + index if site in self._words else f'"{row}"'
 
-    def _affected(self, failed: Collection[str]) -> str | None:
-        """What is left standing if only these rows are in doubt, or None if nothing is."""
-        return "No other answer is affected." if set(failed) <= set(self._side_rows) else None
+    def _judged_rows(self) -> Draws:
+        """The answers that it shows, as chains by draws."""
+        return {name: x for name, x in self._rows().items() if name not in self._side_rows}
+
+    @functools.cached_property
+    def _diagnoses(self) -> dict[str, Diagnosis]:
+        return {self._in_words(name): x for name, x in diagnose(self._judged_rows()).items()}
 
     def _further_doubt(self) -> str | None:
         return None
 
     @functools.cached_property
+    def _doubts(self) -> list[Doubt]:
+        found = doubts_about(self._run, self._diagnoses)
+        if found:
+            found.append(Doubt("other", f"Do not rely on {self._answers} yet."))
+        if further := self._further_doubt():
+            found.append(Doubt("other", further))
+        return found
+
+    @property
     def doubt(self) -> str | None:
-        """In words, why some answers cannot be trusted yet, or None. It covers every row of the summary."""
-        run, rows = self._run, self._rows()
-        failed = unsettled(rows)
-        differing = disagreement({self._in_words(name): rows[name] for name in reversed(failed)})
-        # A judge that looked at some of these rows has nothing to add to them.
-        verdict = None if differing and (run.doubt or "").startswith(DISAGREE_ON) else run.doubt
-        if verdict and differing:
-            differing = differing.replace(DISAGREE_ON, "They also differ on")
-        parts = list(filter(None, [run.shortfall, verdict, differing]))
-        if num_diverged := np.sum((run.stats or {}).get("diverging", 0)):
-            parts.append(
-                f"{num_diverged:,} of {run.overflow.size:,} draws diverged, so part of "
-                "the posterior may be missing."
-            )
-        if run.overflow.any():
-            parts.append("The fit ran out of room for clusters.")
-        if parts:
-            standing = self._affected(failed) if parts == [differing] and not run.doubt else None
-            parts.append(standing or f"Do not rely on {self._answers} yet.")
-        return " ".join(filter(None, [*parts, self._further_doubt()])) or None
+        """In words, why some answers cannot be trusted yet, or None.
+
+        An answer is in doubt if its R-hat is above 1.05, or if it has under 100 effective draws in the
+        bulk or in the tails. A ready fit judges the answers that it shows, and not its nuisance parameters.
+        """
+        return " ".join(doubt.text for doubt in self._doubts) or None
 
     def _statistics(self) -> list[Statistic]:
         some = {name: thinned(x, CHECKED_DRAWS * 5) for name, x in self.samples.items()}
-        found, cure = [], "Give that site a law with other tails, or more structure."
+        found, cure = [], "Give that site a distribution with other tails, or more structure."
+        ranges = self._simulator.ranges(some)
         for site, drawn in self._replicates(some).items():
             if (observed := self._observations.get(site)) is None or observed.size < 2:
                 continue
+            low, high = ranges.get(site, (observed, observed))
+            completed = completed_from(drawn, low, high)
             both = np.where(
-                np.isfinite(observed), np.concatenate([observed[None], drawn]), np.nan
-            ).reshape(len(drawn) + 1, -1)
+                np.isfinite(completed), np.concatenate([completed[None], drawn]), np.nan
+            )
+            both = both.reshape(len(drawn) + 1, -1)
             low, lower, middle, upper, high = np.nanquantile(
                 both, [0.025, 0.25, 0.5, 0.75, 0.975], axis=1
             )
@@ -343,14 +343,16 @@ class Fit:
     def resume(self, budget: int | None = None, time_limit: float | None = None) -> Self:
         """A new fit, whose chains have run on from where these stand. It works on a saved fit too.
 
-        It adds as many draws again, after what was missing of the warm-up. If the chains still
-        disagree, they run on for up to `budget` times as long.
+        It adds as many draws again, after what was missing of the warm-up. If the chains have still
+        not converged, sampling continues for up to `budget` times as long.
         """
         settings = Settings.among({"budget": budget, "time_limit": time_limit})
         self._call()
-        return _with_warnings(
-            type(self)(run_on(job_for(self._data), self._run, settings), self._data)
-        )
+        run = run_on(job_for(self._data), self._run, settings, needed_by(type(self), self._data))
+        return with_warnings(self._continued(run))
+
+    def _continued(self, run: Run) -> Self:
+        return type(self)(run, self._data)
 
     # ---- What a user is shown.
 
@@ -370,12 +372,13 @@ class Fit:
     def _trust(self) -> str | None:
         """In words, how well the chains mixed."""
         if self.doubt:
-            return Doubt(self.doubt)
-        if not (rows := [diagnose(x) for x in self._rows().values()]):
-            return None
-        r_hat, ess = max(x["r_hat"] for x in rows), min(x["ess"] for x in rows)
+            return Caution(self.doubt)
+        if not (rows := self._diagnoses.values()):
+            is_compared = self._run.position and len(self._run.overflow) > 1
+            return f"The chains agree on {self._answers}." if is_compared else None
+        r_hat, ess = max(x.r_hat for x in rows), min(x.least_ess for x in rows)
         return (
-            f"The chains agree: no R-hat is above {r_hat:.2f}, and there are at least "
+            f"The chains have converged: no answer has an R-hat above {r_hat:.2f}, or fewer than "
             f"{ess:,.0f} effective draws."
         )
 
@@ -426,16 +429,15 @@ class Fit:
 
     def _contents(self) -> dict[str, Any]:
         """What the file holds besides the draws."""
-        call = self._data._replace(model=None, axes=list(self._data.axes))
-        is_storable = storage.is_storable([call.args, call.kwargs])
-        return (call if is_storable else call._replace(args=None, kwargs=None))._asdict()
+        return {}
 
     @classmethod
     def _restore(cls, stored: storage.Stored) -> Self:
-        if stored.kind in (None, "draws"):
-            return cls(stored.run, None, stored.groups())
-        call = Call(**stored.contents)._replace(axes=Axes(*stored.contents["axes"]))
-        return cls(stored.run, call, stored.groups())
+        return cls(stored.run, None, stored.groups())
+
+    def _saved_groups(self) -> tuple[dict[str, Any], Callable[[], dict[str, Any]]]:
+        """ArviZ's groups: those that are at hand, and a way to the slow ones."""
+        return self._first_groups(), self._pointwise_group
 
     @classmethod
     def _adopt(cls, stored: storage.Stored) -> Self | None:
@@ -449,70 +451,50 @@ class Fit:
         """
         kind = None if self._data is None else self._kind
         stored = storage.Stored(kind, self._run, {} if kind is None else self._contents())
-        storage.save(stored, self._first_groups(), self._pointwise_group, path)
+        storage.save(stored, *self._saved_groups(), path)
 
 
-CLASSES.update(model=Fit, draws=Fit)
+CLASSES["draws"] = Fit
 
 
-def _with_warnings(fit: FitT) -> FitT:
-    run = fit._run
-    effort = run.position and run.position.effort
-    if run.overflow.any():
-        room = effort and effort.rooms[-1]
-        cure = (
-            f" (it has {room}). Run it again with max_clusters={2 * room}"
-            if room
-            else ". Run it again with max_clusters="
+def _warn(fit: Fit) -> None:
+    run, kinds = fit._run, {doubt.kind for doubt in fit._doubts}
+    if "capacity" in kinds:
+        room = run.position and run.position.effort.rooms[-1]
+        cure = f"max_clusters={2 * room}" if room else "a larger max_clusters="
+        warnings.warn(
+            "The draws are not from the posterior: the fit ran out of room for clusters. Run it again "
+            f"with {cure}.",
+            TruncationWarning,
+            stacklevel=5,
         )
-        message = (
-            f"The draws are not from the posterior: the fit ran out of room for clusters{cure}."
-        )
-        warnings.warn(message, TruncationWarning, stacklevel=4)
-    elif fit.doubt:
-        cure = ""
-        if run.shortfall:
-            cure = " To go on, call resume() on the fit."
-        elif effort and (run.doubt or "disagree" in fit.doubt):
-            longer = (
-                f"budget={2 * effort.budget}"
-                if run.doubt
-                else f"num_samples={4 * effort.num_samples}"
-            )
-            cure = f" Run it again with {longer}."
-        warnings.warn(fit.doubt + cure, stacklevel=4)
-    if (
-        type(fit) is not Fit and not run.shortfall
-    ):  # A user's model would have to be compiled again.
+    elif kinds:
+        can_go_on = run.position and kinds & {"cut short", "not converged"}
+        cure = " To sample longer, call resume() on the fit." if can_go_on else ""
+        warnings.warn(f"{fit.doubt}{cure}", stacklevel=5)
+    if fit._is_checked_at_once and not run.shortfall:
         fit.check()
+
+
+def with_warnings(fit: FitT) -> FitT:
+    """An interrupt here costs only the diagnosis, which `doubt` and `check` make again."""
+    with contextlib.suppress(KeyboardInterrupt):
+        _warn(fit)
     return fit
 
 
+def needed_by(kind: type[Fit], data: Any) -> Needed:
+    return lambda run: length_needed(run, kind(run, data)._diagnoses)
+
+
 def fitted(kind: type[FitT], data: Any, settings: Settings) -> FitT:
-    """The one way from data to a fit."""
-    return _with_warnings(kind(run_chains(job_for(data), settings), data))
+    """The one way from a ready model's data to its fit."""
+    return with_warnings(kind(run_chains(job_for(data), settings, needed_by(kind, data)), data))
 
 
 def restored(stored: storage.Stored) -> Fit:
     adopted = (kind._adopt(stored) for kind in CLASSES.values() if stored.kind is None)
     return next(filter(None, adopted), None) or CLASSES[stored.kind or "draws"]._restore(stored)
-
-
-def with_model(fit: Fit, model: Any, args: tuple, kwargs: Mapping | None) -> Fit:
-    """A saved fit of the user's own model, with that model again."""
-    if type(fit) is not Fit:
-        raise ValueError(
-            f"The file holds a {type(fit).__name__}, which has its own model: leave model out."
-        )
-    saved = fit._data
-    if not args and kwargs is None and saved is not None:
-        if saved.args is None:
-            raise ValueError(
-                "The model's arguments could not be saved. Pass them too: load_fit(path, model, *args)."
-            )
-        args, kwargs = saved.args, saved.kwargs
-    call = Call.of(model, tuple(args), kwargs, None, None, getattr(saved, "method", "auto"))
-    return Fit(fit._run, call if saved is None else call._replace(axes=saved.axes))
 
 
 def told(fit: Fit) -> str:
@@ -544,14 +526,14 @@ def write_report(
     is_unsure = bool(fit.doubt or failures)
     sections = {
         "The answer": [
-            Doubt("Parts of this answer are in doubt: see below.") if is_unsure else None,
+            Caution("Parts of this answer are in doubt: see below.") if is_unsure else None,
             *fit._story(),
             figure,
         ],
         "How far to trust it": [
             fit._trust(),
             f"It rests on {chains} chain(s) of {size:,} draws. Its intervals hold if the model does.",
-            *map(Doubt, failures),
+            *map(Caution, failures),
             *["Each check sets the data beside what the fitted model expects.", checks]
             * bool(len(checks)),
         ],

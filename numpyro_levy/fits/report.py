@@ -22,7 +22,7 @@ pre { background: #f3f5f8; padding: 0.8rem; white-space: pre-wrap }
 """
 
 
-class Doubt(str):
+class Caution(str):
     """A sentence that must stand out."""
 
 
@@ -77,7 +77,7 @@ def fragment(parts: list[Any]) -> str:
             return _picture(part) if hasattr(part, "savefig") else _table(part)
         if isinstance(part, Code):
             return f"<pre>{_text(part)}</pre>"
-        return "<p{}>{}</p>".format(' class="doubt"' * isinstance(part, Doubt), _text(part))
+        return "<p{}>{}</p>".format(' class="doubt"' * isinstance(part, Caution), _text(part))
 
     return "\n".join(one(part) for part in parts if part is not None)
 

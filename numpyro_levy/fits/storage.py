@@ -2,7 +2,8 @@
 
 That group, "numpyro_levy", holds a JSON description and the arrays to which it points, so that
 reading it runs no code. In format 3 the description names the kind of fit, and format 4 adds where
-the chains stand. Format 2 is a table's fit, and format 1 has only ArviZ's groups.
+the chains stand. Format 5 adds fields to the kinds' contents. Format 2 is a table's fit, and format 1
+has only ArviZ's groups.
 """
 
 import hashlib
@@ -18,9 +19,10 @@ import numpy as np
 
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.frames import from_json, pack_frame, to_json, unpack_frame
+from numpyro_levy.fits.export import with_slashes, without_slashes
 from numpyro_levy.infer.runner import Effort, Position, Run
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 GROUP = "numpyro_levy"
 # Floats hardly shrink, so more of them than this are not worth the seconds of compressing.
 MAX_COMPRESSED_FLOATS = 10**6
@@ -94,7 +96,7 @@ def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
 
 def _append(groups: dict[str, Any], content: io.BytesIO, path: str | os.PathLike) -> None:
     """The file is made in memory, since HDF5 crashes the process if its own write fails."""
-    for name, group in groups.items():
+    for name, group in zip(groups, map(without_slashes, groups.values()), strict=True):
         encoding = {
             key: {"zlib": True, "complevel": 1}
             for key, x in group.items()
@@ -139,7 +141,9 @@ def read(path: Path) -> Stored:
     import xarray
 
     def group(name: str) -> Any:
-        return xarray.load_dataset(path, group=name, engine="h5netcdf", mask_and_scale=False)
+        return with_slashes(
+            xarray.load_dataset(path, group=name, engine="h5netcdf", mask_and_scale=False)
+        )
 
     def arrays_of(name: str) -> dict[str, np.ndarray]:
         variables = group(name).data_vars if name in names else {}

@@ -77,6 +77,7 @@ class Chains:
         self.is_double = jnp.result_type(float) == np.float64
         self.is_interrupted = False
         programs = [self._working(compiler, device) for device in devices]
+        self.bytes_per_draw = programs[0].bytes_per_draw
         self.chains: list[_Chain] = [None] * num_chains  # type: ignore[list-item]
 
         def start(indices: range, _: threading.Event) -> None:

@@ -23,8 +23,6 @@ from numpyro_levy.infer.planning import make_plan
 
 # One call returns up to this many draws, and fewer if they hold more than this many numbers.
 MAX_SEGMENT, SEGMENT_NUMBERS = 100, 2**19
-# Data of this size that a model closes over become arguments, which XLA does not try to fold.
-LEAST_PASSED = 1000
 
 
 class Recipe(NamedTuple):
@@ -58,6 +56,7 @@ class Program(NamedTuple):
     # advance(state, count, stride, num_warmup) gives a state, and `count` draws with their statistics.
     advance: Callable[..., Any]
     segment: int
+    bytes_per_draw: int
     state_shapes: list[Any]
     name: str
 
@@ -137,7 +136,8 @@ class Compiler:
         return _functions(self.recipe, self.data)
 
     def _opened(self, which: int, *args: Any) -> Opened:
-        least = LEAST_PASSED if self.recipe.is_closed else 2**62
+        # All arrays that a model closes over become arguments, so no program holds a user's data.
+        least = 0 if self.recipe.is_closed else 2**62
         with HANDLER_LOCK:
             return opened(self._both[which], self.data, *args, least_size=least)
 
@@ -207,11 +207,12 @@ class Compiler:
             compile_all = functools.partial(compile_both, first, lambda: second)  # type: ignore[assignment]
         name = _cache.name_for(key, device=device)
         start, advance = _cache.kept(name, compile_all, None if self.is_sharded else device)
-        state_shapes, (_, flags) = advance.out_info
+        state_shapes, (sites, flags) = advance.out_info
         return Program(
             functools.partial(start, constants[0], data),
             functools.partial(advance, constants[1], data),
             len(flags["overflow"]),
+            sum(x.size * x.dtype.itemsize // x.shape[0] for x in sites.values()),
             state_shapes,
             name,
         )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from numpyro_levy._checks import choice, count, parameter
+from numpyro_levy._compiled import refuse_forked_process
 from numpyro_levy.infer.chains import Chains
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.programs import Recipe
@@ -22,6 +23,10 @@ LEAST_DRAWS = 4
 # The last sweeps of the warm-up show whether the chains have room.
 LAST_SWEEPS = 10
 MAX_SPELLED = 40
+# Past this many times their first length, chains go on only if the budget is likely to be enough.
+PATIENCE = 4
+# By default the draws of all chains take no more bytes than this, down to this many draws in all.
+MAX_STORED_BYTES, LEAST_STORED = 2**29, 400
 
 
 def _is_plain(value: Any) -> bool:
@@ -62,6 +67,7 @@ class Settings(NamedTuple):
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Settings":
         """Checked, from all the arguments of a call. The clock starts here."""
+        refuse_forked_process()
         given = {name: x for name in cls._fields if (x := arguments.get(name)) is not None}
         for name, value in given.items():
             if name == "time_limit":
@@ -83,12 +89,22 @@ class Effort(NamedTuple):
     num_chains: int
     num_warmup: int
     num_samples: int
-    # Chains that disagree run on, up to this many times their first length.
+    # Until the chains converge, sampling continues for up to this many times their first length.
     budget: int = 4
     # The sweeps between two stored draws.
     stride: int = 1
     # The room for clusters that it tries in turn.
     rooms: Sequence[int | None] = (None,)
+
+    def within_memory(self, bytes_per_draw: int) -> "Effort":
+        """The same sweeps, thinned until their draws fit."""
+        affordable = (
+            max(MAX_STORED_BYTES // max(bytes_per_draw, 1), LEAST_STORED) // self.num_chains
+        )
+        thinning = -(-self.num_samples // max(affordable, 1))
+        return self._replace(
+            num_samples=self.num_samples // thinning, stride=self.stride * thinning
+        )
 
     def overruled(self, settings: Settings) -> "Effort":
         given = {
@@ -111,8 +127,8 @@ class Job(NamedTuple):
     recipe: Recipe
     data: tuple
     effort: Effort
-    # In words, how the chains disagree on what matters most, or None if they need not run on.
-    judge: Callable[[Draws], str | None]
+    # A comparison of whole chains that no single number makes: in words how they differ, or None.
+    judge: Callable[[Draws], str | None] | None = None
     needs_float64: bool = False
 
 
@@ -141,7 +157,16 @@ class Run(NamedTuple):
     # The arguments of the call that made it, as text.
     call: str = ""
 
+    def at(self, places: np.ndarray) -> "Run":
+        """Only these draws of each chain."""
+        draws, overflow, stats = jax.tree.map(
+            lambda x: x[:, places], (self.draws, self.overflow, self.stats)
+        )
+        return self._replace(draws=draws, overflow=overflow, stats=stats)
 
+
+# How many times as long a run's chains should be for its answers to converge, or 0.
+Needed = Callable[[Run], float]
 Drawn = tuple[Draws, Draws]
 
 
@@ -155,10 +180,21 @@ def _joined(first: Drawn | None, second: Drawn | None) -> Any:
 
 class _Runner:
     def __init__(
-        self, job: Job, effort: Effort, chains: Chains, deadline: float, progress: Progress
+        self,
+        job: Job,
+        needed: Needed,
+        effort: Effort,
+        chains: Chains,
+        settings: Settings,
+        progress: Progress,
     ) -> None:
-        self.judge, self.effort, self.chains = job.judge, effort, chains
-        self.deadline, self.progress = deadline, progress
+        self.judge = job.judge
+        self.needed = needed
+        self.effort = effort
+        self.chains = chains
+        self.deadline = settings.deadline
+        self.progress = progress
+        self.patience = settings.budget or PATIENCE
         # The length of the warm-up as the time allows it, and the seconds for a sweep of all chains.
         self.num_warmup, self.pace = effort.num_warmup, 0.0
 
@@ -197,7 +233,7 @@ class _Runner:
         return bool(found and found[1]["overflow"].any())
 
     def draw(self, earlier: Drawn | None) -> Run:
-        """Double the chains' length until they agree, each time keeping only the new half."""
+        """Double the chains' length until they converge, each time keeping only the new half."""
         size, stride = self.effort.num_samples, self.effort.stride
         found: Any = earlier
         first = done = self.num_warmup + size * stride
@@ -209,28 +245,34 @@ class _Runner:
         if not found:  # A second interrupt came before any draw.
             raise KeyboardInterrupt
         kept = found[1]["overflow"].shape[1]
-        while True:
-            can_agree = len(self.chains.chains) > 1 and not found[1]["overflow"].any()
-            doubt = self.judge(found[0]) if can_agree else None
-            stride = max(done // kept, 1)
-            done += kept * stride
-            if not doubt or done > self.effort.budget * first or self.is_stopped:
-                break
-            self.progress.begin(
-                "the chains disagree, running on", kept * stride * len(self.chains.chains)
-            )
-            more = self._run(kept, stride, self.deadline)
-            is_whole = more and more[1]["overflow"].shape[1] == kept
-            found = more if is_whole else jax.tree.map(lambda x: x[:, -kept:], _joined(found, more))
+        doubt = None
+        try:
+            while not found[1]["overflow"].any():
+                doubt = self.judge(found[0]) if self.judge and len(self.chains.chains) > 1 else None
+                needed = 1.0 if doubt else self.needed(Run(found[0], found[1]["overflow"]))
+                left = self.effort.budget * first / done
+                stride = max(done // kept, 1)
+                done += kept * stride
+                is_hopeless = done > self.patience * first and needed > 2 * left
+                if (
+                    not needed
+                    or done > self.effort.budget * first
+                    or is_hopeless
+                    or self.is_stopped
+                ):
+                    break
+                total = kept * stride * len(self.chains.chains)
+                self.progress.begin("not converged, sampling continues", total)
+                more = self._run(kept, stride, self.deadline)
+                is_whole = more and more[1]["overflow"].shape[1] == kept
+                found = (
+                    more if is_whole else jax.tree.map(lambda x: x[:, -kept:], _joined(found, more))
+                )
+        except KeyboardInterrupt:  # The draws are there, and only their diagnosis was interrupted.
+            self.chains.is_interrupted = True
         sites, stats = found
-        return Run(
-            sites,
-            stats.pop("overflow"),
-            doubt,
-            stats or None,
-            self._shortfall(kept),
-            self._position(),
-        )
+        overflow = stats.pop("overflow")
+        return Run(sites, overflow, doubt, stats or None, self._shortfall(kept), self._position())
 
     def _shortfall(self, kept: int) -> str | None:
         effort, is_interrupted = self.effort, self.chains.is_interrupted
@@ -259,7 +301,7 @@ class _Runner:
         )
 
 
-def run_chains(job: Job, settings: Settings) -> Run:
+def run_chains(job: Job, settings: Settings, needed: Needed) -> Run:
     """Run a job, with more room for clusters if it must."""
     effort = job.effort.overruled(settings)
     precision = jax.enable_x64(True) if job.needs_float64 else contextlib.nullcontext()
@@ -269,9 +311,8 @@ def run_chains(job: Job, settings: Settings) -> Run:
             chains = Chains(job.recipe.with_room(room), job.data, settings.seed, effort.num_chains)
             if chains.is_interrupted:
                 raise KeyboardInterrupt
-            runner = _Runner(
-                job, effort._replace(rooms=(room,)), chains, settings.deadline, progress
-            )
+            own = effort if settings.num_samples else effort.within_memory(chains.bytes_per_draw)
+            runner = _Runner(job, needed, own._replace(rooms=(room,)), chains, settings, progress)
             if runner.warm_up() and room != effort.rooms[-1] and not runner.is_stopped:
                 continue
             found = runner.draw(None)
@@ -280,7 +321,7 @@ def run_chains(job: Job, settings: Settings) -> Run:
     return found._replace(call=settings.call)
 
 
-def run_on(job: Job, run: Run, settings: Settings) -> Run:
+def run_on(job: Job, run: Run, settings: Settings, needed: Needed) -> Run:
     """Take the chains of a run as far again, and keep its draws if they came after a whole warm-up."""
     if (position := run.position) is None:
         raise ValueError(
@@ -296,7 +337,7 @@ def run_on(job: Job, run: Run, settings: Settings) -> Run:
             )
         chains.restore(position.states, position.iterations)
         is_warm = chains.iteration >= effort.num_warmup
-        runner = _Runner(job, effort, chains, settings.deadline, progress)
+        runner = _Runner(job, needed, effort, chains, settings, progress)
         runner.warm_up()
         return runner.draw(
             (run.draws, (run.stats or {}) | {"overflow": run.overflow}) if is_warm else None

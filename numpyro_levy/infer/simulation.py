@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Unit
+from numpyro.distributions import (
+    IntervalCensoredDistribution,
+    LeftCensoredDistribution,
+    RightCensoredDistribution,
+    Unit,
+)
 
-from numpyro_levy._arrays import as_array, is_traced
+from numpyro_levy._arrays import as_array, as_float, is_traced, take
 from numpyro_levy.core.draws import HANDLER_LOCK, map_draws, run_at
 from numpyro_levy.core.request import Site
 from numpyro_levy.distributions.pointwise import is_proper, log_terms, replicate
@@ -30,6 +35,23 @@ def holds_data(site: Site) -> bool:
         and site["is_observed"]
         and not isinstance(unmask(site["fn"])[0], Unit)
     )
+
+
+def _range(site: Site) -> Array:
+    (law, present), value = unmask(site["fn"]), as_float(site["value"])
+    if isinstance(law, RightCensoredDistribution):
+        low, high = value, jnp.where(law.censored, jnp.inf, value)
+    elif isinstance(law, LeftCensoredDistribution):
+        low, high = jnp.where(law.censored, -jnp.inf, value), value
+    elif isinstance(law, IntervalCensoredDistribution):
+        low = jnp.where(law.left_censored, -jnp.inf, value[..., 0])
+        high = jnp.where(law.right_censored, jnp.inf, value[..., 1])
+    elif present is None:
+        raise NotImplementedError
+    else:
+        low = high = value
+        present = jnp.reshape(present, jnp.shape(present) + (1,) * law.event_dim)
+    return jnp.where(True if present is None else present, jnp.stack([low, high]), jnp.nan)
 
 
 class Simulator(NamedTuple):
@@ -70,6 +92,11 @@ class Simulator(NamedTuple):
         return known | {
             n: x[0] for n, x in found.items() if np.array_equal(x[0], x[-1], equal_nan=True)
         }
+
+    def ranges(self, samples: Draws) -> Draws:
+        """For each censored or masked site, the two ends of each datum's range. A masked one has NaN."""
+        found = self._over_draws(lambda _, site: _range(site), take(samples, slice(1)))
+        return {name: x[0] for name, x in found.items()}
 
     def log_likelihood(self, samples: Draws) -> Draws:
         return self._over_draws(lambda _, site: log_terms(site["fn"], site["value"]), samples)

@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_levy._arrays import Numeric
-from numpyro_levy.infer.diagnostics import diagnose, label_free
+from numpyro_levy.infer.diagnostics import as_records, label_free
 from numpyro_levy.mixtures.density import posterior_density
 
 if TYPE_CHECKING:
@@ -14,20 +14,18 @@ if TYPE_CHECKING:
 
 
 def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.DataFrame":
-    """Mean, sd, effective sample size and split R-hat of the quantities that have no labels.
+    """Mean, sd, bulk and tail effective sample size and R-hat of the quantities that have no labels.
 
     Components swap labels, so R-hat means nothing for one atom or jump. The rows are the other
     sites with up to 10 entries, and with a `grid` and the model's arguments, the mixture's density
-    there. Reference: Gelman and others (2013), Bayesian Data Analysis, section 11.4.
+    there. Reference: Vehtari and others (2021), Rank-normalization, folding, and localization.
 
     >>> list(nl.summary(galaxy_mcmc, galaxy_data, grid=[20.0]).index)
     ['g_log_u', 'g_num_clusters', 'g_total_mass', 'density(20.0)']
     """
     import pandas as pd
 
-    rows = {
-        name: diagnose(x) for name, x in label_free(mcmc.get_samples(group_by_chain=True)).items()
-    }
+    rows = label_free(mcmc.get_samples(group_by_chain=True))
     if grid is not None:
         density = np.asarray(
             posterior_density(mcmc.sampler.model, mcmc.get_samples(), grid, *args, **kwargs)
@@ -37,5 +35,5 @@ def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.
         ):
             for index in np.ndindex(draws.shape[1:]):
                 name = f"density({point})" + (str(list(index)) if index else "")
-                rows[name] = diagnose(draws[:, *index].reshape(mcmc.num_chains, -1))
-    return pd.DataFrame(rows).T
+                rows[name] = draws[:, *index].reshape(mcmc.num_chains, -1)
+    return pd.DataFrame(as_records(rows)).T

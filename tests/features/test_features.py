@@ -134,7 +134,9 @@ def test_rows_that_act_together_get_flips_and_nuts():
         z = numpyro.sample("z", nl.IndianBuffet(nl.BetaProcess(1.0, 1.0), 4, 9))
         numpyro.sample(
             "y",
-            dist.Normal(jnp.cumsum(z, 0) @ (numpyro.sample("weights", dist.Normal().expand([9, 2])))),
+            dist.Normal(
+                jnp.cumsum(z, 0) @ (numpyro.sample("weights", dist.Normal().expand([9, 2])))
+            ),
             obs=y,
         )
 

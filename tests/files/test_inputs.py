@@ -196,7 +196,7 @@ def test_levels_survive_their_file(levels, dtype):
 
 @pytest.mark.slow
 def test_wind_around_north_newest_first(tmp_path):
-    warnings.filterwarnings("ignore", "The (. )?chains disagree")
+    warnings.filterwarnings("ignore", "The chains have not converged")
     truth, days = np.repeat([0, 1] * 6, 25), pd.date_range("2024-01-01", periods=300)
     wind = pd.DataFrame({"$wind^{$": RANDOM(0).normal(130.0 * truth, 12) % 360}, days)
     kept = np.r_[:60, 67:300][::-1]

@@ -25,7 +25,7 @@ SETTINGS = {
     "progress_bar",
 }
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The (. )?chains disagree", "ignore:The model does not fit"
+    "ignore:The chains have not converged", "ignore:The model does not fit"
 )
 
 
@@ -33,7 +33,7 @@ def use_every_verb(fit, path):
     assert isinstance(fit, nl.Fit) and len({len(x) for x in fit.samples.values()}) <= 1
     assert isinstance(fit.describe(), pd.DataFrame)
     if (fit.summary().get("r_hat", np.ones(1)) > 1.1).any():
-        assert "disagree" in fit.doubt and "g0_" not in fit.doubt
+        assert "not converged" in fit.doubt and "g0_" not in fit.doubt
     fit.report(page := path.with_suffix(".html"))
     assert "<img" in page.read_text() and "<table" in fit._repr_html_()
     assert set(fit.to_arviz()["posterior"].variables) >= set(fit.samples)

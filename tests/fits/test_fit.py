@@ -121,7 +121,7 @@ def test_five_clusters_in_ten_dimensions():
 )
 def test_awkward_data_fit(y):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The (4 )?chains disagree")
+        warnings.filterwarnings("ignore", "The chains have not converged")
         fit = nl.fit_mixture(y)
     density = fit.density(y[:5])
     assert np.isfinite(density).all() and density.mean(0).min() > 0 and len(fit.labels) == len(y)
@@ -138,7 +138,7 @@ def test_chains_that_disagree_are_noticed(fit):
 
 def test_a_fit_runs_on_within_its_budget(monkeypatch):
     strides, run = [], Chains.run
-    monkeypatch.setattr(fitting, "prediction_doubt", lambda *_: "The chains disagree.")
+    monkeypatch.setattr(fitting, "prediction_doubt", lambda *_: "The chains have not converged.")
     monkeypatch.setattr(Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
     with pytest.warns(UserWarning, match="budget=8"):
         fit = nl.fit_mixture(Y, num_samples=100, budget=4)

@@ -25,7 +25,7 @@ def test_a_skewed_community_and_its_filtered_counts():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_degrees_give_points_per_square_kilometre():
     random = np.random.default_rng(0)
     points = pd.DataFrame({"lon": random.uniform(20, 23, 90), "lat": random.uniform(70, 71, 90)})

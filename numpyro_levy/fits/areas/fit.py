@@ -5,8 +5,8 @@ from typing import Any
 
 from numpyro_levy.fits.areas.data import Atlas
 from numpyro_levy.fits.areas.model import area_model
-from numpyro_levy.fits.areas.result import AreaFit, headline
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.areas.result import AreaFit
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 
@@ -16,11 +16,11 @@ MANY_AREAS = 500
 
 @job_for.register
 def _(atlas: Atlas) -> Job:
-    effort = Effort(2, 500, 1000, budget=2, stride=3, rooms=(48,))
+    effort = Effort(2, 500, 1000, budget=8, stride=3, rooms=(48,))
     if len(atlas.table) >= MANY_AREAS:
         effort = Effort(2, 1000, 400, budget=2, stride=3, rooms=(128,))
     recipe = Recipe(area_model, room_setting="room")
-    return Job(recipe, atlas.arguments, effort, lambda draws: disagreement(headline(draws, atlas)))
+    return Job(recipe, atlas.arguments, effort)
 
 
 def _listed(names: Any) -> list[Any]:

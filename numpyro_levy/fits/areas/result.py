@@ -24,7 +24,7 @@ from numpyro_levy.infer.runner import Run
 if TYPE_CHECKING:
     import pandas as pd
 
-SHOWN_AREAS, CHECKED_MAPS = 8, 200
+SHOWN_AREAS, CHECKED_MAPS, JUDGED_AREAS = 8, 200, 200
 # The atoms that were left out hold about exp(-room / mass) of the field.
 MAX_LEFT_OUT = 0.1
 
@@ -81,6 +81,11 @@ class AreaFit(Fit):
 
     def _rows(self) -> Draws:
         return headline(self._run.draws, self._atlas)
+
+    def _judged_rows(self) -> Draws:
+        risks = self.relative_risks.reshape(*self._run.overflow.shape, -1)
+        places, names = thinned(np.arange(risks.shape[2]), JUDGED_AREAS), self._atlas.table.index
+        return self._rows() | {f"the rate in {names[x]}": risks[..., x] for x in places}
 
     def _in_words(self, row: str) -> str:
         return row

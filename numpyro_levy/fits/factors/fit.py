@@ -7,10 +7,9 @@ import jax.numpy as jnp
 
 from numpyro_levy.fits.factors.data import Measurements
 from numpyro_levy.fits.factors.model import factor_model
-from numpyro_levy.fits.factors.result import FactorFit, headline
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.factors.result import FactorFit
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
@@ -28,16 +27,12 @@ def _without_scores(sites: Values, _: Any) -> Values:
 
 @job_for.register
 def _(data: Measurements) -> Job:
-    def doubt(draws: Draws) -> str | None:
-        rows = headline(draws, len(data.y))
-        return disagreement({f"the {name}": x for name, x in rows.items() if "correlation" in name})
-
-    effort = Effort(2, 500, 100, budget=2, stride=5, rooms=ROOMS)
+    effort = Effort(2, 500, 250, budget=8, stride=2, rooms=ROOMS)
     if data.y.size >= MANY_CELLS:
-        effort = Effort(2, 200, 50, budget=2, stride=2, rooms=ROOMS)
+        effort = Effort(2, 200, 100, budget=2, stride=1, rooms=ROOMS)
     options = Options(checks=False, sweeps=1)
     recipe = Recipe(factor_model, (), options, _without_scores, replays=False, room_setting="room")
-    return Job(recipe, (data.y, data.cutpoints), effort, doubt)
+    return Job(recipe, (data.y, data.cutpoints), effort)
 
 
 def fit_factors(

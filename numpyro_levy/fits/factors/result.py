@@ -65,11 +65,6 @@ class FactorFit(Fit):
 
     _kind, _function = "factors", "fit_factors"
     _answers = "the loadings"
-    _words = {
-        "number of factors": "the number of factors",
-        "typical correlation": "the columns' typical correlation",
-    }
-    _side_rows = ("number of factors",)
 
     def __init__(self, run: Run, data: Measurements) -> None:
         super().__init__(run, data)
@@ -103,12 +98,20 @@ class FactorFit(Fit):
     def _headline(self) -> Draws:
         return headline(self._run.draws, len(self._table.frame))
 
-    def _affected(self, failed: Any) -> str | None:
-        return (
-            "The listed factors are those that most draws share."
-            if set(failed) <= set(self._side_rows)
-            else None
-        )
+    def _judged_rows(self) -> Draws:
+        """Each listed factor's share of the variance, and its chief loadings."""
+        (places, signs), found = self._alignment, {}
+        for factor, own in self.loadings.items():
+            found[f"the share of factor {factor}"] = self.variance_explained[:, factor]
+            for column in np.argsort(-own.abs().to_numpy())[:MAX_NAMED_COLUMNS]:
+                drawn = self._loadings[np.arange(len(places)), column, places[:, factor]]
+                if np.ptp(drawn):
+                    name = f"the loading of {own.index[column]} on factor {factor}"
+                    found[name] = drawn * signs[:, factor]
+        return {name: x.reshape(self._run.overflow.shape) for name, x in found.items()}
+
+    def _in_words(self, row: str) -> str:
+        return row
 
     def _further_doubt(self) -> str | None:
         """Factors with few zeros can be turned into each other, and a chain may keep to one view."""

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.fits.field.data import Pattern, read_pattern
-from numpyro_levy.fits.field.model import default_model, varying_model
+from numpyro_levy.fits.field.model import default_model
 from numpyro_levy.fits.field.result import FieldFit
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 
@@ -20,23 +19,16 @@ SWEPT_PAIRS = 150_000
 SWEPT_POINTS = 14 * 10**6
 
 
-def _doubt(draws: Draws) -> str | None:
-    names = (
-        ("total", "effects") if "mass" in draws else [x for x in draws if not x.startswith("g_")]
-    )
-    return disagreement(label_free({name: draws[name] for name in names if name in draws}))
-
-
 def _varying_job(pattern: Pattern) -> Job:
     size = len(pattern.points)
     room = int(np.clip(32 * round(size**0.5 / 5), 64, 320))
     stride = int(np.clip(SWEPT_PAIRS // (size * room), 2, 4))
-    effort = Effort(2, 250 * stride, 500, budget=2, stride=stride, rooms=(room,))
+    effort = Effort(2, 250 * stride, 500, budget=4, stride=stride, rooms=(room,))
     if pattern.region is None:
-        return Job(Recipe(varying_model, room_setting="room"), pattern.arguments(), effort, _doubt)
+        return Job(Recipe(varying_model, room_setting="room"), pattern.arguments(), effort)
     # The window's grid is worked out beforehand, so the model closes over it.
     model = functools.partial(varying_model, *pattern.arguments())
-    return Job(Recipe(model, room_setting="room", is_closed=True), (), effort, _doubt)
+    return Job(Recipe(model, room_setting="room", is_closed=True), (), effort)
 
 
 @job_for.register
@@ -45,16 +37,16 @@ def _(pattern: Pattern) -> Job:
         return _varying_job(pattern)
     is_line, room = pattern.points.ndim == 1, 150 + len(pattern.points) // 20
     length = int(np.clip(SWEPT_POINTS // len(pattern.points), 120, 700))
-    warmup, budget = min(length // 2, 200), 2 if length == 700 else 1
+    warmup, budget = min(length // 2, 200), 4 if length == 700 else 1
     effort = Effort(2, warmup, length - warmup, budget, rooms=(None, 8 * room))
     if is_line:
-        effort = Effort(2, 500, 1000, budget=2, rooms=(room, 4 * room))
+        effort = Effort(2, 500, 1000, budget=8, rooms=(room, 4 * room))
     options = Options(sweeps=4 if is_line else None, checks=pattern.model is not default_model)
     # The level and the window's grid are chosen from the data, so the model closes over them.
     recipe = Recipe(
         functools.partial(pattern.model, *pattern.arguments()), options=options, is_closed=True
     )
-    return Job(recipe, (), effort, _doubt)
+    return Job(recipe, (), effort)
 
 
 def fit_field(

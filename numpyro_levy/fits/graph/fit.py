@@ -5,15 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.graph.data import Graph, warn_if_bipartite
 from numpyro_levy.fits.graph.model import community_model, graph_model, two_sided_model
-from numpyro_levy.fits.graph.result import WORDS, GraphFit
+from numpyro_levy.fits.graph.result import GraphFit
 from numpyro_levy.fits.graph.two_sided import TwoSidedFit
 from numpyro_levy.graphs.edges import Network
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.crm_gibbs import CRMGibbsState
-from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
@@ -32,15 +31,6 @@ def _stored(sites: Values, state: CRMGibbsState) -> Values:
     found["num_communities"] = found.pop("edges_num_communities")
     seen = jnp.exp(sites["edges_log_sociability"]).sum()
     return found | {"root_tilt": state.chain.blocks["edges"].tilt, "seen_root_mass": seen}
-
-
-def _doubt(draws: Draws) -> str | None:
-    """Chains find communities of their own, so with those only the discount is compared."""
-    names: tuple[str, ...] = (
-        ("discount",) if "strength" in draws else ("discount", "rate", "log_mass")
-    )
-    names = ("discount", "receiving_discount") if "receiving_discount" in draws else names
-    return disagreement({WORDS[name]: draws[name] for name in names})
 
 
 @job_for.register
@@ -64,7 +54,7 @@ def _(graph: Graph) -> Job:
         effort = Effort(2, 200, draws, stride=max(200 // draws, 1) * (2 if graph.sides else 1))
         recipe = Recipe(two_sided_model if graph.sides else graph_model, settings, keep=_stored)
     # The parameters' density is a sum over all the edges, and float32 would lose its differences.
-    return Job(recipe, graph.arguments(), effort, _doubt, needs_float64=not policy.on_accelerator())
+    return Job(recipe, graph.arguments(), effort, needs_float64=not policy.on_accelerator())
 
 
 def fit_graph(

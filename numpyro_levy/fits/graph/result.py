@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -54,6 +54,11 @@ def seen_degrees(drawn: np.ndarray) -> np.ndarray:
     return np.r_[drawn[:-1][drawn[:-1] > 0], np.ones(min(drawn[-1], len(drawn)))]
 
 
+def _with_strangers(weights: np.ndarray) -> np.ndarray:
+    """A node that has not yet sent, or not yet received, does so as a new node would."""
+    return np.where(weights.any(1, keepdims=True), weights, weights[-1])
+
+
 class GraphFit(Fit):
     """The result of :func:`fit_graph`. ``nodes`` names the nodes, in the order of the draws' entries."""
 
@@ -88,10 +93,10 @@ class GraphFit(Fit):
             stored.run, Graph(Network(**contents), "num_communities" in stored.run.draws, sides)
         )
 
-    def _affected(self, failed: Collection[str]) -> str | None:
-        if set(failed) - set(self._side_rows) == {"unseen_mass"}:
-            return "Only the growth rests on that."
-        return super()._affected(failed)
+    def _judged_rows(self) -> Draws:
+        """Chains find communities of their own, so with those only the discounts are compared."""
+        rows = super()._judged_rows()
+        return {n: x for n, x in rows.items() if "discount" in n or not self._data.has_communities}
 
     def _axes(self) -> Axes:
         dims: dict[str, list[Any]] = {"edges": ["link"], "edges_log_volumes": ["community"]}
@@ -270,7 +275,7 @@ class GraphFit(Fit):
             self._some(AVERAGED_DRAWS),
         )
         for number in range(len(draws["discount"])):
-            sending, receiving = self._weights(take(draws, number))
+            sending, receiving = map(_with_strangers, self._weights(take(draws, number)))
             for start in range(0, len(ends), PAIRS_AT_A_TIME):
                 some = slice(start, start + PAIRS_AT_A_TIME)
                 rates = ways[some] * np.einsum(

@@ -137,11 +137,8 @@ class TwoSidedFit(GraphFit):
     def _places(self, names: Any, column: int) -> np.ndarray:
         if self._data.sides == "directed":
             return super()._places(names, column)
-        own, other = (
-            np.append(x, -1)[places(names, self.nodes[x])] for x in self._roles[:: 1 - 2 * column]
-        )
-        # Only a name that is on both sides needs its column to tell which node it is.
-        return np.where(own < 0, other, own)
+        side = self._roles[column]
+        return np.append(side, -1)[places(names, self.nodes[side])]
 
     def _expected_ends(self) -> Any:
         each = (

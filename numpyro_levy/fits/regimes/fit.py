@@ -38,7 +38,7 @@ def _doubt(draws: Draws) -> str | None:
     gap = max(np.abs(a - b).sum(1).mean() / 2 for a, b in itertools.combinations(each, 2))
     if gap <= MAX_DIFFERENT:
         return None
-    return f"The chains disagree: they give {gap:.0%} of the steps to different regimes."
+    return f"The chains have not converged: they give {gap:.0%} of the steps to different regimes."
 
 
 @job_for.register

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -103,8 +103,9 @@ class RegimeFit(Fit):
     def _rows(self) -> Draws:
         return label_free({name: x for name, x in self._run.draws.items() if name not in PER_STEP})
 
-    def _affected(self, failed: Collection[str]) -> str | None:
-        return "They agree on the steps' regimes." if len(self._run.overflow) > 1 else None
+    def _judged_rows(self) -> Draws:
+        """Its answers have labels, so its job compares whole chains instead."""
+        return {}
 
     def _statistics(self) -> list[Statistic]:
         """Within a regime, what the lags leave must have no order in time.

@@ -5,12 +5,11 @@ import functools
 import numpy as np
 
 from numpyro_levy._arrays import Numeric
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.species.data import Survey
 from numpyro_levy.fits.species.model import presence_model
 from numpyro_levy.fits.species.result import SpeciesFit
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 
@@ -18,11 +17,6 @@ __all__ = ["SpeciesFit", "fit_species"]
 
 # Where the bends are wide the posterior is stiff, and longer steps diverge.
 TARGET_ACCEPT = 0.95
-
-
-def _doubt(draws: Draws) -> str | None:
-    # The mass spans many orders of magnitude, and follows from the other sites.
-    return disagreement({name: x for name, x in draws.items() if x.ndim == 2 and name != "mass"})
 
 
 @job_for.register
@@ -34,7 +28,7 @@ def _(survey: Survey) -> Job:
         data = (columns, survey.effort, repeats.astype(float))
     elif model is survey.table_model:
         recipe, data = Recipe(functools.partial(model, *data), options=options, is_closed=True), ()
-    return Job(recipe, data, Effort(2, 200, 500), _doubt)
+    return Job(recipe, data, Effort(num_chains=2, num_warmup=200, num_samples=500, budget=8))
 
 
 def fit_species(

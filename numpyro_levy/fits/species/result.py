@@ -18,8 +18,7 @@ from numpyro_levy.fits.fit import Fit, bands
 from numpyro_levy.fits.species.data import MAX_EXACT, Survey
 from numpyro_levy.fits.species.model import KNOTS, log_masses, species_law
 from numpyro_levy.fits.storage import Stored
-from numpyro_levy.infer.diagnostics import Draws, diagnose
-from numpyro_levy.infer.replay import as_mcmc
+from numpyro_levy.infer.diagnostics import Draws, as_records
 from numpyro_levy.infer.runner import Run
 
 if TYPE_CHECKING:
@@ -114,11 +113,6 @@ class SpeciesFit(Fit):
 
     def _rows(self) -> Draws:
         return {name: x for name, x in sorted(self._run.draws.items()) if x.ndim == 2}
-
-    @functools.cached_property
-    def mcmc(self) -> Any:
-        """The draws as a NumPyro run."""
-        return as_mcmc(self.model, self._run.draws, *self.model_args)
 
     @functools.cached_property
     def _pool(self) -> _Pool:
@@ -303,7 +297,7 @@ class SpeciesFit(Fit):
         """The diagnostics of the parameters, then the coverage and two Hill numbers with 95% bands."""
         import pandas as pd
 
-        rows = {name: diagnose(x) for name, x in self._rows().items()}
+        rows = as_records(self._rows())
         diversities = zip(
             ("Hill number 1", "Hill number 2"), self.hill_numbers([1, 2]).T, strict=True
         )

@@ -8,14 +8,13 @@ import numpy as np
 from numpyro_levy._checks import parameter
 from numpyro_levy.files.design import column_of
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.fits.fit import disagreement, fitted, job_for
+from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.survival.data import Study, by_subject
 from numpyro_levy.fits.survival.inspected import InspectedFit, InspectedStudy, with_an_end
 from numpyro_levy.fits.survival.model import hazard_model, inspection_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
-from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.survival.inspections import holds_intervals
@@ -23,9 +22,8 @@ from numpyro_levy.survival.inspections import holds_intervals
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["SurvivalFit", "fit_survival"]
 
-EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500)
+EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500, budget=16)
 # The weight of the baseline's prior, in subjects.
 CONCENTRATION = 0.1
 # From this many inspected subjects on, every cell has data, and fewer draws are enough.
@@ -36,15 +34,10 @@ FEW_STRATA = 4
 SWEPT_SUBJECTS = 500
 
 
-def _doubt(draws: Draws) -> str | None:
-    own = {name: x for name, x in draws.items() if name in ("coefficients", "frailty_variance")}
-    return disagreement(label_free(own, most_entries=10**6))
-
-
 @job_for.register
 def _(study: Study) -> Job:
     *data, num_groups = study.arguments
-    return Job(Recipe(hazard_model, (("num_groups", num_groups),)), tuple(data), EFFORT, _doubt)
+    return Job(Recipe(hazard_model, (("num_groups", num_groups),)), tuple(data), EFFORT)
 
 
 @job_for.register
@@ -57,15 +50,12 @@ def _(study: InspectedStudy) -> Job:
     )
     recipe = Recipe(inspection_model, (("num_groups", num_groups),), options)
 
-    def doubt(draws: Draws) -> str | None:
-        return _doubt(draws) or disagreement(study.curve_rows(draws))
-
     if are_many:
         # In float32 so long a sum is too rough for any step to reach NUTS's rate of acceptance.
         effort = Effort(2, 150, 200, budget=2)
-        return Job(recipe, tuple(data), effort, doubt, needs_float64=not policy.on_accelerator())
+        return Job(recipe, tuple(data), effort, needs_float64=not policy.on_accelerator())
     stride = int(np.clip(SWEPT_SUBJECTS // len(study.table), 1, 4))
-    return Job(recipe, tuple(data), EFFORT._replace(stride=stride), doubt)
+    return Job(recipe, tuple(data), EFFORT._replace(stride=stride))
 
 
 def fit_survival(
@@ -76,7 +66,7 @@ def fit_survival(
     *,
     strata: Any = None,
     entry: Any = None,
-    concentration: float = CONCENTRATION,
+    concentration: float | None = None,
     seed: int = 0,
     censored: Any = None,
     frailty: Any = None,
@@ -84,7 +74,7 @@ def fit_survival(
     upper: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_samples: int | None = EFFORT.num_samples,
+    num_samples: int | None = None,
     budget: int | None = None,
     time_limit: float | None = None,
     progress_bar: bool | None = None,
@@ -130,16 +120,13 @@ def fit_survival(
     table = pd.DataFrame(
         {name: column_of(table, name).array for name in names}, table.index, copy=True
     )
-    weight = parameter("concentration", concentration)
+    weight = parameter("concentration", CONCENTRATION if concentration is None else concentration)
     columns = (table, time, event, covariates, strata, entry, frailty, censored, weight)
     if is_inspected:
-        # The signature's own defaults are those for exact times, and intervals have others.
         seen = InspectedStudy(*columns, upper)
-        if num_samples is EFFORT.num_samples:
-            settings = settings._replace(num_samples=None)
         return fitted(
             InspectedFit,
-            seen.with_usual_prior() if concentration is CONCENTRATION else seen,
+            seen.with_usual_prior() if concentration is None else seen,
             settings,
         )
     study = Study(*columns)

@@ -20,8 +20,7 @@ from numpyro_levy.fits.fit import Fit, bands
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.survival.data import Study
 from numpyro_levy.fits.survival.model import hazard_model
-from numpyro_levy.infer.diagnostics import Draws, diagnose
-from numpyro_levy.infer.replay import as_mcmc
+from numpyro_levy.infer.diagnostics import Draws, as_records
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.survival.baselines import Timeline
 from numpyro_levy.survival.lifetimes import kaplan_meier
@@ -220,11 +219,6 @@ class SurvivalFit(Fit):
         num_chains, size = self._run.overflow.shape
         return exact_fit(self._study, (num_chains, 2 * size), size, self._run.call)
 
-    @functools.cached_property
-    def mcmc(self) -> Any:
-        """The draws as a NumPyro run of ``model``, or None with no covariates."""
-        return as_mcmc(self.model, self._run.draws, *self.model_args) if self._x.shape[1] else None
-
     def describe(self) -> "pd.DataFrame":
         """Medians and 95% intervals of the hazard ratios, and of typical subjects' mean time alive."""
         rows = {
@@ -277,14 +271,14 @@ class SurvivalFit(Fit):
         """
         import pandas as pd
 
-        rows = {}
+        rows, diagnoses = {}, as_records(self._rows())
         for (name, x), step in zip(self.coefficients.items(), self._steps(), strict=True):
-            found = diagnose(x.to_numpy().reshape(self._run.overflow.shape))
+            found = diagnoses[str(name)]
             ratios = np.exp(step * np.quantile(x, [0.5, 0.025, 0.975]))
             own = dict(zip(("hazard ratio", "2.5%", "97.5%"), ratios, strict=True))
             rows[name] = {"mean": found["mean"], "sd": found["sd"], **own, "per": step} | found
         if "frailty_variance" in self.samples:
-            rows["frailty variance"] = diagnose(self._run.draws["frailty_variance"])
+            rows["frailty variance"] = diagnoses["frailty variance"]
         if not self._draws.size and "frailty" not in self.samples:
             times = np.unique(np.quantile(self._lifetimes.times, [0.25, 0.5, 0.75]))
             subjects, by = self.typical_subjects()

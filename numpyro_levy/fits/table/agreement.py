@@ -6,15 +6,17 @@ from numpyro_levy._arrays import thinned
 from numpyro_levy.fits.fit import pooled
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.table.draws import components_of
-from numpyro_levy.infer.diagnostics import MAX_R_HAT, Draws, diagnose
+from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import coclustering
 from numpyro_levy.mixtures.reported import draw_labels
 
-# The chains' mean log densities of a row differ if they are this far apart, and its R-hat is high.
-MAX_DIFFERENCE = 0.05
-COMPARED_ROWS = 10
-# Their clusterings differ if, over the pairs of so many rows, this share of those that one chain puts
+# The rows whose densities are judged are found among this many, from this many draws.
+SEARCHED_ROWS, SEARCHED_DRAWS = 1000, 8
+TYPICAL_ROWS, STRANGE_ROWS = 10, 3
+# A log density that varies less than this over all draws is known well enough, however they mix.
+LEAST_SPREAD = 0.025
+# The chains' clusterings differ if, over the pairs of so many rows, this share of those that one chain puts
 # together is apart in another.
 MAX_PARTED, PAIRED_ROWS, PAIRED_DRAWS = 0.2, 300, 50
 
@@ -30,21 +32,20 @@ def _components(encoding: Encoding, samples: Draws) -> Components:
     return components_of(encoding.layout, samples, 1e-3 / len(encoding.frame))
 
 
-def prediction_doubt(encoding: Encoding, draws: Draws) -> str | None:
-    """In words, how the chains differ in the density at some observations, if they do."""
-    logs = _components(encoding, pooled(draws)).log_density(*_some_rows(encoding, COMPARED_ROWS))
+def predictions(encoding: Encoding, draws: Draws) -> Draws:
+    """Chains by draws of the log density at some typical rows, and at the strangest."""
+    components = _components(encoding, pooled(draws))
+    rows, groups = _some_rows(encoding, min(SEARCHED_ROWS, len(encoding.frame)))
+    stride = max(len(components.log_weights) // SEARCHED_DRAWS, 1)
+    order = np.argsort(components.take(slice(None, None, stride)).log_density(rows, groups).mean(0))
+    chosen = np.unique(np.r_[order[:STRANGE_ROWS], thinned(order[::-1], TYPICAL_ROWS)])
+    logs = components.log_density(rows[chosen], groups[chosen])
     num_chains = len(next(iter(draws.values())))
-    found = [
-        (diagnose(x)["r_hat"], np.ptp(x.mean(1)))
-        for x in logs.T.reshape(COMPARED_ROWS, num_chains, -1)
-    ]
-    r_hat, difference = max((x for x in found if x[1] > MAX_DIFFERENCE), default=(1.0, 0.0))
-    if not r_hat > MAX_R_HAT:
-        return None
-    return (
-        f"The {num_chains} chains disagree on their predictions: at one observation their densities "
-        f"differ by a factor of {np.exp(difference):.3g} (R-hat {r_hat:.2f})."
-    )
+    return {
+        f"the density at test row {number}": x.reshape(num_chains, -1)
+        for number, x in enumerate(logs.T, 1)
+        if x.std() > LEAST_SPREAD
+    }
 
 
 def clustering_doubt(encoding: Encoding, draws: Draws) -> str | None:
@@ -57,6 +58,6 @@ def clustering_doubt(encoding: Encoding, draws: Draws) -> str | None:
     if parted <= MAX_PARTED:
         return None
     return (
-        f"The chains disagree on the clustering: {parted:.0%} of the pairs of rows that one puts "
-        "together are apart in another."
+        f"The chains have not converged on the clustering: {parted:.0%} of the pairs of rows that one "
+        "puts together are apart in another."
     )

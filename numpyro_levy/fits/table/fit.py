@@ -1,6 +1,5 @@
 """A mixture for a table, in one call."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 
 from numpyro_levy.clustering.block import SLOT_BLOCK
 from numpyro_levy.fits.fit import fitted, job_for
-from numpyro_levy.fits.table.agreement import prediction_doubt
 from numpyro_levy.fits.table.data import Encoding, Table
 from numpyro_levy.fits.table.model import default_model
 from numpyro_levy.fits.table.result import MixtureFit
@@ -18,8 +16,6 @@ from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.measures import GeneralizedGammaProcess
-
-__all__ = ["MixtureFit", "fit_mixture"]
 
 # The values that a default fit may visit in all its sweeps: some two minutes of CPU.
 SWEPT_VALUES = 2 * 10**8
@@ -63,7 +59,6 @@ def _(table: Table) -> Job:
         Recipe(default_model, tuple(settings.items()), options, replays=False),
         (encoding.model_input()[rows], None if group is None else group[rows], present),
         default_effort(encoding),
-        functools.partial(prediction_doubt, encoding),
     )
 
 
@@ -100,9 +95,10 @@ def fit_mixture(
         shows, is not the one wanted. A date is modelled if it is given as a number.
     :param num_chains: by default 4, each of 200 warm-up sweeps and 500 draws. Past 3,000 values
         there are 2 chains, which get shorter as the table grows, down to 40 and 50.
-    :param budget: chains that disagree run on, up to this many times their first length: by default
-        from 32 on the smallest tables to 1 on large ones. If they still disagree there is a
-        warning, and ``fit.settled`` says whether that concerns the predictions or the clustering.
+    :param budget: until the chains converge, sampling continues for up to this many times their
+        first length: by default from 32 on the smallest tables to 1 on large ones. If they have not
+        converged there is a warning, and ``fit.settled`` says whether that concerns the predictions or
+        the clustering.
 
     The other settings are those of :func:`fit_model`.
 

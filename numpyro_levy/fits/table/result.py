@@ -1,7 +1,6 @@
 """What `fit_mixture` returns."""
 
 import functools
-from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,15 +14,14 @@ from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
-from numpyro_levy.fits.own import load_fit
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table import contrasts, pictures
-from numpyro_levy.fits.table.agreement import clustering_doubt
+from numpyro_levy.fits.table.agreement import clustering_doubt, predictions
 from numpyro_levy.fits.table.data import Encoding, Table
 from numpyro_levy.fits.table.draws import SHARED, SHIFTS, components_of
 from numpyro_levy.fits.table.model import default_model
 from numpyro_levy.fits.table.questions import Question, log_densities
-from numpyro_levy.infer.diagnostics import Draws, diagnose, label_free
+from numpyro_levy.infer.diagnostics import Draws, as_records, label_free
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import by_size, coclustering
@@ -32,7 +30,6 @@ from numpyro_levy.mixtures.reported import draw_labels, overlaps, reported_clust
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["MixtureFit", "load_fit"]
 
 # The clustering is searched on this many observations, and extended from them to the others.
 MAX_SEARCHED = 5000
@@ -200,9 +197,11 @@ class MixtureFit(Fit):
         hidden = {SHARED, SHIFTS, *(["g_total_mass"] if self._encoding.layout.num_groups else [])}
         return label_free({name: x for name, x in self._run.draws.items() if name not in hidden})
 
-    def _affected(self, failed: Collection[str]) -> str | None:
-        """The chains are judged on their predictions, which can agree where these rows do not."""
-        return "Their predictions agree." if len(self._run.overflow) > 1 else None
+    def _judged_rows(self) -> Draws:
+        return predictions(self._encoding, self._run.draws)
+
+    def _in_words(self, row: str) -> str:
+        return row
 
     @functools.cached_property
     def _clustering_doubt(self) -> str | None:
@@ -247,7 +246,7 @@ class MixtureFit(Fit):
     def settled(self) -> dict[str, bool]:
         """Whether the chains agree on the "predictions", and whether on the "clustering"."""
         return {
-            "predictions": self._run.doubt is None,
+            "predictions": all(x.has_converged for x in self._diagnoses.values()),
             "clustering": self._clustering_doubt is None,
         }
 
@@ -541,7 +540,7 @@ class MixtureFit(Fit):
         """
         import pandas as pd
 
-        rows = {name: diagnose(x) for name, x in self._rows().items()}
+        rows = as_records(self._rows())
         return pd.DataFrame(rows | pictures.cluster_rows(self._encoding, self.labels)).T
 
     def plot(self, ax: Any = None) -> Any:

@@ -55,9 +55,7 @@ def _doubt(corpus: Corpus, draws: Draws) -> str | None:
         scores.append([np.log(chances).mean() for chances in each])
     gap = np.ptp(np.mean(scores, 1))
     if gap > MAX_DIFFERENCE + 3 * np.std(scores, 1).mean():
-        return (
-            f"The chains disagree: their perplexities of the corpus differ by {np.expm1(gap):.0%}."
-        )
+        return f"The chains have not converged: their perplexities differ by {np.expm1(gap):.0%}."
     if _has_twins([Draw.of(corpus, draws, (0, x)) for x in thinned(np.arange(length), 8)]):
         return "Two topics are nearly the same, and may yet merge."
     return None

@@ -1,7 +1,7 @@
 """What `fit_topics` returns."""
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -119,12 +119,9 @@ class TopicFit(Fit):
     def _rows(self) -> Draws:
         return label_free({name: x for name, x in self._run.draws.items() if name != "topic"})
 
-    def _affected(self, failed: Collection[str]) -> str | None:
-        return (
-            "They agree on the chances of words, but may split topics differently."
-            if len(self._run.overflow) > 1
-            else None
-        )
+    def _judged_rows(self) -> Draws:
+        """Its answers have labels, so its job compares whole chains instead."""
+        return {}
 
     def describe(self) -> "pd.DataFrame":
         """A row for each topic: its share of the words, the words that mark it, and its best example."""

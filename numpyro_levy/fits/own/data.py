@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_levy._arrays import as_array
+from numpyro_levy._arrays import as_array, is_traced, thinned
 from numpyro_levy.bases import NormalInverseGamma
 from numpyro_levy.core.draws import HANDLER_LOCK
-from numpyro_levy.core.request import is_measure_site
+from numpyro_levy.core.recorder import summarized_law
+from numpyro_levy.core.request import AtLeast, is_measure_site
 from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.infer.diagnostics import Draws, label_free, measure_sites
 from numpyro_levy.infer.model import Model, Snapshot
-from numpyro_levy.infer.reading import abstractly, outlined
+from numpyro_levy.infer.reading import Reading, abstractly, outlined
 from numpyro_levy.infer.simulation import holds_data
 
 # A site with more entries than this has no rows in the summary.
 MAX_SUMMARIZED = 1000
+# This many of its entries are still judged.
+SPOT_CHECKS = 200
 
 
 class Call(NamedTuple):
@@ -36,6 +39,16 @@ class Call(NamedTuple):
     shapes: dict[str, tuple]
     deterministic: list[str]
     labelled: list[str]
+    # The sites that are diagnosed, if the user chose them.
+    var_names: list[str] | None = None
+    # The least level of each `crm` call, where the posterior needed more than the prior.
+    levels: tuple[int, ...] = ()
+    # Each site's log density at the last draw, as the model gave it then.
+    fingerprint: dict[str, float] | None = None
+
+    @property
+    def bound(self) -> Model:
+        return Model(self.model, self.args, self.kwargs)  # type: ignore[arg-type]
 
     @classmethod
     def of(
@@ -43,8 +56,8 @@ class Call(NamedTuple):
         model: Any,
         args: tuple,
         kwargs: Mapping | None,
-        coords: Mapping | None,
-        dims: Mapping | None,
+        coords: Mapping | None = None,
+        dims: Mapping | None = None,
         method: str = "auto",
     ) -> "Call":
         if not callable(model):
@@ -54,7 +67,7 @@ class Call(NamedTuple):
         tables = [
             x for x in map(to_pandas, (*args, *(kwargs or {}).values())) if hasattr(x, "iloc")
         ]
-        args, kwargs = tuple(map(_plain, args)), {n: _plain(x) for n, x in (kwargs or {}).items()}
+        args, kwargs = plain_arguments(args, kwargs)
         with HANDLER_LOCK:
             read = functools.partial(
                 _read, tables=tables, coords=dict(coords or {}), dims=dict(dims or {})
@@ -70,11 +83,32 @@ class Call(NamedTuple):
         )
         return {*self.labelled, *measure_sites(draws), *grown} & set(draws)
 
-    def rows(self, draws: Draws) -> Draws:
-        """What the summary shows: the user's own sites, and each measure's count and total."""
+    def _diagnosed_sites(self, draws: Draws) -> Draws:
+        if self.var_names is not None:
+            return {name: draws[name] for name in self.var_names if name in draws}
         hidden = self.labelled_among(draws)
         hidden |= {x for x in draws if x.endswith(("_log_u", "_imputed")) and x not in self.shapes}
-        rows = label_free({n: x for n, x in draws.items() if n not in hidden}, MAX_SUMMARIZED)
+
+        def shared_first(name: str) -> tuple:
+            return any(self.axes.dims.get(name, ())), draws[name][0, 0].size, name
+
+        return {name: draws[name] for name in sorted(set(draws) - hidden, key=shared_first)}
+
+    def spot_checks(self, draws: Draws) -> Draws:
+        """Evenly spaced entries of the sites that are too large for the summary."""
+        rows = {}
+        for name, x in self._diagnosed_sites(draws).items():
+            if (size := x[0, 0].size) > MAX_SUMMARIZED:
+                for place in thinned(np.arange(size), SPOT_CHECKS):
+                    index = list(map(int, np.unravel_index(place, x.shape[2:])))
+                    rows[f"{name}{index}"] = x[:, :, *index]
+        return {name: x for name, x in rows.items() if x.min() != x.max()}
+
+    def rows(self, draws: Draws) -> Draws:
+        """What the summary shows: the shared parameters, and then the sites in plates."""
+        rows: Draws = {}
+        for name, x in self._diagnosed_sites(draws).items():
+            rows |= label_free({name: x}, MAX_SUMMARIZED)
 
         def is_fixed(name: str, x: np.ndarray) -> bool:
             """By the model's text, as a correlation matrix's diagonal is, and not by a stuck chain."""
@@ -87,6 +121,23 @@ class Call(NamedTuple):
             )
 
         return {name: x for name, x in rows.items() if not is_fixed(name, x)}
+
+
+def plain_arguments(args: tuple, kwargs: Mapping | None) -> tuple[tuple, dict[str, Any]]:
+    """With copies of all that the caller could change afterwards."""
+
+    def copied(leaf: Any) -> Any:
+        return leaf.copy() if isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") else leaf
+
+    def own(argument: Any) -> Any:
+        if type(argument) in (list, tuple):
+            return type(argument)(map(own, argument))
+        if type(argument) is dict:
+            return {name: own(x) for name, x in argument.items()}
+        return copied(argument)
+
+    plain = tuple(map(_plain, args)), {name: _plain(x) for name, x in (kwargs or {}).items()}
+    return own(plain)
 
 
 def _plain(argument: Any) -> Any:
@@ -148,6 +199,7 @@ def _read(
     labelled = [
         n for n, shape in shapes.items() if is_measure_site(sites[n]) or buffets & set(shape)
     ]
+    labelled += _choices_of_measures(snapshot, shapes)
     deterministic = [name for name, site in sites.items() if site["type"] == "deterministic"]
     return (
         Axes(named, {n: list(x) for n, x in (labels | coords).items()}),
@@ -155,6 +207,31 @@ def _read(
         deterministic,
         labelled,
     )
+
+
+def _choices_of_measures(snapshot: Snapshot, shapes: dict[str, tuple]) -> list[str]:
+    """Where groups choose among measures, those swap labels, and so does all that is listed by them."""
+    laws = (law for law in map(summarized_law, snapshot.samples().values()) if law is not None)
+    sizes = {law.g.num_members for law in laws if is_traced(law.g.members)}
+    if not sizes:
+        return []
+    reading = Reading(snapshot.model, snapshot)
+    found = {
+        name
+        for name, site in reading.latents.items()
+        if np.shape(getattr(unwrap(site["fn"]), "probs", 0))[-1:] in [(size,) for size in sizes]
+    }
+    if not found:
+        return []
+    found |= {parent for name in found for parent in reading.parents[name] if shapes[parent]}
+    is_deterministic = {
+        name: site["type"] == "deterministic" for name, site in snapshot.sites.items()
+    }
+    return [
+        x
+        for x, shape in shapes.items()
+        if x in found or (is_deterministic[x] and sizes & set(shape))
+    ]
 
 
 def _labels_of(tables: list[Any], names: list[str], shape: tuple) -> dict[str, Any]:
@@ -176,6 +253,7 @@ def with_sharded_apart(call: Call) -> tuple[Callable[..., Any], tuple]:
         given = iter(arrays)
         own = (next(given) if flag else x for x, flag in zip(leaves, is_sharded, strict=True))
         args, kwargs = jax.tree.unflatten(structure, own) if arrays else (call.args, call.kwargs)
-        call.model(*args, **kwargs)  # type: ignore[misc, arg-type]
+        with AtLeast(call.levels):
+            call.model(*args, **kwargs)  # type: ignore[misc, arg-type]
 
     return model, tuple(x for x, flag in zip(leaves, is_sharded, strict=True) if flag)

@@ -1,0 +1,1 @@
+"""The fit of a model that the user wrote."""
