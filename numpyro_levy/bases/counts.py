@@ -14,12 +14,20 @@ from numpyro.distributions import (
     GammaPoisson,
     Poisson,
 )
+from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.random.basic import log_beta_pair, log_gamma
-from numpyro_levy.special.elementary import log_beta, log_gamma_evidence, log_rising, stirling_error
+from numpyro_levy.special.elementary import (
+    log_beta,
+    log_beta_of_logit,
+    log_gamma_evidence,
+    log_gamma_of_log,
+    log_rising,
+    stirling_error,
+)
 from numpyro_levy.special.sums import ClusterSummary
 
 
@@ -40,6 +48,12 @@ class _PoissonTracker(NamedTuple):
             self.concentration + sign * y, float_info().eps * self.concentration
         )
         return _PoissonTracker(concentration, self.rate + sign)
+
+
+class _CountPredictive(GammaPoisson):
+    @validate_sample
+    def log_prob(self, value: Numeric) -> Array:
+        return _PoissonTracker(as_float(self.concentration), self.rate).log_prob(as_float(value))
 
 
 class GammaPoissonBase(Gamma, ConjugateBase):
@@ -65,11 +79,16 @@ class GammaPoissonBase(Gamma, ConjugateBase):
         draws = jnp.exp(log_gamma(key, self.concentration, (*sample_shape, *self.batch_shape)))
         return jnp.maximum(draws / self.rate, float_info().tiny)
 
+    @validate_sample
+    def log_prob(self, value: Numeric) -> Array:
+        log_x = jnp.log(as_float(value))
+        return log_gamma_of_log(self.concentration, log_x + jnp.log(self.rate)) - log_x
+
     def kernel(self, atom: Array) -> Distribution:
         return Poisson(atom)
 
     def predictive(self) -> Distribution:
-        return GammaPoisson(self.concentration, self.rate)
+        return _CountPredictive(self.concentration, self.rate)
 
     def posterior(self, clusters: ClusterSummary) -> "GammaPoissonBase":
         totals = jnp.round(clusters.sizes * clusters.means)
@@ -110,6 +129,13 @@ class _BinomialTracker(NamedTuple):
         )
 
 
+class _BinomialPredictive(BetaBinomial):
+    @validate_sample
+    def log_prob(self, value: Numeric) -> Array:
+        parts = (self.concentration1, self.concentration0, self.total_count)
+        return _BinomialTracker(*map(as_float, parts)).log_prob(as_float(value))
+
+
 class BetaBinomialBase(Beta, ConjugateBase):
     """An atom is the success probability of `total_count` trials, with a beta prior.
 
@@ -143,11 +169,16 @@ class BetaBinomialBase(Beta, ConjugateBase):
         draws = jnp.exp(log_beta_pair(key, self.concentration1, self.concentration0, shape)[0])
         return jnp.clip(draws, float_info().tiny, 1 - float_info().eps)
 
+    @validate_sample
+    def log_prob(self, value: Numeric) -> Array:
+        logs = jnp.log(as_float(value)), jnp.log1p(-as_float(value))
+        return log_beta_of_logit(self.concentration1, self.concentration0, *logs) - sum(logs)
+
     def kernel(self, atom: Array) -> Distribution:
         return Binomial(self.total_count, atom)
 
     def predictive(self) -> Distribution:
-        return BetaBinomial(self.concentration1, self.concentration0, self.total_count)
+        return _BinomialPredictive(self.concentration1, self.concentration0, self.total_count)
 
     def posterior(self, clusters: ClusterSummary) -> "BetaBinomialBase":
         successes = jnp.round(clusters.sizes * clusters.means)

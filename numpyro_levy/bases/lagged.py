@@ -17,7 +17,7 @@ from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.bases.normal_inverse_wishart import NormalInverseWishart
 from numpyro_levy.bases.product import ProductBase
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.distributions.vectors import NormalVector
+from numpyro_levy.distributions.standard import NormalVector
 from numpyro_levy.random.bits import standard_normal
 from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary, summarize

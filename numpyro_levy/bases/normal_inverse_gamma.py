@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.random import split
-from jax.scipy.special import gammaln
-from numpyro.distributions import Distribution, Normal, StudentT, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info
 from numpyro_levy._checks import parameter
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
+from numpyro_levy.distributions.standard import Student
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import standard_normal
 from numpyro_levy.special.elementary import (
     log_gamma_evidence,
+    log_gamma_of_log,
     log_rising,
     quick_log,
     quick_log1p,
@@ -147,8 +148,7 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
     @jax.jit
     def latent_log_prob(self, x: Array) -> Array:
         a = as_float(self.concentration)
-        log_draw = jnp.log(a) - x[..., 1]
-        return a * log_draw - jnp.exp(log_draw) - gammaln(a) - x[..., 0] ** 2 / 2 - HALF_LOG_TWO_PI
+        return log_gamma_of_log(a, jnp.log(a) - x[..., 1]) - x[..., 0] ** 2 / 2 - HALF_LOG_TWO_PI
 
     def _pair(self, first: Numeric, second: Numeric) -> Array:
         return jnp.stack(
@@ -170,7 +170,7 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
 
     def predictive(self) -> Distribution:
         spread = self.rate * (1 + 1 / self.precision_scale) / self.concentration
-        return StudentT(2 * self.concentration, self.loc, spread**0.5)
+        return Student(2 * self.concentration, self.loc, spread**0.5)
 
     def posterior(self, clusters: ClusterSummary) -> "NormalInverseGamma":
         sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from numpyro.distributions import (
     Distribution,
     constraints,
@@ -21,8 +20,14 @@ from numpyro_levy._native import natively
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.bases.wishart_draws import bartlett_diagonal, draw_atoms
 from numpyro_levy.distributions.latent import Check, LatentDistribution
-from numpyro_levy.distributions.vectors import NormalVector, StudentVector
-from numpyro_levy.special.elementary import log_rising, quick_log, quick_log1p, stirling_error
+from numpyro_levy.distributions.standard import NormalVector, StudentVector
+from numpyro_levy.special.elementary import (
+    log_gamma_of_log,
+    log_rising,
+    quick_log,
+    quick_log1p,
+    stirling_error,
+)
 from numpyro_levy.special.matrices import cholesky, divide_by_lower, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -185,22 +190,15 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         inverse = invert_lower(value[..., 1:, :])
         log_diagonal = _log_diagonal(value[..., 1:, :])
         distance = (_apply(inverse, value[..., 0, :] - self.loc) ** 2).sum(-1)
-        trace = (jnp.matmul(inverse, self._scale_tril, precision=HIGHEST) ** 2).sum((-2, -1))
-        freedom = as_float(self.concentration)
-        constant = (
-            freedom * _log_diagonal(self._scale_tril).sum(-1)
-            + size
-            * (jnp.log(self.precision_scale / (2 * math.pi)) - (freedom - 2) * math.log(2))
-            / 2
-            - size * (size - 1) / 4 * math.log(math.pi)
-            - gammaln(self._half_freedoms).sum(-1)
-        )
-        powers = freedom[..., None] + 2 + np.arange(size)
-        return (
-            constant
-            - (powers * log_diagonal).sum(-1)
-            - (trace + self.precision_scale * distance) / 2
-        )
+        # In terms of Bartlett's factor, no two large terms cancel at a large concentration.
+        bartlett = jnp.matmul(inverse, self._scale_tril, precision=HIGHEST)
+        log_gammas = 2 * (_log_diagonal(self._scale_tril) - log_diagonal) - math.log(2)
+        each = log_gamma_of_log(self._half_freedoms, log_gammas)
+        each += np.arange(size)[::-1] / 2 * log_gammas - (2 + np.arange(size)) * log_diagonal
+        constant = size / 2 * jnp.log(2 * self.precision_scale / math.pi)
+        constant -= size * (size - 1) / 4 * math.log(math.pi)
+        squares = (jnp.tril(bartlett, -1) ** 2).sum((-2, -1)) + self.precision_scale * distance
+        return constant + each.sum(-1) - squares / 2
 
     @property
     def latent_size(self) -> int:
@@ -235,7 +233,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def latent_log_prob(self, x: Array) -> Array:
         standard, log_gammas, below = self._split_latent(x)
         half = self._half_freedoms
-        gammas = half * log_gammas - jnp.exp(log_gammas) - gammaln(half) - jnp.log(half) / 2
+        gammas = log_gamma_of_log(half, log_gammas) - jnp.log(half) / 2
         normals = jax.scipy.stats.norm.logpdf(jnp.concatenate([standard, below], axis=-1))
         return gammas.sum(-1) + normals.sum(-1)
 

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.random import split
-from jax.scipy.special import gammaln
-from numpyro.distributions import Distribution, Normal, StudentT, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info
 from numpyro_levy._checks import parameter
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
+from numpyro_levy.distributions.standard import Student
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import standard_normal
-from numpyro_levy.special.elementary import log_gamma_evidence, log_rising
+from numpyro_levy.special.elementary import log_gamma_evidence, log_gamma_of_log, log_rising
 from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary
 
@@ -158,7 +158,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         a = as_float(self.concentration)
         log_draw = jnp.log(a) - x[..., -1]
         normals = jax.scipy.stats.norm.logpdf(x[..., :-1]).sum(-1)
-        return a * log_draw - jnp.exp(log_draw) - gammaln(a) + normals
+        return log_gamma_of_log(a, log_draw) + normals
 
     def kernel(self, atom: Array, covariates: Numeric = None) -> Distribution:
         terms = as_float(covariates) * atom[..., :-1]
@@ -170,7 +170,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
     def predictive(self, covariates: Numeric = None) -> Distribution:
         x = as_float(covariates)
         spread = self.rate * (1 + (x**2 / self._precisions).sum(-1)) / self.concentration
-        return StudentT(2 * self.concentration, (x * self.loc).sum(-1), jnp.sqrt(spread))
+        return Student(2 * self.concentration, (x * self.loc).sum(-1), jnp.sqrt(spread))
 
     def as_rows(self, y: Numeric, covariates: Numeric) -> Array:
         return jnp.column_stack([as_float(covariates), as_float(y)])

@@ -9,7 +9,7 @@ from numpyro_levy._arrays import Numeric, Shape, array_module, as_float
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.bases.normal_inverse_wishart import NormalInverseWishart
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.distributions.vectors import WishartMatrix
+from numpyro_levy.distributions.standard import WishartMatrix
 
 # Without a floor, duplicated points would drive the clusters' variance to zero.
 MIN_VARIANCE = 1e-4

@@ -8,7 +8,7 @@ from numpyro_levy.cli.options import add_output, add_reading
 from numpyro_levy.files.times import read_times
 from numpyro_levy.files.writing import write_back
 from numpyro_levy.fits.fit import named_columns, results_by_row
-from numpyro_levy.fits.own import load_fit
+from numpyro_levy.fits.own.fit import load_fit
 from numpyro_levy.fits.topics.result import TopicFit
 
 

@@ -23,6 +23,7 @@ from numpyro_levy.clustering.state import (
     State,
 )
 from numpyro_levy.clustering.weights import FlatWeights
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Context, Info, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock
 from numpyro_levy.infer.model import Snapshot, Values
@@ -81,7 +82,7 @@ class ClusteringBlock(MeasureBlock):
         return False
 
     def num_movable(self) -> int:
-        return self.weights.num_movable(self.num_units)
+        return policy.NUM_MOVABLE
 
     def with_shared(self, snapshot: Snapshot, values: Values) -> Snapshot:
         """The model with its shared sites at these values."""

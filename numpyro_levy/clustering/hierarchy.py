@@ -51,7 +51,6 @@ from numpyro_levy.clustering.tables import DirichletSeating, StirlingSeating
 from numpyro_levy.clustering.urns import GroupHalves, GroupUrn
 from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.distributions.shared_jumps import SharedJumps
-from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.random.basic import log_beta_pair, log_gamma
@@ -166,10 +165,6 @@ class HierarchicalWeights(FlatWeights):
                 tier if tier.is_gamma else tier._replace(most_units=most, most_tables=tables)
             )
         return dataclasses.replace(self, tiers=tuple(tiers))
-
-    def num_movable(self, num_units: int) -> int:
-        # Few tables back a rare cluster however large the data are, so more slots stay movable.
-        return policy.num_movable(0)
 
     def start(self, labels: Array, problem: Problem) -> Weights:
         counts, levels = self.counts(labels, problem)[:-1], list[Level]()

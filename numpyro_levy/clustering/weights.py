@@ -33,7 +33,6 @@ from numpyro_levy.clustering.state import (
     Weights,
 )
 from numpyro_levy.clustering.urns import FlatHalves, FlatUrn
-from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.measures import GeneralizedGammaProcess
@@ -80,9 +79,6 @@ class FlatWeights:
 
     def settle(self, found: dict[str, PyTree], options: Options, capacity: Capacity) -> Self:
         return self
-
-    def num_movable(self, num_units: int) -> int:
-        return policy.num_movable(num_units)
 
     def start(self, labels: Array, problem: Problem) -> Weights:
         """The occupied slots have equal jumps, and the others next to nothing."""

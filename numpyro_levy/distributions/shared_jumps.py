@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced
@@ -15,7 +14,7 @@ from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.tempered_stable import log_unit_rate_total, zolotarev_exponent
-from numpyro_levy.special.elementary import exp_excess, exprel, log1prel
+from numpyro_levy.special.elementary import exp_excess, exprel, log1prel, log_gamma_of_log
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.special.roots import decreasing_root
 
@@ -89,7 +88,7 @@ class SharedJumps(LatentDistribution):
         """The density of a log total at rate 1, and of its angle's logit if it has one."""
         mass = jnp.exp(self.log_mass)
         if angle_logit is None:
-            return mass * log_total - jnp.exp(log_total) - gammaln(mass)
+            return log_gamma_of_log(mass, log_total)
         exponent = self._angle_exponent(angle_logit)
         log_zeta, odds = self.discount * exponent, self._odds
         offset = log_total - self.log_mass - log_zeta

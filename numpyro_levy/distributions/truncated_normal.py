@@ -14,7 +14,7 @@ from numpyro.distributions.util import validate_sample
 from numpyro_levy._arrays import Numeric, Shape, as_float, concretely_if_possible
 from numpyro_levy._checks import bounds, covariance, parameter
 from numpyro_levy.distributions.latent import LatentDistribution
-from numpyro_levy.distributions.vectors import NormalVector
+from numpyro_levy.distributions.standard import NormalVector
 from numpyro_levy.random.minimax_tilting import Tilting
 from numpyro_levy.special.matrices import cholesky
 from numpyro_levy.special.quadrature import sobol_points

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float
+from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float, float_info
 from numpyro_levy._checks import parameter
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.features.indian_buffet import BernoulliProcess
 from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.special.matrices import invert_positive
 
 # Each row sums over 2 to the power of this many patterns.
 MAX_SUMMED = 16
@@ -54,33 +55,62 @@ class LatentFeatures(Law):
         scales = 1.0 if self.slab_scale is None else jnp.reshape(self.slab_scale, (-1, 1))
         return self.atoms * scales
 
-    def log_prob(self, value: Numeric) -> Array:
-        is_gap, atoms = jnp.isnan(value := as_float(value)), self._scaled_atoms()
-        misfit, precision = jnp.where(is_gap, 0.0, value) - self.loc, ~is_gap / self.noise**2
-        misfit, precision = jnp.broadcast_arrays(misfit, precision)
-        of_none = precision * misfit**2 + ~is_gap * jnp.log(2 * jnp.pi * self.noise**2)
-        # The last axis lists the patterns of the features so far. Each next feature doubles it.
+    def _patterns(self, misfit: Array, precision: Array, centre: Array) -> Array:
+        """The log joint density of each pattern along a last axis, less the normal constants.
+
+        The squares are expanded around the coefficients `centre`, and keep their digits only near those.
+        """
+        atoms = self._scaled_atoms()
+        misfit = misfit - jnp.matmul(centre, atoms, precision=HIGHEST)
+        # Each next feature doubles the last axis.
         pull = jnp.matmul(precision * misfit, atoms.T, precision=HIGHEST)[..., None]
-        overlap = jnp.einsum("...m,jm,km->...jk", precision, atoms, atoms, precision=HIGHEST)[
-            ..., None
-        ]
-        logs = -of_none.sum(-1, keepdims=True) / 2 + jax.nn.log_sigmoid(-self.log_odds).sum()
-        for log_odds in self.log_odds:
+        overlap = self._overlap(precision)[..., None]
+        logs = -(precision * misfit**2).sum(-1, keepdims=True) / 2
+        logs += jax.nn.log_sigmoid(-self.log_odds).sum()
+        for feature, log_odds in enumerate(self.log_odds):
             own, shared, first = overlap[..., 0, 0, :], overlap[..., 0, 1:, :], pull[..., 0, :]
             overlap, pull = overlap[..., 1:, 1:, :], pull[..., 1:, :]
+            off = -centre[..., feature, None]
             if self.slab_scale is None:
-                gain, if_on = first - own / 2, pull - shared
+                on = 1 + off
+                gain = on * (first - on * own / 2)
             else:
-                gain, share = (
-                    (first**2 / (1 + own) - jnp.log1p(own)) / 2,
-                    shared / (1 + own[..., None, :]),
-                )
-                if_on = pull - share * first[..., None, :]
-                less = share[..., None, :] * shared[..., None, :, :]
+                on = (first + off) / (1 + own)
+                gain = (on * (first + off) - off**2 - jnp.log1p(own)) / 2
+                less = (shared / (1 + own[..., None, :]))[..., None, :] * shared[..., None, :, :]
                 overlap = jnp.concatenate([overlap, overlap - less], -1)
-            pull = jnp.concatenate([pull, if_on], -1)
-            logs = jnp.concatenate([logs, logs + log_odds + gain], -1)
-        return jax.nn.logsumexp(logs, -1)
+            pull = jnp.concatenate([pull - shared * x[..., None, :] for x in (off, on)], -1)
+            logs = jnp.concatenate(
+                [logs + off * (first - off * own / 2), logs + log_odds + gain], -1
+            )
+        return logs
+
+    def _overlap(self, precision: Array) -> Array:
+        atoms = self._scaled_atoms()
+        return jnp.einsum("...m,jm,km->...jk", precision, atoms, atoms, precision=HIGHEST)
+
+    def _best_coefficients(self, misfit: Array, precision: Array) -> Array:
+        """Those of the likeliest pattern. With a slab, the ridge regression on all features."""
+        size = len(self.atoms)
+        if self.slab_scale is None:
+            best = self._patterns(misfit, precision, jnp.zeros((*misfit.shape[:-1], size))).argmax(
+                -1
+            )
+            return as_float((best[..., None] >> jnp.arange(size)) & 1)
+        overlap = self._overlap(precision)
+        ridge = jnp.maximum(1.0, 4 * float_info().eps * overlap) * jnp.eye(size)
+        pull = jnp.matmul(precision * misfit, self._scaled_atoms().T, precision=HIGHEST)
+        return (invert_positive(overlap + ridge) * pull[..., None, :]).sum(-1)
+
+    def log_prob(self, value: Numeric) -> Array:
+        is_gap = jnp.isnan(value := as_float(value))
+        misfit, precision = jnp.where(is_gap, 0.0, value) - self.loc, ~is_gap / self.noise**2
+        misfit, precision = jnp.broadcast_arrays(misfit, precision)
+        centre = jax.lax.stop_gradient(self._best_coefficients(misfit, precision))
+        # No pattern fits better than perfectly, whatever rounding makes of it.
+        logs = jnp.minimum(self._patterns(misfit, precision, centre), 0.0)
+        constants = jnp.where(is_gap, 0.0, jnp.log(2 * jnp.pi * self.noise**2)).sum(-1) / 2
+        return jax.nn.logsumexp(logs, -1) - constants
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape, keys = (*sample_shape, *self.batch_shape), jax.random.split(key, 3)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Normal, constraints
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_column, as_float, is_traced
@@ -17,7 +16,7 @@ from numpyro_levy.distributions.law import Law
 from numpyro_levy.fields.window import import_shapely
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.special.elementary import log_rising
+from numpyro_levy.special.elementary import exp_excess, log_ratio, poisson_deviance, stirling_error
 
 # By default all areas together have about this many pieces, and each side of one up to this many.
 PIECES, MAX_SIDE = 1000, 4
@@ -210,26 +209,33 @@ class AreaCounts(Law):
         return as_float(value)
 
     def log_kernel_of(self, counts: Array, means: Array) -> Array:
-        """The part of each log probability that depends on the mean, less its value at about the count."""
-        typical, size = jnp.maximum(counts, 1.0), self.concentration
-        gain = xlogy(counts, jnp.maximum(means, 1e-30) / typical)
+        """The part of each log probability that depends on the mean, less its largest value."""
+        positive, size = jnp.maximum(counts, 1.0), self.concentration
+        floored = jnp.maximum(means, 1e-30)
         if size is None:
-            return gain - (means - typical)
-        return gain - (counts + size) * jnp.log1p((means - typical) / (size + typical))
+            return jnp.where(counts > 0, -poisson_deviance(positive, floored), -means)
+        # The count and the concentration share their sum in proportion to the mean and itself.
+        log_share = log_ratio(size + positive, size + floored)
+        log_of_count = log_ratio(floored, positive) + log_share
+        # Those two nearly cancel if the concentration is small beside the count.
+        step = size / (size + floored) * (floored - positive) / positive
+        is_near = jnp.abs(step) < 0.5
+        log_of_count = jnp.where(is_near, jnp.log1p(jnp.where(is_near, step, 0.0)), log_of_count)
+        step = (positive - floored) / (size + floored)
+        is_near = jnp.abs(step) < 0.5
+        log_share = jnp.where(is_near, jnp.log1p(jnp.where(is_near, step, 0.0)), log_share)
+        deviance = positive * exp_excess(log_of_count) + size * exp_excess(log_share)
+        return jnp.where(counts > 0, -deviance, -size * jnp.log1p(means / size))
 
     def log_prob_at(self, value: Array, means: Array) -> Array:
         counts, size = jnp.nan_to_num(value), self.concentration
-        typical = jnp.maximum(counts, 1.0)
-        at_typical = xlogy(counts, typical) - gammaln(counts + 1)
-        if size is None:
-            at_typical -= typical
-        else:
-            at_typical += (
-                log_rising(size, counts)
-                - counts * jnp.log(size + typical)
-                - size * jnp.log1p(typical / size)
-            )
-        return jnp.where(jnp.isnan(value), 0.0, at_typical + self.log_kernel_of(counts, means))
+        positive = jnp.maximum(counts, 1.0)
+        largest = -jnp.log(2 * np.pi * positive) / 2 - stirling_error(positive)
+        if size is not None:
+            largest += stirling_error(positive + size) - stirling_error(size)
+            largest -= jnp.log1p(positive / size) / 2
+        log_prob = jnp.where(counts > 0, largest, 0.0) + self.log_kernel_of(counts, means)
+        return jnp.where(jnp.isnan(value), 0.0, log_prob)
 
     def log_prob(self, value: Numeric) -> Array:
         return self.log_prob_at(self.check(value), self.mean)

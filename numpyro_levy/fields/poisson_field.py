@@ -11,9 +11,18 @@ import numpy as np
 from jax import Array
 from jax.random import split
 from jax.scipy.special import erfc
-from numpyro.distributions import Distribution, Normal, Poisson, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 
-from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_array, as_column, as_float, is_traced
+from numpyro_levy._arrays import (
+    HIGHEST,
+    Numeric,
+    Shape,
+    as_array,
+    as_column,
+    as_float,
+    float_info,
+    is_traced,
+)
 from numpyro_levy._checks import count, finite_data, parameter, require, sound
 from numpyro_levy.core.random_measure import RandomMeasure, require_random_measure
 from numpyro_levy.distributions.law import Law
@@ -31,6 +40,7 @@ from numpyro_levy.fields.window import Window, make_window, refine
 from numpyro_levy.infer.block import offers
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.random.ogata import FULL, require_resolution
+from numpyro_levy.special.elementary import log_poisson
 from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import log_weighted_sum
 
@@ -185,17 +195,12 @@ class PoissonField(Law):
 
     def log_kernel(self, points: Array, locations: Array) -> Numeric:
         """log k(x - s), for arrays that broadcast but for their last axis."""
-        scales = self.scales(locations)
-        if scales.ndim > 1:
-            axes = range(len(self.low))
-            offsets = ((points[..., j] - locations[..., j]) * (1 / scales[..., j]) for j in axes)
-            return sum(map(self._unit.log_prob, offsets), -jnp.log(scales).sum(-1))
-        # Scaled before they are paired, so that the scale's gradient is no sum over all pairs.
-        points, locations = ((x - as_float(self.low)) / scales for x in (points, locations))
-        log_height = jnp.full(locations.shape[:-1], -jnp.log(scales).sum())
-        # Axis by axis, so that no array has a short last axis.
-        each = (self._unit.log_prob(points[..., j] - locations[..., j]) for j in range(len(scales)))
-        return sum(each, log_height)
+        scales = jnp.maximum(self.scales(locations), float_info().tiny ** 0.5)
+        # Axis by axis, so that no array has a short last axis. Scaled before they are subtracted, two
+        # places could round to one, which at a tiny scale would be a false peak.
+        axes = range(len(self.low))
+        offsets = ((points[..., j] - locations[..., j]) * (1 / scales[..., j]) for j in axes)
+        return sum(map(self._unit.log_prob, offsets), -jnp.log(scales).sum(-1))
 
     def interval_mass(self, start: Array, end: Array) -> Array:
         """The unit kernel's mass between two points."""
@@ -455,11 +460,8 @@ class CellCounts(Law):
         return jax.random.poisson(key, self.mean, (*sample_shape, *self.event_shape))
 
     def log_prob(self, value: Numeric) -> Array:
-        return (
-            Poisson(jnp.maximum(self.mean, 1e-30))
-            .to_event()
-            .log_prob(jnp.asarray(self.check(value)))
-        )
+        each = log_poisson(as_float(self.check(value)), self.mean)
+        return each.sum(tuple(range(-self.event_dim, 0)))
 
 
 def field_of(site: dict[str, Any]) -> PoissonField | None:

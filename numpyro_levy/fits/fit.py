@@ -303,6 +303,24 @@ class Fit:
         """
         return " ".join(doubt.text for doubt in self._doubts) or None
 
+    def _warn(self) -> None:
+        run, kinds = self._run, {doubt.kind for doubt in self._doubts}
+        if "capacity" in kinds:
+            room = run.position and run.position.effort.rooms[-1]
+            cure = f"max_clusters={2 * room}" if room else "a larger max_clusters="
+            warnings.warn(
+                "The draws are not from the posterior: the fit ran out of room for clusters. Run it again "
+                f"with {cure}.",
+                TruncationWarning,
+                stacklevel=5,
+            )
+        elif kinds:
+            can_go_on = run.position and kinds & {"cut short", "not converged"}
+            cure = " To sample longer, call resume() on the fit." if can_go_on else ""
+            warnings.warn(f"{self.doubt}{cure}", stacklevel=5)
+        if self._is_checked_at_once and not run.shortfall:
+            self.check()
+
     def _statistics(self) -> list[Statistic]:
         some = {name: thinned(x, CHECKED_DRAWS * 5) for name, x in self.samples.items()}
         found, cure = [], "Give that site a distribution with other tails, or more structure."
@@ -457,29 +475,10 @@ class Fit:
 CLASSES["draws"] = Fit
 
 
-def _warn(fit: Fit) -> None:
-    run, kinds = fit._run, {doubt.kind for doubt in fit._doubts}
-    if "capacity" in kinds:
-        room = run.position and run.position.effort.rooms[-1]
-        cure = f"max_clusters={2 * room}" if room else "a larger max_clusters="
-        warnings.warn(
-            "The draws are not from the posterior: the fit ran out of room for clusters. Run it again "
-            f"with {cure}.",
-            TruncationWarning,
-            stacklevel=5,
-        )
-    elif kinds:
-        can_go_on = run.position and kinds & {"cut short", "not converged"}
-        cure = " To sample longer, call resume() on the fit." if can_go_on else ""
-        warnings.warn(f"{fit.doubt}{cure}", stacklevel=5)
-    if fit._is_checked_at_once and not run.shortfall:
-        fit.check()
-
-
 def with_warnings(fit: FitT) -> FitT:
     """An interrupt here costs only the diagnosis, which `doubt` and `check` make again."""
     with contextlib.suppress(KeyboardInterrupt):
-        _warn(fit)
+        fit._warn()
     return fit
 
 

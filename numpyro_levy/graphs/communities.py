@@ -10,7 +10,6 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.random import split
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Numeric, Shape, is_traced, take
@@ -25,6 +24,7 @@ from numpyro_levy.graphs.total_mass import TotalMass, by_node, stacked
 from numpyro_levy.graphs.totals import Tempered
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.special.elementary import log_gamma_of_log
 from numpyro_levy.special.sums import pick_rows
 
 # A gamma variable's shape is no less than this, so that its logarithm stays finite.
@@ -51,8 +51,7 @@ class LogGammas(Law):
         return log_gamma(key, self.shapes, self.shape(sample_shape)) - jnp.log(self.rate)
 
     def log_prob(self, value: Numeric) -> Array:
-        logs = value + jnp.log(self.rate)
-        each = self.shapes * logs - jnp.exp(logs) - gammaln(self.shapes)
+        each = log_gamma_of_log(self.shapes, value + jnp.log(self.rate))
         return each.sum(tuple(range(-self.event_dim, 0)))
 
 

@@ -27,8 +27,12 @@ MAX_WITHOUT_SPLITS = 100
 # From this many rows on a cluster's border moves slowly, so a chain starts from a subsample's fit.
 # A split by restricted scans then costs several sweeps, and is tried once in every few.
 MANY_ROWS, PILOT_ROWS, SCAN_PERIOD = 5000, 2000, 8
+# Fewer rows cannot back dozens of clusters, and are not worth compiling a search for those.
+LEAST_CROWDED = 1000
 # From this many numbers on, a CPU computes one cluster's kernel at a time and never stores them all.
 STREAMED_SIZE = 20_000
+# The slots among which labels move at once. On a CPU only those with some weight cost anything.
+NUM_MOVABLE = 64
 # Each sweep redraws the gaps of this many rows, or of an eighth of all rows if that is more.
 LEAST_GAP_WINDOW = 128
 # Fewer points pin a field's hyperparameters too little for a Hamiltonian move to be worth compiling.
@@ -61,11 +65,6 @@ def scan_period(num_rows: int) -> int:
 def streams(num_values: int, is_conjugate: bool = True) -> bool:
     """A user's own kernel may be costly, so it pays at any size to skip the slots of no weight."""
     return (num_values >= STREAMED_SIZE or not is_conjugate) and not on_accelerator()
-
-
-def num_movable(num_rows: int) -> int:
-    """The slots among which labels move at once. With many rows each costs more, and is better known."""
-    return 32 if num_rows >= MANY_ROWS else 64
 
 
 def gap_window(num_rows: int, num_columns: int) -> int:

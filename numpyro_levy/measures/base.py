@@ -1,6 +1,8 @@
 """The base class, which derives everything about a Lévy measure from its density."""
 
+import hashlib
 import math
+import re
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -62,6 +64,14 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
     upper_bound: Any = math.inf
     _lower_bound: Any = 0.0
     _static_names = ("upper_bound",)
+
+    def _flatten(self) -> tuple[list[Any], tuple]:
+        """JAX reuses a program for equal structures, so a user's density is made part of its structure."""
+        is_own = type(self).__module__.startswith("numpyro_levy.")
+        if not is_own and "_leaf_names" not in vars(self):
+            vars(self).pop("_density", None)
+            self._density = _digest_of_density(self, *super()._flatten())
+        return super()._flatten()
 
     @abstractmethod
     def log_density(self, v: Numeric) -> Array:
@@ -248,6 +258,21 @@ class _Tilted(LevyMeasure):
         return jax.lax.stop_gradient(jnp.maximum(self.log_u - 10, 0.0))
 
 
+def _digest_of_density(measure: LevyMeasure, leaves: list[Any], structure: tuple) -> str:
+    """Of its operations, and of whatever it reads besides its attributes, such as a global."""
+
+    def density(leaves: list[Any], v: Array) -> Array:
+        return measure._unflatten(structure, leaves).log_density(v)
+
+    with concretely():
+        program = jax.make_jaxpr(density)(leaves, as_float(0.5))
+    constants = (
+        repr(id(x)).encode() if is_traced(x) else np.asarray(x).tobytes() for x in program.consts
+    )
+    text = re.sub(r"0x[0-9a-f]+|:\w+\[[\d,]*\]", "", str(program))
+    return hashlib.sha256(text.encode() + b"".join(constants)).hexdigest()
+
+
 def _check_density(measure: LevyMeasure) -> None:
     name = type(measure).__name__
     low, high = measure._trusted_range()
@@ -257,6 +282,7 @@ def _check_density(measure: LevyMeasure) -> None:
         values: Numeric = measure.log_density(jumps)
         if is_traced(values):  # the density closes over a traced value
             return
+        log_stretch = np.asarray(measure._log_stretch(x))
         jumps, values = np.broadcast_arrays(jumps, values)
     bad = np.isnan(values) | (values == np.inf)
     if bad.any():
@@ -268,7 +294,7 @@ def _check_density(measure: LevyMeasure) -> None:
         raise ValueError(f"{name}.log_density is -inf everywhere: give a density that is not zero.")
     with np.errstate(invalid="ignore"):
         small_power = np.min(np.nan_to_num((values[16] - values[0]) / np.log(jumps[16] / jumps[0])))
-        counts = values + np.log(jumps) + np.asarray(measure._log_stretch(x))
+        counts = values + np.log(jumps) + log_stretch
     if small_power <= -2 + 1e-4:
         raise ValueError(
             f"{name} is not a Lévy measure: its density grows like v^{small_power:.3g} near 0, so "

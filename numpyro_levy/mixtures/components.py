@@ -14,6 +14,9 @@ from scipy import special
 CHUNK_ENTRIES = 2**19
 # A component with less than this share of a chance is left out of it.
 NEGLIGIBLE = 1e-8
+# This many blocks are the independent columns of a wide table. Their squares are expanded into a
+# matrix product, which keeps its digits for cells of up to this many standard deviations.
+LEAST_BY_PRODUCT, MAX_BY_PRODUCT = 8, 1e3
 
 
 def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -23,15 +26,17 @@ def log_sum_exp(logs: np.ndarray, axis: int) -> np.ndarray:
         return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
+def _log_t(distance: np.ndarray, freedom: np.ndarray, size: int) -> np.ndarray:
+    half = (freedom + size) / 2
+    height = special.gammaln(half) - special.gammaln(freedom / 2)
+    return height - size / 2 * np.log(np.pi * freedom) - half * np.log1p(distance / freedom)
+
+
 def _log_student(distance: np.ndarray, freedom: np.ndarray, size: int) -> np.ndarray:
     """The standard density at a squared distance. Component 0 is Student's t, and the rest normal."""
     logs = -0.5 * distance
     logs -= size / 2 * np.log(2 * np.pi)
-    half = (freedom + size) / 2
-    height = (
-        special.gammaln(half) - special.gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
-    )
-    logs[:, 0] = height - half * np.log1p(distance[:, 0] / freedom)
+    logs[:, 0] = _log_t(distance[:, 0], freedom, size)
     return logs
 
 
@@ -170,6 +175,22 @@ class NormalBlock(NamedTuple):
             distance = distance + white[:, 0] ** 2
 
 
+def _log_independent(
+    blocks: list[NormalBlock], numbers: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """The summed log densities of blocks of one column each, as one matrix product."""
+    loc = np.concatenate([block.loc for block in blocks], -1)
+    roots = np.concatenate([block.whitener[..., 0] for block in blocks], -1)
+    constants = np.log(roots) - (roots * loc) ** 2 / 2 - np.log(2 * np.pi) / 2
+    powers = np.concatenate([seen * numbers**power for power in range(3)], 1)
+    logs = np.concatenate([constants, roots**2 * loc, -(roots**2) / 2], -1) @ powers
+    freedom = np.stack([block.freedom for block in blocks], -1)[..., None]
+    distances = (roots[:, 0, :, None] * (numbers - loc[:, 0, :, None])) ** 2
+    of_remainder = _log_t(distances, freedom, 1) + np.log(roots[:, 0, :, None])
+    logs[:, 0] = (seen * of_remainder).sum(1)
+    return logs
+
+
 def _inverse(matrices: np.ndarray) -> np.ndarray:
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
@@ -253,7 +274,11 @@ class Components(NamedTuple):
         """Of each component and the seen cells of one piece's rows: draws by components by rows."""
         logs, is_gap = self.log_weights[..., groups], np.isnan(rows)
         numbers, is_empty = self.numbers(rows), is_gap.all(0).tolist()
-        for block in self.blocks:
+        blocks = self.blocks
+        if len(blocks) >= LEAST_BY_PRODUCT and np.abs(numbers).max() < MAX_BY_PRODUCT:
+            logs += _log_independent(blocks, numbers, ~is_gap[:, : self.num_numbers].T)
+            blocks = []
+        for block in blocks:
             if len(block.columns) == 1 and is_empty[block.columns[0]]:
                 continue
             if len(block.columns) == 1:

@@ -14,6 +14,7 @@ from numpyro_levy._arrays import Shape
 from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms, num_following
+from numpyro_levy.clustering.crowded_start import ManyOr
 from numpyro_levy.clustering.documents import DocumentWeights
 from numpyro_levy.clustering.labels import (
     AllAtOnce,
@@ -207,11 +208,13 @@ def _atoms(
 
 def _is_corpus(mixture: _Mixture, options: Options) -> bool:
     base = mixture.root.base.conjugate
+    # Only the words' own moves store compact draws, so they are taken on any device.
+    suits = options.on_one_cpu or options.compact
     return (
         isinstance(base, DirichletCategoricalBase)
         and (base.event_shape[0] >= policy.MIN_VOCABULARY or options.compact)
         and bool(mixture.groups and mixture.has_urn and mixture.root.keep)
-        and (options.method == "collapsed" or (options.method == "auto" and options.on_one_cpu))
+        and (options.method == "collapsed" or (options.method == "auto" and suits))
         and not options.split_merge
     )
 
@@ -272,7 +275,7 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
         choices.append(f"a split or a merge is tried once in {splits.period} draws")
 
     if mixture.groups and mixture.is_conjugate and first.support.is_discrete:
-        first_labels = start.from_groups
+        first_labels: start.Start = start.from_groups
     elif mixture.has_plain_rows and not mixture.plate_shape and policy.has_pilot(*sizes):
         first_labels = start.from_pilot
         choices.append(f"the chain starts from a fit to {policy.PILOT_ROWS:,} rows")
@@ -280,6 +283,8 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
         first_labels = start.from_one_cluster
     else:  # From one cluster, a shared covariance would learn the whole table's shape and keep it.
         first_labels = start.from_seeds
+    if mixture.is_conjugate and not mixture.plate_shape and n >= policy.LEAST_CROWDED:
+        first_labels = first_labels if first.support.is_discrete else ManyOr(first_labels)
     return {
         "method": method,
         "sweeps": sweeps,

@@ -11,9 +11,10 @@ from jax import Array
 from numpyro_levy._arrays import PyTree
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
 from numpyro_levy.clustering.block import ClusteringBlock
+from numpyro_levy.clustering.crowded_start import ManyOr
 from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
 from numpyro_levy.clustering.rows import ConjugateRows, warn_of_offset
-from numpyro_levy.clustering.start import from_seeds
+from numpyro_levy.clustering.start import Start, from_seeds
 from numpyro_levy.clustering.state import Groups, Problem, State
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Request
@@ -187,6 +188,9 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
         raise UnsupportedModel(
             f'split_merge = True needs a conjugate base with its own kernel at "{name}". Leave it out.'
         )
+    first_labels: Start = from_seeds if process.covariates is None else from_stretches
+    if isinstance(atoms, ConjugateAtoms) and size >= policy.LEAST_CROWDED:
+        first_labels = ManyOr(first_labels)
     fields = SequenceBlock.fields_of(root, reading, names, (*further, *shared))
     fields["vouched"] = (root.jump_site, *shared)
     return SequenceBlock(
@@ -196,7 +200,7 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
         atoms=atoms,
         labels=AlongChains(streams=policy.streams(sum(part.y.size for part in parts))),
         splits=splits,
-        first_labels=from_seeds if process.covariates is None else from_stretches,
+        first_labels=first_labels,
         num_units=size,
         is_finite=root.is_finite and root.keep,
         mass_site=mass_site,

@@ -150,6 +150,36 @@ def log_ratio(x: Array, reference: Array) -> Array:
     return jnp.where(extreme, jnp.where(x > 0, jnp.inf, -jnp.inf), value)
 
 
+def log_gamma_of_log(shape: Numeric, log_x: Array) -> Array:
+    """The log density of log x, for x ~ Gamma(shape, 1). It keeps its digits at any shape."""
+    shape = as_float(shape)
+    at_mode = jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape)
+    return at_mode - shape * exp_excess(log_x - jnp.log(shape))
+
+
+def log_beta_of_logit(a: Numeric, b: Numeric, log_x: Array, log_rest: Array) -> Array:
+    """The log density of logit x, for x ~ Beta(a, b), from log x and log(1 - x)."""
+    a, b = as_float(a), as_float(b)
+    at_mode = jnp.log(a * (b / (a + b)) / (2 * math.pi)) / 2
+    at_mode += stirling_error(a + b) - stirling_error(a) - stirling_error(b)
+    from_mode = (log_x + jnp.log1p(b / a), log_rest + jnp.log1p(a / b))
+    return at_mode - a * exp_excess(from_mode[0]) - b * exp_excess(from_mode[1])
+
+
+def poisson_deviance(count: Array, mean: Array) -> Array:
+    """count · log(count / mean) - count + mean for a positive count, as Loader (2000) has it."""
+    return count * exp_excess(log_ratio(mean, count))
+
+
+def log_poisson(count: Array, mean: Array) -> Array:
+    """The log probability, without the three large terms that cancel in the usual form."""
+    positive = jnp.maximum(count, 1.0)
+    at_count = -jnp.log(2 * math.pi * positive) / 2 - stirling_error(positive)
+    return jnp.where(
+        count > 0, at_count - poisson_deviance(positive, jnp.maximum(mean, 1e-30)), -mean
+    )
+
+
 def log_gamma_evidence(shape: Numeric, rate: Numeric, count: Array, total: Array) -> Array:
     """log E[x^count e^(-x total)] + count, for x ~ Gamma(shape, rate).
 

@@ -17,6 +17,10 @@ BATCH_SIZE = 2**21
 LATTICE_STEP = 0.125
 # Each cell between two inspections is drawn in this many parts.
 PARTS_OF_A_CELL = 8
+# The most by which the prior expects the log survival of a subject of this risk to drop in one interval.
+MOST_DROP, HIGH_RISK = 0.1, 10.0
+# Later intervals matter less, and each may be wider than the last by this share.
+WIDENING = 0.02
 
 
 class Lifetimes(NamedTuple):
@@ -34,6 +38,13 @@ def _running(terms: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros((*terms.shape[:-1], 1)), np.cumsum(terms, -1)], -1)
 
 
+def _further_knots(rate: float, concentration: float, end: float) -> np.ndarray:
+    """A curve is drawn as one step in each interval, so none may expect more than a small drop."""
+    step = MOST_DROP / (rate * concentration * np.log1p(HIGH_RISK / concentration))
+    count = np.log1p(WIDENING * end / step) / np.log1p(WIDENING)
+    return step * np.expm1(np.arange(1, count) * np.log1p(WIDENING)) / WIDENING
+
+
 class Timeline:
     """The pieces in order of time. Each is an interval for one cause, or one failure.
 
@@ -45,7 +56,8 @@ class Timeline:
         self.order = np.lexsort((data.causes, data.causes < 0, data.times))
         self.entry_order = np.argsort(data.entry)
         times, causes, count = data.times[self.order], data.causes[self.order], len(rates)
-        knots = np.unique(np.r_[0.0, times, data.entry, grid])
+        further = _further_knots(rates.sum(), concentration, max(times.max(), grid.max(initial=0)))
+        knots = np.unique(np.r_[0.0, times, data.entry, grid, further])
         failures, ends = np.flatnonzero(causes >= 0), np.repeat(knots[1:], count)
         order = np.argsort(np.r_[ends, times[failures]], kind="stable")
 
@@ -173,7 +185,8 @@ class InspectedTimeline(Timeline):
     ):
         self.concentration = concentration
         parts = np.linspace(knots[:-1], knots[1:], PARTS_OF_A_CELL + 1)
-        times = np.unique(np.r_[parts.ravel(), grid])
+        beyond = _further_knots(rate, concentration, max(np.max(grid, initial=0) - knots[-1], 0))
+        times = np.unique(np.r_[parts.ravel(), grid, knots[-1] + beyond])
         self.starts, self.ends, self.causes = times[:-1], times[1:], np.zeros(len(times) - 1, int)
         self.places = np.searchsorted(self.ends, grid, "right")
         self.shapes = concentration * rate * np.diff(times)

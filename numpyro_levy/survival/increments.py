@@ -9,13 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Shape, as_float
 from numpyro_levy.distributions.hazard import log_hazard
 from numpyro_levy.distributions.law import Law
-from numpyro_levy.special.elementary import log_hit_probability
+from numpyro_levy.special.elementary import log_beta_of_logit, log_gamma_of_log, log_hit_probability
 from numpyro_levy.survival.inspections import Inspections, cells_of
 from numpyro_levy.survival.jump_laws import GammaFamily
 
@@ -48,8 +47,7 @@ class GammaIncrements(Law):
 
     def _log_density(self, logs: Array) -> Array:
         """Of the log increments."""
-        kernel = self.shapes * (logs + jnp.log(self.rates)) - self.rates * jnp.exp(logs)
-        return kernel - gammaln(self.shapes)
+        return log_gamma_of_log(self.shapes, logs + jnp.log(self.rates))
 
     def _sample_logs(self, key: Array, shape: Shape) -> Array:
         return jax.random.loggamma(key, self.shapes, shape) - jnp.log(self.rates)
@@ -82,8 +80,7 @@ class BetaIncrements(GammaIncrements):
     def _log_density(self, logs: Array) -> Array:
         a, b = self.shapes, self.rates
         log_hit = log_hit_probability(logs)
-        kernel = a * log_hit + (logs - log_hit) - b * jnp.exp(logs)
-        return kernel + gammaln(a + b) - gammaln(a) - gammaln(b)
+        return log_beta_of_logit(a, b, log_hit, -jnp.exp(logs)) + (logs - log_hit)
 
     def _sample_logs(self, key: Array, shape: Shape) -> Array:
         failing, surviving = map(

@@ -76,10 +76,7 @@ def test_the_pool_of_a_simulated_survey():
     assert fit.num_seen <= low <= 80 <= high < np.inf
     low, high = nl.credible_band(fit.new_species(20), 0.99)
     assert low <= present.any(0).sum() - fit.num_seen <= high
-    assert (
-        np.corrcoef(np.log(fit.mcmc.get_samples()["effort"]).mean(0), np.log(effort[:20]))[0, 1]
-        > 0.7
-    )
+    assert np.corrcoef(np.log(fit.samples["effort"]).mean(0), np.log(effort[:20]))[0, 1] > 0.7
 
 
 @pytest.mark.slow

@@ -224,12 +224,11 @@ def test_a_series_paths(fit):
 # ---- Survival
 
 
-@holds("survival", "coefficients causes mcmc typical_subjects")
+@holds("survival", "coefficients causes typical_subjects")
 def test_the_regression_is_the_models(fit):
     np.testing.assert_allclose(fit.coefficients, fit.samples["coefficients"], rtol=1e-5)
     assert fit.causes == (1,) and fit.typical_subjects()[0].age[0] == KIDNEY.age.mean()
-    assert fit.mcmc.sampler.model is fit.model
-    by_model = log_likelihood(fit.model, fit.mcmc.get_samples(), *fit.model_args)["lifetimes"]
+    by_model = log_likelihood(fit.model, fit.samples, *fit.model_args)["lifetimes"]
     np.testing.assert_allclose(own_log_likelihood(fit), by_model, atol=1e-4)
 
 
@@ -290,14 +289,10 @@ def test_tied_lifetimes_in_any_order():
 # ---- Species
 
 
-@holds("species", "num_seen sampled mcmc new_species pool_size coverage hill_numbers")
+@holds("species", "num_seen sampled new_species pool_size coverage hill_numbers")
 def test_species_against_quadrature(fit):
     counts, z, logs = np.array([40, 22, 9, 5, 3, 2, 1, 1, 1]), fit.samples, np.arange(-60, 9, 0.02)
-    assert (
-        fit.num_seen == 9
-        and fit.sampled == (84, "individuals")
-        and fit.mcmc.sampler.model is fit.model
-    )
+    assert fit.num_seen == 9 and fit.sampled == (84, "individuals")
     many = type(fit)(
         fit._run._replace(
             draws={n: np.repeat(x[:1, :1], 200, 1) for n, x in fit._run.draws.items()},

@@ -15,7 +15,9 @@ from numpyro_levy.graphs.simulate import first_atoms
 from numpyro_levy.graphs.totals import Tempered
 from tests.helpers import KEY, assert_mean
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:Estimated shape")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The chains have not converged", "ignore:Estimated shape"
+)
 
 
 def elpd(fit):

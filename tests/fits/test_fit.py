@@ -8,8 +8,8 @@ from scipy import integrate, special
 
 import numpyro_levy as nl
 from numpyro_levy.fits.table import agreement
-from numpyro_levy.fits.table import fit as fitting
 from numpyro_levy.infer.chains import Chains
+from numpyro_levy.infer.diagnostics import diagnose
 
 Y = nl.datasets.galaxies()
 
@@ -131,16 +131,20 @@ def test_chains_that_disagree_are_noticed(fit):
     draws, atoms = fit._run.draws, fit._run.draws["g_atoms"].copy()
     atoms[0, ..., 0] += 0.3
     assert fit.settled == {"predictions": True, "clustering": True}
-    assert "predictions" in agreement.prediction_doubt(fit._encoding, draws | {"g_atoms": atoms})
+    apart = diagnose(agreement.predictions(fit._encoding, draws | {"g_atoms": atoms}))
+    assert max(x.r_hat for x in apart.values()) > 1.05
     atoms[0] = np.array([0.0, 1.0])
     assert "clustering" in agreement.clustering_doubt(fit._encoding, draws | {"g_atoms": atoms})
 
 
 def test_a_fit_runs_on_within_its_budget(monkeypatch):
     strides, run = [], Chains.run
-    monkeypatch.setattr(fitting, "prediction_doubt", lambda *_: "The chains have not converged.")
+    drifting = {"the density": np.arange(200.0).reshape(2, 100)}
+    monkeypatch.setattr(
+        type(nl.fit_mixture(Y, num_samples=100)), "_judged_rows", lambda _: drifting
+    )
     monkeypatch.setattr(Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
-    with pytest.warns(UserWarning, match="budget=8"):
+    with pytest.warns(UserWarning, match="not converged for .the density"):
         fit = nl.fit_mixture(Y, num_samples=100, budget=4)
     assert len(fit.num_clusters) == 400 and strides[2:] == [1, 3, 6]
     assert not fit.settled["predictions"]

@@ -84,7 +84,7 @@ def test_joint_distribution_with_every_concentration_learned(compact):
 def test_compact_draws_expand_to_the_dirichlet_laws_of_their_counts():
     kernel = nl.CRMGibbs(model, compact=True)
     mcmc = MCMC(kernel, num_warmup=50, num_samples=1000, progress_bar=False)
-    mcmc.run(KEY, WORDS, extra_fields=("info.g0_split_merge",))
+    mcmc.run(KEY, WORDS, extra_fields=("info.g0_collapsed_labels",))
     compact = mcmc.get_samples()
     assert compact["g0_labels"].dtype == np.int16 and max(x.ndim for x in compact.values()) == 2
     with pytest.raises(ValueError, match=r"CRMGibbs\.expand"):

@@ -130,7 +130,7 @@ def test_the_recipe_agrees_with_cox():
     assert_mean(fit.sample_lifetime(typical, 300) > 1826, 0.776)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        loo = az.loo(az.from_numpyro(fit.mcmc, log_likelihood=True))
+        loo = az.loo(fit.to_arviz())
     assert loo.n_data_points == 416 and 3 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 9
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.fits.field.data import Pattern, read_pattern
-from numpyro_levy.fits.field.model import default_model
+from numpyro_levy.fits.field.model import default_model, varying_model
 from numpyro_levy.fits.field.result import FieldFit
 from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.infer.block import Options

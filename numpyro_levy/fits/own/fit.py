@@ -172,7 +172,8 @@ def load_fit(
     path = require_file(path)
     damage = (OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError)
     try:
-        fit = restored(storage.read(path))
+        stored = storage.read(path)
+        fit = restored(stored)
     except storage.Refused as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
     except damage as error:
@@ -180,4 +181,4 @@ def load_fit(
             f"Cannot load {path}: it is damaged, or is not a file that a fit saved ({error}). Copy "
             "it again, or fit again."
         ) from None
-    return fit if model is None else ModelFit.reunited(fit, model, args, model_kwargs)
+    return fit if model is None else ModelFit.reunited(fit, stored.run, model, args, model_kwargs)

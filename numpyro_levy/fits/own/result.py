@@ -113,10 +113,13 @@ class ModelFit(Fit):
         num_chains, length = self._run.overflow.shape
         kept = thinned(np.arange(length), max(MAX_INTEGRATED_DRAWS // num_chains, 1))
         fewer = type(self)(self._run.at(kept), self._data)
-        name, logs = group_log_likelihood(self._data.bound, fewer.samples, leave_out)
-        logs = never_constant(logs.reshape(num_chains, len(kept), -1))
-        pointwise = Axes({name: [leave_out]}, self._axes().coords).dataset({name: logs})
-        groups = fewer._groups_but_pointwise(prior, posterior_predictive)
+        return fewer._by_group(leave_out, prior, posterior_predictive)
+
+    def _by_group(self, plate: str, prior: bool, posterior_predictive: bool) -> Any:
+        name, logs = group_log_likelihood(self._data.bound, self.samples, plate)
+        logs = never_constant(logs.reshape(*self._run.overflow.shape, -1))
+        pointwise = Axes({name: [plate]}, self._axes().coords).dataset({name: logs})
+        groups = self._groups_but_pointwise(prior, posterior_predictive)
         return as_arviz(groups | {"log_likelihood": pointwise})
 
     def simulate(
@@ -176,15 +179,18 @@ class ModelFit(Fit):
         return cls(stored.run, call, stored.groups())
 
     @classmethod
-    def reunited(cls, fit: Fit, model: Any, args: tuple, kwargs: Mapping | None) -> Self:
+    def reunited(cls, fit: Fit, run: Run, model: Any, args: tuple, kwargs: Mapping | None) -> Self:
         """A saved fit of the user's own model, with that model again."""
         if type(fit) is Fit:
-            return cls.of_run(fit._run, Call.of(model, args, kwargs))
+            return cls.of_run(run, Call.of(model, args, kwargs))
         if not isinstance(fit, cls):
             raise ValueError(
                 f"The file holds a {type(fit).__name__}, which has its own model: leave model out."
             )
-        saved = fit._data
+        return fit._with_model(model, args, kwargs)
+
+    def _with_model(self, model: Any, args: tuple, kwargs: Mapping | None) -> Self:
+        saved = self._data
         if not args and kwargs is None:
             if saved.args is None:
                 raise ValueError(
@@ -192,4 +198,4 @@ class ModelFit(Fit):
                 )
             args, kwargs = saved.args, saved.kwargs
         args, kwargs = plain_arguments(args, kwargs)
-        return cls(fit._run, saved._replace(model=model, args=args, kwargs=kwargs))
+        return type(self)(self._run, saved._replace(model=model, args=args, kwargs=kwargs))

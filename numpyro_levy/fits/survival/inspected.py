@@ -166,6 +166,12 @@ class InspectedFit(SurvivalFit):
     def _last_time(self) -> float:
         return float(self._study.inspections.knots[-1])
 
+    @property
+    def _reach(self) -> np.ndarray:
+        seen = self._study.inspections
+        failed = cells_of(seen).failed
+        return np.where(cells_of(seen).has_failed, seen.knots[failed.last + 1], seen.lower)
+
     def _observed(self) -> Draws:
         return {"lifetimes": self._study.inspections.lower}
 

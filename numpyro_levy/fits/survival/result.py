@@ -230,14 +230,20 @@ class SurvivalFit(Fit):
         if "frailty" in self.samples:
             rows["frailty variance"] = self.samples["frailty_variance"]
         subjects, names = self._typical()
-        lives = self.restricted_mean(subjects, self._grid[-1]).T
-        return bands(
-            rows
-            | {
-                f"mean time up to {self._grid[-1]:g}, {n}": x
-                for n, x in zip(names, lives, strict=True)
-            }
-        )
+        horizon = min(self._follow_up(subjects))
+        lives = self.restricted_mean(subjects, horizon).T
+        for name, own in zip(names, lives, strict=True):
+            rows[f"mean time up to {horizon:g}, {name}"] = own
+        return bands(rows)
+
+    def _follow_up(self, subjects: "pd.DataFrame") -> list[float]:
+        """The last time that the data reach in each subject's stratum. Past it there is only the prior."""
+        codes = self._study.codes(self._study.strata, subjects)
+        return [self._reach[self._cox.strata == code].max() for code in codes]
+
+    @property
+    def _reach(self) -> np.ndarray:
+        return self._lifetimes.times
 
     def _steps(self) -> np.ndarray:
         scales = np.tile(self._design.scale, len(self.causes))

@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.files.frames import as_frame, to_pandas
+from numpyro_levy.files.kinds import MAX_CODES
 from numpyro_levy.fits.table.fit import fit_mixture
 
 
@@ -16,6 +17,7 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
     """Clustering and density estimation with the interface of scikit-learn's ``GaussianMixture``.
 
     `X` is a numeric array in which NaN is a gap, or a DataFrame, which may also hold categories.
+    Numbers are modelled on the whole real line, so that every new row has a finite score.
     The parameters are those of :func:`fit_mixture`. After ``fit``, ``fit_`` is its result,
     ``labels_`` the clustering and ``n_clusters_`` the number of its clusters. The score of a row is
     the log of its posterior mean density. Reference: Escobar and West (1995).
@@ -64,7 +66,14 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         options = self.get_params()
         seed = check_random_state(options.pop("random_state")).randint(2**31 - 1)
-        self.fit_ = fit_mixture(self._rows(X, reset=True), seed, **options)
+        rows = as_frame(self._rows(X, reset=True))
+        # Any number can turn up in a test fold, so none may lie outside a range that was guessed.
+        types = {
+            name: "number"
+            for name, values in rows.items()
+            if values.dtype.kind in "iuf" and values.nunique() > MAX_CODES
+        }
+        self.fit_ = fit_mixture(rows, seed, types=types, **options)
         self.labels_ = self.fit_.labels
         self.n_clusters_ = int(self.labels_.max()) + 1
         return self
