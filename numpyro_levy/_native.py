@@ -20,7 +20,7 @@ Index: Any = np.uint32
 
 # The hints and the options below rest on undocumented XLA, and can fail by aborting the process. So
 # they are used only on the releases of JAX that the package is tested on.
-TESTED_RELEASES = ((0, 8), (0, 10), (0, 12))
+TESTED_RELEASES = ((0, 8), (0, 10), (0, 11), (0, 12))
 
 
 def uses_hints() -> bool:

@@ -68,7 +68,7 @@ def _merged(points: Array, labels: Array, size: int, room: int) -> Array:
         return following, (jnp.where(count <= room, score, -jnp.inf), parents)
 
     squares = ((points - centres[labels]) ** 2).sum() + 1e-6 * points.size
-    start = (centres, sizes, jnp.arange(size, dtype=jnp.int32), squares)
+    start: tuple[Array, ...] = (centres, sizes, jnp.arange(size, dtype=jnp.int32), squares)
     scores, parents = lax.scan(merge, start, length=size - NUM_SEEDS + 1)[1]
     return parents[jnp.stack([scores.argmax(), len(scores) - 1])][:, labels]
 

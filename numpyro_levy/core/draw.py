@@ -63,7 +63,7 @@ class DrawnAtom(Summarized):
         super().__init__(batch_shape, g.base.parts[part].event_shape, validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
         return _AmongAtoms(self.event_dim)
 
     @property

@@ -59,22 +59,22 @@ class FlipBlock(Block):
         exchanged = snapshot.model.run(others | {self.name: jnp.roll(values[self.name], 1, -1)})
         return {name: exchanged.log_prob([name]) for name in self.checked}
 
-    def start(self, key: Array, snapshot: Snapshot) -> Array:
+    def start(self, key: Array, snapshot: Snapshot) -> Any:
         # Weights drawn from their prior rarely fit, so the chain starts with features to shape.
         shape = jnp.shape(snapshot.sites[self.name]["value"])
         is_open = np.arange(shape[-1]) < (shape[-1] + 1) // 2
         return as_float((open_uniform(key, shape) < 0.4) & is_open)
 
-    def values(self, state: Array) -> Values:
+    def values(self, state: Any) -> Values:
         if self.is_exchangeable:
             return {self.name: state}
         order = jnp.argsort(~state.any(-2, keepdims=True), axis=-1)
         return {self.name: jnp.take_along_axis(state, order, axis=-1)}
 
-    def draws(self, state: Array) -> Values:
+    def draws(self, state: Any) -> Values:
         return self.values(state) | {f"{self.name}_num_features": count_features(state)}
 
-    def data(self, state: Array, context: Context) -> Callable[[Array], Array]:
+    def data(self, state: Any, context: Context) -> Any:
         def log_density(matrix: Array) -> Array:
             # A matrix with K features is spread evenly over the choices of their K columns.
             used = count_features(matrix)

@@ -214,7 +214,7 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
         means = dot(state.weights - scales.centre, shares / size)
         y = (new + dot(state.loadings, means) - centre)[:, None]
         of_means = Problem(
-            None,
+            None,  # type: ignore[arg-type]
             y,
             spread**-2,
             jnp.ones(1),

@@ -340,7 +340,8 @@ def offer_rows(name: str, reading: Reading, options: Options) -> Block | None:
         if has_moves or not site["is_observed"]:
             raise Declined(f'"{site["name"]}" depends on it, and is latent or has moves of its own')
     reason = f'each term of {list(readers)} reads one row of "{name}" at most'
-    block = RowBlock(**vars(flips) | {"reason": reason}, readers=readers, feature_sites=())
+    fields: dict[str, Any] = vars(flips) | {"reason": reason}
+    block = RowBlock(**fields, readers=readers, feature_sites=())
     model, state = _Model(block, reading.snapshot), {name: as_float(buffet["value"])}
     if not _are_apart(model.rows(state)):
         raise Declined(f'the rows of "{name}" act on {list(readers)} together')

@@ -132,8 +132,12 @@ class Fit:
         overflow = np.asarray(
             fields.get("overflow", np.zeros(next(iter(draws.values())).shape[:2], bool))
         )
-        run, own = Run(draws, overflow, stats=stats or None), CLASSES["model"]
-        return own.of_mcmc(run, mcmc.sampler.model, args, model_kwargs, coords, dims)  # type: ignore[attr-defined]
+        run = Run(draws, overflow, stats=stats or None)
+        return CLASSES["model"]._of_mcmc(run, mcmc.sampler.model, args, model_kwargs, coords, dims)
+
+    @classmethod
+    def _of_mcmc(cls, run: Run, model: Any, *arguments: Any) -> "Fit":
+        raise NotImplementedError
 
     # ---- The model behind the draws.
 

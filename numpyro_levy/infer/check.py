@@ -124,7 +124,7 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
     states = (split(jax.random.key(0), len(REACHES)), as_float(REACHES))
     for block, pairs, total in zip(blocks, *jax.lax.map(at_state, states), strict=True):
         share = ROUNDINGS * float_info().eps + block.check_tolerance
-        agrees = jnp.array([True, *(_change_alike(*pair, share) for pair in pairs)]).all()
+        agrees = jnp.array([True, *(_change_alike(a, b, share) for a, b in pairs)]).all()
         verdicts.append(Verdict(agrees, jnp.isnan(total).all()))
     return verdicts
 

@@ -31,6 +31,8 @@ MANY_ROWS, PILOT_ROWS, SCAN_PERIOD = 5000, 2000, 8
 LEAST_CROWDED = 1000
 # From this many numbers on, a CPU computes one cluster's kernel at a time and never stores them all.
 STREAMED_SIZE = 20_000
+# An accelerator does so only from here on, where all clusters' residuals would fill its memory.
+DEVICE_STREAMED_SIZE = 4_000_000
 # The slots among which labels move at once. On a CPU only those with some weight cost anything.
 NUM_MOVABLE = 64
 # Each sweep redraws the gaps of this many rows, or of an eighth of all rows if that is more.
@@ -64,7 +66,9 @@ def scan_period(num_rows: int) -> int:
 
 def streams(num_values: int, is_conjugate: bool = True) -> bool:
     """A user's own kernel may be costly, so it pays at any size to skip the slots of no weight."""
-    return (num_values >= STREAMED_SIZE or not is_conjugate) and not on_accelerator()
+    if on_accelerator():
+        return num_values >= DEVICE_STREAMED_SIZE
+    return num_values >= STREAMED_SIZE or not is_conjugate
 
 
 def gap_window(num_rows: int, num_columns: int) -> int:

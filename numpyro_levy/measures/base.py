@@ -70,7 +70,7 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
         is_own = type(self).__module__.startswith("numpyro_levy.")
         if not is_own and "_leaf_names" not in vars(self):
             vars(self).pop("_density", None)
-            self._density = _digest_of_density(self, *super()._flatten())
+            self._density = _digest_of_density(self._unflatten, *super()._flatten())
         return super()._flatten()
 
     @abstractmethod
@@ -258,11 +258,13 @@ class _Tilted(LevyMeasure):
         return jax.lax.stop_gradient(jnp.maximum(self.log_u - 10, 0.0))
 
 
-def _digest_of_density(measure: LevyMeasure, leaves: list[Any], structure: tuple) -> str:
+def _digest_of_density(
+    rebuild: Callable[..., LevyMeasure], leaves: list[Any], structure: tuple
+) -> str:
     """Of its operations, and of whatever it reads besides its attributes, such as a global."""
 
     def density(leaves: list[Any], v: Array) -> Array:
-        return measure._unflatten(structure, leaves).log_density(v)
+        return rebuild(structure, leaves).log_density(v)
 
     with concretely():
         program = jax.make_jaxpr(density)(leaves, as_float(0.5))

@@ -147,8 +147,8 @@ def _transformed_mean(name: str, law: TransformedDistribution) -> Array:
     mixture, transform = unwrap(law.base_dist), ComposeTransform(law.transforms)
     if all(isinstance(x, AffineTransform | LowerCholeskyAffine) for x in law.transforms):
         return transform(mixture.mean)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(NUM_NODES)
-    nodes = as_float(nodes).reshape(-1, *(1,) * len(law.batch_shape))
+    points, weights = np.polynomial.hermite_e.hermegauss(NUM_NODES)
+    nodes = as_float(points).reshape(-1, *(1,) * len(law.batch_shape))
 
     def mean_under(kernel: Distribution) -> Array:
         if isinstance(kernel, Normal):

@@ -248,7 +248,7 @@ def offer_draws(name: str, reading: Reading, options: Options) -> DrawBlock:
     further = (*(group.jump_site for group in groups), *names)
     can_split = isinstance(root.levy, GeneralizedGammaProcess) and not groups and num_units > 1
     readers = tuple(reading.children(names))
-    fields = DrawBlock.fields_of(root, reading, [], further) | {
+    fields: dict[str, Any] = DrawBlock.fields_of(root, reading, [], further) | {
         "vouched": (root.jump_site, *names),
         "is_open": True,
         "draws_made": draws,

@@ -55,6 +55,9 @@ Kernel = Callable[..., Distribution]
 # A function of an observation's law and of its value.
 Evaluate = Callable[[Distribution, Any], Array]
 
+# A kernel of vectors holds a residual for each atom, row and column. Only so many exist at a time.
+MAX_RESIDUALS = 2**25
+
 
 class _Parts(NamedTuple):
     g: RandomMeasure
@@ -212,9 +215,15 @@ class InfiniteMixture(MixtureLaw):
         """The law of the observations given one atom."""
         return self.row_kernel(atom, self.covariates)
 
-    def over_atoms(self, evaluate: Callable[[Distribution], Array], atoms: PyTree) -> Array:
+    def over_atoms(
+        self, evaluate: Callable[[Distribution], Array], atoms: PyTree, num_rows: int = 1
+    ) -> Array:
         """`evaluate` of each atom's kernel, along a new first axis."""
-        return jax.vmap(self.batchable(lambda atom: evaluate(self.kernel(atom))))(atoms)
+        at_atom = self.batchable(lambda atom: evaluate(self.kernel(atom)))
+        at_once = max(MAX_RESIDUALS // max(num_rows * math.prod(self.event_shape), 1), 1)
+        if not self.event_shape or at_once >= len(jax.tree.leaves(atoms)[0]):
+            return jax.vmap(at_atom)(atoms)
+        return jax.lax.map(at_atom, atoms, batch_size=at_once)
 
     def log_over_base(self, log_evaluate: Callable[[Distribution], Array]) -> Array:
         """The log mean of exp(log_evaluate(kernel)) over where the remainder lies."""
@@ -239,7 +248,9 @@ class InfiniteMixture(MixtureLaw):
         """
         g = self.g
         if g.shares_atoms:
-            return self.over_atoms(lambda law: evaluate(law, value), g.stored_atoms)
+            return self.over_atoms(
+                lambda law: evaluate(law, value), g.stored_atoms, math.prod(shape)
+            )
 
         def row(atoms: PyTree, covariates: Any, value: PyTree) -> Array:
             return jax.vmap(lambda atom: evaluate(self.row_kernel(atom, covariates), value))(atoms)

@@ -65,9 +65,8 @@ class NestedBlock(MixtureBlock):
     @classmethod
     def offered(cls, reading: Reading, choice: str, fields: dict[str, Any]) -> "NestedBlock":
         reason = f'{fields["reason"]}, and "{choice}" chooses its measures'
-        block = cls(
-            **fields | {"reason": reason, "vouched": (*fields["vouched"], choice)}, choice=choice
-        )
+        fields = {**fields, "reason": reason, "vouched": (*fields["vouched"], choice)}
+        block = cls(**fields, choice=choice)
         is_shared = (block.choices_in(reading.snapshot).owners == SEVERAL).any()
         if not is_traced(is_shared) and is_shared:
             raise Declined(f'the measure of a row depends on several elements of "{choice}"')

@@ -281,9 +281,9 @@ class ObservedMixture(AttributeTree):
     def log_kernel(self, atoms: PyTree) -> Array:
         """Atoms by units."""
         data = (self.y, self.flags)
-        return self._sum_by_unit(
-            self.mixture.over_atoms(lambda law: self._log_prob(law, data), atoms)
-        )
+        num_rows = math.prod(self.shape)
+        terms = self.mixture.over_atoms(lambda law: self._log_prob(law, data), atoms, num_rows)
+        return self._sum_by_unit(terms)
 
     def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
         """Each unit under its own atom."""

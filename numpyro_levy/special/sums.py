@@ -15,6 +15,8 @@ TERMS_PER_LANE = 4096
 MAX_LANES = 64
 # For this few clusters, a matrix product is faster than adding up every row's outer product.
 MAX_BY_PRODUCT = 2
+# With more clusters that holds for blocks of this many sorted rows, once the rows are this wide.
+BLOCK_ROWS, LEAST_BLOCK_WIDTH = 128, 12
 
 
 def cluster_sums(values: Array, labels: Array, num_clusters: int) -> Array:
@@ -39,6 +41,21 @@ class ClusterSummary(NamedTuple):
     scatter: Array
 
 
+def _scatter_by_blocks(residual: Array, labels: Array, num_clusters: int) -> Array:
+    """Each cluster's rows fill blocks of their own, so that a block is one matrix product."""
+    labels = jnp.where(labels < 0, num_clusters, labels)
+    order, sizes = jnp.argsort(labels), jnp.bincount(labels, length=num_clusters + 1)[:-1]
+    blocks = -(-sizes // BLOCK_ROWS)
+    places = jnp.arange(len(labels) // BLOCK_ROWS + num_clusters)
+    owners = jnp.minimum(jnp.searchsorted(jnp.cumsum(blocks), places, "right"), num_clusters - 1)
+    first_ranks = (places - (jnp.cumsum(blocks) - blocks)[owners]) * BLOCK_ROWS
+    ranks = first_ranks[:, None] + jnp.arange(BLOCK_ROWS)
+    rows = residual[order[(jnp.cumsum(sizes) - sizes)[owners, None] + ranks]]
+    rows = jnp.where((ranks < sizes[owners, None])[:, :, None], rows, 0.0)
+    products = jnp.einsum("bni,bnj->bij", rows, rows, precision=HIGHEST)
+    return jax.ops.segment_sum(products, owners, num_clusters)
+
+
 def summarize(
     y: Array, labels: Array, num_clusters: int, sums: Callable[..., Array] = cluster_sums
 ) -> ClusterSummary:
@@ -51,6 +68,10 @@ def summarize(
     if y.ndim == 2 and num_clusters <= MAX_BY_PRODUCT:
         members = (labels == jnp.arange(num_clusters)[:, None])[:, :, None]
         scatter = jnp.einsum("kni,nj->kij", members * residual, residual, precision=HIGHEST)
+        return ClusterSummary(sizes, rough + correction, scatter)
+    is_large = y.ndim == 2 and y.shape[1] >= LEAST_BLOCK_WIDTH and len(y) > TERMS_PER_LANE
+    if is_large and sums is cluster_sums:
+        scatter = _scatter_by_blocks(residual, labels, num_clusters)
         return ClusterSummary(sizes, rough + correction, scatter)
     squares = residual**2 if y.ndim == 1 else residual[:, :, None] * residual[:, None, :]
     return ClusterSummary(sizes, rough + correction, sums(squares, labels, num_clusters))

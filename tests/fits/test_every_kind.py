@@ -32,7 +32,7 @@ pytestmark = pytest.mark.filterwarnings(
 def use_every_verb(fit, path):
     assert isinstance(fit, nl.Fit) and len({len(x) for x in fit.samples.values()}) <= 1
     assert isinstance(fit.describe(), pd.DataFrame)
-    if (fit.summary().get("r_hat", np.ones(1)) > 1.1).any():
+    if any(x.r_hat > 1.05 for x in fit._diagnoses.values()):
         assert "not converged" in fit.doubt and "g0_" not in fit.doubt
     fit.report(page := path.with_suffix(".html"))
     assert "<img" in page.read_text() and "<table" in fit._repr_html_()

@@ -144,7 +144,7 @@ def test_a_fit_runs_on_within_its_budget(monkeypatch):
         type(nl.fit_mixture(Y, num_samples=100)), "_judged_rows", lambda _: drifting
     )
     monkeypatch.setattr(Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
-    with pytest.warns(UserWarning, match="not converged for .the density"):
+    with pytest.warns(UserWarning, match="not converged for the density"):
         fit = nl.fit_mixture(Y, num_samples=100, budget=4)
     assert len(fit.num_clusters) == 400 and strides[2:] == [1, 3, 6]
     assert not fit.settled["predictions"]

@@ -153,8 +153,8 @@ def test_a_fit_can_be_kept(fit, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             nl.load_fit(tmp_path / "bad.nc")
     with h5netcdf.File(path, "a") as file:
-        file["numpyro_levy"].attrs["format_version"] = 5
-    with pytest.raises(ValueError, match="version 5, which is newer"):
+        file["numpyro_levy"].attrs["format_version"] = 6
+    with pytest.raises(ValueError, match="version 6, which is newer"):
         nl.load_fit(path)
 
 

@@ -121,3 +121,14 @@ def test_two_derivatives_of_the_inverse_of_the_gamma_tail(x64):
     orders = [(1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)]
     expected = [float(mpmath.diff(exactly, (0.25, -1.0), order)) for order in orders]
     np.testing.assert_allclose(np.r_[first, second.ravel()], expected, rtol=1e-9)
+
+
+def test_the_scatter_of_many_wide_rows():
+    random = np.random.default_rng(0)
+    y, labels = random.normal(100, 1, (6000, 12)), random.choice([-1, 0, 2, 3, 3, 3], 6000)
+    labels[:1], labels[1:129] = 5, 6
+    found = summarize(jnp.asarray(y), jnp.asarray(labels), 8).scatter
+    for cluster, scatter in enumerate(found):
+        own = y[labels == cluster]
+        residuals = own - own.sum(0) / max(len(own), 1)
+        np.testing.assert_allclose(scatter, residuals.T @ residuals, rtol=1e-4, atol=0.01)

@@ -1,25 +1,27 @@
 """What `fit_field` returns."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from numpyro_levy import plot
-from numpyro_levy._arrays import as_column, thinned
+from numpyro_levy._arrays import as_column, take, thinned
 from numpyro_levy._checks import count, finite_data
 from numpyro_levy.fields.intensity import posterior_intensity
 from numpyro_levy.files.frames import literal, to_pandas
+from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.field.covariates import Covariates
 from numpyro_levy.fits.field.data import Pattern
 from numpyro_levy.fits.field.model import default_model, varying_model
-from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit, bands
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
 
 if TYPE_CHECKING:
-    pass
+    import pandas as pd
 
 # An intensity is averaged over this many draws.
 AVERAGED_DRAWS = 200
@@ -109,6 +111,82 @@ class FieldFit(Fit):
         """Atoms with scales of their own give one intensity at many typical scales."""
         rows = super()._judged_rows()
         return {n: x for n, x in rows.items() if n != "scale" or not self._pattern.is_varying}
+
+    def _rough_intensities(self, rows: np.ndarray, num_draws: int) -> Iterator[np.ndarray]:
+        """At some draws, without the remainder. It is NumPy, to spare every fit a compilation."""
+        pattern, size = self._pattern, rows.shape[1]
+        region = (
+            np.prod(pattern.high - pattern.low)
+            if pattern.region is None
+            else pattern.polygon().area
+        )
+        for place in thinned(np.arange(self._run.overflow.size), num_draws):
+            draw = take(self.samples, place)
+            atoms, scales = (
+                draw["g_atoms"].reshape(-1, size),
+                draw.get("g_atoms_scale", draw["scale"]),
+            )
+            logs = (
+                draw["g_log_jumps"][: len(atoms)]
+                - ((rows[:, None] - atoms) ** 2).sum(2) / scales**2 / 2
+            )
+            found = (np.exp(logs) / (2 * np.pi * scales**2) ** (size / 2)).sum(1)
+            found += draw.get("baseline_share", 0.0) * len(pattern.points) / region
+            if pattern.covariates:
+                shape = np.array(pattern.covariates.values.shape[:-1])
+                cells = np.minimum(
+                    (rows - pattern.low) / (pattern.high - pattern.low) * shape, shape - 1
+                )
+                found *= np.exp(pattern.covariates.values[*cells.astype(int).T] @ draw["effects"])
+            yield found
+
+    def _statistics(self) -> list[Statistic]:
+        """If points ignore each other, exp(-the expected points within the nearest one) is uniform."""
+        from scipy.spatial import KDTree
+
+        rows = self._pattern.points.reshape(len(self._pattern.points), -1)
+        if len(rows) < 2:
+            return []
+        some, size = thinned(rows, CHECKED_POINTS), rows.shape[1]
+        reach = KDTree(rows).query(some, [2])[0][:, 0]
+        volumes, uniforms = 2 * reach if size == 1 else np.pi * reach**2, []
+        for intensities in self._rough_intensities(some, CHECKED_DRAWS):
+            uniforms.append(np.mean(-np.expm1(-intensities * volumes)))
+        cure = (
+            "The points repeat, clump or repel each other. Merge duplicates, or use a Hawkes "
+            "or a renewal process."
+        )
+        # Neighbours share their distance, which doubles the variance of a mean of uniforms.
+        name, spread = "the rescaled distance to the nearest point", np.sqrt(2 / 12 / len(some))
+        return [Statistic.normal(name, np.mean(uniforms), 0.5, spread, 0.12, cure)]
+
+    def describe(self) -> "pd.DataFrame":
+        """Medians and 95% intervals of the expected total, the kernel's scale and the patches."""
+        rows = {
+            words.removeprefix("the "): self.samples[x]
+            for x, words in self._words.items()
+            if x in self.samples
+        }
+        if covariates := self._pattern.covariates:
+            steps = 10.0 ** np.ceil(np.log10(covariates.scales))
+            for step, (name, x) in zip(steps, self.coefficients.items(), strict=True):
+                rows[f"intensity ratio for {step:g} more of {name}"] = np.exp(step * x)
+        return bands(rows)
+
+    @property
+    def coefficients(self) -> "pd.DataFrame":
+        """Draws of the covariates' effects on the log intensity, in their own units."""
+        import pandas as pd
+
+        if (covariates := self._pattern.covariates) is None:
+            return pd.DataFrame(index=range(self._run.overflow.size))
+        return pd.DataFrame(self.samples["effects"] / covariates.scales, columns=covariates.names)
+
+    def _reading(self) -> list[Any]:
+        pattern = self._pattern
+        low, high = (np.round(self._chart.back(x), 4).tolist() for x in (pattern.low, pattern.high))
+        region = "a polygon within " * bool(pattern.region)
+        return [f"{len(pattern.points):,} points, in {region}the window from {low} to {high}."]
 
     def _further_doubt(self) -> str | None:
         room = self.samples["g_log_jumps"].shape[1]

@@ -101,7 +101,7 @@ class Call(NamedTuple):
             if (size := x[0, 0].size) > MAX_SUMMARIZED:
                 for place in thinned(np.arange(size), SPOT_CHECKS):
                     index = list(map(int, np.unravel_index(place, x.shape[2:])))
-                    rows[f"{name}{index}"] = x[:, :, *index]
+                    rows[f"{name}{index}"] = x.reshape(*x.shape[:2], -1)[:, :, place]
         return {name: x for name, x in rows.items() if x.min() != x.max()}
 
     def rows(self, draws: Draws) -> Draws:

@@ -16,7 +16,7 @@ from numpyro_levy.core.truncation_report import report_on
 from numpyro_levy.fits import storage
 from numpyro_levy.fits.fit import job_for, needed_by, pooled, restored, with_warnings
 from numpyro_levy.fits.own.data import Call, with_sharded_apart
-from numpyro_levy.fits.own.result import ModelFit
+from numpyro_levy.fits.own.result import ModelFit, fit_of, reunited
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.programs import Recipe
@@ -96,7 +96,7 @@ def _fitted(call: Call, settings: Settings) -> ModelFit:
         warnings.warn(report, TruncationWarning, stacklevel=3)
         run = run._replace(doubt=f"The truncation is too low for the posterior. {report}")
     try:
-        return with_warnings(ModelFit.of_run(run, call))
+        return with_warnings(fit_of(run, call))
     except KeyboardInterrupt:
         return ModelFit(run, call)
 
@@ -181,4 +181,4 @@ def load_fit(
             f"Cannot load {path}: it is damaged, or is not a file that a fit saved ({error}). Copy "
             "it again, or fit again."
         ) from None
-    return fit if model is None else ModelFit.reunited(fit, stored.run, model, args, model_kwargs)
+    return fit if model is None else reunited(fit, stored.run, model, args, model_kwargs)

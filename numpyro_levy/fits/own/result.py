@@ -38,13 +38,8 @@ class ModelFit(Fit):
         super().__init__(run, call, groups)
 
     @classmethod
-    def of_run(cls, run: Run, call: Call) -> Self:
-        """The fit, with a note of the model's density by which a later change is noticed."""
-        return cls(run, call._replace(fingerprint=fingerprint(call.bound, pooled(run.draws))))
-
-    @classmethod
-    def of_mcmc(cls, run: Run, model: Any, *arguments: Any) -> Self:
-        return cls.of_run(run, Call.of(model, *arguments))
+    def _of_mcmc(cls, run: Run, model: Any, *arguments: Any) -> "ModelFit":
+        return fit_of(run, Call.of(model, *arguments))
 
     def _call(self) -> tuple[Callable[..., Any], tuple]:
         if self._data.model is None:
@@ -56,7 +51,7 @@ class ModelFit(Fit):
     def _known_call(self) -> tuple[Any, Any]:
         return (None, self._data.args) if self._data.model is None else self._call()
 
-    def require_same_model(self) -> None:
+    def _require_same_model(self) -> None:
         """A model can read anything, and what it read may have changed since it was fitted."""
         self._call()
         then = self._data.fingerprint or {}
@@ -72,7 +67,7 @@ class ModelFit(Fit):
 
     @property
     def _simulator(self) -> Simulator:
-        self.require_same_model()
+        self._require_same_model()
         return super()._simulator
 
     def _axes(self) -> Axes:
@@ -88,11 +83,11 @@ class ModelFit(Fit):
         return self._data.labelled_among(self._run.draws) if self._rows() else ()
 
     def _continued(self, run: Run) -> Self:
-        return self.of_run(run, self._data)
+        return type(self)(run, _with_fingerprint(self._data, run))
 
     def resume(self, budget: int | None = None, time_limit: float | None = None) -> Self:
         """As :meth:`Fit.resume`. It refuses a model or data that have changed."""
-        self.require_same_model()
+        self._require_same_model()
         return super().resume(budget, time_limit)
 
     def to_arviz(
@@ -109,7 +104,7 @@ class ModelFit(Fit):
         """
         if leave_out is None:
             return super().to_arviz(prior, posterior_predictive)
-        self.require_same_model()
+        self._require_same_model()
         num_chains, length = self._run.overflow.shape
         kept = thinned(np.arange(length), max(MAX_INTEGRATED_DRAWS // num_chains, 1))
         fewer = type(self)(self._run.at(kept), self._data)
@@ -165,7 +160,7 @@ class ModelFit(Fit):
 
     def _first_groups(self, aside: Collection[str] = ()) -> dict[str, Any]:
         if self._data.model is not None:
-            self.require_same_model()
+            self._require_same_model()
         return super()._first_groups(aside)
 
     def _contents(self) -> dict[str, Any]:
@@ -178,17 +173,6 @@ class ModelFit(Fit):
         call = Call(**stored.contents)._replace(axes=Axes(*stored.contents["axes"]))
         return cls(stored.run, call, stored.groups())
 
-    @classmethod
-    def reunited(cls, fit: Fit, run: Run, model: Any, args: tuple, kwargs: Mapping | None) -> Self:
-        """A saved fit of the user's own model, with that model again."""
-        if type(fit) is Fit:
-            return cls.of_run(run, Call.of(model, args, kwargs))
-        if not isinstance(fit, cls):
-            raise ValueError(
-                f"The file holds a {type(fit).__name__}, which has its own model: leave model out."
-            )
-        return fit._with_model(model, args, kwargs)
-
     def _with_model(self, model: Any, args: tuple, kwargs: Mapping | None) -> Self:
         saved = self._data
         if not args and kwargs is None:
@@ -199,3 +183,23 @@ class ModelFit(Fit):
             args, kwargs = saved.args, saved.kwargs
         args, kwargs = plain_arguments(args, kwargs)
         return type(self)(self._run, saved._replace(model=model, args=args, kwargs=kwargs))
+
+
+def _with_fingerprint(call: Call, run: Run) -> Call:
+    """With a note of the model's density, by which a later change is noticed."""
+    return call._replace(fingerprint=fingerprint(call.bound, pooled(run.draws)))
+
+
+def fit_of(run: Run, call: Call) -> ModelFit:
+    return ModelFit(run, _with_fingerprint(call, run))
+
+
+def reunited(fit: Fit, run: Run, model: Any, args: tuple, kwargs: Mapping | None) -> ModelFit:
+    """A saved fit of the user's own model, with that model again."""
+    if type(fit) is Fit:
+        return fit_of(run, Call.of(model, args, kwargs))
+    if not isinstance(fit, ModelFit):
+        raise ValueError(
+            f"The file holds a {type(fit).__name__}, which has its own model: leave model out."
+        )
+    return fit._with_model(model, args, kwargs)
