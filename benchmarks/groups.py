@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from timing import KEY, Row, timed_step, with_error
 
 import numpyro_levy as nl
-from numpyro_levy.files.rounding import rounding_widths
+from numpyro_levy.preprocess.rounding import rounding_widths
 
 
 @nl.moment_match(tolerance=0.01)

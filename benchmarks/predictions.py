@@ -9,8 +9,8 @@ from scipy import stats
 from timing import KEY, Row, with_error
 
 import numpyro_levy as nl
-from numpyro_levy.files.rounding import rounding_widths
 from numpyro_levy.fits.table.model import MEDIANS, default_model
+from numpyro_levy.preprocess.rounding import rounding_widths
 
 SPLITS = 10
 

@@ -118,6 +118,7 @@ def _save(programs: Sequence[Any], path: Path) -> None:
     with contextlib.suppress(Exception):
         content = pickle.dumps([serialize_executable.serialize(part) for part in programs])
         with whole_or_nothing(path) as partial:
+            os.chmod(partial, 0o600)
             Path(partial).write_bytes(hashlib.sha256(content).digest() + content)
         files, total = [(x.stat(), x) for x in path.parent.iterdir() if x.is_file()], 0
         for about, other in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):

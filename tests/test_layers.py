@@ -48,7 +48,8 @@ def violations(layer, source):
     row = "family" if layer in FAMILIES else layer
     allowed = {layer, *LAYERS[: LAYERS.index(row)]} if row in LAYERS else {layer}
     allowed |= FAMILIES if "family" in allowed else set()
-    allowed |= {"datasets", "files"} if "plot" in allowed - {layer} else set()
+    allowed |= {"files"} if layer == "preprocess" else set()
+    allowed |= {"datasets", "files", "preprocess"} if "plot" in allowed - {layer} else set()
     for module in imports(source):
         top, _, inner = module.partition(".")
         inner = inner.split(".")[0]
@@ -63,7 +64,7 @@ def test_imports_follow_the_layers():
     files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
     layers = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in files}
     folders = {layer for layer in layers.values() if not layer.startswith("_")}
-    assert folders == {*LAYERS, *FAMILIES, "datasets", "files"} - {"family"}
+    assert folders == {*LAYERS, *FAMILIES, "datasets", "files", "preprocess"} - {"family"}
     others = {path: layer for path, layer in layers.items() if path not in READY_MODELS}
     found = {str(path): list(violations(layer, path.read_text())) for path, layer in others.items()}
     assert not {name: modules for name, modules in found.items() if modules}

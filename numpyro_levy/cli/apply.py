@@ -5,11 +5,11 @@ import argparse
 from numpyro_levy.cli import topics
 from numpyro_levy.cli.inputs import find_column, open_sheet, with_names
 from numpyro_levy.cli.options import add_output, add_reading
-from numpyro_levy.files.times import read_times
 from numpyro_levy.files.writing import write_back
 from numpyro_levy.fits.fit import named_columns, results_by_row
 from numpyro_levy.fits.own.fit import load_fit
 from numpyro_levy.fits.topics.result import TopicFit
+from numpyro_levy.preprocess.times import read_times
 
 
 def add_options(options: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from numpyro_levy.cli.inputs import MAX_BYTES, choose_columns, find_column, open_sheet
-from numpyro_levy.cli.options import add_output, add_shared, settings
+from numpyro_levy.cli.options import add_id, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.areas.data import read_map
 from numpyro_levy.fits.areas.fit import fit_areas
@@ -31,6 +31,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the coordinates are longitude and latitude",
     )
+    add_id(options)
     add_output(options, "each area's rate and risk with their bands", "rates")
 
 
@@ -58,6 +59,7 @@ def main(args: argparse.Namespace) -> None:
         for names in (listed + args.covariates, args.additive, args.geometry or ["geometry"])
     )
     own = {"additive": additive, "degrees": args.degrees} | settings(args)
+    own |= {"missing": args.missing, "id": args.id and find_column(table, args.id)}
     show(
         args,
         fit_areas(

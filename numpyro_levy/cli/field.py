@@ -14,6 +14,7 @@ from numpyro_levy.fits.field.model import default_model
 from numpyro_levy.fits.field.result import FieldFit
 from numpyro_levy.fits.fit import fitted
 from numpyro_levy.infer.runner import Settings
+from numpyro_levy.preprocess.missing import with_missing
 
 COLUMNS = "the two coordinates"
 
@@ -60,12 +61,19 @@ def main(
     if path := getattr(args, "region", None):
         if args.window:
             raise ValueError(f"--region {path} and --window each give the study area: keep one.")
-        window = path if path.lower().endswith("json") else numbers(read_table(path))
+        window = (
+            path
+            if path.lower().endswith("json")
+            else numbers(read_table(path, missing=args.missing or ()))
+        )
     elif region is not None:
         window = numbers(region)
     elif window is None and not args.file:
         window = np.array([[0.0, 0.0], [1.0, 1.0]])
-    covariates = read_table(args.covariates) if getattr(args, "covariates", None) else None
+    covariates = None
+    if path := getattr(args, "covariates", None):
+        covariates = read_table(path)
+        covariates = with_missing(covariates, args.missing, covariates.columns)
     pattern = read_pattern(table, window, args.mass, args.degrees or None, covariates)
     if model is not default_model:
         pattern = pattern._replace(

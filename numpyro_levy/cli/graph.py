@@ -23,7 +23,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     )
     options.add_argument(
         "--bipartite",
-        action="store_true",
+        action=argparse.BooleanOptionalAction,
         help="the two columns are two sides, such as buyers and goods",
     )
     options.add_argument("--multigraph", action="store_true", help="repeated edges are data")

@@ -1,29 +1,37 @@
 """From the user's file to checked columns. An error names the line of the file."""
 
 import argparse
-import warnings
 from typing import Any
 
 import numpy as np
 
 from numpyro_levy._names import composed
 from numpyro_levy.cli.options import KINDS, READER_OPTIONS
-from numpyro_levy.files.cells import sentinel_warning
 from numpyro_levy.files.reader import Sheet, read_sheet
-from numpyro_levy.files.times import read_times, refuse_cell
+from numpyro_levy.preprocess.missing import refuse_codes
+from numpyro_levy.preprocess.times import read_times, refuse_cell
 
 MAX_BYTES = 50 * 2**20
 
 
 def open_sheet(args: argparse.Namespace, keeps_empty_rows: bool = False) -> Sheet:
-    options = {name: getattr(args, name) for name in (*READER_OPTIONS, "header", "missing")}
-    sheet = read_sheet(args.file, max_bytes=MAX_BYTES, **options)
+    options = {name: getattr(args, name) for name in (*READER_OPTIONS, "header")}
+    sheet = read_sheet(args.file, max_bytes=MAX_BYTES, missing=args.missing or (), **options)
+    sheet.table.attrs["codes_are_stated"] = args.missing is not None
     return sheet if keeps_empty_rows else sheet.without_empty_rows()
 
 
 def with_names(sheet: Sheet, *names: str | None) -> Any:
     """The table, in which these columns hold ids."""
     return sheet.table.assign(**{name: sheet.names(name) for name in names if name})
+
+
+def with_id(args: argparse.Namespace, sheet: Sheet, table: Any) -> tuple[Any, str | None]:
+    """The table with the column that names its rows, and that column's name."""
+    if not args.id:
+        return table, None
+    name = find_column(sheet.table, args.id)
+    return table.assign(**{name: sheet.names(name)}), name
 
 
 def read_file(args: argparse.Namespace, bundled: Any = None) -> Any:
@@ -55,9 +63,11 @@ def choose_columns(table: Any, wanted: list[str] | None, count: int | None) -> A
     return table[names]
 
 
-def read_kinds(args: argparse.Namespace, table: Any) -> dict[str, str]:
+def read_kinds(args: argparse.Namespace, table: Any) -> dict[str, Any]:
+    if args.levels and not args.ordinal:
+        raise ValueError("--levels orders the columns of --ordinal: name those too.")
     return {
-        find_column(table, name): kind
+        find_column(table, name): args.levels if args.levels and kind == "ordinal" else kind
         for flag, kind in KINDS.items()
         for name in getattr(args, flag)
     }
@@ -81,8 +91,8 @@ def numbers(table: Any) -> np.ndarray:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     if not np.isfinite(values).all():
         raise refuse_cell(table, int(np.argmin(np.isfinite(values))), "is not a finite number")
-    if advice := sentinel_warning(table.name, values):
-        warnings.warn(advice, stacklevel=1)
+    if not table.attrs.get("codes_are_stated"):
+        refuse_codes(table.name, values)
     return values
 
 

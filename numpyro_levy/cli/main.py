@@ -45,6 +45,13 @@ def _spare_the_collector() -> None:
     atexit.register(gc.freeze)
 
 
+def _without_folders(word: str) -> str:
+    """A report is passed on, and should not show where its author keeps things."""
+    flag, mark, value = word.partition("=") if word.startswith("--") else ("", "", word)
+    path = Path(value)
+    return flag + mark + (path.name if path.is_absolute() or value.startswith("~") else value)
+
+
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):  # A Windows code page cannot show every script.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
@@ -70,7 +77,8 @@ def main(arguments: list[str] | None = None) -> None:
         )
         own.set_defaults(main=module.main)
     args = options.parse_args(arguments)
-    args.line = shlex.join(["numpyro-levy", *(sys.argv[1:] if arguments is None else arguments)])
+    words = sys.argv[1:] if arguments is None else arguments
+    args.line = shlex.join(["numpyro-levy", *map(_without_folders, words)])
     _spare_the_collector()
     os.environ.setdefault("MPLBACKEND", "Agg")  # Plots go to files, and no window opens.
     if args.no_cache:

@@ -2,8 +2,15 @@
 
 import argparse
 
-from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, read_kinds, with_names
-from numpyro_levy.cli.options import add_kinds, add_output, add_shared, settings
+from numpyro_levy.cli.inputs import (
+    choose_columns,
+    find_column,
+    open_sheet,
+    read_kinds,
+    with_id,
+    with_names,
+)
+from numpyro_levy.cli.options import add_id, add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.table.fit import fit_mixture
 
@@ -14,6 +21,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         "--groups", metavar="NAME", help="a column of groups that share the clusters"
     )
     add_kinds(options)
+    add_id(options)
     add_output(options, "the table with clusters and filled gaps", "clusters")
 
 
@@ -24,4 +32,6 @@ def main(args: argparse.Namespace) -> None:
     whole = with_names(sheet, groups, *(name for name, kind in kinds.items() if kind == "category"))
     table = choose_columns(whole, args.columns, None)
     table = table.assign(**{groups: whole[groups]}) if groups else table
-    show(args, fit_mixture(table, groups=groups, types=kinds, **settings(args)), sheet)
+    table, id = with_id(args, sheet, table)
+    options = {"types": kinds, "missing": args.missing, "id": id} | settings(args)
+    show(args, fit_mixture(table, groups=groups, **options), sheet)

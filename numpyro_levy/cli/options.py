@@ -1,7 +1,10 @@
 """The flags that the command and the scripts share, and the way they end on bad input."""
 
 import argparse
+import itertools
+import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -100,9 +103,8 @@ def add_shared(
         help="on standard error",
     )
     options.add_argument("--seed", type=int, default=0)
-    options.add_argument(
-        "--plot", type=Path, default=plot, help="where to save the plot (default: %(default)s)"
-    )
+    options.add_argument("--plot", type=Path, help=f"where to save the plot (default: {plot})")
+    options.set_defaults(usual_plot=plot)
     options.add_argument(
         "--save",
         type=Path,
@@ -114,7 +116,10 @@ def add_shared(
 
 def add_reading(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
     options.add_argument(
-        "--missing", nargs="+", default=[], metavar="VALUE", help="further values that mark a gap"
+        "--missing",
+        nargs="*",
+        metavar="VALUE",
+        help="codes for a missing value. Alone, it says that there are none",
     )
     options.add_argument(
         "--header",
@@ -140,6 +145,16 @@ def add_kinds(options: argparse.ArgumentParser) -> None:
     for flag, kind in KINDS.items():
         about = f"columns of type {kind}, if it is not the inferred one"
         options.add_argument(f"--{flag}", nargs="+", default=[], metavar="NAME", help=about)
+    options.add_argument(
+        "--levels",
+        nargs="+",
+        metavar="LEVEL",
+        help="those of the ordinal columns, from low to high",
+    )
+
+
+def add_id(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--id", metavar="NAME", help="the column that names the rows")
 
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -160,6 +175,8 @@ def as_flags(message: str, args: argparse.Namespace) -> str:
         message = re.sub(r'types=\{(".*"): "(\w+)"\}', lambda x: f"{flags[x[2]]} {x[1]}", message)
         message = message.replace("types=", f"one of {', '.join(flags.values())}")
     message = message.replace("header=False", "--no-header")
+    message = message.replace("bipartite=False", "--no-bipartite")
+    message = re.sub(r"missing=\[(.*?)\]", lambda x: f"--missing {x[1].replace(',', '')}", message)
     for name in filter(vars(args).__contains__, FLAG_ARGUMENTS):
         message = re.sub(rf"\b{name}(=True|=| = )", f"{_flag(name)} ", message)
     message = message.replace(
@@ -180,22 +197,27 @@ def _check_formats(args: argparse.Namespace) -> None:
             )
 
 
+def _unused(name: str) -> Path:
+    """Only a name that the user gave may replace a file."""
+    usual = Path(name)
+    numbered = (usual.with_stem(f"{usual.stem}_{number}") for number in itertools.count(2))
+    return next(x for x in itertools.chain([usual], numbered) if not os.path.lexists(x))
+
+
 def _check_outputs(args: argparse.Namespace) -> None:
     """Before the fit, so that no work is lost to a wrong name."""
     if hasattr(args, "output_ending") and args.file and not args.output:
-        args.output = Path(f"{Path(args.file).stem}_{args.output_ending}.csv")
+        args.output = _unused(f"{Path(args.file).stem}_{args.output_ending}.csv")
+    if hasattr(args, "usual_plot") and not args.plot:
+        args.plot = _unused(args.usual_plot)
     _check_formats(args)
-    paths = [
-        path for name in ("plot", "save", "output", "report") if (path := getattr(args, name, None))
-    ]
-    inputs = [
-        Path(x).resolve()
-        for name in ("file", "region", "fit", "covariates")
-        if isinstance(x := getattr(args, name, None), str)
-    ]
+    outputs = (getattr(args, name, None) for name in ("plot", "save", "output", "report"))
+    paths = [path.expanduser() for path in outputs if path]
+    given = (getattr(args, name, None) for name in ("file", "region", "fit", "covariates"))
+    inputs = [Path(x).expanduser() for x in given if isinstance(x, str)]
     for path in paths:
         require_writable(path)
-        if path.resolve() in inputs:
+        if path.exists() and any(x.exists() and path.samefile(x) for x in inputs):
             raise ValueError(f"{path} is the data file: give another name for the output.")
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError(
@@ -212,6 +234,8 @@ def execute(main: Main, args: argparse.Namespace) -> None:
         return f"warning: {as_flags(str(message), args)}\n"
 
     warnings.formatwarning = shown
+    # A fit that is told to stop returns its draws so far, and they are saved.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _check_outputs(args)
         if getattr(args, "num_samples", None) is not None and args.num_samples < 10:
@@ -223,6 +247,8 @@ def execute(main: Main, args: argparse.Namespace) -> None:
         sys.exit(f"error: {as_flags(str(error), args)}")
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def run(main: Main, options: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ import argparse
 from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, read_kinds, with_names
 from numpyro_levy.cli.options import add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
-from numpyro_levy.files.times import read_times
 from numpyro_levy.fits.regimes.fit import fit_regimes
+from numpyro_levy.preprocess.times import read_times
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -39,5 +39,7 @@ def main(args: argparse.Namespace) -> None:
         table = table.assign(**{sequences: sheet.names(sequences)})
     if time:
         table = table.assign(**{time: read_times(column, args.date_format)})
-    fit = fit_regimes(table, sequences, args.lags, time=time, types=kinds, **settings(args))
+    fit = fit_regimes(
+        table, sequences, args.lags, time=time, types=kinds, missing=args.missing, **settings(args)
+    )
     show(args, fit, sheet)

@@ -11,12 +11,12 @@ from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, read_f
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.files.formats import as_matrix
-from numpyro_levy.files.surveys import is_long_form
 from numpyro_levy.fits.fit import fitted
 from numpyro_levy.fits.species.data import Survey
 from numpyro_levy.fits.species.model import presence_model
 from numpyro_levy.fits.species.result import SpeciesFit
 from numpyro_levy.infer.runner import Settings
+from numpyro_levy.preprocess.surveys import has_species_in_rows, is_long_form
 
 COLUMNS = "each species' column, or those of the site, species and count, or one of abundances"
 ROW_NAME = re.compile(
@@ -55,6 +55,7 @@ def main(args: argparse.Namespace, model: Any = presence_model, bundled: Any = N
     effort = args.effort and find_column(whole, args.effort)
     table = choose_columns(whole.drop(columns=effort or []), args.columns, None)
     efforts = numbers(whole[effort]) if effort else None
+    args.species_in_rows |= has_species_in_rows(table)
     if args.species_in_rows or not is_long_form(table):
         if not args.columns and table.shape[1] > 1 and _names_the_rows(table.iloc[:, 0]):
             first, table = table.columns[0], table.iloc[:, 1:]

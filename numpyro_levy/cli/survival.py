@@ -7,6 +7,7 @@ from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, open_s
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.survival.fit import fit_survival
+from numpyro_levy.preprocess.roles import time_and_event_first
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -21,6 +22,13 @@ def add_options(options: argparse.ArgumentParser) -> None:
         ("weights", "a column that says how many subjects each row stands for"),
     ):
         options.add_argument(f"--{name}", metavar="NAME", help=about)
+    options.add_argument(
+        "--reference",
+        nargs="+",
+        default=[],
+        metavar="NAME=LEVEL",
+        help="the level against which a factor's others are measured",
+    )
     options.add_argument(
         "--censored",
         metavar="VALUE",
@@ -37,7 +45,18 @@ def _as_in(column: Any, text: str | None) -> Any:
     return text and spelled.get(text.casefold(), text)
 
 
+def _references(table: Any, pairs: list[str]) -> dict[str, Any]:
+    found = {}
+    for pair in pairs:
+        name, _, level = pair.partition("=")
+        name = find_column(table, name)
+        found[name] = _as_in(table[name], level)
+    return found
+
+
 def main(args: argparse.Namespace) -> None:
+    import pandas as pd
+
     sheet = open_sheet(args)
     roles: dict[str, Any] = {
         role: name and find_column(sheet.table, name)
@@ -46,15 +65,18 @@ def main(args: argparse.Namespace) -> None:
     }
     whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))
     names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
+    options = roles | settings(args) | {"reference": _references(whole, args.reference)}
+    options["missing"] = args.missing
     if args.upper and names:
-        show(args, fit_survival(whole, names[0], None, names[1:], **roles, **settings(args)))
+        show(args, fit_survival(whole, names[0], None, names[1:], **options))
         return
+    names = names if args.columns else time_and_event_first(whole, names)
     if len(names) < 2:
         raise ValueError("a time and an event column are needed. Choose them with --columns.")
     (time, event), covariates = names[:2], names[2:]
-    table = whole.assign(**{x: numbers(whole[x]) for x in (time, roles.get("entry")) if x})
-    censored = _as_in(table[event], args.censored)
-    show(
-        args,
-        fit_survival(table, time, event, covariates, censored=censored, **roles, **settings(args)),
-    )
+    for name in filter(None, (time, roles.get("entry"))):
+        is_given = whole[name].notna()
+        values = numbers(whole.loc[is_given, name])
+        whole = whole.assign(**{name: pd.Series(values, whole.index[is_given])})
+    censored = _as_in(whole[event], args.censored)
+    show(args, fit_survival(whole, time, event, covariates, censored=censored, **options))

@@ -23,8 +23,9 @@ DATE = re.compile(
 CLOCK = re.compile(r"\D*\d+\D+\d+(\D\d+)?([ T]\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?)?", re.IGNORECASE)
 # A number with a currency's sign, or a percentage.
 AFFIXED = re.compile(r"([+-]?) ?([$€£¥₹]?) ?(.*?) ?([$€£¥₹%]?)")
-# Numbers that stand for a gap in older data, if they lie far from the other values.
-SENTINELS = (-99, -999, -9999, -99999, -99.9, -999.9, -999.99, -9999.9, 99, 999, 9999, 99999)
+IDENTIFIER_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|index|key|no|nr|row)($|[\W_])|^unnamed)|[a-z]I[dD]$"
+)
 # Whole numbers that a float would change: 007, and one of over 15 digits.
 PADDED, LONG = re.compile(r"\n0\d\d+\n"), re.compile(r"\n[+-]?\d{16,}\n")
 MARKS = re.compile("[,.\uff0c\uff0e\u066b]")
@@ -60,19 +61,6 @@ class Typed(str):
         cell = cls(value)
         cell.original = (value, form)
         return cell
-
-
-def sentinel_warning(name: Any, numbers: Any) -> str | None:
-    """What to say if the column's least or greatest value looks like a code for a gap."""
-    for code in {numbers.min(), numbers.max()} & set(SENTINELS):
-        others = numbers[numbers != code]
-        if len(others) >= 10 and abs(others - code).min() > max(others.max() - others.min(), 50):
-            return (
-                f'Column "{name}" has the value {code:g} in {len(numbers) - len(others)} row(s), far '
-                f"from all the others. If it marks a gap, make it NaN, or read the file with "
-                f"missing={code:g}."
-            )
-    return None
 
 
 def _without_affix(cells: list[str | None]) -> list[str | None]:
@@ -189,6 +177,10 @@ def _texts(column: Sequence[str], missing: Collection[str]) -> list[str | None]:
     codes = set(cells) - {"", "NA"}
     if len(codes) > 1 and all(re.fullmatch("[A-Z]{2}", x) for x in codes) and "NA" not in missing:
         gaps -= {"na"}
+    # Among words, Na is sodium and Nan is a name.
+    words = {"Na", "Nan"} & codes - set(missing)
+    if words and any(x.lower() not in gaps and not is_value(x) for x in codes):
+        return [None if x.lower() in gaps and x not in words else x for x in cells]
     return [None if cell.lower() in gaps else cell for cell in cells]
 
 
@@ -220,7 +212,7 @@ def convert(column: Sequence[str], decimal: str, missing: Collection[str] = ()) 
 
 
 def _without_codes(numbers: np.ndarray, missing: Collection[str]) -> np.ndarray:
-    codes = [float(code) for code in missing if NUMBER["."].fullmatch(code) and "," not in code]
+    codes = [x for x in map(rough_number, missing) if x is not None]
     is_code = np.isin(numbers, codes)
     return np.where(is_code, np.nan, numbers) if is_code.any() else numbers
 

@@ -65,7 +65,11 @@ def _parquet(content: bytes) -> "pd.DataFrame":
     table = _optional("pyarrow.parquet", "parquet").read_table(io.BytesIO(content))
     frame = table.to_pandas(integer_object_nulls=True)
     frame = frame.reset_index(drop=frame.index.names == [None] and frame.index.dtype.kind == "i")
-    whole = [x.name for x in table.schema if "int" in str(x.type) and table[x.name].null_count]
+    whole = [
+        x.name
+        for x in table.schema
+        if str(x.type).startswith(("int", "uint")) and table[x.name].null_count
+    ]
     return frame.assign(**{x: typed_column(table[x].to_pylist()) for x in whole if x in frame})
 
 

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from numpyro_levy._files import require_file
 from numpyro_levy.files.cells import (
+    IDENTIFIER_NAME,
     MISSING,
     NUMBER,
     Typed,
@@ -34,7 +35,6 @@ from numpyro_levy.files.cells import (
 from numpyro_levy.files.delimited import is_prose, text_records
 from numpyro_levy.files.encodings import decode
 from numpyro_levy.files.formats import read_folder, reader_of, unpacked
-from numpyro_levy.files.kinds import IDENTIFIER_NAME
 from numpyro_levy.files.records import Parts, take_apart
 from numpyro_levy.files.workbook import workbook_records
 

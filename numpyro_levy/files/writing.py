@@ -13,10 +13,10 @@ import numpy as np
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.reader import Sheet
 
-# A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number,
-# or a sign and words with nothing that could call a function or another file.
+# A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number
+# or only signs.
 FORMULA_STARTS = tuple("=+-@\t\r\uff1d\uff0b\uff0d\uff20")
-HARMLESS = re.compile(r"[+-]?[\d\s().,'$€£%-]*([eE][+-]?\d+)?|[+-][\w .,%/:-]*")
+HARMLESS = re.compile(r"[+-][\d\s.,'$€£%]*([eE][+-]?\d+)?|[+-]+|[+-]inf")
 # XML cannot hold these. A workbook writes them as _x001B_ and so on, and so a text of that form too.
 CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 MAX_CHARACTERS, MAX_ROWS = 32_767, 2**20
@@ -142,7 +142,9 @@ def write_back(sheet: Sheet, filled: Any, added: dict[str, Any], path: Path) -> 
         pairs = zip(cells, spread(table[name].tolist()), strict=True)
         column = [_original(*pair, is_for_workbook) for pair in pairs]
         if name in filled:
-            for row in np.flatnonzero(table[name].isna() & filled[name].notna()):
+            for row in np.flatnonzero(
+                table[name].isna().to_numpy() & filled[name].notna().to_numpy()
+            ):
                 column[table.index[row]] = _plain(filled[name].iloc[row])
         columns.append([name, *column])
     for name, new in added.items():

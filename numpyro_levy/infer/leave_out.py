@@ -28,9 +28,12 @@ from numpyro_levy.infer.reading import Reading, outlined, read
 from numpyro_levy.infer.simulation import holds_data
 from numpyro_levy.special.quadrature import sobol_points
 
-# The quadrature's nodes for one real number a group, for two, and so on. They follow a Student's t
-# around the group's posterior draws, of these degrees of freedom and this much wider.
-NUM_NODES, FREEDOM, WIDENING = (48, 256, 1024, 2048), 4, 1.3
+# Given the shared parameters, a group's numbers may be known far better than their posterior spread. So
+# the quadrature's nodes crowd around each draw's own values. All lengths are shares of that spread.
+# For one number they are FINEST · sinh(step) away, under the trapezoidal rule.
+FINEST, STEPS = 0.02, np.linspace(-7.0, 7.0, 141)
+# For two to four, so many follow each of some Student's t laws. The widest lies around the mean.
+NUM_NODES, FREEDOM, WIDTHS = {2: 256, 3: 512, 4: 1024}, 4, np.array([1.3, 0.4, 0.12, 0.04])
 
 
 class _Plate(NamedTuple):
@@ -110,20 +113,20 @@ def _summed(plate: _Plate, snapshot: Snapshot) -> Array:
     return log_marginals(draw, g, units._replace(log_terms=by_name))[0]
 
 
-def _nodes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From draws by members by coordinates: nodes in that layout, and their log weights."""
-    size = points.shape[2]
-    count = NUM_NODES[size - 1]
-    shares = sobol_points(count, size) if size > 1 else (np.arange(count)[:, None] + 0.5) / count
-    standard = special.stdtrit(FREEDOM, np.asarray(shares, float))
-    log_peak = -special.betaln(0.5, FREEDOM / 2) - np.log(FREEDOM) / 2
-    log_densities = (log_peak - (FREEDOM + 1) / 2 * np.log1p(standard**2 / FREEDOM)).sum(1)
-    centred = points - points.mean(0)
-    covariances = np.einsum("dmi,dmj->mij", centred, centred) / len(points)
-    lowers = WIDENING * np.linalg.cholesky(covariances + 1e-12 * np.eye(size))
-    log_volumes = np.log(np.diagonal(lowers, axis1=1, axis2=2)).sum(1)
-    nodes = points.mean(0) + np.einsum("mij,nj->nmi", lowers, standard)
-    return nodes, log_volumes - (log_densities + np.log(count))[:, None]
+def _nodes(own: Array) -> tuple[Array, Array]:
+    """Nodes by members by coordinates, and their log weights, given a draw's whitened values."""
+    size = own.shape[1]
+    if size == 1:
+        log_weights = np.log(FINEST * np.cosh(STEPS) * (STEPS[1] - STEPS[0]))
+        return own + FINEST * np.sinh(STEPS)[:, None, None], as_float(log_weights[:, None])
+    standard = special.stdtrit(FREEDOM, np.asarray(sobol_points(NUM_NODES[size], size), float))
+    centres = jnp.stack([0 * own, *[own] * (len(WIDTHS) - 1)])[:, None]
+    widths = as_float(WIDTHS).reshape(-1, 1, 1, 1)
+    nodes = (centres + widths * standard[:, None]).reshape(-1, *own.shape)
+    log_densities = jax.scipy.stats.t.logpdf(nodes, FREEDOM, centres, widths).sum(-1)
+    return nodes, np.tile(log_shares, len(WIDTHS))[:, None] - jax.nn.logsumexp(
+        log_densities, axis=0
+    )
 
 
 def _integrator(plate: _Plate, sites: dict[str, Site], samples: Draws) -> Callable[..., Array]:
@@ -133,12 +136,15 @@ def _integrator(plate: _Plate, sites: dict[str, Site], samples: Draws) -> Callab
         for name, axis in plate.latents.items()
     }
     flat = [x.reshape(*x.shape[:2], -1) for x in points.values()]
-    if (size := sum(x.shape[2] for x in flat)) > len(NUM_NODES):
+    if (size := sum(x.shape[2] for x in flat)) > max(NUM_NODES):
         raise ValueError(
             f'leave_out = "{plate.name}": each member has {size} latent numbers, and quadrature is '
-            f"accurate for up to {len(NUM_NODES)}. Refit without each group instead."
+            f"accurate for up to {max(NUM_NODES)}. Refit without each group instead."
         )
-    nodes, log_weights = _nodes(np.concatenate(flat, 2))
+    together = np.concatenate(flat, 2)
+    means = together.mean(0)
+    covariances = np.einsum("dmi,dmj->mij", together - means, together - means) / len(together)
+    lowers = np.linalg.cholesky(covariances + 1e-12 * np.eye(size))
     ends = np.cumsum([x.shape[2] for x in flat])[:-1]
 
     def integrate(snapshot: Snapshot) -> Array:
@@ -153,7 +159,14 @@ def _integrator(plate: _Plate, sites: dict[str, Site], samples: Draws) -> Callab
                 log_jacobian += each.reshape(plate.size, -1).sum(1)
             return units.log_each(values) + log_jacobian
 
-        return jax.nn.logsumexp(jax.lax.map(at, as_float(nodes)) + as_float(log_weights), axis=0)
+        drawn = [
+            jnp.moveaxis(transforms[name].inv(snapshot.sites[name]["value"]), axis, 0)
+            for name, axis in plate.latents.items()
+        ]
+        offsets = jnp.concatenate([x.reshape(plate.size, -1) for x in drawn], 1) - means
+        nodes, log_weights = _nodes((np.linalg.inv(lowers) * offsets[:, None]).sum(-1))
+        logs = jax.lax.map(lambda node: at(means + (lowers * node[:, None]).sum(-1)), nodes)
+        return jax.nn.logsumexp(logs + log_weights, axis=0) + np.linalg.slogdet(lowers)[1]
 
     return integrate
 
@@ -195,5 +208,6 @@ def group_log_likelihood(model: Model, samples: Draws, name: str) -> tuple[str, 
             return integrate(model.run(draw))
 
     work = sum(math.prod(sites[x]["fn"].shape()) for x in plate.observed)
+    work += is_continuous * plate.size * len(WIDTHS) * NUM_NODES[4]
     label = plate.observed[0] if len(plate.observed) == 1 else "_".join(plate.observed)
     return label, np.asarray(map_draws(at_draw, samples, work))

@@ -108,6 +108,7 @@ def test_a_wrong_prior_is_noticed_beside_a_far_larger_likelihood(monkeypatch):
         (name,) = (x for x in terms if "weights" in x)
         return terms | {name: 1.05 * terms[name]}
 
+    data = np.tile(sharp_data(), (10, 1)), 0.02
+    assert "declined" not in str(nl.CRMGibbs(shifted_weights).plan(*data))
     monkeypatch.setattr(linear_block.LinearGaussianBlock, "log_density", wrong)
-    with pytest.raises(ValueError, match="weights"):
-        run(nl.CRMGibbs(shifted_weights), np.tile(sharp_data(), (10, 1)), 0.02, warmup=2, draws=2)
+    assert "declined" in str(nl.CRMGibbs(lambda *x: shifted_weights(*x)).plan(*data))

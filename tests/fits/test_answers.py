@@ -16,12 +16,12 @@ from numpyro.infer import log_likelihood
 from scipy import sparse, special, stats
 
 import numpyro_levy as nl
-from numpyro_levy.files.columns import Column
 from numpyro_levy.fits.graph.groups import recognisable
 from numpyro_levy.fits.regimes.ordering import later_times
 from numpyro_levy.fits.species.model import log_bend
 from numpyro_levy.fits.table.contrasts import stability, what_sets_apart
 from numpyro_levy.fits.topics.merging import grouped
+from numpyro_levy.preprocess.columns import Column
 from tests.fits.kinds_of_fit import (
     COUNTIES,
     ITEMS,

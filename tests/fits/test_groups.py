@@ -51,6 +51,24 @@ def test_a_school_is_left_out_with_its_effect(fit):
 
 
 @pytest.mark.long
+def test_an_intercept_and_a_slope_are_left_out():
+    x = np.linspace(-1, 1, 9)
+
+    def model(y):
+        mean = numpyro.sample("mean", dist.Normal(0.0, 2.0))
+        with numpyro.plate("school", 3):
+            level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+            slope = numpyro.sample("slope", dist.Normal())
+        numpyro.sample("y", dist.Normal(mean + level[SCHOOL] + slope[SCHOOL] * x, 0.5), obs=y)
+
+    fit = nl.fit_model(model, Y, **QUICK)
+    found = fit.to_arviz(leave_out="school")["log_likelihood"]["y"].values.reshape(-1, 3)[:, 2]
+    law = stats.multivariate_normal(None, 4 + np.outer(x[5:], x[5:]) + 0.25 * np.eye(4))
+    errors = found - law.logpdf(Y[5:] - fit.samples["mean"][:, None])
+    assert np.sqrt(np.mean(errors**2)) < 0.05
+
+
+@pytest.mark.long
 def test_a_school_is_left_out_with_its_atom():
     def model(y):
         g = nl.crm("g", nl.GammaProcess(1.0), dist.Normal(0.0, 2.0), truncation=12)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from numpyro_levy.files.kinds import read_columns
 from numpyro_levy.fits.table.data import Encoding
+from numpyro_levy.preprocess.kinds import read_columns
 
 
 def is_logged(table):

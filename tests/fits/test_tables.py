@@ -19,12 +19,12 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import numpyro_levy as nl
-from numpyro_levy.files.kinds import read_columns
-from numpyro_levy.files.rounding import rounding_widths
 from numpyro_levy.fits.table.draws import SHARED
 from numpyro_levy.fits.table.model import Layout, default_model
 from numpyro_levy.mixtures import reported as clustering
 from numpyro_levy.mixtures.components import Components, NormalBlock
+from numpyro_levy.preprocess.kinds import read_columns
+from numpyro_levy.preprocess.rounding import rounding_widths
 from tests.helpers import assert_mean, geweke
 
 RELEASE = Path(__file__).parents[1] / "release"

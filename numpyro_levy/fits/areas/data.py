@@ -9,11 +9,13 @@ import numpy as np
 
 from numpyro_levy.fields.areas import Areas, as_polygons
 from numpyro_levy.fields.window import import_shapely
-from numpyro_levy.files.columns import as_numbers
-from numpyro_levy.files.design import Design, column_of
 from numpyro_levy.files.formats import geo_areas, geo_json
 from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.fits.field.chart import Chart
+from numpyro_levy.preprocess.columns import as_numbers
+from numpyro_levy.preprocess.design import Design, column_of
+from numpyro_levy.preprocess.missing import complete_rows, with_missing
+from numpyro_levy.preprocess.roles import named_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +53,16 @@ def borders_in(table: "pd.DataFrame", geometry: Any) -> np.ndarray:
     return as_polygons(pd.Series(import_shapely().points(cells), table.index))
 
 
+def _refuse_intervals(counts: "pd.Series") -> None:
+    is_interval = counts.astype(str).str.fullmatch(r"\s*([<>≤≥]=?\s*\d+|\d+\s*[-–]\s*\d+)\s*")
+    if is_interval.any():
+        raise ValueError(
+            f'Column "{counts.name}" has {is_interval.sum():,} suppressed counts, such as '
+            f"{counts[is_interval].iloc[0]!r}, and intervals are not supported. Left empty they would "
+            "bias the rates upwards. Use larger areas or a longer period, whose counts are exact."
+        )
+
+
 def _looks_like_degrees(corners: np.ndarray) -> bool:
     """Nearer the equator it would change little."""
     is_possible = np.abs(corners).max() <= 360 and np.abs(corners[:, 1]).max() <= 90
@@ -68,12 +80,22 @@ class Atlas:
     covariates: list[Any]
     additive: list[Any]
     degrees: bool
+    # The areas that were left out for their missing values.
+    num_incomplete: int = 0
 
     @classmethod
-    def of(cls, source: Any, geometry: Any, degrees: bool | None, **columns: Any) -> "Atlas":
+    def of(
+        cls,
+        source: Any,
+        geometry: Any,
+        degrees: bool | None,
+        missing: Any = None,
+        id: Any = None,
+        **columns: Any,
+    ) -> "Atlas":
         import pandas as pd
 
-        table, shapely = read_map(source), import_shapely()
+        table, shapely = named_rows(read_map(source), id), import_shapely()
         if not 1 < len(table) <= MAX_AREAS:
             raise ValueError(f"The table has {len(table):,} areas: give from 2 to {MAX_AREAS:,}.")
         shapes = borders_in(table, geometry)
@@ -93,9 +115,19 @@ class Atlas:
         own = pd.DataFrame(
             {x: column_of(table, x).array for x in names if x is not None}, table.index
         )
+        own = with_missing(own, missing, own.columns)
+        _refuse_intervals(own[columns["counts"]])
+        needed = own.drop(columns=columns["counts"])
+        if columns["exposure"] is not None:  # A count that is missing needs none.
+            is_needed = own[columns["counts"]].notna()
+            needed[columns["exposure"]] = (
+                needed[columns["exposure"]].astype(object).where(is_needed, 0)
+            )
+        is_complete = complete_rows(needed, needed.columns)
         atlas = cls(
-            own,
-            shapely.to_wkt(shapes, rounding_precision=-1).tolist(),
+            own[is_complete],
+            shapely.to_wkt(shapes[is_complete], rounding_precision=-1).tolist(),
+            num_incomplete=int(np.sum(~is_complete)),
             degrees=bool(degrees),
             **columns,
         )
@@ -189,10 +221,6 @@ class Atlas:
 
     @functools.cached_property
     def design(self) -> Design:
-        for name in self.covariates:
-            self._require(
-                self.table[name].notna().to_numpy(), name, "give every area its covariates."
-            )
         return Design.of(self.table[self.covariates])
 
     @functools.cached_property

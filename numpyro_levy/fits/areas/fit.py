@@ -36,6 +36,8 @@ def fit_areas(
     *,
     additive: Sequence[Any] = (),
     degrees: bool | None = None,
+    missing: Any = None,
+    id: Any = None,
     seed: int = 0,
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -59,6 +61,9 @@ def fit_areas(
     :param degrees: whether the coordinates are longitude and latitude, which are then projected. By
         default the source says so, or else the coordinates do.
 
+    `missing` and `id` are those of :func:`fit_mixture`. An area that lacks a covariate or its exposure is
+    left out, and counted.
+
     The settings are those of :func:`fit_model`, and `max_clusters` is the number of atoms.
 
     >>> fit = nl.fit_areas(nl.datasets.sids(), "deaths_1974", "births_1974", num_samples=200)
@@ -67,5 +72,7 @@ def fit_areas(
     """
     settings = Settings.among(locals())
     columns = {"covariates": _listed(covariates), "additive": _listed(additive)}
-    atlas = Atlas.of(table, geometry, degrees, counts=counts, exposure=exposure, **columns)
+    atlas = Atlas.of(
+        table, geometry, degrees, missing, id, counts=counts, exposure=exposure, **columns
+    )
     return fitted(AreaFit, atlas, settings)

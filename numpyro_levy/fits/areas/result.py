@@ -287,6 +287,8 @@ class AreaFit(Fit):
         return [
             f"{np.nansum(atlas.cases):,.0f} cases in {len(atlas.table):,} areas."
             + f" {gaps:,} count(s) are missing, and are predicted." * bool(gaps)
+            + f" {atlas.num_incomplete:,} incomplete areas were left out."
+            * bool(atlas.num_incomplete)
             + " The coordinates are degrees, and were projected." * atlas.degrees
         ]
 

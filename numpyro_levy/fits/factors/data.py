@@ -11,10 +11,11 @@ from scipy import special
 
 from numpyro_levy._checks import choice
 from numpyro_levy._names import places
-from numpyro_levy.files.cells import sentinel_warning
-from numpyro_levy.files.columns import as_numbers
 from numpyro_levy.files.frames import as_frame
-from numpyro_levy.files.kinds import TYPES, infer_kind, levels_of
+from numpyro_levy.preprocess.columns import as_numbers
+from numpyro_levy.preprocess.kinds import TYPES, infer_kind, levels_of
+from numpyro_levy.preprocess.missing import without_codes
+from numpyro_levy.preprocess.roles import named_rows, prepared, refuse_square_matrix
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,8 +49,6 @@ class Margin(NamedTuple):
             name, "number", nothing, nothing, nothing, levels_of(cells, True) if has_codes else ()
         )
         seen = np.sort(blank.numbers(cells))[: cells.count()]
-        if advice := sentinel_warning(name, seen):
-            warnings.warn(advice, stacklevel=5)
         distinct, counts = np.unique(seen, return_counts=True)
         if kind == "ordinal":
             cuts = np.cumsum(counts)[:-1]
@@ -129,14 +128,15 @@ class Measurements:
 
     frame: "pd.DataFrame"
     margins: list[Margin]
+    # Each column's codes for a missing value, which hold for new rows too.
+    codes: dict[str, list[str]]
 
     @classmethod
-    def of(cls, table: Any, types: Mapping[Any, str] | None) -> "Measurements":
-        frame, types = as_frame(table), dict(types or {})
-        if unknown := [name for name in types if name not in frame.columns]:
-            raise ValueError(
-                f"There is no column {unknown[0]!r}. The columns are {list(frame.columns)}."
-            )
+    def of(
+        cls, table: Any, types: Mapping[Any, Any] | None, missing: Any = None, id: Any = None
+    ) -> "Measurements":
+        frame, types, codes = prepared(named_rows(as_frame(table), id), types, missing)
+        refuse_square_matrix(frame)
         if frame.size > MAX_CELLS or frame.shape[1] > MAX_COLUMNS:
             raise ValueError(
                 f"The table has {len(frame):,} rows and {frame.shape[1]:,} columns, and the limits are "
@@ -160,7 +160,7 @@ class Measurements:
             warnings.warn(
                 f"{aside}Such columns are set aside. To use one, pass types=.", stacklevel=3
             )
-        return cls(frame, margins)
+        return cls(frame, margins, codes)
 
     @property
     def names(self) -> list[Any]:
@@ -168,6 +168,9 @@ class Measurements:
 
     def aligned(self, rows: Any) -> "pd.DataFrame":
         """New rows under the fitted columns' names. A column that they lack is empty."""
+        return without_codes(self._renamed(rows), self.codes)
+
+    def _renamed(self, rows: Any) -> "pd.DataFrame":
         table = as_frame(rows)
         if not hasattr(rows, "keys") and table.shape[1] == self.frame.shape[1]:
             return table.set_axis(self.frame.columns, axis=1)

@@ -38,7 +38,9 @@ def _(data: Measurements) -> Job:
 def fit_factors(
     table: Any,
     *,
-    types: Mapping[Any, str] | None = None,
+    types: Mapping[Any, Any] | None = None,
+    missing: Any = None,
+    id: Any = None,
     seed: int = 0,
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -55,7 +57,7 @@ def fit_factors(
     column, and has steps for a binary or an ordinal one. Unordered categories and text are set aside.
     Reference: Knowles and Ghahramani (2011), Nonparametric Bayesian sparse factor models.
 
-    :param types: a kind for any column, as in :func:`fit_mixture`.
+    `types`, `missing` and `id` are those of :func:`fit_mixture`.
 
     The settings are those of :func:`fit_model`, and `max_clusters` is the room for factors.
 
@@ -64,4 +66,4 @@ def fit_factors(
     ['C', 'N']
     """
     settings = Settings.among(locals())
-    return fitted(FactorFit, Measurements.of(table, types), settings)
+    return fitted(FactorFit, Measurements.of(table, types, missing, id), settings)

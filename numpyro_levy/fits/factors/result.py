@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from numpyro_levy._arrays import thinned
-from numpyro_levy.files.columns import like
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -20,6 +19,8 @@ from numpyro_levy.fits.fit import Fit, bands
 from numpyro_levy.fits.storage import Stored
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.preprocess.columns import like
+from numpyro_levy.preprocess.roles import emptied
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,12 +75,15 @@ class FactorFit(Fit):
         return factor_model, (self._table.y, self._table.cutpoints, self.samples["z"].shape[-1])
 
     def _contents(self) -> dict[str, Any]:
-        return {"frame": self._table.frame, "margins": [list(x) for x in self._table.margins]}
+        table = self._table
+        frame = emptied(table.frame, [name for name in table.frame if name not in table.names])
+        return {"frame": frame, "margins": [list(x) for x in table.margins], "codes": table.codes}
 
     @classmethod
     def _restore(cls, stored: Stored) -> Self:
         margins = [Margin(*x) for x in stored.contents["margins"]]
-        return cls(stored.run, Measurements(stored.contents["frame"], margins))
+        codes = stored.contents.get("codes", {})
+        return cls(stored.run, Measurements(stored.contents["frame"], margins, codes))
 
     def _axes(self) -> Axes:
         dims: dict[str, list[Any]] = {

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_levy._checks import finite_data
-from numpyro_levy.files.columns import as_numbers
 from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.preprocess.columns import as_numbers
 
 # The cells along an axis of the grid, and the places from which a cell's value is interpolated.
 MAX_CELLS, SCATTERED_CELLS, NEIGHBOURS = 128, 64, 4

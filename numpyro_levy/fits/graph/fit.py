@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.graph.data import Graph, warn_if_bipartite
 from numpyro_levy.fits.graph.model import community_model, graph_model, two_sided_model
@@ -16,6 +17,7 @@ from numpyro_levy.infer.crm_gibbs import CRMGibbsState
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
+from numpyro_levy.preprocess.roles import refuse_unclear_sides
 
 # A chain keeps about this many of the nodes' weights, and thins its draws instead.
 MAX_STORED = 10**7
@@ -57,12 +59,18 @@ def _(graph: Graph) -> Job:
     return Job(recipe, graph.arguments(), effort, needs_float64=not policy.on_accelerator())
 
 
+def _is_directed(edges: Any) -> bool:
+    if hasattr(edges, "is_multigraph"):
+        return edges.is_directed()
+    return getattr(edges, "attrs", {}).get("directed", False)
+
+
 def fit_graph(
     edges: Any,
-    directed: bool = False,
+    directed: bool | None = None,
     communities: bool = False,
     *,
-    bipartite: bool = False,
+    bipartite: bool | None = None,
     multigraph: bool | None = None,
     seed: int = 0,
     num_chains: int | None = None,
@@ -81,6 +89,7 @@ def fit_graph(
     (2016), Nonparametric network models for link prediction.
 
     :param directed: each node then has a sending and a receiving weight, as in :class:`BipartiteGraph`.
+        By default it is so if a NetworkX graph or a GraphML file says so.
     :param bipartite: the first column's nodes link only to the second's, and a name in both columns is
         two nodes. A sparse matrix may then have any shape.
     :param communities: each edge then belongs to one of a learned number of communities, and each node
@@ -96,6 +105,10 @@ def fit_graph(
     ((200,), True)
     """
     settings = Settings.among(locals())
+    if directed is None:
+        directed = _is_directed(edges)
+    if bipartite is None:
+        refuse_unclear_sides(to_pandas(edges))
     if bipartite:
         graph = Graph(Network.between_sides(edges, multigraph), bool(communities), "bipartite")
     else:

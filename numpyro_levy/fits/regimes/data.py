@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy.files.columns import modelled
 from numpyro_levy.fits.regimes.ordering import in_order, is_several, joined, times_of
 from numpyro_levy.fits.regimes.scaling import MAX_LAGGED, Scaling, lagged
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.table.model import MAX_FULL, Layout
+from numpyro_levy.preprocess.columns import modelled
+from numpyro_levy.preprocess.roles import date_column, refuse_identifier
 from numpyro_levy.sequences.timeline import number_sequences
 
 # A count's chance is the mean of the density at this many points of its interval.
 COUNT_POINTS = 16
+# A draw's memory grows with the square of the lags times the columns.
+MAX_REGRESSORS = 120
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,14 +33,26 @@ class Series:
 
     @classmethod
     def of(
-        cls, table: Any, sequences: Any, time: Any, lags: int, types: Any, seed: int
+        cls,
+        table: Any,
+        sequences: Any,
+        time: Any,
+        lags: int,
+        types: Any,
+        seed: int,
+        missing: Any = None,
     ) -> "Series":
         frame, sequences = joined(table, sequences)
         names, column = _sequence_names(frame, sequences)
+        refuse_identifier("sequences", column, names)
         times, time_column = times_of(frame, time)
+        if times is None:
+            others = [column, *(x for x, kind in (types or {}).items() if kind != "ignore")]
+            times, time_column = times_of(frame, date_column(frame, others, names))
         frame = frame.drop(columns=[x for x in (column, time_column) if x is not None])
+        types = {name: kind for name, kind in (types or {}).items() if name != time_column}
         frame, names, rows = in_order(frame, names, times)
-        encoding, ids = Encoding.of(frame, types, seed=seed), number_sequences(names)
+        encoding, ids = Encoding.of(frame, types, None, seed, missing), number_sequences(names)
         size, longest = encoding.layout.num_numbers, np.bincount(ids).max()
         if lags >= longest:
             raise ValueError(
@@ -47,6 +62,11 @@ class Series:
             raise ValueError(
                 f"lags = {lags} needs from 1 to {MAX_FULL} columns of numbers, and there are {size}. "
                 "Choose other columns, or lags=0."
+            )
+        if lags * size > MAX_REGRESSORS:
+            raise ValueError(
+                f"lags = {lags} of {size} column(s) makes {lags * size:,} regressors, and the limit is "
+                f"{MAX_REGRESSORS}. Choose fewer lags, and remove a seasonal pattern beforehand."
             )
         scaling = Scaling.of(encoding.standardized[:, :size], ids, lags)
         return cls(encoding, names, column, lags, scaling, rows, time_column)

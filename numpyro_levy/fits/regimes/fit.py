@@ -67,7 +67,8 @@ def fit_regimes(
     *,
     time: Any = None,
     seed: int = 0,
-    types: Mapping[Any, str] | None = None,
+    types: Mapping[Any, Any] | None = None,
+    missing: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -86,8 +87,8 @@ def fit_regimes(
 
     :param table: the rows, or a list of sequences of any lengths.
     :param sequences: a column's name, or an id for each row. All sequences share the regimes.
-    :param time: a column's name, or a number or a date for each row. By default it is an index of
-        dates, if there is one. The rows are fitted in its order, a gap in a regular series is missing
+    :param time: a column's name, or a number or a date for each row. By default it is the index or
+        the only column of dates. The rows are fitted in its order, a gap in a regular series is missing
         steps, and the results stay in the table's order.
     :param lags: each regime's numbers follow an autoregression on this many earlier steps.
 
@@ -98,5 +99,7 @@ def fit_regimes(
     ((299,), (3, 3))
     """
     settings = Settings.among(locals())
-    series = Series.of(table, sequences, time, count("lags", lags, 0), types, settings.seed)
+    series = Series.of(
+        table, sequences, time, count("lags", lags, 0), types, settings.seed, missing
+    )
     return fitted(RegimeFit, series, settings)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.files.frames import as_frame, to_pandas
-from numpyro_levy.files.times import holds_times, places_in_time, read_times
+from numpyro_levy.preprocess.times import holds_times, places_in_time, read_times
 from numpyro_levy.sequences.timeline import number_sequences
 
 # Lists of one length are a table's rows, unless they are this long and longer than they are many.

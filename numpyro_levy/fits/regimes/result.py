@@ -16,7 +16,6 @@ from numpyro_levy._arrays import HIGHEST, as_float, take, thinned
 from numpyro_levy._checks import count, parameter
 from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.draws import map_draws, run_at
-from numpyro_levy.files.columns import decode_rows
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -30,6 +29,7 @@ from numpyro_levy.fits.table.model import Layout
 from numpyro_levy.fits.table.pictures import label_angles
 from numpyro_levy.infer.diagnostics import Draws, label_free
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.preprocess.columns import decode_rows
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.sequences.hmm import steps_at
 from numpyro_levy.sequences.residuals import order_in_time

@@ -10,8 +10,8 @@ from scipy import special
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import finite_data, parameter, require
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.files.surveys import from_long_form, is_long_form
 from numpyro_levy.fits.species.model import abundance_model, presence_model
+from numpyro_levy.preprocess.surveys import from_long_form, has_species_in_rows, is_long_form
 
 # Counts above this are known only by their bin, each so many times as wide as the last.
 MAX_EXACT, BIN_GROWTH = 40, 1.3
@@ -70,6 +70,10 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, counts: Any, effort: Numeric, species_in_rows: bool | None) -> "Survey":
         counts = to_pandas(counts)
+        if species_in_rows is not False and has_species_in_rows(counts):
+            first = counts.columns[0]
+            is_named = counts[first].dtype.kind not in "biuf"
+            counts, species_in_rows = counts.set_index(first) if is_named else counts, True
         if not species_in_rows and is_long_form(counts):
             (counts, effort), species_in_rows = from_long_form(counts, effort), False
         counts = np.transpose(counts) if species_in_rows else counts

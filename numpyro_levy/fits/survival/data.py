@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_levy._names import distinct
-from numpyro_levy.files.design import MAX_CODES, Design, column_of, in_days, level_codes
+from numpyro_levy.preprocess.design import MAX_CODES, Design, column_of, in_days, level_codes
 from numpyro_levy.survival.baselines import Lifetimes
 from numpyro_levy.survival.cox import CoxLikelihood
 from numpyro_levy.survival.risk_table import RiskTable, aligned_columns
@@ -30,7 +30,8 @@ def by_subject(table: "pd.DataFrame", weights: Any) -> "pd.DataFrame":
         row = int(is_bad.argmax())
         raise ValueError(
             f'Column "{weights}" has {column.iloc[row]} in row {column.index[row]}: a weight is a '
-            "number of subjects, so give a whole number from 0 up."
+            "frequency: the number of subjects that a row stands for. Survey weights are not "
+            "supported, and rounding them would make the intervals far too narrow."
         )
     if counts.sum() > MAX_SUBJECTS:
         raise ValueError(
@@ -80,6 +81,8 @@ class Study:
     frailty: Any
     censored: Any
     concentration: float
+    # The rows that were left out for their missing values.
+    num_incomplete: int = dataclasses.field(default=0, kw_only=True)
 
     @functools.cached_property
     def lifetimes(self) -> tuple[Lifetimes, tuple]:
@@ -95,6 +98,14 @@ class Study:
         RiskTable.of(**data, events=codes >= 0)  # This checks the data.
         entry = np.asarray(data.get("entry", np.zeros(len(table))), float)
         return Lifetimes(np.asarray(data["times"], float), codes, entry), causes
+
+    @property
+    def notes(self) -> list[str]:
+        levels = self.design.levels.items()
+        notes = [f'The reference level of "{name}" is {own[0]}.' for name, own in levels if own]
+        if self.num_incomplete:
+            notes.append(f"{self.num_incomplete:,} incomplete rows were left out.")
+        return notes
 
     def levels(self, name: Any) -> tuple:
         return (

@@ -1,12 +1,11 @@
 """Proportional hazards for a table, in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from numpyro_levy._checks import parameter
-from numpyro_levy.files.design import column_of
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.survival.data import Study, by_subject
@@ -17,6 +16,9 @@ from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
+from numpyro_levy.preprocess.design import column_of, with_references
+from numpyro_levy.preprocess.missing import complete_rows, with_missing
+from numpyro_levy.preprocess.roles import refuse_identifier, refuse_unclear_events
 from numpyro_levy.survival.inspections import holds_intervals
 
 if TYPE_CHECKING:
@@ -72,6 +74,8 @@ def fit_survival(
     frailty: Any = None,
     weights: Any = None,
     upper: Any = None,
+    missing: Any = None,
+    reference: Mapping[Any, Any] | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -89,7 +93,10 @@ def fit_survival(
     time data.
 
     :param censored: the value of `event` that marks a censored time. Every other value is a cause,
-        with a baseline and coefficients of its own. Events that are 0 and 1 do not need it.
+        with a baseline and coefficients of its own. Events that are 0 and 1 do not need it, unless
+        the column has a name such as alive or censored.
+    :param reference: the level against which a factor's others are measured, as ``{"arm": "placebo"}``.
+    :param missing: as in :func:`fit_mixture`. A row with a missing value is left out, and counted.
     :param frailty: a column of groups, whose members share a normal term in their log hazard.
     :param weights: a column that says how many subjects each row stands for.
     :param upper: a column by which each subject had failed, where `time` is the last time at which it
@@ -115,21 +122,32 @@ def fit_survival(
             f"event = {event!r}: with intervals, an empty upper end marks a censored subject, and "
             "competing risks are not supported. Leave the event out, and name any covariates=."
         )
-    table = with_an_end(table, time, upper) if is_inspected else table
-    table = table if weights is None else by_subject(table, weights)
-    table = pd.DataFrame(
-        {name: column_of(table, name).array for name in names}, table.index, copy=True
+    used = dict.fromkeys([*names, *[weights] * (weights is not None)])
+    table = pd.DataFrame({x: column_of(table, x).array for x in used}, table.index, copy=True)
+    table = with_missing(
+        table, missing, [x for x in used if x not in (event, strata, frailty, weights)]
     )
+    is_complete = complete_rows(
+        table, [x for x in used if not (is_inspected and x in (time, upper))]
+    )
+    table = with_references(table[is_complete], reference or {}, covariates)
+    if event is not None and censored is None:
+        refuse_unclear_events(table[event])
+    if strata is not None and weights is None:
+        refuse_identifier("strata", strata, table[strata])
+    table = with_an_end(table, time, upper) if is_inspected else table
+    table = table if weights is None else by_subject(table, weights)[list(dict.fromkeys(names))]
+    num_incomplete = int(np.sum(~is_complete))
     weight = parameter("concentration", CONCENTRATION if concentration is None else concentration)
     columns = (table, time, event, covariates, strata, entry, frailty, censored, weight)
     if is_inspected:
-        seen = InspectedStudy(*columns, upper)
+        seen = InspectedStudy(*columns, upper, num_incomplete=num_incomplete)
         return fitted(
             InspectedFit,
             seen.with_usual_prior() if concentration is None else seen,
             settings,
         )
-    study = Study(*columns)
+    study = Study(*columns, num_incomplete=num_incomplete)
     data = study.lifetimes[0]
     parameter("total time at risk", np.sum(data.times - data.entry))
     if covariates or frailty is not None:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from numpyro.distributions import Exponential
 
-from numpyro_levy.files.design import column_of, in_days
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.storage import Stored
@@ -17,6 +16,7 @@ from numpyro_levy.fits.survival.data import Study
 from numpyro_levy.fits.survival.model import inspection_model
 from numpyro_levy.fits.survival.result import MAX_CURVES, SurvivalFit
 from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.preprocess.design import column_of, in_days
 from numpyro_levy.survival.baselines import InspectedTimeline, Lifetimes, Timeline
 from numpyro_levy.survival.inspections import Inspections, Span, cells_of, holds_intervals
 from numpyro_levy.survival.priors import MIN_STRATUM, GammaProcessSurvival

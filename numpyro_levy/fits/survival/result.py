@@ -12,7 +12,6 @@ from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import choice, count, parameter, require
 from numpyro_levy._names import places
-from numpyro_levy.files.design import in_days
 from numpyro_levy.files.frames import literal, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -22,6 +21,7 @@ from numpyro_levy.fits.survival.data import Study
 from numpyro_levy.fits.survival.model import hazard_model
 from numpyro_levy.infer.diagnostics import Draws, as_records
 from numpyro_levy.infer.runner import Run
+from numpyro_levy.preprocess.design import in_days
 from numpyro_levy.survival.baselines import Timeline
 from numpyro_levy.survival.lifetimes import kaplan_meier
 
@@ -71,7 +71,8 @@ class SurvivalFit(Fit):
     def _reading(self) -> list[Any]:
         num_events = np.sum(self._lifetimes.causes >= 0)
         return [
-            f"{len(self._x):,} subjects, of whom {num_events:,} had an event. The others are censored."
+            f"{len(self._x):,} subjects, of whom {num_events:,} had an event. The others are censored.",
+            *self._study.notes,
         ]
 
     def _story(self) -> list[Any]:

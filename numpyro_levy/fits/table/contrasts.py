@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_levy._arrays import thinned
-from numpyro_levy.files.columns import Column, modelled
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.mixtures.components import Components
+from numpyro_levy.preprocess.columns import Column, modelled
 from numpyro_levy.special.sums import cross_counts
 
 if TYPE_CHECKING:

@@ -10,12 +10,15 @@ import numpy as np
 
 from numpyro_levy._arrays import as_array
 from numpyro_levy._names import composed
-from numpyro_levy.files.columns import Column, decode_rows, like, modelled
 from numpyro_levy.files.frames import as_frame, to_pandas
-from numpyro_levy.files.kinds import as_recorded, read_columns, standardized
 from numpyro_levy.fits.export import Axes
 from numpyro_levy.fits.table.model import MAX_SHIFTING, Layout
 from numpyro_levy.fits.table.skew import with_clusters_in_view
+from numpyro_levy.preprocess.columns import Column, decode_rows, like, modelled
+from numpyro_levy.preprocess.design import column_of
+from numpyro_levy.preprocess.kinds import as_recorded, read_columns, standardized
+from numpyro_levy.preprocess.missing import without_codes
+from numpyro_levy.preprocess.roles import emptied, prepared, refuse_identifier
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,23 +30,38 @@ class Encoding:
     columns: list[Column]
     # The rows that the model sees, with its columns in its own order.
     standardized: np.ndarray
+    # Each column's codes for a missing value, which hold for new rows too.
+    codes: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, table: Any, types: Mapping[Any, str] | None, groups: Any = None, seed: int = 0
+        cls,
+        table: Any,
+        types: Mapping[Any, Any] | None,
+        groups: Any = None,
+        seed: int = 0,
+        missing: Any = None,
     ) -> "Encoding":
-        frame = as_frame(table)
+        frame, types, codes = prepared(as_frame(table), types, missing, [groups])
+        if groups is not None:
+            refuse_identifier("groups", groups, column_of(frame, groups))
         columns = with_clusters_in_view(frame, read_columns(frame, types, groups), types or ())
-        return cls(frame, columns, standardized(frame, columns, seed % 2**63))
+        return cls(frame, columns, standardized(frame, columns, seed % 2**63), codes)
 
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Encoding":
         columns = [Column(**column) for column in contents["columns"]]
-        return cls(contents["frame"], columns, contents["standardized"])
+        return cls(contents["frame"], columns, contents["standardized"], contents.get("codes", {}))
 
     def contents(self) -> dict[str, Any]:
         columns = [dict(vars(column)) for column in self.columns]
-        return {"frame": self.frame, "columns": columns, "standardized": self.standardized}
+        frame = emptied(self.frame, [c.name for c in self.columns if c.kind == "ignore"])
+        return {
+            "frame": frame,
+            "columns": columns,
+            "standardized": self.standardized,
+            "codes": self.codes,
+        }
 
     def describe(self) -> "pd.DataFrame":
         import pandas as pd
@@ -181,7 +199,7 @@ class Encoding:
         if isinstance(points, pd.DataFrame):
             given = [known.get(composed(str(name)), str(name)) for name in points.columns]
             if set(given) & set(known.values()) or not given:
-                return points.set_axis(given, axis=1)
+                return without_codes(points.set_axis(given, axis=1), self.codes)
         names = [
             str(column.name) for column in self.columns if column.kind not in ("ignore", "group")
         ]
@@ -199,7 +217,7 @@ class Encoding:
                 f"The points have shape {cells.shape}: give one row of {len(names)} coordinates for "
                 f"each, or a DataFrame with the columns {names}."
             )
-        return pd.DataFrame(cells, columns=names)
+        return without_codes(pd.DataFrame(cells, columns=names), self.codes)
 
 
 class Table(NamedTuple):
@@ -214,8 +232,8 @@ class EncodedTable:
     """A table's columns as :func:`fit_mixture` sees them, for a model of your own.
 
     ``values`` holds the standardised numbers and then the coded categories, with NaN for a gap. A
-    number with a point mass also has a category, which says whether it lies there. `types` is that
-    of :func:`fit_mixture`. Reference: Canale and Dunson (2011), Bayesian kernel mixtures for counts.
+    number with a point mass also has a category, which says whether it lies there. `types` and `missing` are
+    those of :func:`fit_mixture`. Reference: Canale and Dunson (2011), Bayesian kernel mixtures for counts.
 
     >>> table = nl.EncodedTable({"ticks": [0, 0, 1, 3, 8, 40]}, types={"ticks": "count"})
     >>> def model(y=None):
@@ -227,9 +245,14 @@ class EncodedTable:
     """
 
     def __init__(
-        self, table: Any, types: Mapping[Any, str] | None = None, *, seed: int = 0
+        self,
+        table: Any,
+        types: Mapping[Any, Any] | None = None,
+        *,
+        seed: int = 0,
+        missing: Any = None,
     ) -> None:
-        self._encoding = Encoding.of(table, types, seed=seed)
+        self._encoding = Encoding.of(table, types, seed=seed, missing=missing)
         self.values, self.columns = self._encoding.model_input(), self._encoding.describe()
 
     def base(self) -> Any:

@@ -9,8 +9,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from numpyro_levy.files.frames import as_frame, to_pandas
-from numpyro_levy.files.kinds import MAX_CODES
 from numpyro_levy.fits.table.fit import fit_mixture
+from numpyro_levy.preprocess.kinds import MAX_CODES
 
 
 class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
@@ -38,10 +38,11 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
         max_clusters: int | None = None,
         budget: int | None = None,
         random_state: Any = None,
+        missing: Any = None,
     ) -> None:
         self.mass, self.discount, self.max_clusters = mass, discount, max_clusters
         self.num_chains, self.num_warmup, self.num_samples = num_chains, num_warmup, num_samples
-        self.budget, self.random_state = budget, random_state
+        self.budget, self.random_state, self.missing = budget, random_state, missing
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy.clustering.block import SLOT_BLOCK
+from numpyro_levy.files.frames import as_frame
 from numpyro_levy.fits.fit import fitted, job_for
 from numpyro_levy.fits.table.data import Encoding, Table
 from numpyro_levy.fits.table.model import default_model
@@ -16,6 +17,7 @@ from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 from numpyro_levy.measures import GeneralizedGammaProcess
+from numpyro_levy.preprocess.roles import named_rows
 
 # The values that a default fit may visit in all its sweeps: some two minutes of CPU.
 SWEPT_VALUES = 2 * 10**8
@@ -67,7 +69,9 @@ def fit_mixture(
     seed: int = 0,
     *,
     groups: Any = None,
-    types: Mapping[Any, str] | None = None,
+    types: Mapping[Any, Any] | None = None,
+    missing: Any = None,
+    id: Any = None,
     mass: float = 1.0,
     discount: float = 0.0,
     num_chains: int | None = None,
@@ -92,7 +96,11 @@ def fit_mixture(
         its own weights.
     :param types: ``"number"``, ``"positive"``, ``"count"``, ``"proportion"``, ``"category"``,
         ``"ordinal"`` or ``"ignore"`` for any columns whose inferred type, which ``fit.columns``
-        shows, is not the one wanted. A date is modelled if it is given as a number.
+        shows, is not the one wanted. A date is modelled if it is given as a number. A list of
+        levels, from low to high, makes a column ordinal.
+    :param missing: the codes for a missing value, such as -999: a list for all columns, or a dict by
+        column. An empty list says that there are none. By default a value that looks like one is refused.
+    :param id: the column that names the rows.
     :param num_chains: by default 4, each of 200 warm-up sweeps and 500 draws. Past 3,000 values
         there are 2 chains, which get shorter as the table grows, down to 40 and 50.
     :param budget: until the chains converge, sampling continues for up to this many times their
@@ -107,5 +115,5 @@ def fit_mixture(
     ((1000, 3), 0)
     """
     settings, levy = Settings.among(locals()), GeneralizedGammaProcess(mass, discount)
-    encoding = Encoding.of(y, types, groups, settings.seed)
+    encoding = Encoding.of(named_rows(as_frame(y), id), types, groups, settings.seed, missing)
     return fitted(MixtureFit, Table(encoding, float(levy.mass), float(levy.discount)), settings)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from numpyro_levy import plot
-from numpyro_levy.files.columns import Column, modelled
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits.table.data import Encoding
+from numpyro_levy.preprocess.columns import Column, modelled
 
 if TYPE_CHECKING:
     import pandas as pd

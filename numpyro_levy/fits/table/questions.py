@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_levy.files.columns import Column
 from numpyro_levy.mixtures.components import Cell, Components
+from numpyro_levy.preprocess.columns import Column
 
 # Halvings of a bracket on the scale of arcsinh, which resolve a quantile to about 10 digits.
 BISECTIONS = 40

@@ -9,7 +9,6 @@ from numpyro import handlers
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.core.draws import IF_ABSENT
-from numpyro_levy.files.columns import Column, decode_rows, like, modelled
 from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.export import Axes
@@ -26,6 +25,7 @@ from numpyro_levy.infer.runner import Run
 from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import by_size, coclustering
 from numpyro_levy.mixtures.reported import draw_labels, overlaps, reported_clustering
+from numpyro_levy.preprocess.columns import Column, decode_rows, like, modelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +129,8 @@ class MixtureFit(Fit):
             return None
         frame = as_frame(stored.groups()["observed_data"]["y"].values)
         return cls(
-            stored.run, Table(Encoding.of(frame, dict.fromkeys(frame.columns, "number")), 1.0, 0.0)
+            stored.run,
+            Table(Encoding.of(frame, dict.fromkeys(frame.columns, "number"), missing=()), 1.0, 0.0),
         )
 
     def _axes(self) -> Axes:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from numpyro_levy._arrays import thinned
-from numpyro_levy.files.columns import Column
-from numpyro_levy.files.kinds import ENOUGH_ROWS, log_gain, placed
+from numpyro_levy.preprocess.columns import Column
+from numpyro_levy.preprocess.kinds import ENOUGH_ROWS, log_gain, placed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ from scipy import sparse
 from numpyro_levy._checks import count, parameter
 from numpyro_levy._names import composed, places
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.files.words import language_of, stop_list, tokens_of
+from numpyro_levy.preprocess.words import language_of, stop_list, tokens_of
 
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
 MIN_TEXTS_TO_FILTER = 20

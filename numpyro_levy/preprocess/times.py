@@ -30,10 +30,15 @@ JITTER = 0.1
 MAX_MISSING = 10
 
 
-def refuse_cell(column: "pd.Series", row: int, problem: str) -> ValueError:
+def place_of(column: "pd.Series", row: int) -> str:
+    """The file's line if it is known, and otherwise the row's label."""
     label, lines = column.index[row], column.attrs.get("lines")
     is_known = lines and isinstance(label, int | np.integer) and 0 <= label < len(lines)
-    place = f"line {lines[label]}" if lines and is_known else f"row {label}"
+    return f"line {lines[label]}" if lines and is_known else f"row {label}"
+
+
+def refuse_cell(column: "pd.Series", row: int, problem: str) -> ValueError:
+    place = place_of(column, row)
     shown = "an empty cell" if column.isna().iloc[row] else f'"{column.iloc[row]}"'
     return ValueError(
         f'{place}, column "{column.name}": {shown} {problem}. Correct or remove that row.'
@@ -164,7 +169,7 @@ def places_in_time(times: "pd.Series", ids: np.ndarray) -> np.ndarray:
             "belong to different series, name their column with sequences=.",
             stacklevel=2,
         )
-    if found is None or repeated or found.sum() > MAX_MISSING * len(order) + 1000:
+    if found is None or found.sum() > MAX_MISSING * len(order) + 1000:
         _warn_if_uneven(times.name, before[is_move], after[is_move], found)
     else:
         steps[is_move] = found

@@ -36,6 +36,13 @@ def is_long_form(table: Any) -> bool:
     return hasattr(table, "columns") and _roles(table)[1] is not None
 
 
+def has_species_in_rows(table: Any) -> bool:
+    """Whether its index, or the first column of a wide table, is named for the species."""
+    if not hasattr(table, "columns") or is_long_form(table):
+        return False
+    return any(SPECIES.fullmatch(str(x).strip()) for x in (table.index.name, *table.columns[:1]))
+
+
 def from_long_form(table: Any, effort: Any) -> tuple[Any, Any]:
     """Sites by species, and each site's effort. With no column of sites, the abundances."""
     import pandas as pd

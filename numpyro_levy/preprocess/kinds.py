@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,16 @@ import numpy as np
 
 from numpyro_levy._checks import choice
 from numpyro_levy._names import distinct
-from numpyro_levy.files.cells import sentinel_warning
-from numpyro_levy.files.columns import NUMERIC, Column, as_numbers, modelled
-from numpyro_levy.files.rounding import (
+from numpyro_levy.files.cells import IDENTIFIER_NAME, is_number, rough_number
+from numpyro_levy.preprocess.columns import NUMERIC, Column, as_numbers, modelled
+from numpyro_levy.preprocess.rounding import (
     heaped_like,
     heaps,
     rounded_like,
     rounding_widths,
     spread_heaps,
 )
+from numpyro_levy.preprocess.times import place_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,9 +48,8 @@ MASS_SHARE, MASS_RATIO = 0.03, 4
 # An angle's circle is cut open in the middle of the emptiest arc of this share of a turn.
 ARC = 1 / 12
 TYPES = (*NUMERIC, "angle", "category", "ordinal", "ignore")
-IDENTIFIER_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|index|key|no|nr|row)($|[\W_])|^unnamed)|[a-z]I[dD]$"
-)
+# Text with at least this share of numbers, and this many distinct ones, was meant as numbers.
+LEAST_NUMBER_SHARE, LEAST_DISTINCT_NUMBERS = 0.6, 10
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*"
 RANGES = {
     "positive": "0 or more",
@@ -59,7 +58,7 @@ RANGES = {
 }
 
 
-def _time(values: "pd.Series") -> str:
+def time_kind(values: "pd.Series") -> str:
     if values.dtype.kind in "mM":
         return "date" if values.dtype.kind == "M" else "duration"
     is_text = values.dtype.kind not in "biufc"
@@ -80,6 +79,19 @@ def _numeric_kind(numbers: np.ndarray) -> str:
     return "positive" if numbers.mean() < REACH_OF_ZERO * sd else "number"
 
 
+def _refuse_stray_words(name: Any, seen: "pd.Series") -> None:
+    texts = seen.astype(str)
+    numbers = [x for x in texts.unique() if is_number(x.strip())]
+    is_stray = ~texts.isin(numbers).to_numpy()
+    if len(numbers) >= LEAST_DISTINCT_NUMBERS and 0 < is_stray.mean() <= 1 - LEAST_NUMBER_SHARE:
+        row = int(is_stray.argmax())
+        raise ValueError(
+            f'Column "{name}" holds text among its numbers: {texts.iloc[row]!r} in '
+            f"{place_of(seen, row)}. Correct it, mark it with missing=, or pass "
+            f'types={{"{name}": "category"}}.'
+        )
+
+
 def infer_kind(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
     """The column's kind, and the reason if it is not the obvious one."""
     import pandas as pd
@@ -88,16 +100,16 @@ def infer_kind(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str
     is_text = values.dtype.kind not in "biufmMc" and not is_categorical
     different = seen.astype(str).nunique() if is_text else seen.nunique()
     if different < 2:
-        return "ignore", f"is constant (every value is {seen.iloc[0]})" if different else "is empty"
+        return "ignore", "is constant" if different else "is empty"
     if values.dtype.kind == "c":
         return "ignore", f"has type {values.dtype}, which should be converted to plain numbers"
     if is_categorical:
         return "ordinal" if values.cat.ordered else "category", ""
-    if time := _time(values):
+    if time := time_kind(values):
         return "ignore", f'has type {values.dtype} and holds {time}s, whose type can be "number"'
     if is_text and pd.api.types.infer_dtype(seen) != "boolean":
-        is_number = pd.to_numeric(seen.astype(object), errors="coerce").notna()
-        is_text = is_number.mean() < 0.8 or (different <= 10 and not is_number.all())
+        _refuse_stray_words(name, seen)
+        is_text = pd.to_numeric(seen.astype(object), errors="coerce").isna().any()
     elif values.dtype.kind not in "iuf":
         return "category", ""
     if is_text:
@@ -175,8 +187,8 @@ def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
             if len(nearest) > 1:
                 value = rest[standard == heap][0]
                 notes.append(f"the heap on {value:g} is spread among its neighbours")
-        widths = rounding_widths(standard)
-        if (is_spread := widths > 4 * RESOLUTION).any():
+        widths = _widths(standard, rest)
+        if (is_spread := widths > 0).any():
             steps = (widths / np.exp(column.log_slope(rest)))[is_spread]
             notes.append(
                 f"{is_spread.sum():,} tied values are taken as rounded, most to a step of "
@@ -186,13 +198,11 @@ def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
 
 
 def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool) -> Column:
-    time = _time(values)
+    time = time_kind(values)
     numbers = as_numbers(name, values, time)
     seen = numbers[~np.isnan(numbers)]
     if not len(seen) or not np.ptp(seen):
         raise ValueError(f'Column "{name}" is constant or empty, so it has no scale. Leave it out.')
-    if advice := sentinel_warning(name, seen):
-        warnings.warn(advice, stacklevel=5)
     masses = _masses(kind, seen, is_inferred or kind != "number")
     column = Column(name, kind, masses=masses, is_whole=not np.any(seen % 1), time=time)
     if not (is_possible := column.is_possible(numbers)).all():
@@ -258,6 +268,8 @@ def levels_of(values: "pd.Series", is_ordered: bool = False) -> tuple:
         return tuple(level for level in values.cat.categories.tolist() if level in levels)
     if is_ordered and not any(isinstance(level, str) for level in levels):
         return tuple(sorted(levels))
+    if is_ordered and all(is_number(str(level)) for level in levels):
+        return tuple(sorted(levels, key=lambda level: rough_number(str(level)) or 0.0))
     return tuple(sorted(levels, key=lambda level: (type(level) is str, str(level).zfill(30))))
 
 
@@ -322,6 +334,13 @@ def _on_grid(values: np.ndarray) -> np.ndarray:
     return np.round(values / RESOLUTION) * RESOLUTION
 
 
+def _widths(on_grid: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Of the intervals of rounded values. Ties that only our own grid made are no sign of rounding."""
+    widths = rounding_widths(on_grid)
+    has_ties = len(np.unique(exact)) < len(exact)
+    return np.where(has_ties & (widths > 4 * RESOLUTION), widths, 0.0)
+
+
 def standardized(frame: "pd.DataFrame", columns: list[Column], seed: int) -> np.ndarray:
     """The rows that the model sees, with counts and rounded values spread over their intervals."""
     table = np.column_stack([column.encode(frame[column.name]) for column in modelled(columns)])
@@ -331,9 +350,9 @@ def standardized(frame: "pd.DataFrame", columns: list[Column], seed: int) -> np.
         if column.kind == "count":
             values[:] = column.standardize(column.numbers(frame[column.name]) + 0.5 + 0.998 * noise)
         elif column.is_numeric:
-            values[seen] = spread_heaps(_on_grid(values[seen]), np.random.default_rng(seed))
-            widths = rounding_widths(values[seen])
-            values[seen] += np.where(widths > 4 * RESOLUTION, widths, 0.0) * noise[seen]
+            exact = values[seen]
+            values[seen] = spread_heaps(_on_grid(exact), np.random.default_rng(seed))
+            values[seen] += _widths(values[seen], exact) * noise[seen]
     return table
 
 

@@ -22,60 +22,19 @@ MAX_REPEATS = 10**8
 LEAST_STOP_WORDS, LEAST_STOP_SHARE = 12, 0.2
 # The package's English list has these too, though each can be what a text is about.
 SUBJECTS = frozenset(
-    [
-        "abroad",
-        "act",
-        "bill",
-        "buy",
-        "computer",
-        "face",
-        "fire",
-        "free",
-        "goods",
-        "home",
-        "homepage",
-        "ill",
-        "index",
-        "information",
-        "interest",
-        "interests",
-        "invention",
-        "keys",
-        "member",
-        "members",
-        "men",
-        "microsoft",
-        "mill",
-        "mine",
-        "mug",
-        "net",
-        "netscape",
-        "novel",
-        "order",
-        "orders",
-        "research",
-        "ring",
-        "room",
-        "rooms",
-        "shell",
-        "site",
-        "small",
-        "state",
-        "states",
-        "system",
-        "test",
-        "text",
-        "value",
-        "web",
-        "webpage",
-        "website",
-        "wells",
-        "work",
-        "working",
-        "works",
-        "world",
-        "young",
-    ]
+    re.findall(
+        r"\w+",
+        """abroad act bill buy computer face fire free goods home homepage ill index information interest
+        interests invention keys member members men microsoft mill mine mug net netscape novel order
+        orders research ring room rooms shell site small state states system test text value web webpage
+        website wells work working works world young""",
+    )
+)
+# It also has the codes of all countries, such as UK and AI. These are its true words of two letters.
+SHORT_STOP_WORDS = re.findall(
+    r"\w+",
+    """ah am an as at be by do eg et go he ie if in is it ll me mr ms my no of oh ok on or so to
+    up us ve we""",
 )
 
 
@@ -86,7 +45,7 @@ def _patterns() -> tuple[re.Pattern, re.Pattern]:
     letter = rf"[^\W\d_{HAN}{HIRAGANA}{KATAKANA}{UNSPACED}]"
     rest = rf"(?:{letter}|[{marks}]|[\u200c\u200d](?={letter}))"
     phrase = rf"(?:(?=[^\W\d])[{UNSPACED}][{marks}]*)+"
-    word = rf"{letter}{rest}+(?:['\u2019]{letter}{rest}*)?|[{HIRAGANA}]{{2,}}|[{KATAKANA}]{{2,}}"
+    word = rf"{letter}{rest}+(?:'{letter}{rest}*)?|[{HIRAGANA}]{{2,}}|[{KATAKANA}]{{2,}}"
     return re.compile(rf"({word})|([{HAN}]+)|({phrase})"), re.compile(rf".[{marks}]*")
 
 
@@ -96,6 +55,7 @@ def words_of(text: str) -> list[str]:
         return ASCII_WORD.findall(text.lower())
     (pattern, letter), found = _patterns(), []
     folded = composed(composed(text).replace("\u0130", "i").replace("\xad", "").casefold())
+    folded = folded.replace("\u2019", "'").replace("\u02bc", "'")
     for word, han, phrase in pattern.findall(folded):
         letters = [] if word else letter.findall(han or phrase)
         if len(letters) <= (MAX_HAN if han else MAX_UNSPACED):
@@ -142,7 +102,9 @@ def stop_list(language: str) -> frozenset[str]:
             f"{', '.join(sorted(stop_words.AVAILABLE_LANGUAGES))}."
         )
     listed = frozenset(composed(word.casefold()) for word in stop_words.get_stop_words(language))
-    return listed - SUBJECTS if language in ("english", "en") else listed
+    if language not in ("english", "en"):
+        return listed
+    return frozenset(x for x in listed - SUBJECTS if len(x) != 2 or x in SHORT_STOP_WORDS)
 
 
 def language_of(counts: Mapping[Any, int]) -> str | None:

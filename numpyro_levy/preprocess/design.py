@@ -1,5 +1,6 @@
 """A table's covariates as a matrix."""
 
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -97,6 +98,23 @@ class Design(NamedTuple):
             else:
                 columns.append(level_codes(column, levels)[:, None] == np.arange(1, len(levels)))
         return (np.hstack(columns) - self.centre) / self.scale
+
+
+def with_references(
+    table: "pd.DataFrame", references: Mapping[Any, Any], covariates: Collection[Any]
+) -> "pd.DataFrame":
+    """These covariates as factors whose first level is the one given."""
+    import pandas as pd
+
+    table = table.copy(deep=False)
+    for name, level in references.items():
+        if name not in covariates:
+            raise ValueError(f"reference names {name!r}: the covariates are {list(covariates)}.")
+        levels = pd.Categorical(table[name]).remove_unused_categories().categories.tolist()
+        if level not in levels:
+            raise ValueError(f'reference has {level!r} for "{name}": give one of {levels[:20]}.')
+        table[name] = pd.Categorical(table[name], sorted(levels, key=lambda x: x != level))
+    return table
 
 
 def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
