@@ -105,7 +105,7 @@ from numpyro_levy.fits.table.data import EncodedTable
 from numpyro_levy.fits.table.fit import fit_mixture
 from numpyro_levy.fits.topics.fit import fit_topics
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 # Importing these registers their moves with the engine.
 _SAMPLERS = (
     _community_moves,

@@ -13,9 +13,12 @@ import numpyro_levy as nl
 from numpyro_levy.fits.table.model import Layout, default_model
 from tests.accelerator import as_on_a_gpu, serial_steps
 from tests.features.test_features import linear_model, probit_model
+from tests.features.test_other_likelihoods import counts as count_model
 from tests.fields.test_field import line_model
 from tests.helpers import KEY, assert_lowers
+from tests.mixtures.test_draw import SUBJECT, matched
 from tests.mixtures.test_gibbs import NGG, NORMAL, WISHART, mixture
+from tests.mixtures.test_nested import model as nested_model
 from tests.mixtures.test_reweighted import learned as reweighted_model
 from tests.mixtures.test_structured import hyperpriors
 from tests.sequences.test_hmm import learned as sequence_model
@@ -84,6 +87,9 @@ KERNELS = {
     "buffet": (nl.CRMGibbs(probit_model), np.ones(4)),
     "sequences": (nl.CRMGibbs(sequence_model), np.ones(9)),
     "reweighted": (nl.CRMGibbs(reweighted_model), np.ones(8)),
+    "draw": (nl.CRMGibbs(lambda y: matched()(SUBJECT, y)), np.ones(9)),
+    "counts": (nl.CRMGibbs(count_model), np.ones((4, 2), int)),
+    "nested": (nl.CRMGibbs(nested_model), np.ones(6)),
     "graph": (nl.CRMGibbs(graph_model), np.ones(())),
     "own_vectors": (
         nl.CRMGibbs(

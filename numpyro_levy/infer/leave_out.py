@@ -124,9 +124,7 @@ def _nodes(own: Array) -> tuple[Array, Array]:
     widths = as_float(WIDTHS).reshape(-1, 1, 1, 1)
     nodes = (centres + widths * standard[:, None]).reshape(-1, *own.shape)
     log_densities = jax.scipy.stats.t.logpdf(nodes, FREEDOM, centres, widths).sum(-1)
-    return nodes, np.tile(log_shares, len(WIDTHS))[:, None] - jax.nn.logsumexp(
-        log_densities, axis=0
-    )
+    return nodes, -jax.nn.logsumexp(log_densities, axis=0) - math.log(len(standard))
 
 
 def _integrator(plate: _Plate, sites: dict[str, Site], samples: Draws) -> Callable[..., Array]:

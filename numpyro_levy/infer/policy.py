@@ -71,6 +71,11 @@ def streams(num_values: int, is_conjugate: bool = True) -> bool:
     return num_values >= STREAMED_SIZE or not is_conjugate
 
 
+def scans_in_chunks(num_steps: int) -> bool:
+    """An accelerator gladly repeats a chain's arithmetic for every state, to take fewer steps in turn."""
+    return on_accelerator() and num_steps >= 32
+
+
 def gap_window(num_rows: int, num_columns: int) -> int:
     """A row with gaps needs a factorisation of its own, which costs as much as several sweeps of it."""
     affordable = min(num_rows // 8, 2**21 // num_columns**2)

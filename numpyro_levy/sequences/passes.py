@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_levy._arrays import HIGHEST, by_precision
+from numpyro_levy._arrays import HIGHEST, Numeric, by_precision
 from numpyro_levy._native import Index, natively, read, search, vector_times
+from numpyro_levy.infer import policy
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 
@@ -36,19 +37,50 @@ def floored(log_moves: Array) -> Array:
     return jnp.maximum(log_moves, math.log(by_precision(1e-15, 1e-100)))
 
 
-def _forward(chain: Chain) -> tuple[Array, Array]:
+def _forward(chain: Chain, before: Array | None = None) -> tuple[Array, Array]:
     def step(last: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         fits, is_start = inputs
         joint = fits * jnp.where(is_start, 1.0, vector_times(last, chain.moves))
         total = joint.sum()
         return joint / total, (joint / total, total)
 
-    return lax.scan(step, jnp.ones_like(chain.moves[0]), (chain.fits, chain.is_start))[1]
+    before = jnp.ones_like(chain.moves[0]) if before is None else before
+    return lax.scan(step, before, (chain.fits, chain.is_start))[1]
+
+
+def _chunks(steps: Array) -> Array:
+    """About as many chunks as each has steps. The last is padded with ones."""
+    length = math.isqrt(len(steps)) + 1
+    padding = [(0, -len(steps) % length)] + [(0, 0)] * (steps.ndim - 1)
+    return jnp.pad(steps, padding, constant_values=1).reshape(-1, length, *steps.shape[1:])
+
+
+def _forward_in_chunks(chain: Chain) -> tuple[Array, Array]:
+    """The same in 3√T serial steps. Each chunk is first run from every state, and then from its message."""
+
+    def run(fits: Array, is_start: Array, before: Array) -> tuple[Array, Array]:
+        return _forward(Chain(fits, chain.moves, is_start), before)
+
+    def transfer(fits: Array, is_start: Array) -> tuple[Array, Array]:
+        each_state = jnp.eye(len(chain.moves), dtype=fits.dtype)
+        filtered, totals = jax.vmap(run, (None, None, 0))(fits, is_start, each_state)
+        return filtered[:, -1], jnp.log(totals).sum(1)
+
+    def across(before: Array, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = jax.nn.softmax(jnp.log(before) + chunk[1] - chunk[1].max())
+        return vector_times(shares, chunk[0]), before
+
+    chunks, size = (_chunks(chain.fits), _chunks(chain.is_start)), len(chain.fits)
+    messages = lax.scan(across, jnp.ones_like(chain.moves[0]), jax.vmap(transfer)(*chunks))[1]
+    filtered, totals = jax.vmap(run)(*chunks, messages)
+    return filtered.reshape(-1, len(chain.moves))[:size], totals.ravel()[:size]
 
 
 @jax.custom_jvp
 def forward(chain: Chain) -> tuple[Array, Array]:
     """Each state's chance given the steps so far, and each step's weight given those before it."""
+    if policy.scans_in_chunks(len(chain.fits)):
+        return _forward_in_chunks(chain)
     return natively(_forward, chain)
 
 
@@ -67,21 +99,46 @@ def backward(chain: Chain) -> Array:
     return jnp.where(ends[:, None], 1.0, ahead)
 
 
-def _draw_backwards(filtered: Array, arrivals: Array, ends: Array, uniforms: Array) -> Array:
+def _draw_backwards(
+    filtered: Array, arrivals: Array, ends: Array, uniforms: Array, after: Numeric = 0
+) -> Array:
     def step(following: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         chances, is_end, uniform = inputs
         weights = chances * jnp.where(is_end, 1.0, read(arrivals, following))
         state = search(weights, uniform)
         return state, state
 
-    return lax.scan(step, Index(0), (filtered, ends, uniforms), reverse=True)[1]
+    return lax.scan(step, jnp.asarray(after, Index), (filtered, ends, uniforms), reverse=True)[1]
+
+
+def _draw_backwards_in_chunks(
+    filtered: Array, arrivals: Array, ends: Array, uniforms: Array
+) -> Array:
+    """The same path. Each chunk is first drawn for every state that could follow it."""
+
+    def run(chunk: tuple[Array, Array, Array], after: Array) -> Array:
+        return _draw_backwards(chunk[0], arrivals, chunk[1], chunk[2], after)
+
+    def first_states(chunk: tuple[Array, Array, Array]) -> Array:
+        return jax.vmap(run, (None, 0))(chunk, jnp.arange(len(arrivals)))[:, 0]
+
+    def across(after: Array, firsts: Array) -> tuple[Array, Array]:
+        return read(firsts, after), after
+
+    chunks = _chunks(filtered), _chunks(ends), _chunks(uniforms)
+    following = lax.scan(across, Index(0), jax.vmap(first_states)(chunks), reverse=True)[1]
+    return jax.vmap(run)(chunks, following).ravel()[: len(ends)]
 
 
 def draw_path(uniforms: Array, chain: Chain) -> tuple[Array, Array]:
     """A path in proportion to its weight, and the forward messages (Chib 1996)."""
     chain = lax.stop_gradient(chain)
-    filtered = natively(_forward, chain)[0]
-    path = natively(_draw_backwards, filtered, chain.moves.T, _ends(chain), uniforms)
+    filtered = forward(chain)[0]
+    arguments = filtered, chain.moves.T, _ends(chain), uniforms
+    if policy.scans_in_chunks(len(uniforms)):
+        path = _draw_backwards_in_chunks(*arguments)
+    else:
+        path = natively(_draw_backwards, *arguments)
     return path.astype(jnp.int32), filtered
 
 

@@ -29,7 +29,10 @@ def test_a_broken_file_is_named_as_such(name, message):
 def test_what_is_no_data_gives_a_warning():
     with pytest.warns(UserWarning, match="Total"):
         nl.read_table(CASES / "total_row.csv")
-    with pytest.warns(UserWarning, match="-999"):
+
+
+def test_an_undeclared_sentinel_is_refused():
+    with pytest.raises(ValueError, match="-999"):
         nl.EncodedTable(nl.read_table(CASES / "sentinel.csv"))
 
 
@@ -55,7 +58,10 @@ def cells(path):
 @pytest.mark.parametrize("name", ["identifiers.csv", "identifiers.xlsx"])
 def test_cells_come_back_as_they_were(name, tmp_path):
     write_back(read_sheet(CASES / name), {}, {}, tmp_path / name)
-    assert cells(tmp_path / name) == cells(CASES / name)
+    expected = cells(CASES / name)
+    if name.endswith(".csv"):  # A spreadsheet would run this one.
+        expected = [["'+1 pt" if x == "+1 pt" else x for x in row] for row in expected]
+    assert cells(tmp_path / name) == expected
 
 
 def test_a_control_character_fits_in_a_workbook(tmp_path):

@@ -227,3 +227,9 @@ def test_a_kernel_that_closes_over_the_rows(is_vector):
     mcmc = run(nl.CRMGibbs(model), Y, draws=6000, extra_fields=("labels",))
     found = answers(mcmc.get_samples() | mcmc.get_extra_fields(), "labels")
     assert_exact(found, exact_answers(exact.flat_prior(1.0, 0.0)))
+
+
+def test_sampling_a_measure_points_to_draw():
+    with handlers.seed(rng_seed=0), pytest.raises(TypeError, match="nl.draw"):
+        g = nl.crm("g", nl.GammaProcess(1.0), dist.Normal(), truncation=4)
+        numpyro.sample("theta", g.normalize())
