@@ -19,10 +19,18 @@ from numpyro.infer.util import log_density
 
 from numpyro_levy._checks import Alarm, TruncationWarning
 from numpyro_levy._native import COMPILE_SOONER
+from numpyro_levy.core.draw import RevisableSite
 
 
 def test_a_masked_distribution_keeps_its_mask():
     assert dist.Normal().mask(np.array([True, False]))._mask.tolist() == [True, False]
+
+
+def test_a_trace_keeps_the_copy_that_a_message_gives():
+    message = RevisableSite(type="deterministic", name="x", value=1.0)
+    with handlers.trace() as sites:
+        numpyro.primitives.apply_stack(message)
+    assert sites["x"] is message
 
 
 def test_a_site_inside_scan_knows_its_step():

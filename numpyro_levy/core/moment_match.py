@@ -13,7 +13,7 @@ from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import count, parameter
 from numpyro_levy.core.level_rule import LevelRule
 from numpyro_levy.core.recorder import Recorder
-from numpyro_levy.core.request import Request, Site, is_measure_site
+from numpyro_levy.core.request import Request, Site, explaining_sampled_measures, is_measure_site
 from numpyro_levy.core.summing import Summing
 from numpyro_levy.core.survey import ModelSurvey, Survey, SurveyCache
 from numpyro_levy.core.usage import Load, Tally
@@ -99,7 +99,7 @@ class moment_match(Messenger):
             )
         run = copy.copy(self)  # Each call keeps its own notes, apart from a nested survey's.
         run._call = (args, kwargs)
-        with run, (recorder := Recorder()):
+        with run, (recorder := Recorder()), explaining_sampled_measures():
             result = Summing(self.fn)(*args, **kwargs)
         recorder.record([request for request in run._requests if request.given_level is None])
         return result

@@ -22,13 +22,8 @@ class _Measure(AttributeTree):
     def integrate(self, function: Callable[[PyTree], Array]) -> Array:
         raise NotImplementedError
 
-    def __call__(self, low: Any = -jnp.inf, high: Numeric = jnp.inf, **of_a_site: Any) -> Array:
+    def __call__(self, low: Any = -jnp.inf, high: Numeric = jnp.inf) -> Array:
         """The mass of the box (low, high], or of the set whose indicator function is `low`."""
-        if of_a_site:  # numpyro.sample calls whatever it is given with a key and a shape.
-            raise TypeError(
-                f"A random measure takes low and high, and not {list(of_a_site)}. It is no "
-                'distribution: for θ ~ G, write nl.draw("theta", g) in place of numpyro.sample.'
-            )
         if callable(low):
             return self.integrate(lambda atom: as_float(low(atom)))
         low, high = as_float(low), as_float(high)

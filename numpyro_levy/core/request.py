@@ -1,7 +1,8 @@
 """What a `crm` call tells the handlers above it, and a handler that answers with a level."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -106,6 +107,20 @@ class Request:
                 "the model with @moment_match(tolerance=0.01), or give crm a truncation."
             )
         return self.matcher
+
+
+@contextlib.contextmanager
+def explaining_sampled_measures() -> Iterator[None]:
+    """NumPyro refuses a measure before any handler sees the site, so only its error can be helped."""
+    try:
+        yield
+    except TypeError as error:
+        if "but received RandomMeasure" not in str(error):
+            raise
+        raise TypeError(
+            'A random measure is no distribution. For θ ~ G, write nl.draw("theta", g) in place of '
+            "numpyro.sample."
+        ) from error
 
 
 def is_measure_site(site: Site) -> bool:

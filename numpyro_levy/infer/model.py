@@ -11,7 +11,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from numpyro_levy._arrays import as_float, is_traced
-from numpyro_levy.core.request import Outline, Request, Site
+from numpyro_levy.core.request import Outline, Request, Site, explaining_sampled_measures
 from numpyro_levy.core.summing import Summing
 from numpyro_levy.distributions.wrappers import log_prob_within
 
@@ -117,7 +117,7 @@ class Model(NamedTuple):
             kwargs[GIBBS_SITES_KWARG] = {n: values.get(n, x) for n, x in self.foreign.items()}
         seeded = self.runnable if key is None else handlers.seed(self.runnable, key)
         outline = Outline(handlers.substitute(seeded, substitute_fn=supply), self.levels)
-        with handlers.block():
+        with handlers.block(), explaining_sampled_measures():
             sites = handlers.trace(outline).get_trace(*self.args, **kwargs)
         return Snapshot(
             {request.prefix: request for request in outline.requests}, sites, points, self

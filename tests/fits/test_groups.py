@@ -39,13 +39,15 @@ def test_a_new_school_is_not_a_fitted_one(fit):
         fit.simulate(np.arange(5))
 
 
-def test_a_school_is_left_out_with_its_effect(fit):
+def test_a_school_is_left_out_with_its_effect(fit, monkeypatch):
     found = fit.to_arviz(leave_out="school")["log_likelihood"]["y"].values.reshape(-1, 3)
     for school in range(3):
         own = Y[school == SCHOOL]
         law = stats.multivariate_normal(None, 4 + 0.25 * np.eye(len(own)))
         expected = law.logpdf(own - fit.samples["mean"][:, None])
         np.testing.assert_allclose(found[:, school], expected, atol=2e-3)
+    monkeypatch.setattr("numpyro_levy.fits.own.result.MAX_INTEGRATED_DRAWS", 14)
+    assert fit.to_arviz(leave_out="school")["log_likelihood"]["y"].shape == (2, 7, 3)
     with pytest.raises(ValueError, match="pupil.*school"):
         fit.to_arviz(leave_out="pupil")
 

@@ -230,6 +230,10 @@ def test_a_kernel_that_closes_over_the_rows(is_vector):
 
 
 def test_sampling_a_measure_points_to_draw():
-    with handlers.seed(rng_seed=0), pytest.raises(TypeError, match="nl.draw"):
+    def model():
         g = nl.crm("g", nl.GammaProcess(1.0), dist.Normal(), truncation=4)
         numpyro.sample("theta", g.normalize())
+
+    for use in (nl.fit_model, lambda model: run(NUTS(nl.moment_match(model)))):
+        with pytest.raises(TypeError, match="nl.draw"):
+            use(model)

@@ -107,7 +107,7 @@ class ModelFit(Fit):
         self._require_same_model()
         num_chains, length = self._run.overflow.shape
         kept = thinned(np.arange(length), max(MAX_INTEGRATED_DRAWS // num_chains, 1))
-        fewer = type(self)(self._run.at(kept), self._data)
+        fewer = fit_of(self._run.at(kept), self._data)
         return fewer._by_group(leave_out, prior, posterior_predictive)
 
     def _by_group(self, plate: str, prior: bool, posterior_predictive: bool) -> Any:
