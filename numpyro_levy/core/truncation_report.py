@@ -25,6 +25,7 @@ REPORT_DRAWS = 200
 GAP_DRAWS = 25
 # The pairs were bounded under the prior, so the posterior gets this much slack.
 PAIRS_SLACK = 2
+MAX_SHARE_FULL = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,18 +35,26 @@ class MeasureReport:
     moment_gap: float
     remainder_share: float
     shared_pairs: float | None
+    # The share of the draws that use every atom. Their remainder may be small only for want of more.
+    share_full: float = 0.0
 
     @property
     def ok(self) -> bool:
         most_pairs = PAIRS_SLACK * PAIRS_PER_TOLERANCE * self.tolerance
         pairs_ok = self.shared_pairs is None or self.shared_pairs <= most_pairs
-        return pairs_ok and not self.moment_gap > self.tolerance * (1 + 1e-4)
+        return (
+            pairs_ok
+            and self.share_full <= MAX_SHARE_FULL
+            and not self.moment_gap > self.tolerance * (1 + 1e-4)
+        )
 
     def __str__(self) -> str:
         gap_ = "" if np.isnan(self.moment_gap) else f"moment gap {self.moment_gap:.2g}, "
         pairs = (
             "" if self.shared_pairs is None else f", {self.shared_pairs:.2g} pairs in dropped atoms"
         )
+        if self.share_full:
+            pairs += f", and {self.share_full:.0%} of the draws use every atom"
         cure = "too low: lower moment_match's tolerance or raise crm's truncation"
         return (
             f"level {self.level}, {gap_}tolerance {self.tolerance:g}, {self.remainder_share:.2%} of "
@@ -133,13 +142,18 @@ def report_on(
     for name, (levies, shares, squares) in draws.items():
         request, (n, group_pairs) = requests[name], loads.get(name, Load())
         pairs = float(n * (n - 1) / 2 * squares.mean() + group_pairs * shares.mean())
+        is_truncated = f"{name}_log_u" not in samples
+        clusters = np.asarray(samples.get(f"{name}_num_clusters", 0))
         report[name] = MeasureReport(
             request.law.latent_size,
             request.matcher.tolerance if request.matcher else DEFAULT_TOLERANCE,
             # A measure with no moments has no gap, and is judged by its pairs alone.
             _moment_gap(request, levies, len(shares)) if with_gaps else np.nan,
             float(shares.mean()),
-            None if f"{name}_log_u" in samples or not n else pairs,
+            pairs if is_truncated and n else None,
+            float(np.mean(clusters >= request.law.latent_size))
+            if is_truncated and request.keep
+            else 0.0,
         )
     return report
 

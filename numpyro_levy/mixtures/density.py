@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, Normal, TransformedDistribution
+from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, LowerCholeskyAffine
 
 from numpyro_levy._arrays import (
@@ -29,7 +29,7 @@ from numpyro_levy.core.request import Site
 from numpyro_levy.core.truncation_report import warn_if_truncated
 from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.mixtures.observed import CENSORED, MixtureLaw, mixture_of
-from numpyro_levy.special.roots import first_true
+from numpyro_levy.special.roots import first_true, first_true_count
 
 # With this many, the mean of exp(y) under a normal kernel is right up to a standard deviation of 8.
 NUM_NODES = 48
@@ -271,7 +271,9 @@ def posterior_quantiles(
             )
         law = _univariate(site)
         targets = _at_points(law, levels) + jnp.zeros(law.batch_shape)
-        found = first_true(lambda y: _cdf(law, jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape)
+        is_count = law.support is constraints.nonnegative_integer
+        search = first_true_count if is_count else first_true
+        found = search(lambda y: _cdf(law, jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape)
         return jnp.round(found) if law.support.is_discrete else found
 
     return map_mixture(quantiles, model, samples, levels.size, (args, kwargs), site)

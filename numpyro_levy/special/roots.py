@@ -81,3 +81,24 @@ def first_true(holds: Callable[[Array], Array], shape: Shape) -> Array:
     return lax.fori_loop(
         0, info.nexp + 3, partial(halve, lambda x: x), (to_float(low), to_float(high))
     )[1]
+
+
+def first_true_count(holds: Callable[[Array], Array], shape: Shape) -> Array:
+    """The same among 0, 1, 2, …, by doubling and then halving. A small count takes few steps."""
+
+    def middle(low: Array, high: Array) -> Array:
+        return jnp.where(
+            high == jnp.inf, jnp.where(low < 1, low + 1, 4 * low), jnp.floor((low + high) / 2)
+        )
+
+    def is_open(bracket: tuple[Array, Array]) -> Array:
+        low, high = bracket
+        following = middle(low, high)
+        return jnp.any((low < following) & (following < high) & (low < 1e15))
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        tried = jnp.maximum(middle(*bracket), 0.0)
+        true = holds(tried)
+        return jnp.where(true, bracket[0], tried), jnp.where(true, tried, bracket[1])
+
+    return lax.while_loop(is_open, narrow, (jnp.full(shape, -1.0), jnp.full(shape, jnp.inf)))[1]

@@ -77,3 +77,19 @@ def test_gibbs_and_nuts_agree_on_censored_failure_times():
         return np.column_stack([samples["slope"], cdf.ravel()])
 
     assert_agree(answers(nl.CRMGibbs), answers(NUTS))
+
+
+def test_the_quantiles_of_counts_are_the_first_to_reach_their_level():
+    def counts(scales):
+        g = nl.crm("g", nl.GammaProcess(1.0), dist.LogNormal(), truncation=8)
+        numpyro.sample("y", nl.InfiniteMixture(g, lambda rate: dist.Poisson(rate * scales)))
+
+    scales, levels = np.array([0.01, 2.0, 300.0]), np.array([0.05, 0.5, 0.99])
+    prior = Predictive(counts, num_samples=1)(KEY, scales)
+    prior = {name: x for name, x in prior.items() if name != "y"}
+    cdf = nl.posterior_cdf(counts, prior, np.arange(4000), scales)[0]
+    expected = (cdf[:, None] < levels[:, None]).sum(0)
+    assert expected.max() < 4000
+    np.testing.assert_array_equal(
+        nl.posterior_quantiles(counts, prior, levels, scales)[0], expected
+    )
