@@ -5,14 +5,14 @@ import itertools
 import warnings
 
 import numpy as np
-from timing import Clock, Row
+from timing import Clock, Row, compared
 
 import numpyro_levy as nl
 
 SEEDS = range(3)
 
 
-def fits():
+def fits(args):
     data, call = nl.datasets, functools.partial
 
     return {
@@ -31,11 +31,13 @@ def fits():
         "regimes of a geyser": call(nl.fit_regimes, data.geyser().waiting),
         "regimes of returns": call(nl.fit_regimes, data.sp500()[:500]),
         "graph of a novel": call(nl.fit_graph, data.miserables().iloc[:, :2]),
+        "graph of blogs": call(nl.fit_graph, compared(args, "blogs").iloc[:, :2]),
         "areas in 1974": call(nl.fit_areas, data.sids(), "deaths_1974", "births_1974"),
         "areas in 1979": call(nl.fit_areas, data.sids(), "deaths_1979", "births_1979"),
         "factors of personality": call(nl.fit_factors, data.bfi().iloc[:500, :25]),
         "factors of crabs": call(nl.fit_factors, data.crabs().select_dtypes("float")),
         "topics of novels": call(nl.fit_topics, data.austen()[::4]),
+        "topics of speeches": call(nl.fit_topics, compared(args, "speeches").text[:300]),
     }
 
 
@@ -49,9 +51,9 @@ def largest_gap(summaries):
     return np.nanmax(gaps)
 
 
-def seeds(_):
+def seeds(args):
     warnings.simplefilter("ignore")
-    for name, fit in fits().items():
+    for name, fit in fits(args).items():
         with Clock() as clock:
             results = [fit(seed=seed) for seed in SEEDS]
         sound = [x.summary() for x in results if not x.doubt]

@@ -117,7 +117,7 @@ def questions(args):
     fit = nl.fit_mixture(compared(args, "hotel"), num_samples=10, num_warmup=100)
     june = compared(args, "hotel_june")
     calls = {
-        "`az.from_numpyro` on the README's model": lambda: az.from_numpyro(mcmc),
+        "`az.from_numpyro` on the Galaxy model": lambda: az.from_numpyro(mcmc),
         "`sample_restricted_mean`": lambda: posterior.sample_restricted_mean(KEY, 1e4, (1000,)),
         "`log_density` of 1,030 bookings at 20 draws": lambda: fit.log_density(june),
     }

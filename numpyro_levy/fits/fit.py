@@ -16,10 +16,11 @@ from numpyro_levy._checks import TruncationWarning, parameter
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits import storage
-from numpyro_levy.fits.checks import Statistic, completed_from, judged, verdicts
+from numpyro_levy.fits.checks import FALSE_ALARMS, Statistic, completed_from, judged, verdicts
 from numpyro_levy.fits.convergence import Doubt, doubts_about, length_needed
 from numpyro_levy.fits.export import Axes, as_arviz, pointwise
-from numpyro_levy.fits.report import Caution, Code, fragment, page
+from numpyro_levy.fits.methods import METHODS
+from numpyro_levy.fits.report import Caution, Code, Folded, fragment, page
 from numpyro_levy.infer.diagnostics import Diagnosis, Draws, as_records, diagnose, label_free
 from numpyro_levy.infer.model import Model
 from numpyro_levy.infer.runner import Job, Needed, Run, Settings, run_chains, run_on
@@ -31,19 +32,9 @@ if TYPE_CHECKING:
 # The pointwise log likelihood is left out past this many entries, and new data are thinned to these.
 MAX_POINTWISE, MAX_REPLICATED = 10**8, 10**7
 CHECKED_DRAWS = 30
+# A report points out the checks whose p-value is below this.
+BORDERLINE = 0.05
 MAX_TRACES, NOTEBOOK_ROWS, MAX_TOLD = 8, 10, 60
-TITLES = {
-    "fit_model": "A fitted model",
-    "fit_mixture": "Clusters",
-    "fit_survival": "Survival",
-    "fit_species": "Species",
-    "fit_field": "Intensity",
-    "fit_regimes": "Regimes",
-    "fit_topics": "Topics",
-    "fit_graph": "A network",
-    "fit_factors": "Factors",
-    "fit_areas": "Rates by area",
-}
 # The class that each name in a file stands for.
 CLASSES: dict[str, type["Fit"]] = {}
 FitT = TypeVar("FitT", bound="Fit")
@@ -416,9 +407,20 @@ class Fit:
         """
         write_report(self, path)
 
+    def _methods(self) -> list[str]:
+        method = METHODS[self._function]
+        num_chains, length = self._run.overflow.shape
+        chains = f"{num_chains} chains" if num_chains > 1 else "one chain"
+        return [
+            f"The analysis is Bayesian. {method.model}",
+            f"The results rest on {chains} of {length:,} draws. Intervals are central 95% credible "
+            "intervals unless another level is stated, and they hold if the model does.",
+            f"Reference: {method.reference}.",
+        ]
+
     def _heading(self) -> tuple[str, str]:
         """A report's title, and the call that made the fit."""
-        return TITLES[self._function], f"nl.{self._function}({self._run.call or '...'})"
+        return METHODS[self._function].title, f"nl.{self._function}({self._run.call or '...'})"
 
     def _named_columns(self) -> list[Any]:
         """The columns whose cells were text, so that a new file's 007 must not become 7."""
@@ -511,6 +513,25 @@ def told(fit: Fit) -> str:
     return "\n\n".join(filter(None, parts))
 
 
+def _shown_checks(checks: "pd.DataFrame") -> list[Any]:
+    if not len(checks):
+        return []
+    table = checks.rename(columns={"chance": "p-value"})
+    is_notable = checks.failed | (checks.chance < BORDERLINE)
+    parts: list[Any] = [
+        "Each check compares a statistic of the data with what the fitted model expects. Its p-value is "
+        "the probability, under the model, of a value as far out. A check fails if that is below "
+        f"{FALSE_ALARMS / len(checks):.2g} and the difference is large enough to matter."
+    ]
+    if is_notable.any():
+        parts += [f"These have a p-value below {BORDERLINE}:", table[is_notable]]
+    if not is_notable.all():
+        parts.append(
+            Folded(f"Checks that passed clearly: {np.sum(~is_notable)}", table[~is_notable])
+        )
+    return parts
+
+
 def write_report(
     fit: Fit,
     path: str | os.PathLike,
@@ -523,8 +544,8 @@ def write_report(
 
     has_model = fit.model is not None
     checks, failures = verdicts(fit._statistics() if has_model else [])
-    (chains, size), (title, call) = fit._run.overflow.shape, fit._heading()
-    said = (fit.doubt or "\0", "The model does not fit")
+    title, call = fit._heading()
+    said = tuple(filter(None, [fit.doubt, "The model does not fit"]))
     figure = fit.plot().figure
     is_unsure = bool(fit.doubt or failures)
     sections = {
@@ -535,11 +556,10 @@ def write_report(
         ],
         "How far to trust it": [
             fit._trust(),
-            f"It rests on {chains} chain(s) of {size:,} draws. Its intervals hold if the model does.",
             *map(Caution, failures),
-            *["Each check sets the data beside what the fitted model expects.", checks]
-            * bool(len(checks)),
+            *_shown_checks(checks),
         ],
+        "Methods": fit._methods(),
         "What was read": [
             *(fit._reading() if has_model else ["The file holds only draws."]),
             *(note for note in notes if not note.startswith(said)),

@@ -3,7 +3,7 @@
 import base64
 import html
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 MAX_ROWS, MAX_COLUMNS = 40, 14
 # Even if some text were not escaped, the page could load and run nothing.
@@ -30,6 +30,13 @@ class Code(str):
     pass
 
 
+class Folded(NamedTuple):
+    """A table that the reader opens."""
+
+    label: str
+    table: Any
+
+
 def _text(value: Any) -> str:
     return html.escape(str(value).encode(errors="replace").decode().replace("\0", " "))
 
@@ -40,7 +47,9 @@ def _cell(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"
+        # A ratio such as 1.003 would be rounded to 1.
+        digits = 5 if abs(value - 1) < 0.01 else 3
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.{digits}g}"
     return _text(value).removesuffix(" 00:00:00")
 
 
@@ -73,6 +82,8 @@ def fragment(parts: list[Any]) -> str:
     """Sentences, tables and figures. None is left out."""
 
     def one(part: Any) -> str:
+        if isinstance(part, Folded):
+            return f"<details><summary>{_text(part.label)}</summary>{_table(part.table)}</details>"
         if not isinstance(part, str):
             return _picture(part) if hasattr(part, "savefig") else _table(part)
         if isinstance(part, Code):
