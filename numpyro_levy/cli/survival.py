@@ -65,7 +65,7 @@ def main(args: argparse.Namespace) -> None:
     }
     whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))
     names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
-    options = roles | settings(args) | {"reference": _references(whole, args.reference)}
+    options: dict[str, Any] = roles | settings(args) | {"reference": _references(whole, args.reference)}
     options["missing"] = args.missing
     if args.upper and names:
         show(args, fit_survival(whole, names[0], None, names[1:], **options))

@@ -63,11 +63,11 @@ class DrawnAtom(Summarized):
         super().__init__(batch_shape, g.base.parts[part].event_shape, validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return _AmongAtoms(self.event_dim)
 
     @property
-    def is_whole(self) -> bool:
+    def is_whole(self) -> bool:  # type: ignore[override]
         return len(self.earlier) + 1 == len(self.g.base.parts)
 
     def _units_of(self, part: str, value: Numeric) -> Shape:

@@ -91,6 +91,7 @@ def forecasters(measure, size, multigraph=False):
         yield Forecaster(random, measure, strengths[:, None].astype(float), None, False, multigraph)
 
 
+@pytest.mark.long
 def test_growth_against_whole_graphs():
     measure = Tempered(np.log(10.0), 0.5, 1.0)
     assert_mean([own.growth(20.0)[0] for own in forecasters(measure, 200)], 7536)

@@ -152,6 +152,7 @@ def test_doubt_covers_every_row(bad):
     assert '"bad"' in nl.Fit(Run({"good": good, "bad": bad + 0 * good}, calm)).doubt
 
 
+@pytest.mark.long
 def test_a_run_of_ones_own_hides_what_has_labels():
     model, y = galaxy_model(nl.GeneralizedGammaProcess(1.0, 0.5)), nl.datasets.galaxies()
     mcmc = run(nl.CRMGibbs(model), y, warmup=50, draws=100)

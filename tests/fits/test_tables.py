@@ -144,8 +144,10 @@ def test_a_fit_can_be_kept(fit, tmp_path):
     # ArviZ 1 keeps the file open, so it gets a copy.
     copy = shutil.copy(path, tmp_path / "copy.nc")
     assert az.from_netcdf(copy)["log_likelihood"]["y"].shape == (2, 500, 150)
+    modelled = fit.columns.index[fit.columns.type != "ignore"]
+    assert nl.load_fit(path).impute()["id"].isna().all()
     for again in (nl.load_fit(path), pickle.loads(pickle.dumps(fit))):
-        pd.testing.assert_frame_equal(again.impute(), fit.impute())
+        pd.testing.assert_frame_equal(again.impute()[modelled], fit.impute()[modelled])
         assert np.array_equal(again.labels, fit.labels) and repr(again) == repr(fit)
     data = path.read_bytes()
     for damaged in (data[: len(data) // 2], b"", data[:90_000] + bytes(500) + data[90_500:]):

@@ -108,6 +108,7 @@ def test_nuts_sums_the_labels_out():
     assert_mean(samples["g_num_clusters"], exact_answers(exact.flat_prior(1.0, 0.0))[0], True)
 
 
+@pytest.mark.long
 def test_the_summed_density_is_that_of_the_mixture():
     @nl.moment_match()
     def mixture(subject, y):

@@ -33,6 +33,7 @@ def draws():
     return Predictive(model, num_samples=20)(KEY, X)
 
 
+@pytest.mark.long
 def test_cdf_quantiles_and_mean_follow_from_the_errors(draws):
     samples = {name: x for name, x in draws.items() if name != "y"}
     shifts, points = np.outer(samples["slope"], X), np.array([0.3])
@@ -79,6 +80,7 @@ def test_gibbs_and_nuts_agree_on_censored_failure_times():
     assert_agree(answers(nl.CRMGibbs), answers(NUTS))
 
 
+@pytest.mark.long
 def test_the_quantiles_of_counts_are_the_first_to_reach_their_level():
     def counts(scales):
         g = nl.crm("g", nl.GammaProcess(1.0), dist.LogNormal(), truncation=8)

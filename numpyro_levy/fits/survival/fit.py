@@ -127,9 +127,9 @@ def fit_survival(
     table = with_missing(
         table, missing, [x for x in used if x not in (event, strata, frailty, weights)]
     )
-    is_complete = complete_rows(
-        table, [x for x in used if not (is_inspected and x in (time, upper))]
-    )
+    # An empty end of an interval means censoring, and an empty weight is an error.
+    exempt = (weights, time, upper) if is_inspected else (weights,)
+    is_complete = complete_rows(table, [x for x in used if x not in exempt])
     table = with_references(table[is_complete], reference or {}, covariates)
     if event is not None and censored is None:
         refuse_unclear_events(table[event])
