@@ -22,7 +22,7 @@ def save_plot(args: argparse.Namespace, figure: Any) -> None:
     print(f"Saved {args.plot}")
 
 
-def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None) -> None:
+def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None, **of_plot: Any) -> None:
     """The fit is saved first, so that no later fault can lose it.
 
     Its rows are the sheet's, if one is given.
@@ -37,7 +37,7 @@ def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None) -> None
             write_back(sheet, filled, added, args.output)
         else:
             write_table(pd.DataFrame(added), args.output)
-    save_plot(args, fit.plot().figure)
+    save_plot(args, figure := fit.plot(**of_plot).figure)
     if getattr(args, "report", None):
-        write_report(fit, args.report, args.notes, args.line, Path(args.file).name)
+        write_report(fit, args.report, args.notes, args.line, Path(args.file).name, figure)
         print(f"Saved {args.report}")

@@ -7,6 +7,7 @@ from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, open_s
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.survival.fit import fit_survival
+from numpyro_levy.fits.survival.result import MAX_CURVES
 from numpyro_levy.preprocess.roles import time_and_event_first
 
 
@@ -19,6 +20,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         ("entry", "the time at which each subject came under observation"),
         ("frailty", "a column of groups whose members share a frailty"),
         ("upper", "the time by which each had failed, in place of an event: empty if it had not"),
+        ("by", "the column whose levels each get a curve in the plot"),
         ("weights", "a column that says how many subjects each row stands for"),
     ):
         options.add_argument(f"--{name}", metavar="NAME", help=about)
@@ -65,10 +67,17 @@ def main(args: argparse.Namespace) -> None:
     }
     whole = with_names(sheet, roles.get("strata"), roles.get("frailty"))
     names = [x for x in choose_columns(whole, args.columns, None) if x not in roles.values()]
-    options: dict[str, Any] = roles | settings(args) | {"reference": _references(whole, args.reference)}
+    options: dict[str, Any] = (
+        roles | settings(args) | {"reference": _references(whole, args.reference)}
+    )
     options["missing"] = args.missing
+    by = args.by and find_column(whole, args.by)
+    if by and by != roles.get("strata") and (by not in names or whole[by].nunique() > MAX_CURVES):
+        raise ValueError(
+            f"--by {by}: give the strata, or a covariate with at most {MAX_CURVES} values."
+        )
     if args.upper and names:
-        show(args, fit_survival(whole, names[0], None, names[1:], **options))
+        show(args, fit_survival(whole, names[0], None, names[1:], **options), by=by)
         return
     names = names if args.columns else time_and_event_first(whole, names)
     if len(names) < 2:
@@ -79,4 +88,4 @@ def main(args: argparse.Namespace) -> None:
         values = numbers(whole.loc[is_given, name])
         whole = whole.assign(**{name: pd.Series(values, whole.index[is_given])})
     censored = _as_in(whole[event], args.censored)
-    show(args, fit_survival(whole, time, event, covariates, censored=censored, **options))
+    show(args, fit_survival(whole, time, event, covariates, censored=censored, **options), by=by)

@@ -538,15 +538,16 @@ def write_report(
     notes: Sequence[str] = (),
     command: str = "",
     source: str = "",
+    figure: Any = None,
 ) -> None:
-    """The command also knows its own line, its file, and the warnings that it printed."""
+    """The command also knows its own line, its file, the warnings that it printed and its plot."""
     import matplotlib.pyplot as plt
 
     has_model = fit.model is not None
     checks, failures = verdicts(fit._statistics() if has_model else [])
     title, call = fit._heading()
     said = tuple(filter(None, [fit.doubt, "The model does not fit"]))
-    figure = fit.plot().figure
+    figure = figure or fit.plot().figure
     is_unsure = bool(fit.doubt or failures)
     sections = {
         "The answer": [

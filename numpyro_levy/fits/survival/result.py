@@ -251,8 +251,8 @@ class SurvivalFit(Fit):
         is_usual = (scales > USUAL_SPREADS[0]) & (scales < USUAL_SPREADS[1])
         return np.where(is_usual, 1.0, 10 ** np.round(np.log10(scales)))
 
-    def _typical(self) -> tuple["pd.DataFrame", list[str]]:
-        subjects, by = self.typical_subjects()
+    def _typical(self, by: Any = None) -> tuple["pd.DataFrame", list[str]]:
+        subjects, by = self.typical_subjects(by)
         if by is None:
             return subjects, ["typical subject" if self._study.covariates else "all"]
         return subjects, [f"{by} = {level}" for level in subjects[by]]
@@ -491,10 +491,10 @@ class SurvivalFit(Fit):
 
         return self._draws_of(answer, subjects, self._last_time, num_draws, seed, apart=True)
 
-    def typical_subjects(self) -> tuple["pd.DataFrame", Any]:
+    def typical_subjects(self, by: Any = None) -> tuple["pd.DataFrame", Any]:
         """Mean numbers and commonest levels, for each level of one column, and that column's name.
 
-        It is the strata, or else the first covariate with few values, or else None.
+        By default it is the strata, or else the first covariate with few values, or else None.
         """
         import pandas as pd
 
@@ -508,13 +508,20 @@ class SurvivalFit(Fit):
             for name in names
         }
         few = [name for name in names if table[name].nunique() <= MAX_CURVES]
-        by = next(iter(few), None) if strata is None else strata
+        choices = few if strata is None else [strata, *few]
+        if by is not None and by not in choices:
+            raise ValueError(
+                f"by = {by!r}: give the strata, or a covariate with at most {MAX_CURVES} values. Those "
+                f"are {choices}."
+            )
+        by = next(iter(choices), None) if by is None else by
         levels = {} if by is None else {by: table[by].value_counts().index[:MAX_CURVES]}
         return pd.DataFrame(typical | levels, index=range(len(levels.get(by, "1")))), by
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, by: Any = None) -> Any:
         """The curves of :meth:`typical_subjects` with bands: survival, or each cause's incidence."""
-        (subjects, names), by, grid = self._typical(), self.typical_subjects()[1], self._grid
+        subjects, names = self._typical(by)
+        by, grid = self.typical_subjects(by)[1], self._grid
         if len(self.causes) > 1:
             for cause in self.causes:
                 curves = self.sample_incidence(subjects, grid, cause)
