@@ -70,7 +70,9 @@ def test_the_estimator_scores_a_value_beyond_its_data():
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_curves_by_a_chosen_column():
-    fit = nl.fit_survival(nl.datasets.pbc(), "days", "died", ["age", "sex", "edema"], **SHORT)
+    fit = nl.fit_survival(
+        nl.datasets.pbc().eval("high = bili > 2"), "days", "died", ["age", "high", "edema"], **SHORT
+    )
     labels = [line.get_label() for line in fit.plot(by="edema").lines]
     assert sorted(labels) == ["edema = 0.0", "edema = 0.5", "edema = 1.0"]
     with pytest.raises(ValueError, match="by = 'age'.*'edema'"):
