@@ -58,7 +58,7 @@ def only_hamiltonian(monkeypatch):
     monkeypatch.setattr(policy, "MIN_JOINT_POINTS", 0)
     monkeypatch.setattr(policy, "POINTS_PER_CELL", ROOM)
     monkeypatch.setattr(block.FieldBlock, "moves", lambda self: ())
-    monkeypatch.setattr(GeneralMove, "run", lambda self, key, state, *_: (state, {}))
+    monkeypatch.setattr(GeneralMove, "run", lambda self, key, state, *_, **__: (state, {}))
 
 
 @pytest.mark.long

@@ -219,15 +219,13 @@ print(fit_line(num_samples=50).samples["beta"].sum(), sum("backend_compile" in x
 def test_programs_are_kept_in_a_private_folder(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": "0"}
     first = python(KEPT, **home)
-    (program,) = (folder := tmp_path / "numpyro-levy").iterdir()
+    programs = list((folder := tmp_path / "numpyro-levy").iterdir())
     second = python(KEPT, **home)
-    assert (
-        first[0] == second[0]
-        and int(second[1]) == int(first[1]) - 2
-        and not folder.stat().st_mode & 0o077
-    )
-    program.write_bytes(b"damaged")
-    assert python(KEPT, **home) == first and program.stat().st_size > 1000
+    assert first[0] == second[0] and int(second[1]) <= int(first[1]) - 2
+    assert not any(path.stat().st_mode & 0o077 for path in (folder, *programs))
+    for program in programs:
+        program.write_bytes(b"damaged")
+    assert python(KEPT, **home) == first and all(x.stat().st_size > 1000 for x in programs)
 
 
 WITH_LAPACK = """

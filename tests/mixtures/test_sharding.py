@@ -38,7 +38,8 @@ def check_four_devices():
         kernel.init(KEY, 0, None, (y,), {}),
     )
     compiled = step.lower(state, y).compile()
-    assert largest_collective(compiled) <= 128 * 64  # slots by summation lanes, whatever the size
+    # Slots by summation lanes, whatever the size.
+    assert largest_collective(compiled) <= len(state.z["g_atoms"]) * 64 < SIZE // 16
     assert largest_collective(jax.jit(jax.numpy.sort).lower(y).compile()) >= SIZE // 4
     state = compiled(state, y)
     assert (
@@ -79,7 +80,7 @@ def test_sharded_observations(pytestconfig, check):
 
 @pytest.mark.long
 def test_two_processes_agree_with_one(pytestconfig):
-    command = [sys.executable, "models/sharded.py", "--size=20000", "--draws=60"]
+    command = [sys.executable, "models/sharded.py", "--size=20000"]
     output = subprocess.run(
         command, check=True, cwd=pytestconfig.rootpath, stdout=subprocess.PIPE, text=True
     ).stdout
