@@ -388,7 +388,7 @@ class Fit:
             return Caution(self.doubt)
         if not (rows := self._diagnoses.values()):
             is_compared = self._run.position and len(self._run.overflow) > 1
-            return f"The chains agree on {self._answers}." if is_compared else None
+            return "The chains have converged to the same answers." if is_compared else None
         r_hat, ess = max(x.r_hat for x in rows), min(x.least_ess for x in rows)
         return (
             f"The chains have converged: no answer has an R-hat above {r_hat:.2f}, or fewer than "

@@ -121,7 +121,8 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
     assert not kept[0] and kept[1] and kept[2] == kept[1]
 
     # A kept program gives the very same fit, and so does the one that replaces a damaged file.
-    (program,), results = tmp_path.glob("numpyro-levy/fit-*"), []
+    program = max(tmp_path.glob("numpyro-levy/fit-*"), key=lambda path: path.stat().st_size)
+    results = []
     for damage in (b"", b"\0"):
         program.write_bytes(damage + program.read_bytes())
         written = program.stat().st_mtime_ns
@@ -131,14 +132,14 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_regimes_in_the_order_of_time(command):
+def test_regimes_in_the_order_of_time(command, capsys):
     table = pd.DataFrame({"day": np.r_[0:30, 29:59, 70:130], "y": np.repeat([0.0, 8.0], 60)})
     table = table.assign(y=table.y + np.random.default_rng(0).normal(size=120)).sample(
         frac=1, random_state=0
     )
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="repeat a time"):
         command("regimes", table, "--time", "DAY", "--draws", "60")
-    assert {"repeat", "gap(s),"} <= {word for x in caught for word in str(x.message).split()}
+    assert "with 11 missing step" in capsys.readouterr().out
     assert (
         len(
             set(
