@@ -1,5 +1,6 @@
 """Users' own models, beside NIMBLE, stick-breaking under NUTS and scikit-learn."""
 
+import functools
 import io
 import os
 import tempfile
@@ -12,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import textbook
-from timing import Clock, Row, ess, peak_memory, run_r, unit
+from timing import Clock, Row, ess, peak_memory, run_r, timed_step, unit
 
 import numpyro_levy as nl
 
@@ -135,14 +136,9 @@ def sweeps(_):
         times = []
         for factor in (1, 100):
             model, data = getattr(textbook, name)(size * factor)
-            settings = {"num_chains": 1, "budget": 1, "num_warmup": 20}
-            nl.fit_model(model, *data, num_samples=4, **settings)
-            clocks = []
-            for draws in (4, 4 + (extra := 40 if factor > 1 else 1000)):
-                with Clock() as clock:
-                    nl.fit_model(model, *data, num_samples=draws, **settings)
-                clocks.append(clock.cpu)
-            times.append(1000 * (clocks[1] - clocks[0]) / extra)
+            kernel = nl.CRMGibbs(functools.partial(model, *data))
+            steps = 10 if factor > 1 else 200
+            times.append(1000 * timed_step(kernel, warmup=steps, steps=steps).seconds)
         yield Row(
             f"a draw of {name}", "{:.1f} ms, and {:.0f} ms on 100 times the rows".format(*times)
         )
