@@ -60,6 +60,8 @@ def main(args: argparse.Namespace, model: Any = presence_model, bundled: Any = N
         if not args.columns and table.shape[1] > 1 and _names_the_rows(table.iloc[:, 0]):
             first, table = table.columns[0], table.iloc[:, 1:]
             warnings.warn(f'Column "{first}" is read as the names of the rows.', stacklevel=1)
+        # Species come in clumps, so a lone 9 or 99 among small counts is no code.
+        table.attrs["codes_are_stated"] = True
         table = numbers(table)
         table = table.ravel() if 1 in table.shape else table
     survey = Survey.of(table, efforts, args.species_in_rows or None)

@@ -36,7 +36,12 @@ def _scale_codes(numbers: np.ndarray) -> np.ndarray:
     codes, others = np.unique(numbers[is_code]), numbers[~is_code]
     if 9 not in np.abs(codes) or len(others) < LEAST_OTHERS or np.any(others % 1):
         return codes[:0]
-    is_scale = others.min() >= 0 and others.max() <= np.abs(codes).min() - 2
+    levels = np.unique(others)
+    is_unbroken = len(levels) == np.ptp(levels) + 1 > 1
+    is_scale = is_unbroken and levels[0] >= 0 and levels[-1] <= np.abs(codes).min() - 2
+    # A scale seldom has half of its answers at 0, and sparse counts do. Flags of 0 and 1 may too.
+    if others.max() > 1 and np.mean(others == 0) >= 0.5:
+        return codes[:0]
     least = max(LEAST_TOP_COUNT, LEAST_TOP_SHARE * len(others))
     return codes if is_scale and np.sum(others == others.max()) >= least else codes[:0]
 

@@ -86,6 +86,12 @@ def test_nines_beside_a_scale_and_no_others():
             refuse_codes(label, column.to_numpy(float, na_value=np.nan))
 
 
+def test_sparse_counts_have_no_codes():
+    for table in (nl.datasets.bci(), nl.datasets.mite(), nl.datasets.austen()):
+        for label, column in enumerate(np.asarray(table, float).T):
+            refuse_codes(label, column)
+
+
 def test_codes_hold_for_new_rows(data_of):
     encoding = data_of(FITS["mixture"], PATIENTS, missing=[-999]).encoding
     assert np.isnan(encoding.encode({"days": [5], "age": [-999]})[0]).sum() == 1
@@ -179,6 +185,11 @@ def test_direction_and_species_follow_the_source(data_of):
     assert data_of(nl.fit_graph, cycle, directed=False).sides == ""
     table = pd.DataFrame({"species": list("abc"), "north": [1, 0, 2], "south": [0, 3, 1]})
     assert data_of(nl.fit_species, table).names == (["north", "south"], list("abc"))
+
+
+def test_a_clump_of_one_species_is_no_code(data_of):
+    (counts := pd.DataFrame(nl.datasets.bci())).to_csv("trees.csv", index=False)
+    np.testing.assert_array_equal(data_of(main, ["species", "trees.csv"]).counts, counts)
 
 
 def test_distinct_numbers_are_not_taken_as_rounded():
