@@ -6,9 +6,9 @@ from typing import Any
 from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet
 from numpyro_levy.cli.options import add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
+from numpyro_levy.files.cells import IDENTIFIER_NAME
 from numpyro_levy.files.formats import as_matrix
 from numpyro_levy.fits.topics.fit import fit_topics
-from numpyro_levy.preprocess.kinds import IDENTIFIER_NAME
 from numpyro_levy.preprocess.words import tokens_of
 
 # Texts with fewer words than this are titles. Beside numbers that are often 0, longer ones are too.

@@ -122,7 +122,7 @@ def fit_survival(
             f"event = {event!r}: with intervals, an empty upper end marks a censored subject, and "
             "competing risks are not supported. Leave the event out, and name any covariates=."
         )
-    used = dict.fromkeys([*names, *[weights] * (weights is not None)])
+    used = dict.fromkeys(names if weights is None else [*names, weights])
     table = pd.DataFrame({x: column_of(table, x).array for x in used}, table.index, copy=True)
     table = with_missing(
         table, missing, [x for x in used if x not in (event, strata, frailty, weights)]
