@@ -25,9 +25,8 @@ TASKS = {
     "docs": ("[docs]", ["-m", "sphinx", "-W", "-q", "docs", "docs/_build"]),
 }
 SCRIPTS = {
-    path.stem: ("[geometry]" if path.stem == "gorillas" else "", [str(path)])
+    path.stem: ("[geometry]" if path.stem in ("gorillas", "counties") else "", [str(path)])
     for path in sorted(ROOT.glob("models/*.py"))
-    if path.stem != "common"
 }
 
 

@@ -16,7 +16,7 @@ from whole_waits import COMMAND, waited
 
 import numpyro_levy as nl
 from numpyro_levy.fits.field.data import read_pattern
-from numpyro_levy.fits.field.result import FieldFit
+from numpyro_levy.fits.field.fit import FAMILY
 from numpyro_levy.fits.fit import fitted
 from numpyro_levy.infer.runner import Settings
 
@@ -63,7 +63,7 @@ def points(args):
             for own in (pattern, pattern._replace(is_varying=False, mass=2 * size**0.5))[
                 : 1 + (seed == 0)
             ]:
-                found = fitted(FieldFit, own, Settings(progress_bar=False)).intensity(
+                found = fitted(FAMILY, own, Settings(progress_bar=False)).intensity(
                     np.r_[grid, shuffled[size:]]
                 )
                 scores.append(

@@ -1,6 +1,5 @@
-"""How the whole law of a response changes along a covariate, and its chance of passing a threshold."""
+"""How a response's distribution, and its probability of passing a threshold, change along a covariate."""
 
-import common
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -28,24 +27,26 @@ def model(x, response=None, level=None, num_levels=1):
     numpyro.sample("response", nl.InfiniteMixture(g, covariates=line), obs=response)
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.mcycle(), None)
+def main(script):
+    table = script.table(nl.datasets.mcycle())
     if table.shape[1] not in (2, 3):
         raise ValueError("choose a covariate, a response and perhaps a factor with --columns.")
-    x, y = common.numbers(table.iloc[:, :2]).T
+    x, y = script.numbers(table.iloc[:, :2]).T
     names, level = (
         np.unique(table.iloc[:, 2].astype(str), return_inverse=True)
         if table.shape[1] == 3
         else ([""], None)
     )
-    common.spread(x)
-    centre, scale, grid = y.mean(), common.spread(y), np.linspace(0, 1, 60)
+    centre, scale, grid = y.mean(), y.std(), np.linspace(0, 1, 60)
     data = ((x - x.min()) / np.ptp(x), (y - centre) / scale, level, len(names))
-    fit = common.fit(model, args, *data)
+    fit = nl.fit_model(model, *data, **script.settings(num_chains=2, num_samples=500))
     print(fit.summary().round(3))
 
-    samples, places = common.some_draws(fit, 200), x.min() + np.ptp(x) * grid
-    threshold = np.quantile(y, 0.25) if args.threshold is None else args.threshold
+    samples, places = (
+        {site: draws[::5] for site, draws in fit.samples.items()},
+        x.min() + np.ptp(x) * grid,
+    )
+    threshold = np.quantile(y, 0.25) if script.args.threshold is None else script.args.threshold
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     left.plot(x, y, ".", color="0.3")
     for code, name in enumerate(names):
@@ -57,16 +58,15 @@ def main(args):
         right.plot(places, below.mean(0), color=f"C{code}", label=name)
     left.set(xlabel=table.columns[0], ylabel=table.columns[1], title="5%, 50% and 95% quantiles")
     right.set(
-        xlabel=table.columns[0], title=f"The chance of less than {threshold:.4g}, with a 95% band"
+        xlabel=table.columns[0],
+        title=f"The probability of less than {threshold:.4g}, with a 95% band",
     )
     if level is not None:
         right.legend(title=table.columns[2])
-    common.finish(args, left.figure, fit)
+    script.save(fit, left)
 
 
 if __name__ == "__main__":
-    options = common.parser(
-        __doc__, "dose.png", 500, "the covariate, the response, and perhaps a factor"
-    )
-    options.add_argument("--threshold", type=float, help="by default the response's lower quartile")
-    common.run(main, options)
+    script = nl.Script(__doc__, "dose.png", "the covariate, the response, and perhaps a factor")
+    script.add_argument("--threshold", type=float, help="by default the response's lower quartile")
+    script.run(main)

@@ -1,6 +1,5 @@
-"""Seizure counts: a Poisson regression in which the patients' effects have an unknown law."""
+"""Seizure counts: a Poisson regression in which the patients' effects have an unknown distribution."""
 
-import common
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -19,24 +18,23 @@ def model(patient, num_patients, x, seizures=None):
     numpyro.sample("seizures", dist.Poisson(jnp.exp(effect[patient] + x @ slopes)), obs=seizures)
 
 
-def main(args):
+def main(script):
     trial = (
         nl.datasets.epil().eval("treated = 1 * (trt == 'progabide')").eval("log_base = log(base)")
     )
-    table = common.read_columns(args, trial[["subject", "y", "treated", "log_base"]], None)
-    (patient, names), x = pd.factorize(table.iloc[:, 0]), common.numbers(table.iloc[:, 2:])
-    data = (patient, len(names), x - x.mean(0), common.numbers(table.iloc[:, 1]))
-    fit = common.fit(model, args, *data)
+    table = script.table(trial[["subject", "y", "treated", "log_base"]])
+    (patient, names), x = pd.factorize(table.iloc[:, 0]), script.numbers(table.iloc[:, 2:])
+    data = (patient, len(names), x - x.mean(0), script.numbers(table.iloc[:, 1]))
+    fit = nl.fit_model(model, *data, **script.settings(num_chains=2, num_samples=1000))
     print(f"The slopes are for {', '.join(table.columns[2:])}.\n{fit.summary().round(3)}")
 
-    samples = common.some_draws(fit, 500)
+    samples = {site: draws[::4] for site, draws in fit.samples.items()}
     effects = samples["effect"].mean(0)
     grid = np.linspace(effects.min() - 1, effects.max() + 1, 200)
     ax = nl.plot.density(grid, nl.posterior_density(model, samples, grid, *data), effects)
     ax.set_xlabel("a patient's log rate (the histogram shows their posterior means)")
-    common.finish(args, ax.figure, fit)
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    columns = "the subject, the count, and then the covariates"
-    common.run(main, common.parser(__doc__, "epilepsy.png", 1000, columns))
+    nl.Script(__doc__, "epilepsy.png", "the subject, the count, and then the covariates").run(main)

@@ -1,19 +1,13 @@
 """Five personality traits, and some smaller factors, from 25 answers."""
 
-import common
-
 import numpyro_levy as nl
 
 
-def main(args):
-    fit = nl.fit_factors(
-        common.read_columns(args, nl.datasets.bfi(), None), **common.settings(args)
-    )
+def main(script):
+    fit = nl.fit_factors(script.table(nl.datasets.bfi()), **script.settings(num_samples=100))
     print(fit.describe().round(3).to_string())
-    common.finish(args, fit.plot().figure, fit)
+    script.save(fit, fit.plot())
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, "factors.png", 100, "the columns to fit")
-    options.set_defaults(needs_float64=False)  # The fit standardises them.
-    common.run(main, options)
+    nl.Script(__doc__, "factors.png", "the columns to fit").run(main)

@@ -1,6 +1,5 @@
 """Find the hidden parts of noisy images with a linear-Gaussian latent feature model."""
 
-import common
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -38,17 +37,18 @@ def noisy_images(seed, count=100):
     return rng.integers(2, size=(count, 4)) @ PATTERNS + 0.5 * rng.normal(size=(count, 36))
 
 
-def main(args):
-    y = common.numbers(common.read_columns(args, noisy_images(args.seed), None))
-    common.spread(y.ravel())
-    fit = common.fit(model, args, y, args.max_features)
+def main(script):
+    y = script.numbers(script.table(noisy_images(script.args.seed)))
+    fit = nl.fit_model(
+        model, y, script.args.max_features, **script.settings(num_chains=2, num_samples=500)
+    )
     print(fit.summary().round(3))
 
     z, weights = (np.asarray(fit.samples[name][-1]) for name in ("z", "weights"))
     order = np.argsort(-z.sum(0))[: min(8, z.any(0).sum())]
     side = round(y.shape[1] ** 0.5)
     shape = (side, side) if side**2 == y.shape[1] else (1, -1)
-    figure, axes = plt.subplots(2, max(len(order), 4), figsize=(9, 4.2), layout="constrained")
+    _, axes = plt.subplots(2, max(len(order), 4), figsize=(9, 4.2), layout="constrained")
     panels = [
         (axes[0], [(row, "image") for row in y]),
         (axes[1], [(weights[k], f"in {z[:, k].sum():.0f} of {len(y)}") for k in order]),
@@ -64,10 +64,10 @@ def main(args):
                 vmax=np.quantile(y, 0.95),
             )
             ax.set_title(title)
-    common.finish(args, figure, fit)
+    script.save(fit, axes[0, 0])
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, "features.png", 500, "the pixels, with a row for each image")
-    options.add_argument("--max-features", type=int, default=MAX_FEATURES)
-    common.run(main, options)
+    script = nl.Script(__doc__, "features.png", "the pixels, with a row for each image")
+    script.add_argument("--max-features", type=int, default=MAX_FEATURES)
+    script.run(main)

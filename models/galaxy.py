@@ -1,6 +1,5 @@
 """The density of the Galaxy velocities under a normalised generalised gamma mixture."""
 
-import common
 import numpy as np
 import numpyro
 
@@ -14,35 +13,32 @@ def model(y, discount, centre, variance):
     numpyro.sample("y", nl.InfiniteMixture(g), obs=y)
 
 
-def main(args):
-    column = common.read_columns(args, {"velocity (1000 km/s)": nl.datasets.galaxies()}, 1).iloc[
-        :, 0
-    ]
-    y = common.numbers(column)
-    data = (
-        y,
-        args.discount,
-        *((np.median(y), common.spread(y) ** 2 / 20) if args.file else (20.0, 1.0)),
+def main(script):
+    table = script.table({"velocity (1000 km/s)": nl.datasets.galaxies()}, 1)
+    y = script.numbers(table)[:, 0]
+    prior = (np.median(y), y.var() / 20) if script.args.file else (20.0, 1.0)
+    data = (y, script.args.discount, *prior)
+    method = script.args.sampler.replace("gibbs", "auto")
+    fit = nl.fit_model(
+        model, *data, method=method, **script.settings(num_samples=2000, num_chains=2)
     )
-    method = args.sampler.replace("gibbs", "auto")
-    fit = nl.fit_model(model, *data, method=method, **common.settings(args, num_chains=2))
 
-    samples = common.some_draws(fit, 1000)
+    samples = {site: draws[::4] for site, draws in fit.samples.items()}
     print("Truncation of", nl.truncation_report(model, samples, *data))
     print(f"Number of clusters: {np.mean(fit.samples['g_num_clusters']):.1f} on average")
     print(fit.summary().round(3))
     grid = np.linspace(y.min() - np.ptp(y) / 10, y.max() + np.ptp(y) / 10, 300)
     ax = nl.plot.density(grid, nl.posterior_density(model, samples, grid, *data), y)
-    ax.set_xlabel(column.name)
-    common.finish(args, ax.figure, fit)
+    ax.set_xlabel(table.columns[0])
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, "galaxy.png", 2000, "the column to fit")
-    options.add_argument(
+    script = nl.Script(__doc__, "galaxy.png", "the column to fit")
+    script.add_argument(
         "--sampler", choices=["gibbs", "collapsed", "conditional", "nuts"], default="gibbs"
     )
-    options.add_argument(
+    script.add_argument(
         "--discount", type=float, default=0.5, help="0 is the Dirichlet process (default: 0.5)"
     )
-    common.run(main, options)
+    script.run(main)

@@ -1,6 +1,5 @@
 """Survival from failures that were found between two visits, with a curve for each arm."""
 
-import common
 import numpy as np
 import pandas as pd
 
@@ -20,26 +19,29 @@ def show(name, draws):
     print(f"{name}: {np.median(draws):.3g} (95%: {low:.3g} to {high:.3g})")
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.cosmesis(), 3)
+def main(script):
+    table = script.table(nl.datasets.cosmesis(), 3)
     lower, upper, arm = table.columns
-    fit = nl.fit_survival(table, lower, upper=upper, strata=arm, **common.settings(args))
+    fit = nl.fit_survival(table, lower, upper=upper, strata=arm, **script.settings(num_samples=500))
     arms, horizon = table[[arm]].drop_duplicates(), table[lower].max()
     lives = fit.restricted_mean(arms, horizon)
     for name, own in zip(arms[arm][1:], lives.T[1:], strict=True):
         show(f"Mean time up to {horizon:g}, {name} less {arms[arm].iloc[0]}", own - lives[:, 0])
-    if not args.file:
+    if not script.args.file:
         wheels = turbine_wheels()
         other = nl.fit_survival(
-            wheels, "lower", upper="upper", weights="wheels", **common.settings(args)
+            wheels, "lower", upper="upper", weights="wheels", **script.settings(num_samples=500)
         )
         show(
             "Hundreds of hours by which 10% of turbine wheels crack",
             other.life_quantile(wheels[:1], 0.1),
         )
-    common.finish(args, fit.plot().figure, fit)
+    script.save(fit, fit.plot())
 
 
 if __name__ == "__main__":
-    columns = "the last sound time, the first failed time or nothing, and the arm"
-    common.run(main, common.parser(__doc__, "inspections.png", 500, columns))
+    nl.Script(
+        __doc__,
+        "inspections.png",
+        "the last sound time, the first failed time or nothing, and the arm",
+    ).run(main)

@@ -1,6 +1,5 @@
 """Acceleration in a motorcycle crash, as a mixture of spline regressions with their own noise."""
 
-import common
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
@@ -17,25 +16,30 @@ def model(time, response=None):
     numpyro.sample("response", nl.InfiniteMixture(g, covariates=bumps), obs=response)
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.mcycle(), 2)
-    x, y = common.numbers(table).T
-    common.spread(x)
-    centre, scale, grid = y.mean(), common.spread(y), np.linspace(0, 1, 80)
-    fit = common.fit(model, args, (x - x.min()) / np.ptp(x), (y - centre) / scale)
+def main(script):
+    table = script.table(nl.datasets.mcycle(), 2)
+    x, y = script.numbers(table).T
+    centre, scale, grid = y.mean(), y.std(), np.linspace(0, 1, 80)
+    fit = nl.fit_model(
+        model,
+        (x - x.min()) / np.ptp(x),
+        (y - centre) / scale,
+        **script.settings(num_chains=2, num_samples=1000),
+    )
     print(fit.summary().round(3))
 
-    samples, times = common.some_draws(fit, 200), x.min() + np.ptp(x) * grid
+    samples, times = (
+        {site: draws[::10] for site, draws in fit.samples.items()},
+        x.min() + np.ptp(x) * grid,
+    )
     _, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
     ax.plot(x, y, ".", color="0.3")
     quantiles = nl.posterior_quantiles(model, samples, [0.05, 0.95], grid).mean(0)
     ax.plot(times, centre + scale * quantiles.T, "C1--", label=["5% and 95% quantiles", None])
     nl.plot.band(times, centre + scale * nl.posterior_mean(model, samples, grid), ax=ax)
     ax.set(xlabel=table.columns[0], ylabel=table.columns[1])
-    common.finish(args, ax.figure, fit)
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    common.run(
-        main, common.parser(__doc__, "motorcycle.png", 1000, "the covariate and the response")
-    )
+    nl.Script(__doc__, "motorcycle.png", "the covariate and the response").run(main)

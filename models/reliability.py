@@ -1,6 +1,5 @@
-"""The survival of diesel generator fans, under a beta process around a Weibull law."""
+"""The survival of diesel generator fans, under a beta process around a Weibull distribution."""
 
-import common
 import jax
 import numpy as np
 import numpyro
@@ -21,20 +20,19 @@ def model(times, failed):
     process(scale, shape, concentration).observe("lifetimes", times, failed)
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.fans(), 2)
-    times, failed = common.numbers(table).T
+def main(script):
+    table = script.table(nl.datasets.fans(), 2)
+    times, failed = script.numbers(table).T
     estimate, horizon = nl.kaplan_meier(times, failed), times.max()
-    common.spread(np.r_[0, times])
-    fit = common.fit(model, args, times, failed)
+    fit = nl.fit_model(model, times, failed, **script.settings(num_chains=2, num_samples=500))
     print(fit.summary().round(3))
 
-    grid, draws = np.linspace(0, horizon, 300), common.some_draws(fit, 1000)
+    grid, draws = np.linspace(0, horizon, 300), fit.samples
 
     def curve(key, draw):
         return process(**draw).condition(times, failed).sample_survival(key, grid)
 
-    keys = jax.random.split(jax.random.key(args.seed), len(draws["scale"]))
+    keys = jax.random.split(jax.random.key(script.args.seed), len(draws["scale"]))
     curves = np.asarray(jax.lax.map(lambda pair: curve(*pair), (keys, draws)))
     for name, values in {
         "Survival to": curves[:, -1],
@@ -44,13 +42,10 @@ def main(args):
         print(f"{name} {horizon:g}: {values.mean():.4g} (95%: {low:.4g} to {high:.4g})")
     ax = nl.plot.survival(grid, curves, estimate)
     ax.set_xlabel(table.columns[0])
-    common.finish(args, ax.figure, fit)
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    common.run(
-        main,
-        common.parser(
-            __doc__, "reliability.png", 500, "the time, and 1 for a failure or 0 if censored"
-        ),
+    nl.Script(__doc__, "reliability.png", "the time, and 1 for a failure or 0 if censored").run(
+        main
     )

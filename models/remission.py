@@ -1,6 +1,5 @@
 """Remission in the two arms of the Gehan trial: a hazard ratio, and a curve for each arm."""
 
-import common
 import jax
 import numpy as np
 import numpyro
@@ -23,15 +22,14 @@ def model(times, events, in_second_arm):
     )
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.gehan(), 3)
-    (times, events), groups = common.numbers(table.iloc[:, :2]).T, table.iloc[:, 2]
+def main(script):
+    table = script.table(nl.datasets.gehan(), 3)
+    (times, events), groups = script.numbers(table.iloc[:, :2]).T, table.iloc[:, 2]
     arms = list(groups.unique())
     if len(arms) != 2 or groups.isna().any():
         raise ValueError(f'column "{groups.name}" must name two groups in all, not {arms[:5]}.')
-    common.spread(np.r_[0, times])
     grid, ax = np.linspace(0, times.max(), 300), None
-    for arm, key in zip(arms, jax.random.split(jax.random.key(args.seed)), strict=True):
+    for arm, key in zip(arms, jax.random.split(jax.random.key(script.args.seed)), strict=True):
         rows = (groups == arm).to_numpy()
         curves = (
             process(times, events)
@@ -43,7 +41,13 @@ def main(args):
         )
         print(f"{arm}: mean time up to {grid[-1]:g} is {np.trapezoid(curves, grid).mean():.3g}")
 
-    fit = common.fit(model, args, times, events, (groups == arms[1]).to_numpy())
+    fit = nl.fit_model(
+        model,
+        times,
+        events,
+        (groups == arms[1]).to_numpy(),
+        **script.settings(num_chains=2, num_samples=500),
+    )
     ratio = np.exp(fit.samples["log_hazard_ratio"])
     print(fit.summary().round(3))
     print(
@@ -52,16 +56,10 @@ def main(args):
         )
     )
     ax.set_xlabel(table.columns[0])
-    common.finish(args, ax.figure, fit)
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    common.run(
-        main,
-        common.parser(
-            __doc__,
-            "remission.png",
-            500,
-            "the time, 1 for an event or 0 if censored, and the group",
-        ),
-    )
+    nl.Script(
+        __doc__, "remission.png", "the time, 1 for an event or 0 if censored, and the group"
+    ).run(main)

@@ -1,6 +1,5 @@
 """Exam scores in 65 London schools, which share their clusters and differ in the weights."""
 
-import common
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,22 +17,24 @@ def model(school, num_schools, score=None):
     numpyro.sample("score", nl.InfiniteMixture(g[school]), obs=score)
 
 
-def main(args):
-    table = common.read_columns(args, nl.datasets.exam()[["school", "score"]], 2)
-    (school, names), score = pd.factorize(table.iloc[:, 0]), common.numbers(table.iloc[:, 1])
-    data = (school, len(names), (score - score.mean()) / common.spread(score))
-    fit = common.fit(model, args, *data)
+def main(script):
+    table = script.table(nl.datasets.exam()[["school", "score"]], 2)
+    (school, names), score = pd.factorize(table.iloc[:, 0]), script.numbers(table.iloc[:, 1])
+    data = (school, len(names), (score - score.mean()) / score.std())
+    fit = nl.fit_model(model, *data, **script.settings(num_chains=2, num_samples=500))
     print(fit.summary().round(3))
 
     grid = np.linspace(-4, 4, 150)
-    density = nl.posterior_group_density(model, common.some_draws(fit, 400), grid, *data)
+    density = nl.posterior_group_density(
+        model, {site: draws[::2] for site, draws in fit.samples.items()}, grid, *data
+    )
     means = density[..., :-1].mean(0).T @ grid
     ax = nl.plot.band(grid, density[..., -1], label="a new school")
     for index in (int(means.argmin()), int(means.argmax())):
         nl.plot.band(grid, density[..., index], label=f"school {names[index]}", ax=ax)
     ax.set(xlabel=f"{table.columns[1]}, standardised", ylabel="density")
-    common.finish(args, ax.figure, fit)
+    script.save(fit, ax)
 
 
 if __name__ == "__main__":
-    common.run(main, common.parser(__doc__, "schools.png", 500, "the group and the measurement"))
+    nl.Script(__doc__, "schools.png", "the group and the measurement").run(main)

@@ -1,20 +1,22 @@
 """How the trees of a rainforest plot follow its elevation and its slope."""
 
-import common
-
 import numpyro_levy as nl
 
 
-def main(args):
-    trees = common.numbers(common.read_columns(args, nl.datasets.bei()[::4], 2))
-    terrain = nl.read_table(args.covariates) if args.covariates else nl.datasets.bei_terrain()
-    window = None if args.file else ((0, 0), (1000, 500))
-    fit = nl.fit_field(trees, window, covariates=terrain, **common.settings(args))
+def main(script):
+    trees = script.numbers(script.table(nl.datasets.bei()[::4], 2))
+    terrain = (
+        nl.read_table(script.args.covariates)
+        if script.args.covariates
+        else nl.datasets.bei_terrain()
+    )
+    window = None if script.args.file else ((0, 0), (1000, 500))
+    fit = nl.fit_field(trees, window, covariates=terrain, **script.settings(num_samples=500))
     print(fit.describe().round(3).to_string())
-    common.finish(args, fit.plot().figure, fit)
+    script.save(fit, fit.plot())
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__, "terrain.png", 500, "the two coordinates")
-    options.add_argument("--covariates", help="a table of coordinates, and of the values there")
-    common.run(main, options)
+    script = nl.Script(__doc__, "terrain.png", "the two coordinates")
+    script.add_argument("--covariates", help="a table of coordinates, and of the values there")
+    script.run(main)

@@ -92,12 +92,14 @@ from numpyro_levy.truncation import (
 
 # The ready models are written in the names above, as a user's are, so the fits come last.
 # isort: split
+from numpyro_levy.cli.script import Script
 from numpyro_levy.fits.areas.fit import fit_areas
 from numpyro_levy.fits.factors.fit import fit_factors
 from numpyro_levy.fits.field.fit import fit_field
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.graph.fit import fit_graph
-from numpyro_levy.fits.own.fit import fit_model, load_fit
+from numpyro_levy.fits.loading import load_fit
+from numpyro_levy.fits.own.fit import fit_model
 from numpyro_levy.fits.regimes.fit import fit_regimes
 from numpyro_levy.fits.species.fit import fit_species
 from numpyro_levy.fits.survival.fit import fit_survival
@@ -159,6 +161,7 @@ __all__ = [
     "ProductBase",
     "RegressionBase",
     "RenewalProcess",
+    "Script",
     "SeenSpecies",
     "SharedCovariance",
     "SimpleHomogeneousProcess",

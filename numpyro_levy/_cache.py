@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import platform
-import sys
 import threading
 import time
 from collections import OrderedDict
@@ -21,6 +20,7 @@ from typing import Any
 import jax
 import jaxlib.version
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 
 from numpyro_levy._files import whole_or_nothing
@@ -52,14 +52,8 @@ def folder() -> Path | None:
     has_other = config.jax_compilation_cache_dir and config.jax_enable_compilation_cache
     if has_other or os.environ.get(SWITCH) == "0":
         return None
-    usual = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}.get(
-        sys.platform
-    )
     with contextlib.suppress(OSError, RuntimeError):
-        path = (
-            Path(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache").expanduser()
-            / "numpyro-levy"
-        )
+        path = platformdirs.user_cache_path("numpyro-levy", appauthor=False)
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         about = path.stat()
         if not hasattr(os, "getuid") or (about.st_uid == os.getuid() and not about.st_mode & 0o022):
@@ -120,7 +114,8 @@ def _save(programs: Sequence[Any], path: Path) -> None:
         with whole_or_nothing(path) as partial:
             os.chmod(partial, 0o600)
             Path(partial).write_bytes(hashlib.sha256(content).digest() + content)
-        files, total = [(x.stat(), x) for x in path.parent.iterdir() if x.is_file()], 0
+        files = [(x.stat(), x) for x in path.parent.iterdir() if x.is_file()]
+        total = 0
         for about, other in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
             if (total := total + about.st_size) > MAX_ON_DISK:
                 other.unlink()

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_levy._arrays import Numeric, as_array, as_column, has_tracer, is_traced
+from numpyro_levy._messages import named, warn
 
 
 class TruncationWarning(UserWarning):
@@ -25,7 +25,7 @@ def first_offender(name: str, values: Numeric, bad: Numeric) -> str:
     values, bad = np.broadcast_arrays(np.asarray(values), np.asarray(bad))
     index = np.unravel_index(np.argmax(bad), bad.shape)
     where = f"[{', '.join(map(str, index))}]" if index else ""
-    return f"{name}{where} = {values[index]!s}"
+    return f"{named(name)}{where} = {values[index]!s}"
 
 
 _FLAGS: ContextVar[tuple[Any, list[Any]] | None] = ContextVar("flags", default=None)
@@ -82,7 +82,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(
-            f"{name} = {value!r}: it sets an array's size, so give a Python integer of at least "
+            f"{named(name)} = {value!r}: it sets an array's size, so give a Python integer of at least "
             f"{minimum}."
         )
     return int(value)
@@ -90,7 +90,9 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
     if value not in options:
-        raise ValueError(f"{name} = {value!r}: choose one of {', '.join(map(repr, options))}.")
+        raise ValueError(
+            f"{named(name)} = {value!r}: choose one of {', '.join(map(repr, options))}."
+        )
     return value
 
 
@@ -146,14 +148,15 @@ class Alarm:
             is_local = raised.is_fully_addressable
             parts = [raised] if is_local else [shard.data for shard in raised.addressable_shards]
             if any(np.asarray(part).any() for part in parts):
-                warnings.warn(message, TruncationWarning, stacklevel=2)
+                warn(message, TruncationWarning)
         return cls(raised, message)
 
 
 def covariance(name: str, matrix: Numeric, loc: Numeric) -> Any:
     """A symmetric positive definite matrix that fits the vector `loc`."""
     matrix = parameter(name, matrix, low=-math.inf)
-    shape, size = np.shape(matrix), np.shape(loc)[-1:]
+    shape = np.shape(matrix)
+    size = np.shape(loc)[-1:]
     if not size or shape[-2:] != size * 2:
         raise ValueError(
             f"{name} has shape {shape} and loc has shape {np.shape(loc)}: give a d by d matrix "
@@ -184,4 +187,4 @@ def bounds(
 def sound(raised: Any, message: str) -> None:
     """Warn now if the flag is known. Under `jit` it is not, and the result must show the fault."""
     if not is_traced(raised) and np.any(raised):
-        warnings.warn(message, TruncationWarning, stacklevel=3)
+        warn(message, TruncationWarning)

@@ -108,7 +108,8 @@ def run_compiled(function: Callable[..., Any], *args: Any, options: Any = None) 
     if has_tracer(constants):
         return structures[0].unflatten(evaluate(constants))
     with jax.core.eval_context():
-        lowered, device = jax.jit(evaluate, keep_unused=True).lower(constants), default_device()
+        lowered = jax.jit(evaluate, keep_unused=True).lower(constants)
+        device = default_device()
         places = [x.sharding for x in constants if getattr(x, "committed", False)]
         name = _cache.name_for(program.digest(lowered), places, options, device=device)
 

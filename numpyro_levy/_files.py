@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import importlib
 import os
 import shutil
 import signal
@@ -76,3 +77,12 @@ def whole_or_nothing(path: str | os.PathLike, default_suffix: str = "") -> Itera
             ) from None
         finally:
             partial.unlink(missing_ok=True)
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f'This needs {module}. Install it with: pip install "numpyro-levy[{extra}]"'
+        ) from None

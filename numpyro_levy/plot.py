@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_levy._arrays import Numeric, as_column
+from numpyro_levy._messages import counted
 from numpyro_levy.core.bands import credible_band
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.measures import LevyMeasure
@@ -51,7 +52,8 @@ def band(
     >>> len(nl.plot.band([0, 1], [[1, 2], [2, 3]]).lines)
     1
     """
-    ax, draws = _axes(ax), np.asarray(draws)
+    ax = _axes(ax)
+    draws = np.asarray(draws)
     (line,) = ax.plot(grid, draws.mean(0), label=label or "posterior mean")
     shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(
@@ -77,7 +79,8 @@ def density(
     >>> nl.plot.density([0, 1], [[1, 1], [0.5, 1.5]], [0.2, 0.7]).get_ylabel()
     'density'
     """
-    ax, grid = _axes(ax), np.asarray(grid)
+    ax = _axes(ax)
+    grid = np.asarray(grid)
     if data is not None:
         data = np.asarray(as_column(data))
         edges = np.linspace(grid.min(), grid.max(), int(np.clip(5 * len(data) ** 0.5, 10, 120)))
@@ -100,7 +103,8 @@ def intensity(
     >>> nl.plot.intensity([0, 1], [1, 2], [0.3, 0.9]).get_ylabel()
     'intensity'
     """
-    ax, events = _axes(ax), np.asarray(as_column(events))
+    ax = _axes(ax)
+    events = np.asarray(as_column(events))
     events = events[np.isfinite(events)]
     ax.plot(events, np.zeros(len(events)), "|", color="0.2", markersize=12, label="events")
     if np.ndim(draws) == 1:
@@ -154,7 +158,8 @@ def contours(x: Numeric, y: Numeric, values: Numeric, *, ax: Any = None) -> Any:
 
     >>> ax = nl.plot.contours([0, 1, 2], [0, 1], [[1, 2], [3, 6], [5, 4]])
     """
-    ax, ranked = _axes(ax), np.sort(np.ravel(values))
+    ax = _axes(ax)
+    ranked = np.sort(np.ravel(values))
     levels = np.unique(
         ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), [0.05, 0.2, 0.5, 0.8])]
     )
@@ -190,7 +195,8 @@ def coclustering(matrix: Numeric, labels: Numeric, *, ax: Any = None) -> Any:
 
     >>> ax = nl.plot.coclustering([[1, 0.2], [0.2, 1]], [0, 1])
     """
-    ax, order = _axes(ax), np.argsort(np.asarray(labels), kind="stable")
+    ax = _axes(ax)
+    order = np.argsort(np.asarray(labels), kind="stable")
     image = ax.imshow(np.asarray(matrix)[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="chance of sharing a cluster")
     return ax
@@ -217,8 +223,8 @@ def _locations(g: RandomMeasure, dimension: int) -> np.ndarray:
     atoms = np.asarray(g.atoms)
     if g.batch_shape or atoms.size != dimension * len(g.jumps):
         raise ValueError(
-            f"g has atoms of shape {atoms.shape}: this plot shows one measure in {dimension} "
-            "dimension(s)."
+            f"g has atoms of shape {atoms.shape}: this plot shows one measure in "
+            f"{counted(dimension, 'dimension')}."
         )
     return atoms.reshape(-1, dimension).T
 
@@ -229,7 +235,8 @@ def path(g: RandomMeasure, *, ax: Any = None) -> Any:
     >>> with numpyro.handlers.seed(rng_seed=0):
     ...     ax = nl.plot.path(nl.crm("g", nl.GammaProcess(5.0), dist.Uniform(), 50))
     """
-    ax, (locations,) = _axes(ax), _locations(g, 1)
+    ax = _axes(ax)
+    (locations,) = _locations(g, 1)
     grid = np.sort(np.r_[locations, np.linspace(locations.min(), locations.max(), 200)])
     ax.vlines(locations, 0, np.asarray(g.jumps), color="C1", label="jumps")
     ax.step(grid, g.cumulate(grid), where="post", label="path")
@@ -274,7 +281,8 @@ def truncation_error(
     >>> len(nl.plot.truncation_error(nl.GammaProcess(1.0), 10).lines)
     2
     """
-    ax, levels = _axes(ax), np.unique(np.geomspace(1, max_level, 40).round())
+    ax = _axes(ax)
+    levels = np.unique(np.geomspace(1, max_level, 40).round())
     for name, levy in (
         measures if isinstance(measures, Mapping) else {str(measures): measures}
     ).items():

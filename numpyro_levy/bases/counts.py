@@ -192,7 +192,9 @@ class BetaBinomialBase(Beta, ConjugateBase):
 
     def log_evidence(self, clusters: ClusterSummary) -> Array:
         # Unlike a difference of normalisers, this keeps its digits at any concentration.
-        a, b, trials = self.concentration1, self.concentration0, clusters.sizes * self.total_count
+        a = self.concentration1
+        b = self.concentration0
+        trials = clusters.sizes * self.total_count
         successes = jnp.round(clusters.sizes * clusters.means)
         failures = jnp.maximum(trials - successes, 0)
         return log_rising(a, successes) + log_rising(b, failures) - log_rising(a + b, trials)

@@ -14,7 +14,8 @@ from numpyro_levy.special.matrices import cholesky, invert_lower
 
 def _seen_whitener(law: Distribution, seen: Array) -> tuple[Array, Array]:
     """The scale matrix, and the inverse Cholesky factor of its seen block, padded with the identity."""
-    eye, tril = jnp.eye(len(seen)), law.scale_tril
+    eye = jnp.eye(len(seen))
+    tril = law.scale_tril
     matrix = (tril[:, None] * tril).sum(-1)
     rounded_up = matrix * (1 + 2 * len(seen) * float_info().eps * eye)
     return matrix, invert_lower(cholesky(jnp.where(seen[:, None] & seen, rounded_up, eye)))
@@ -23,9 +24,11 @@ def _seen_whitener(law: Distribution, seen: Array) -> tuple[Array, Array]:
 def log_prob_of_seen(law: Distribution, row: Array) -> Array:
     """The marginal density of one row's seen cells."""
     seen = ~jnp.isnan(row)
-    whitener, size = _seen_whitener(law, seen)[1], seen.sum()
+    whitener = _seen_whitener(law, seen)[1]
+    size = seen.sum()
     white = (whitener * jnp.where(seen, jnp.nan_to_num(row) - law.loc, 0.0)).sum(1)
-    distance, log_height = (white**2).sum(), jnp.log(jnp.diag(whitener)).sum()
+    distance = (white**2).sum()
+    log_height = jnp.log(jnp.diag(whitener)).sum()
     if not isinstance(law, MultivariateStudentT):
         return log_height - (distance + size * math.log(2 * math.pi)) / 2
     half = (law.df + size) / 2

@@ -94,7 +94,8 @@ class LaggedBase(ConjugateBase):
         if any(run.cell_shape for run in table.runs[1:]):
             raise ValueError("table has several normal vectors: join them into its first part.")
         require(first.loc == 0, "loc", first.loc, "centre the numbers, and give a loc of zeros.")
-        self.table, self.precision = table, parameter("precision", precision)
+        self.table = table
+        self.precision = parameter("precision", precision)
         self.slopes_shape = (count("num_covariates", num_covariates), *table.runs[0].cell_shape)
         super().__init__(
             (), (table.event_shape[0] + math.prod(self.slopes_shape),), validate_args=False
@@ -158,7 +159,8 @@ class LaggedBase(ConjugateBase):
         return jnp.column_stack([as_float(y), as_float(covariates)])
 
     def _centred(self, atom: Array, rows: Array) -> tuple[Array, Array, Array]:
-        (own, slopes), (cells, x) = self._split(atom), jnp.split(rows, [self.num_columns], axis=-1)
+        (own, slopes) = self._split(atom)
+        (cells, x) = jnp.split(rows, [self.num_columns], axis=-1)
         shift = _shift(slopes, x, self.num_columns)
         return own, cells - shift, shift
 
@@ -212,13 +214,13 @@ class LaggedBase(ConjugateBase):
         return self.table.log_carrier(rows[:, : self.num_columns])
 
     def sample_posterior(self, key: Array, clusters: tuple) -> Array:
-        (own_key, slope_key), joint, fitted = split(key), clusters[0], self._fit(clusters[0])
+        (own_key, slope_key) = split(key)
+        joint = clusters[0]
+        fitted = self._fit(clusters[0])
         own = self.table.sample_posterior(own_key, self._of_table(clusters, fitted))
         noise = jnp.matmul(fitted.whitener.mT, self._noise(slope_key, own), precision=HIGHEST)
-        slopes, pull = (
-            fitted.slopes + noise,
-            joint.sizes / (joint.sizes + self._intercept_precision),
-        )
+        slopes = fitted.slopes + noise
+        pull = joint.sizes / (joint.sizes + self._intercept_precision)
         own = own.at[:, : self.slopes_shape[1]].add(
             pull[:, None] * self._residual_means(joint, slopes)
         )

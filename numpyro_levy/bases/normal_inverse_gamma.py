@@ -52,14 +52,17 @@ class _StudentTracker(NamedTuple):
         return self.log_height - (self.concentration + 0.5) * spread
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
-        old, new, gap = self.precision_scale, self.precision_scale + sign, y - self.loc
+        old = self.precision_scale
+        new = self.precision_scale + sign
+        gap = y - self.loc
         shift = sign * gap / new
         rate = jnp.maximum(self.rate + old * gap / 2 * shift, float_info().eps * self.rate)
         ratio = (self.concentration + min(sign, 0) / 2) / self.gamma_ratio
         return self.of(self.loc + shift, new, self.concentration + sign / 2, rate, ratio)
 
     def log_prob_without(self, y: Array) -> Array:
-        scale, power = self.precision_scale, self.concentration - 0.5
+        scale = self.precision_scale
+        power = self.concentration - 0.5
         curvature = (scale - 1) / (2 * self.rate * scale)
         # The share of the rate that y accounts for.
         share = jnp.minimum(
@@ -162,7 +165,8 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
 
     @property
     def variance(self) -> Array:
-        a, mean = as_float(self.concentration), self.mean[..., 1]
+        a = as_float(self.concentration)
+        mean = self.mean[..., 1]
         return self._pair(mean / self.precision_scale, jnp.where(a > 2, mean**2 / (a - 2), jnp.inf))
 
     def kernel(self, atom: Array) -> Distribution:
@@ -173,7 +177,9 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         return Student(2 * self.concentration, self.loc, spread**0.5)
 
     def posterior(self, clusters: ClusterSummary) -> "NormalInverseGamma":
-        sizes, means, scatter = clusters.sizes, clusters.means - self.loc, clusters.scatter
+        sizes = clusters.sizes
+        means = clusters.means - self.loc
+        scatter = clusters.scatter
         scale = self.precision_scale + sizes
         rate = self.rate + (scatter + self.precision_scale * sizes / scale * means**2) / 2
         loc = self.loc + sizes / scale * means

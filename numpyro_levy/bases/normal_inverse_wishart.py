@@ -84,7 +84,9 @@ class _StudentTracker(NamedTuple):
 
     def _change(self, white: Array, sign: int) -> tuple[Array, Array, Array]:
         """The factor by which |scale matrix|^½ grows, the new log height and the new gamma ratio."""
-        old, new, size = self.precision_scale, self.precision_scale + sign, len(white)
+        old = self.precision_scale
+        new = self.precision_scale + sign
+        size = len(white)
         root = jnp.sqrt(jnp.maximum(1 + sign * old / new * (white**2).sum(), float_info().eps))
         larger = self.concentration + max(sign, 0)
         next_ratio = larger / ((larger - size) * self.gamma_ratio)
@@ -93,7 +95,8 @@ class _StudentTracker(NamedTuple):
         return root, self.log_height + quick_log(gamma_change / root) + shrink_change, next_ratio
 
     def observe(self, y: Array, sign: int) -> "_StudentTracker":
-        white, scale = self._whiten(y), self.precision_scale + sign
+        white = self._whiten(y)
+        scale = self.precision_scale + sign
         root, log_height, gamma_ratio = self._change(white, sign)
         weight = sign * self.precision_scale / (scale * root * (1 + root))
         whitener = self.whitener - weight * _apply(self.whitener, white)[:, None] * white
@@ -186,7 +189,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
-        value, size = as_float(value), self._size
+        value = as_float(value)
+        size = self._size
         inverse = invert_lower(value[..., 1:, :])
         log_diagonal = _log_diagonal(value[..., 1:, :])
         distance = (_apply(inverse, value[..., 0, :] - self.loc) ** 2).sum(-1)
@@ -220,7 +224,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         return jnp.concatenate([mean[..., None, :], tril], axis=-2)
 
     def to_latent(self, value: Array) -> Array:
-        inverse, half = invert_lower(value[..., 1:, :]), self._half_freedoms
+        inverse = invert_lower(value[..., 1:, :])
+        half = self._half_freedoms
         standard = (
             _apply(inverse, value[..., 0, :] - self.loc) * jnp.sqrt(self.precision_scale)[..., None]
         )
@@ -255,19 +260,22 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
 
     def _added_matrix(self, clusters: ClusterSummary) -> Array:
         """What each cluster adds to the scale matrix."""
-        means, sizes = clusters.means - self.loc, clusters.sizes
+        means = clusters.means - self.loc
+        sizes = clusters.sizes
         weight = self.precision_scale * sizes / (self.precision_scale + sizes)
         return clusters.scatter + weight[:, None, None] * means[:, :, None] * means[:, None, :]
 
     def posterior(self, clusters: ClusterSummary) -> "NormalInverseWishart":
-        sizes, scale = clusters.sizes, self.precision_scale + clusters.sizes
+        sizes = clusters.sizes
+        scale = self.precision_scale + clusters.sizes
         loc = self.loc + (sizes / scale)[:, None] * (clusters.means - self.loc)
         matrix = self.scale_matrix + self._added_matrix(clusters)
         return NormalInverseWishart(loc, scale, self.concentration + sizes, matrix)
 
     def log_normalizer(self) -> Array:
         # Stirling's formula, less a term linear in the concentration that would swamp float32.
-        half, middle = self._half_freedoms, as_float(self.concentration)[..., None] / 2
+        half = self._half_freedoms
+        middle = as_float(self.concentration)[..., None] / 2
         main = middle * (jnp.log(half) - 2 * _log_diagonal(self._scale_tril))
         rest = (half - middle - 0.5) * jnp.log(half) + stirling_error(half)
         return (main + rest).sum(-1) - self._size / 2 * jnp.log(self.precision_scale)
@@ -296,8 +304,11 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def log_evidence(self, clusters: ClusterSummary) -> Array:
         # As a difference of normalisers it would be mere noise at a large concentration, and a
         # sampler that learns the concentration could get stuck on a peak of that noise.
-        tril, half, eye = self._scale_tril, self._half_freedoms, jnp.eye(self._size)
-        whitener, rounding = invert_lower(tril), 2 * self._size * float_info().eps * eye
+        tril = self._scale_tril
+        half = self._half_freedoms
+        eye = jnp.eye(self._size)
+        whitener = invert_lower(tril)
+        rounding = 2 * self._size * float_info().eps * eye
 
         def evidence(clusters: ClusterSummary) -> Array:
             added = self._added_matrix(clusters)
@@ -305,7 +316,8 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
             added *= 1 + rounding
             below = jnp.tril(cholesky(eye + added), -1)
             pivots = jnp.diagonal(added, axis1=-2, axis2=-1) - (below**2).sum(-1)
-            growth, step = jnp.log1p(jnp.maximum(pivots, 0.0)), clusters.sizes[:, None] / 2
+            growth = jnp.log1p(jnp.maximum(pivots, 0.0))
+            step = clusters.sizes[:, None] / 2
             terms = (
                 (half - 0.5) * jnp.log1p(step / half)
                 - self.concentration / 2 * growth

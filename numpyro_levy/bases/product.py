@@ -175,9 +175,12 @@ class ProductBase(LatentDistribution, ConjugateBase):
 
     def check_cells(self, name: str, table: Any) -> Any:
         """Raise for a cell that its column's kernel cannot give, or if traced, say if all are good."""
-        xp, end, all_inside = array_module(table), 0, True
+        xp = array_module(table)
+        end = 0
+        all_inside = True
         for run in self.runs:
-            start, end = end, end + run.length * math.prod(run.cell_shape)
+            start = end
+            end = end + run.length * math.prod(run.cell_shape)
             if run.cell_shape:
                 continue
             others = [(0, 0)] * (table.ndim - 1) + [(start, table.shape[-1] - end)]
@@ -194,10 +197,8 @@ class ProductBase(LatentDistribution, ConjugateBase):
             seen, filled = seen_cells(cells, cells.ndim - 1)
             return jnp.where(seen, part.row_log_prob(atom, filled), 0.0)
 
-        atoms, pieces = (
-            split_runs(atom, self.runs, "atom_shape"),
-            split_runs(rows, self.runs, "cell_shape"),
-        )
+        atoms = split_runs(atom, self.runs, "atom_shape")
+        pieces = split_runs(rows, self.runs, "cell_shape")
         terms = map(jax.vmap(of_part), self.stacks, atoms, pieces)
         return jnp.asarray(sum(term.sum(0) for term in terms))
 

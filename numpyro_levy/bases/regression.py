@@ -38,7 +38,8 @@ class _Posterior(NamedTuple):
     gamma_ratio: Array
 
     def _fit(self, row: Array) -> tuple[Array, Array]:
-        x, y = row[:-1], row[-1]
+        x = row[:-1]
+        y = row[-1]
         return (self.whitener * x).sum(1), y - (x * self.coefficients).sum()
 
     def log_prob(self, y: Array) -> Array:
@@ -51,7 +52,8 @@ class _Posterior(NamedTuple):
         """Least squares with one more row of this weight. The concentration is left alone."""
         white, residual = self._fit(row)
         growth = jnp.maximum(1 + weight * (white**2).sum(), float_info().eps)
-        root, gain = jnp.sqrt(growth), (white[:, None] * self.whitener).sum(0)
+        root = jnp.sqrt(growth)
+        gain = (white[:, None] * self.whitener).sum(0)
         rate = self.rate + weight * residual**2 / (2 * growth)
         return self._replace(
             coefficients=self.coefficients + weight * residual / growth * gain,
@@ -129,7 +131,8 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         return jnp.concatenate([coefficients, variance], axis=-1)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        (normal_key, gamma_key), shape = split(key), (*sample_shape, *self.batch_shape)
+        (normal_key, gamma_key) = split(key)
+        shape = (*sample_shape, *self.batch_shape)
         standard = standard_normal(normal_key, (*shape, self.event_shape[0] - 1))
         log_variance = jnp.log(self.rate) - log_gamma(gamma_key, self.concentration, shape)
         return self._atom(self.loc, standard / jnp.sqrt(self._precisions), log_variance)
@@ -180,7 +183,9 @@ class RegressionBase(LatentDistribution, ConjugateBase):
 
     def _after(self, rate: Numeric, size: Array, mean: Array, scatter: Array) -> _Posterior:
         """The deviations from the mean row are absorbed first, so that no large squares cancel."""
-        loc, within, with_y = as_float(self.loc), scatter[:-1, :-1], scatter[:-1, -1]
+        loc = as_float(self.loc)
+        within = scatter[:-1, :-1]
+        with_y = scatter[:-1, -1]
         # Collinear covariates leave the matrix singular to rounding, so its diagonal is rounded up.
         rounding = 2 * len(loc) * float_info().eps * jnp.diag(within)
         lower = cholesky(within + jnp.diag(self._precisions + rounding))
@@ -217,7 +222,8 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         return jnp.where(clusters.sizes > 0, each, 0.0)
 
     def sample_posterior(self, key: Array, clusters: ClusterSummary) -> Array:
-        (normal_key, gamma_key), found = split(key), self.trackers(clusters)
+        (normal_key, gamma_key) = split(key)
+        found = self.trackers(clusters)
         standard = standard_normal(normal_key, found.coefficients.shape)
         log_variance = jnp.log(found.rate) - log_gamma(gamma_key, found.concentration)
         offset = (standard[:, :, None] * found.whitener).sum(1)

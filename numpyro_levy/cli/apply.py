@@ -6,8 +6,8 @@ from numpyro_levy.cli import topics
 from numpyro_levy.cli.inputs import find_column, open_sheet, with_names
 from numpyro_levy.cli.options import add_output, add_reading
 from numpyro_levy.files.writing import write_back
-from numpyro_levy.fits.fit import named_columns, results_by_row
-from numpyro_levy.fits.own.fit import load_fit
+from numpyro_levy.fits.loading import load_fit
+from numpyro_levy.fits.report import results_by_row, text_columns
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.preprocess.times import read_times
 
@@ -24,11 +24,13 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    fit, sheet = load_fit(args.fit), open_sheet(args)
-    table = with_names(sheet, *(name for name in named_columns(fit) if name in sheet.table))
+    fit = load_fit(args.fit)
+    sheet = open_sheet(args)
+    table = with_names(sheet, *(name for name in text_columns(fit) if name in sheet.table))
     if args.time and args.date_format:
         name = find_column(table, args.time)
         table = table.assign(**{name: read_times(sheet.texts(name), args.date_format)})
     if isinstance(fit, TopicFit):
         table = topics.documents_in(args, table)
-    write_back(sheet, *results_by_row(fit, table), args.output)
+    added, filled = results_by_row(fit, table)
+    write_back(sheet, filled, added, args.output)

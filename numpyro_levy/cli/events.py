@@ -1,23 +1,19 @@
 """The rate of events over time, with a check of the fit."""
 
 import argparse
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from numpyro_levy.cli.inputs import event_times, read_columns, spread
+from numpyro_levy.cli.inputs import choose_columns, event_times, open_sheet
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
-from numpyro_levy.fits.field.data import read_pattern
-from numpyro_levy.fits.field.model import default_model
-from numpyro_levy.fits.field.result import FieldFit
-from numpyro_levy.fits.fit import fitted
-from numpyro_levy.infer.runner import Settings
-
-COLUMNS = "the event times, as numbers or dates"
+from numpyro_levy.fits.field.fit import fit_field
+from numpyro_levy.preprocess.missing import complete_rows
 
 
-def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def add_options(options: argparse.ArgumentParser) -> None:
+    add_shared(options, "events.png", "the event times, as numbers or dates")
     options.add_argument(
         "--window",
         type=float,
@@ -26,19 +22,10 @@ def add_own_options(options: argparse.ArgumentParser) -> argparse.ArgumentParser
         help="in years for dates (default: the times' range)",
     )
     options.add_argument("--date-format", help="such as %%d/%%m/%%Y, if the dates leave it unclear")
-    options.set_defaults(needs_float64=False)  # The fit moves a far window to the origin.
-    return options
 
 
-def add_options(options: argparse.ArgumentParser) -> None:
-    add_own_options(add_shared(options, "events.png", COLUMNS))
-
-
-def main(args: argparse.Namespace, model: Any = default_model, bundled: Any = None) -> None:
-    import pandas as pd
-
-    column = read_columns(args, bundled, 1).iloc[:, 0]
+def main(args: argparse.Namespace) -> None:
+    table = choose_columns(open_sheet(args).table, args.columns, 1)
+    column = table[complete_rows(table, table.columns)].iloc[:, 0]
     times = pd.Series(np.sort(event_times(column, args.date_format)), name=column.name)
-    spread(times.to_numpy())
-    pattern = read_pattern(times, args.window, None, None)._replace(model=model)
-    show(args, fitted(FieldFit, pattern, Settings.among(settings(args))))
+    show(args, fit_field(times, args.window, missing=args.missing, **settings(args)))

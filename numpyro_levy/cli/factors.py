@@ -2,7 +2,7 @@
 
 import argparse
 
-from numpyro_levy.cli.inputs import choose_columns, open_sheet, read_kinds, with_id
+from numpyro_levy.cli.inputs import choose_columns, open_sheet, read_kinds, with_row_names
 from numpyro_levy.cli.options import add_id, add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.fits.factors.fit import fit_factors
@@ -19,5 +19,4 @@ def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
     table = choose_columns(sheet.table, args.columns, None)
     options = {"types": read_kinds(args, table), "missing": args.missing} | settings(args)
-    table, id = with_id(args, sheet, table)
-    show(args, fit_factors(table, id=id, **options), sheet)
+    show(args, fit_factors(with_row_names(args, sheet, table), **options), sheet)

@@ -2,9 +2,9 @@
 
 import argparse
 import re
-import warnings
 from typing import Any
 
+from numpyro_levy._messages import note
 from numpyro_levy.cli.inputs import choose_columns, open_sheet
 from numpyro_levy.cli.options import add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
@@ -39,7 +39,8 @@ def _is_counter(column: Any) -> bool:
 
 def _adjacency(sheet: Sheet) -> Any:
     """The table with its rows named as its columns are, if it is a matrix of links."""
-    table, first = sheet.table, sheet.table.columns[0]
+    table = sheet.table
+    first = sheet.table.columns[0]
     if list(sheet.texts(first)) == list(table)[1:]:
         return table.iloc[:, 1:].set_axis(list(table)[1:])
     is_square = len(table) == table.select_dtypes("number").shape[1] == table.shape[1] > 3
@@ -47,7 +48,10 @@ def _adjacency(sheet: Sheet) -> Any:
 
 
 def _default_columns(table: Any) -> list[str]:
-    names, folded = list(table), [name.casefold() for name in table]
+    names = list(table)
+    folded = [name.casefold() for name in table]
+    if "directed" in table.attrs and "weight" in table:  # From GraphML.
+        return [*names[:2], "weight"]
     for pair in ENDS:
         if set(pair) <= set(folded):
             return [names[folded.index(end)] for end in pair]
@@ -71,16 +75,17 @@ def _edges(args: argparse.Namespace, sheet: Sheet) -> Any:
     # Names are text, so that 007 and 7 stay apart.
     edges = edges.assign(**{name: sheet.texts(name) for name in list(edges)[:2]})
     if args.header is None and set(list(edges)[:2]) & set(edges.iloc[:, :2].to_numpy().ravel()):
-        warnings.warn(
+        note(
             f"The first line ({', '.join(whole)}) names nodes, and was read as an edge. If it is the "
-            "header, pass --header.",
-            stacklevel=1,
+            "header, pass --header."
         )
         args.header = False
         return _edges(args, open_sheet(args))
     if not args.columns and whole.shape[1] > edges.shape[1]:
-        print(
-            f"The edges are {list(edges)}. To add a column of counts, name all three with --columns."
+        note(
+            f"The edges are {list(edges)}.",
+            "To add a column of counts, name all three with --columns.",
+            warns=False,
         )
     return edges
 
@@ -91,5 +96,7 @@ def main(args: argparse.Namespace) -> None:
     own: dict[str, Any] = {
         "multigraph": args.multigraph or None,
         "bipartite": args.bipartite,
+        "missing": args.missing or None,
     } | settings(args)
-    show(args, fit_graph(_edges(args, sheet), args.directed, args.communities, **own))
+    edges = _edges(args, sheet)
+    show(args, fit_graph(edges, args.directed, args.communities, **own))

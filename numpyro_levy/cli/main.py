@@ -22,7 +22,7 @@ from numpyro_levy.cli import (
     survival,
     topics,
 )
-from numpyro_levy.cli.options import execute
+from numpyro_levy.cli.running import execute
 
 SUBCOMMANDS = {
     "mixture": mixture,

@@ -7,8 +7,8 @@ from numpyro_levy.cli.inputs import (
     find_column,
     open_sheet,
     read_kinds,
-    with_id,
     with_names,
+    with_row_names,
 )
 from numpyro_levy.cli.options import add_id, add_kinds, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
@@ -32,6 +32,6 @@ def main(args: argparse.Namespace) -> None:
     whole = with_names(sheet, groups, *(name for name, kind in kinds.items() if kind == "category"))
     table = choose_columns(whole, args.columns, None)
     table = table.assign(**{groups: whole[groups]}) if groups else table
-    table, id = with_id(args, sheet, table)
-    options = {"types": kinds, "missing": args.missing, "id": id} | settings(args)
+    table = with_row_names(args, sheet, table)
+    options = {"types": kinds, "missing": args.missing} | settings(args)
     show(args, fit_mixture(table, groups=groups, **options), sheet)

@@ -1,13 +1,16 @@
-"""Showing a fit: its file, its story, its table and its plot."""
+"""Showing a fit: its file, its results, its table and its plot."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from numpyro_levy._files import whole_or_nothing
 from numpyro_levy.files.reader import Sheet
 from numpyro_levy.files.writing import write_back, write_table
-from numpyro_levy.fits.fit import Fit, results_by_row, told, write_report
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.report import for_terminal, results_by_row, write_report
 
 
 def save(args: argparse.Namespace, fit: Fit) -> None:
@@ -22,22 +25,17 @@ def save_plot(args: argparse.Namespace, figure: Any) -> None:
     print(f"Saved {args.plot}")
 
 
-def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None, **of_plot: Any) -> None:
-    """The fit is saved first, so that no later fault can lose it.
-
-    Its rows are the sheet's, if one is given.
-    """
-    import pandas as pd
-
+def show(args: argparse.Namespace, fit: Fit, sheet: Sheet | None = None, **options: Any) -> None:
+    """The fit is saved first, so that no later fault can lose it. Its rows are the sheet's, if any."""
     save(args, fit)
-    print(told(fit), end="\n\n")
+    print(for_terminal(fit, **options), end="\n\n")
     if getattr(args, "output", None):
-        filled, added = results_by_row(fit)
+        added, filled = results_by_row(fit)
         if sheet:
             write_back(sheet, filled, added, args.output)
         else:
             write_table(pd.DataFrame(added), args.output)
-    save_plot(args, figure := fit.plot(**of_plot).figure)
-    if getattr(args, "report", None):
-        write_report(fit, args.report, args.notes, args.line, Path(args.file).name, figure)
+    save_plot(args, fit.plot(**options).figure)
+    if args.report:
+        write_report(fit, args.report, args.line, Path(args.file).name, **options)
         print(f"Saved {args.report}")

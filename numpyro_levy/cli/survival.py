@@ -3,11 +3,13 @@
 import argparse
 from typing import Any
 
+import pandas as pd
+
 from numpyro_levy.cli.inputs import choose_columns, find_column, numbers, open_sheet, with_names
 from numpyro_levy.cli.options import add_shared, settings
 from numpyro_levy.cli.outputs import show
+from numpyro_levy.fits.survival.data import column_of_curves
 from numpyro_levy.fits.survival.fit import fit_survival
-from numpyro_levy.fits.survival.result import MAX_CURVES
 from numpyro_levy.preprocess.roles import time_and_event_first
 
 
@@ -57,8 +59,6 @@ def _references(table: Any, pairs: list[str]) -> dict[str, Any]:
 
 
 def main(args: argparse.Namespace) -> None:
-    import pandas as pd
-
     sheet = open_sheet(args)
     roles: dict[str, Any] = {
         role: name and find_column(sheet.table, name)
@@ -72,10 +72,8 @@ def main(args: argparse.Namespace) -> None:
     )
     options["missing"] = args.missing
     by = args.by and find_column(whole, args.by)
-    if by and by != roles.get("strata") and (by not in names or whole[by].nunique() > MAX_CURVES):
-        raise ValueError(
-            f"--by {by}: give the strata, or a covariate with at most {MAX_CURVES} values."
-        )
+    # Before the fit, so that no work is lost.
+    column_of_curves(whole, names, roles.get("strata"), by)
     if args.upper and names:
         show(args, fit_survival(whole, names[0], None, names[1:], **options), by=by)
         return

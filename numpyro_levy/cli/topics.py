@@ -3,8 +3,9 @@
 import argparse
 from typing import Any
 
-from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet
-from numpyro_levy.cli.options import add_output, add_shared, settings
+from numpyro_levy._messages import note
+from numpyro_levy.cli.inputs import choose_columns, find_column, open_sheet, with_row_names
+from numpyro_levy.cli.options import add_id, add_output, add_shared, settings
 from numpyro_levy.cli.outputs import show
 from numpyro_levy.files.cells import IDENTIFIER_NAME
 from numpyro_levy.files.formats import as_matrix
@@ -38,6 +39,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--by", metavar="NAME", help="print the topics' prevalence in this column's groups"
     )
+    add_id(options)
     add_output(options, "the table with each document's proportions", "topics")
 
 
@@ -48,7 +50,7 @@ def _counts(table: Any) -> Any:
     is_unnamed = first == "column_1" and "column_2" not in table
     ids = [x for x in counts if IDENTIFIER_NAME.search(x) or (x == first and is_unnamed)]
     if ids := [name for name in ids if counts[name].is_unique]:
-        print(f"{ids} is read as the names of the documents, and not as a word.")
+        note(f"{ids} is read as the names of the documents, and not as a word.")
     return counts.drop(columns=ids).fillna(0)
 
 
@@ -60,14 +62,17 @@ def documents_in(args: argparse.Namespace, table: Any) -> Any:
     table = choose_columns(table, args.columns, None)
     texts = {name: _texts(x) for name, x in table.select_dtypes(exclude="number").items()}
     words = {name: x.head(200).map(tokens_of).map(len).mean() for name, x in texts.items()}
-    name, counts = max(words, key=words.__getitem__, default=None), table.select_dtypes("number")
+    name = max(words, key=words.__getitem__, default=None)
+    counts = table.select_dtypes("number")
     # Titles beside a matrix of counts are no corpus, and ratings beside the texts are no counts.
     is_sparse = counts.size and (counts.fillna(0) == 0).to_numpy().mean() > 0.2
     if name is None or words[name] < min(counts.shape[1], TITLE_WORDS[bool(is_sparse)]):
         if name is not None:
-            print(f'The columns of numbers count the words. To use "{name}" instead, use --text.')
+            note(
+                "The columns of numbers count the words.", f'To use "{name}" instead, pass --text.'
+            )
         return counts.fillna(0) if args.columns else _counts(table)
-    print(f'The texts are in the column "{name}". To choose another, use --text.')
+    note(f'The texts are in the column "{name}".', "To choose another, pass --text.", warns=False)
     return texts[name]
 
 
@@ -78,17 +83,23 @@ def _texts(column: Any) -> Any:
 
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    (first, *others), by = args.stop_words, args.by and find_column(sheet.table, args.by)
+    (first, *others) = args.stop_words
+    by = args.by and find_column(sheet.table, args.by)
     stop_words = (
         args.stop_words if others else None if first.casefold() == "none" else first.casefold()
     )
     own = {"min_documents": args.min_documents, "max_share": args.max_share} | settings(args)
-    fit = fit_topics(documents_in(args, sheet.table), stop_words=stop_words, **own)
+    table = sheet.table.drop(columns=find_column(sheet.table, args.id)) if args.id else sheet.table
+    documents = documents_in(args, table)
+    if "shape" not in table.attrs:
+        documents = with_row_names(args, sheet, documents)
+    fit = fit_topics(documents, stop_words=stop_words, **own)
     fit = fit.merge(min(args.merge, len(fit.shares))) if args.merge else fit
     show(args, fit, None if "shape" in sheet.table.attrs else sheet)
     if by:
         print(
-            fit.prevalence(sheet.table[by])
+            fit.prevalence(sheet.table[by].to_numpy())
+            .rename_axis(by)
             .iloc[:, :SHOWN_TOPICS]
             .to_string(float_format="{:.3f}".format)
         )

@@ -51,7 +51,8 @@ class SlicedAtoms:
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
         """The density of the data given the partition, with the empty slots integrated out."""
-        is_occupied, atoms = state.sizes > 0, occupied_atoms(state)
+        is_occupied = state.sizes > 0
+        atoms = occupied_atoms(state)
 
         def log_evidence(problem: Problem) -> Array:
             total = jnp.where(is_occupied, problem.base.log_prob(atoms), 0.0).sum()

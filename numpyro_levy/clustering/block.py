@@ -104,19 +104,22 @@ class ClusteringBlock(MeasureBlock):
         has_evidence = isinstance(self.atoms, ConjugateAtoms) and self.atoms.data_move
         if not (has_evidence or self.atoms.shared):
             return []
-        shown, true = self.problem(snapshot), self.problem(self.with_shared(snapshot, values))
+        shown = self.problem(snapshot)
+        true = self.problem(self.with_shared(snapshot, values))
         pairs = [move.identity(shown, true) for _, move in self.atoms.shared]
         if has_evidence and not self.atoms.gap_window:
             # The model's own predictive law is the density of a unit that is seated alone.
             alone = jnp.concatenate([part.log_in_rest() for part in self.parts(snapshot.sites)])
-            size, labels = min(len(alone), CHECKED_UNITS), jnp.arange(len(alone))
+            size = min(len(alone), CHECKED_UNITS)
+            labels = jnp.arange(len(alone))
             assumed = shown.rows.log_evidence(jnp.where(labels < size, labels, -1), size)
             pairs.append((alone[:size].sum(), assumed))
         return pairs
 
     def log_prior(self, snapshot: Snapshot, values: Values) -> Terms:
         """The density that the moves assume for the atoms, and for the masses of any groups."""
-        problem, g = self.problem(snapshot), self.measure_at(snapshot, values)
+        problem = self.problem(snapshot)
+        g = self.measure_at(snapshot, values)
         terms = self.atom_terms(problem.base, g.stored_atoms)
         return terms | self.weights.log_prior(problem, values[f"{self.name}_log_jumps"], values)
 
@@ -138,7 +141,8 @@ class ClusteringBlock(MeasureBlock):
         return found | self.weights.inspect(problem)
 
     def settle(self, found: dict[str, PyTree], options: Options) -> Self:
-        n, levy = self.num_units, found["levy"]
+        n = self.num_units
+        levy = found["levy"]
         log_u, expected = typical_prior(found["exponents"], min(n, MAX_SIZED_FOR))
         level = self.matched_level(levy, levy and levy.tilt(np.exp(log_u)))
         room = options.max_clusters or int(np.clip(2 * expected, self.least_room, MOST_ROOM))

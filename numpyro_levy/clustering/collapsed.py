@@ -128,18 +128,21 @@ class _Seating(NamedTuple):
         return _score(log_weights, partition.num_blocks, weights)
 
     def move_if(self, condition: Array, i: Array, new: Array, partition: _Partition) -> _Partition:
-        shelf, old = self.shelf, read(partition.labels, i)
+        shelf = self.shelf
+        old = read(partition.labels, i)
         left, joined = (shelf.numbers(partition.clusters, slot) for slot in (old, new))
 
         def move(i: Array, partition: _Partition) -> _Partition:
             clusters, labels, count, vacant, num_blocks, overflow, tally = partition
             rest = self.observe(i, shelf.unpack(left), -1)
-            closes, opens = rest.size == 0, joined[0] == 0
+            closes = rest.size == 0
+            opens = joined[0] == 0
             clusters = shelf.store(clusters, new, self.observe(i, shelf.unpack(joined)))
             clusters = shelf.store(clusters, old, select(closes, shelf.vacant, rest))
             vacant = _first_vacant(shelf, clusters, jnp.where(closes & (old < vacant), old, vacant))
             num_blocks = jnp.maximum(num_blocks, jnp.maximum(vacant, new) // shelf.width + 1)
-            labels, count = write(labels, i, new), count + opens - closes
+            labels = write(labels, i, new)
+            count = count + opens - closes
             tally = self.urn.moved(tally, i, old, new, closes)
             return _Partition(clusters, labels, count, vacant, num_blocks, overflow, tally)
 
@@ -147,7 +150,8 @@ class _Seating(NamedTuple):
         return partition._replace(overflow=partition.overflow | (condition & (new >= self.room)))
 
     def visit(self, uniforms: Array, i: Array, state: tuple[_Partition, Array]) -> tuple:
-        own, (weights, elsewhere) = read(uniforms, i), self.rivals(i, *state)
+        own = read(uniforms, i)
+        (weights, elsewhere) = self.rivals(i, *state)
         pick, test = own[0], own[1]
 
         def propose(i: Array, partition: _Partition) -> _Partition:

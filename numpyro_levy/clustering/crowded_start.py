@@ -43,7 +43,8 @@ def _refined(points: Array, labels: Array, size: int) -> Array:
 
 def _merged(points: Array, labels: Array, size: int, room: int) -> Array:
     """Two partitions on Ward's path: the best by BIC for round clusters, and the one with a few."""
-    (centres, sizes), (num_points, width) = _centres(points, labels, size), points.shape
+    (centres, sizes) = _centres(points, labels, size)
+    (num_points, width) = points.shape
 
     def merge(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         centres, sizes, parents, squares = state

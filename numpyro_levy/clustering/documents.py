@@ -55,7 +55,9 @@ class DocumentWeights(HierarchicalWeights):
 
     def _tables(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """A word that follows i others of its topic in its document opens a table with chance w / (w + i)."""
-        (table_key, latent_key), labels, root = split(key), state.labels, state.weights.root
+        (table_key, latent_key) = split(key)
+        labels = state.labels
+        root = state.weights.root
         earlier = earlier_alike(state, jnp.asarray(problem.members(labels)), self.tiers[0].size)
         weights = (problem.groups[0].levy.mass * jnp.exp(root.log_shares))[labels]
         opens = open_uniform(table_key, labels.shape) * (weights + earlier) <= weights

@@ -135,7 +135,8 @@ class HierarchicalWeights(FlatWeights):
 
     def _all_counts(self, state: State, problem: Problem) -> tuple[Array, list[Array]]:
         """The root's counts, and each level's."""
-        lowest, levels = self.counts(state.labels, problem), state.weights.levels
+        lowest = self.counts(state.labels, problem)
+        levels = state.weights.levels
         root, *upper = (self._passed_to(d, x.passed_up, problem) for d, x in enumerate(levels))
         return root + lowest[-1], [*upper, lowest[:-1]]
 
@@ -145,9 +146,11 @@ class HierarchicalWeights(FlatWeights):
 
     def inspect(self, problem: Problem) -> dict[str, PyTree]:
         members = problem.members(jnp.zeros(problem.rows.num_units, jnp.int32))
-        sizes, found = cluster_sizes(members, self.tiers[-1].size), {}
+        sizes = cluster_sizes(members, self.tiers[-1].size)
+        found = {}
         for depth, groups in reversed(list(enumerate(problem.groups))):
-            most, levy = sizes.max(), groups.levy
+            most = sizes.max()
+            levy = groups.levy
             found[f"most units {depth}"] = most
             found[f"tables {depth}"] = levy.laplace_exponent(most / levy.cumulant(1)).max()
             found[f"groups {depth}"] = groups
@@ -157,7 +160,8 @@ class HierarchicalWeights(FlatWeights):
     def settle(self, found: dict[str, PyTree], options: Options, capacity: Capacity) -> Self:
         tiers = []
         for depth, tier in enumerate(self.tiers):
-            most, expected = found[f"most units {depth}"], found[f"tables {depth}"]
+            most = found[f"most units {depth}"]
+            expected = found[f"tables {depth}"]
             most = int(found["units"] if most is None else most)
             tables = TABLES_PER_EXPECTED * (most**0.5 if expected is None else float(expected))
             tables = min(most, max(int(tables) + SPARE_TABLES, options.max_clusters or 0))
@@ -167,9 +171,11 @@ class HierarchicalWeights(FlatWeights):
         return dataclasses.replace(self, tiers=tuple(tiers))
 
     def start(self, labels: Array, problem: Problem) -> Weights:
-        counts, levels = self.counts(labels, problem)[:-1], list[Level]()
+        counts = self.counts(labels, problem)[:-1]
+        levels = list[Level]()
         for depth in reversed(range(len(self.tiers))):
-            tables, log_jumps = jnp.minimum(counts, 1), jnp.log(counts + 1e-3)
+            tables = jnp.minimum(counts, 1)
+            log_jumps = jnp.log(counts + 1e-3)
             log_jumps = jnp.pad(log_jumps, ((0, 0), (0, 1)), constant_values=-7.0)
             levels.insert(0, Level(tables, tables, jnp.log(counts.sum(1) + 1), log_jumps))
             counts = self._passed_to(depth, tables, problem)
@@ -204,9 +210,13 @@ class HierarchicalWeights(FlatWeights):
 
     def _tables(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """From the lowest level up: its tables given the masses above it, and then the U above it."""
-        weights, all_counts = state.weights, self.counts(state.labels, problem)
-        counts, log_u, levels = all_counts[:-1], weights.levels[-1].log_u, list[Level]()
-        keys, overflow = split(key, (len(self.tiers), 2)), jnp.array(False)
+        weights = state.weights
+        all_counts = self.counts(state.labels, problem)
+        counts = all_counts[:-1]
+        log_u = weights.levels[-1].log_u
+        levels = list[Level]()
+        keys = split(key, (len(self.tiers), 2))
+        overflow = jnp.array(False)
         for depth, groups in reversed(list(enumerate(problem.groups))):
             log_base, passing = jax.tree.map(
                 lambda x: x[:, :-1], self._bases(weights, problem, depth)
@@ -221,7 +231,8 @@ class HierarchicalWeights(FlatWeights):
             if depth:
                 log_totals = jax.nn.logsumexp(weights.levels[depth - 1].log_jumps, 1)
             else:
-                counts, log_totals = counts + all_counts[-1], weights.root.log_total
+                counts = counts + all_counts[-1]
+                log_totals = weights.root.log_total
             log_u = latent_given_masses(keys[depth, 1], counts.sum(-1), log_totals)
             overflow |= drawn.overflow
         moved = Weights(weights.root._replace(log_u=log_u), tuple(levels))
@@ -229,7 +240,8 @@ class HierarchicalWeights(FlatWeights):
 
     def _latent_u(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """Every U given the tables, with all jumps integrated out."""
-        (at_root, counts), keys = self._all_counts(state, problem), split(key, len(self.tiers) + 1)
+        (at_root, counts) = self._all_counts(state, problem)
+        keys = split(key, len(self.tiers) + 1)
         root = update_latents(keys[-1], problem.levy, at_root, state.weights.root)
         levels = tuple(
             x._replace(log_u=update_latent(key, groups.levy, n.sum(1), x.tables.sum(1), x.log_u))
@@ -241,7 +253,8 @@ class HierarchicalWeights(FlatWeights):
 
     def _jumps(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """The root's jumps given its U and the number of tables on each atom."""
-        sizes, limit = self._all_counts(state, problem)[0], problem.capacity.num_filled
+        sizes = self._all_counts(state, problem)[0]
+        limit = problem.capacity.num_filled
         root = draw_jumps(key, problem.levy, sizes, state.weights.root, limit, self.on_one_cpu)
         return state.with_root(
             root if self.keep else root._replace(log_remainder=as_float(-jnp.inf))
@@ -249,9 +262,11 @@ class HierarchicalWeights(FlatWeights):
 
     def _group_jumps(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """From the top down, each mass: Gamma(n - discount · t) for its tables, plus its tilted prior."""
-        weights, keys = state.weights, split(key, (len(self.tiers), 2))
+        weights = state.weights
+        keys = split(key, (len(self.tiers), 2))
         for depth, counts in enumerate(self._all_counts(state, problem)[1]):
-            level, levy = weights.levels[depth], problem.groups[depth].levy
+            level = weights.levels[depth]
+            levy = problem.groups[depth].levy
             log_base = self._bases(weights, problem, depth)[0]
             mass = jnp.exp(log_opening_weight(levy, level.log_u))
             shapes = jnp.pad(counts - levy.discount * level.tables, ((0, 0), (0, 1)))
@@ -270,7 +285,8 @@ class HierarchicalWeights(FlatWeights):
         return state._replace(weights=weights), Info()
 
     def partition_density(self, state: State, now: Problem) -> Callable[[Problem], Array]:
-        (at_root, all_counts), levels = self._all_counts(state, now), state.weights.levels
+        (at_root, all_counts) = self._all_counts(state, now)
+        levels = state.weights.levels
         totals = [
             (n.sum(1), x.tables.sum(1), x.passed_up.sum())
             for n, x in zip(all_counts, levels, strict=True)
@@ -279,7 +295,8 @@ class HierarchicalWeights(FlatWeights):
         def log_density(problem: Problem) -> Array:
             total = log_partition_density(problem.levy, at_root, state.weights.root)
             for depth, (sizes, tables, passed) in enumerate(totals):
-                groups, level = problem.groups[depth], levels[depth]
+                groups = problem.groups[depth]
+                level = levels[depth]
                 each = tables * jnp.log(groups.levy.mass)
                 each += log_latent_density(groups.levy, sizes, tables, level.log_u)
                 total += jnp.where(sizes > 0, each, 0.0).sum()
@@ -363,7 +380,9 @@ class HierarchicalWeights(FlatWeights):
         self, key: Array, state: State, problem: Problem, layouts: Split
     ) -> tuple[Array, Weights]:
         """For one level, with the tables summed out. A jump is cut in two, so the root's total stays."""
-        (share_key, latent_key), pair, root = split(key), layouts.pair, state.weights.root
+        (share_key, latent_key) = split(key)
+        pair = layouts.pair
+        root = state.weights.root
         (groups,), (level,), (tier,) = problem.groups, state.weights.levels, self.tiers
         slots = jnp.stack([pair.kept, layouts.second])
         counts = jnp.stack([self.counts(x, problem) for x in (layouts.apart, layouts.together)])
@@ -392,7 +411,8 @@ class HierarchicalWeights(FlatWeights):
 
         def layout(part: Array, counts: Array, log_u: Array) -> tuple[Weights, tuple[Array, ...]]:
             cut = Jumps(root.log_jumps.at[slots].set(part), log_remainder, root.log_u)
-            n, log_base = counts[:-1].sum(1), log_bases(groups, cut.log_shares, tier.size)[0]
+            n = counts[:-1].sum(1)
+            log_base = log_bases(groups, cut.log_shares, tier.size)[0]
             log_weights = log_opening_weight(groups.levy, log_u)[:, None] + log_base[:, :-1]
             latent = log_latent_density(groups.levy, n, 0, log_u) - gammaln(jnp.maximum(n, 1))
             terms = (

@@ -35,7 +35,8 @@ def _window(has_gaps: Array, uniform: Array, size: int) -> Array:
     ranks = jnp.cumsum(has_gaps, dtype=jnp.int32)
     count = jnp.maximum(ranks[-1], size)
     places = (ranks - 1 + (uniform * count).astype(jnp.int32)) % count
-    blank, rows = jnp.full(size, len(ranks), jnp.int32), jnp.arange(len(ranks), dtype=jnp.int32)
+    blank = jnp.full(size, len(ranks), jnp.int32)
+    rows = jnp.arange(len(ranks), dtype=jnp.int32)
     return blank.at[jnp.where(has_gaps, places, size)].set(rows, mode="drop")
 
 
@@ -45,8 +46,10 @@ def _relabel(key: Array, state: State, problem: Problem, index: Array, weights: 
     The other moves see the filled cells, which would tie such a row to its cluster for ever. The
     proposal is the measure, restricted to the clusters of the rows that stay.
     """
-    rows, (stay, test) = problem.given_rows, open_uniform(key, (2, len(index)), 1)
-    current, is_moving = state.labels[index], (stay > STAYING_SHARE) & (index < len(state.labels))
+    rows = problem.given_rows
+    (stay, test) = open_uniform(key, (2, len(index)), 1)
+    current = state.labels[index]
+    is_moving = (stay > STAYING_SHARE) & (index < len(state.labels))
     is_open = state.sizes > cluster_sizes(jnp.where(is_moving, current, -1), state.num_slots)
     log_masses = weights.log_masses(state, problem, jnp.arange(state.num_slots), index)
     log_masses = jnp.where(is_open[:, None], log_masses + jnp.zeros(len(index)), -jnp.inf)
@@ -66,11 +69,13 @@ def missing_cells(
 
     With `weights`, those rows first get a chance to change their clusters.
     """
-    rows, (window_key, label_key, fill_key) = problem.given_rows, split(key, 3)
+    rows = problem.given_rows
+    (window_key, label_key, fill_key) = split(key, 3)
     has_gaps = (jnp.isnan(rows.rows) & rows.base.is_imputed_column).any(1)
 
     def redraw() -> tuple[Array, Any]:
-        index, labels = _window(has_gaps, open_uniform(window_key, ()), window), state.labels
+        index = _window(has_gaps, open_uniform(window_key, ()), window)
+        labels = state.labels
         if weights is not None and rows.units is None:  # A subject's other rows place it.
             labels = _relabel(label_key, state, problem, index, weights)
         cells = jax.vmap(rows.base.fill)(

@@ -75,8 +75,10 @@ def typical_log_latent(levy: GeneralizedGammaProcess, n: Numeric, k: Array) -> A
     s, rate = as_float(levy.discount), as_float(levy.rate)
 
     def newton(log_u: Array) -> Array:
-        pull, log_rate = n * rate * jnp.exp(-log_u), levy.log_tilted_rate(log_u)
-        up, down = pull + k * jnp.maximum(s, 0), k * jnp.maximum(-s, 0)
+        pull = n * rate * jnp.exp(-log_u)
+        log_rate = levy.log_tilted_rate(log_u)
+        up = pull + k * jnp.maximum(s, 0)
+        down = k * jnp.maximum(-s, 0)
         excess = jnp.log(up) - jnp.logaddexp(jnp.log(levy.mass) + s * log_rate, jnp.log(down))
         slope = pull / up + jnp.maximum(s, 0) * jnp.exp(log_u - log_rate)
         return jnp.clip(log_u + excess / slope, -60.0, 60.0)
@@ -91,7 +93,8 @@ def log_opening_weight(levy: GeneralizedGammaProcess, log_u: Array) -> Array:
 
 def _log_fixed_factors(levy: LevyMeasure, sizes: Array, log_jumps: Array, log_u: Array) -> Array:
     """log(J ν(J) (UJ)^n e^(-UJ)) for each cluster, less a term in n alone."""
-    occupied, n = sizes > 0, jnp.maximum(sizes, 1)
+    occupied = sizes > 0
+    n = jnp.maximum(sizes, 1)
     factors = levy.log_intensity(log_jumps) - n * exp_excess(log_jumps + log_u - jnp.log(n))
     return jnp.where(occupied, factors, 0.0)
 
@@ -173,7 +176,8 @@ def _thin_into_slots(
     keys: Array, tilted: GeneralizedGammaProcess, sizes: Array, limit: int
 ) -> tuple[Array, Array]:
     """The same as `_invert_into_slots`, with the accepted jumps of an envelope."""
-    size, discount = len(sizes), as_float(tilted.discount)
+    size = len(sizes)
+    discount = as_float(tilted.discount)
     unit = jnp.maximum(jnp.exp(gammaln(1 - discount)) / tilted.mass, float_info().tiny)
     wanted = jnp.clip((sizes == 0).sum(dtype=Index), 1, limit)
 

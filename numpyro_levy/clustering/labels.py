@@ -55,7 +55,9 @@ class AllAtOnce:
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
         """P(label = k) ∝ the unit's weight on k · kernel(y | atom_k)."""
-        priority, least, capacity = state.weights.root.log_jumps, None, problem.capacity
+        priority = state.weights.root.log_jumps
+        least = None
+        capacity = problem.capacity
 
         def logits_of(slots: Array) -> Array:
             fits = problem.rows.log_kernel(take(state.atoms.values, slots))
@@ -64,7 +66,8 @@ class AllAtOnce:
         if self.streams:
             is_large = priority >= lax.top_k(priority, capacity.num_active)[0][-1]
             is_expected = weights.expected_sizes(state, problem) >= LEAST_EXPECTED
-            priority, least = jnp.where(is_large & is_expected, priority, -jnp.inf), as_float(-1e30)
+            priority = jnp.where(is_large & is_expected, priority, -jnp.inf)
+            least = as_float(-1e30)
         labels, info = reallocate(
             key, state.labels, priority, capacity.num_active, logits_of, least
         )

@@ -26,7 +26,9 @@ GAP_SCALES = np.geomspace(1 / 300, 1, 6)
 
 def _jump_once(key: Array, state: State, problem: Problem, spread: Array) -> tuple[State, Array]:
     pair_key, share_key, gap_key, side_key, test_key = split(key, 5)
-    base, s, labels = problem.base, as_float(problem.levy.discount), state.labels
+    base = problem.base
+    s = as_float(problem.levy.discount)
+    labels = state.labels
     pair = Pair.draw(pair_key, labels)
     current = pair.sides(labels == pair.other)
     shapes = jnp.where(pair.is_split, 1.0, jnp.maximum(cluster_sizes(current, 2), 1) - s)
@@ -57,7 +59,8 @@ def _jump_once(key: Array, state: State, problem: Problem, spread: Array) -> tup
     proposed = pair.sides(jnp.log(open_uniform(side_key, labels.shape)) < weighted[1] - either)
     sides = jnp.where(pair.is_split, proposed, current)
     layouts = Split.of(pair, sides, labels, state.num_slots)
-    (accepted, labels), slot = layouts.decide(test_key, log_split), layouts.second
+    (accepted, labels) = layouts.decide(test_key, log_split)
+    slot = layouts.second
     placed = jax.tree.map(
         lambda old, new: (
             old.at[slot].set(new[1]).at[pair.kept].set(jnp.where(pair.is_split, new[0], new[2]))

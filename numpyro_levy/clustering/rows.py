@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_levy._arrays import PyTree, as_float, float_info, is_traced
+from numpyro_levy._messages import warn
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums
 
@@ -90,13 +91,13 @@ def warn_of_offset(name: str, values: Any, num_rows: int) -> None:
         return
     columns = np.asarray(values, float).reshape(num_rows, -1)
     with warnings.catch_warnings(action="ignore"):  # A column may be all gaps.
-        centres, spreads = np.abs(np.nanmedian(columns, 0)), np.nanstd(columns, 0)
+        centres = np.abs(np.nanmedian(columns, 0))
+        spreads = np.nanstd(columns, 0)
     is_lost = (float_info().eps * centres * num_rows**0.5 > MAX_DRIFT * spreads) & (spreads > 0)
     if is_lost.any():
         place = is_lost.argmax()
-        warnings.warn(
+        warn(
             f'At "{name}", values near {centres[place]:.6g} with a spread of {spreads[place]:.3g} '
             f"leave float{float_info().bits} too few digits, so false clusters may appear. Subtract "
-            "that offset from the data and from the base, or call numpyro.enable_x64().",
-            stacklevel=2,
+            "that offset from the data and from the base, or call numpyro.enable_x64()."
         )

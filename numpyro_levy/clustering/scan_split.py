@@ -49,7 +49,9 @@ def scan_split_merge(
     two halves' predictive laws, so that the proposal's probability has a closed form.
     """
     pair_key, scan_key, weight_key, test_key = split(key, 4)
-    rows, labels, pair = problem.rows, state.labels, pair or Pair.draw(pair_key, state.labels)
+    rows = problem.rows
+    labels = state.labels
+    pair = pair or Pair.draw(pair_key, state.labels)
     present = pair.sides(labels == pair.other)
 
     def rescan(number: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -52,7 +52,8 @@ def _attempt(
     order, count = _shuffled(uniforms[0], labels)
     kept, other = read(labels, order[0]), read(labels, order[1])
     sizes = count_labels(labels, room)
-    is_split, spare = kept == other, jnp.argmin(sizes).astype(labels.dtype)
+    is_split = kept == other
+    spare = jnp.argmin(sizes).astype(labels.dtype)
     second = jnp.where(is_split, spare, other)
     shelf = Shelf((jnp.zeros(()), prior))
 

@@ -83,7 +83,8 @@ def _digest(values: Array) -> Array:
 
 def _normals(state: State, size: int) -> tuple[Array, Array]:
     """Each slot's mean and precision matrix. An empty slot's precision is 0."""
-    atoms, is_occupied = state.atoms.values.reshape(state.num_slots, -1), state.sizes > 0
+    atoms = state.atoms.values.reshape(state.num_slots, -1)
+    is_occupied = state.sizes > 0
     trils = jnp.sqrt(atoms[:, 1:2]) if size == 1 else atoms[:, size : size * (size + 1)]
     trils = jnp.where(is_occupied[:, None, None], trils.reshape(-1, size, size), jnp.eye(size))
     whiteners = is_occupied[:, None, None] * invert_lower(trils)
@@ -97,10 +98,8 @@ class ShiftsMove(SharedMove):
     moves_rows = True
 
     def serves(self, reading: Reading, root: Request) -> bool:
-        first, size = (
-            _first_and_others(root.base.conjugate)[0],
-            reading.sites[self.site]["fn"].shape()[2],
-        )
+        first = _first_and_others(root.base.conjugate)[0]
+        size = reading.sites[self.site]["fn"].shape()[2]
         if isinstance(first, NormalInverseWishart):
             is_normal = first.event_shape[-1] == size
         else:
@@ -127,17 +126,18 @@ class ShiftsMove(SharedMove):
 
     def draw(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """One category at a time. Given the rest, its levels are independent normal vectors."""
-        last, rows, labels = state.atoms.shared[self.site], problem.rows.rows, state.labels
+        last = state.atoms.shared[self.site]
+        rows = problem.rows.rows
+        labels = state.labels
         (num_shifting, num_levels, size), num_slots = last.shape, state.num_slots
-        (means, precisions), codes = _normals(state, size), rows[:, size : size + num_shifting]
+        (means, precisions) = _normals(state, size)
+        codes = rows[:, size : size + num_shifting]
         prior = jnp.eye(size) / problem.sites[self.site]["fn"].scale ** 2
 
         def redraw(residuals: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             shifts, code, noise = inputs
-            is_seen, level = (
-                ~jnp.isnan(code) & (labels >= 0),
-                jnp.nan_to_num(code).astype(jnp.int32),
-            )
+            is_seen = ~jnp.isnan(code) & (labels >= 0)
+            level = jnp.nan_to_num(code).astype(jnp.int32)
             cells = jnp.where(is_seen, level * num_slots + labels, -1)
             terms = jnp.column_stack([jnp.ones(len(cells)), residuals + shifts[level]])
             sums = jax.ops.segment_sum(terms, cells, num_levels * num_slots)
@@ -187,7 +187,8 @@ class CovarianceMove(SharedMove):
 
     def identity(self, shown: Problem, true: Problem) -> tuple[Array, Array]:
         """The base has the parameters that the site's own law would give it."""
-        site, first = true.sites[self.site], _first_and_others(true.base.conjugate)[0]
+        site = true.sites[self.site]
+        first = _first_and_others(true.base.conjugate)[0]
         own = site["fn"].base(site["value"], first.precision_scale)
         return tuple(_digest(base.scale_matrix) + base.concentration for base in (first, own))  # type: ignore[return-value]
 
@@ -197,12 +198,16 @@ class CovarianceMove(SharedMove):
 
     def draw(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """It is Wishart but for the floor on the variance, which a Metropolis step allows for."""
-        (normal_key, gamma_key), last = split(key), state.atoms.shared[self.site]
-        size, law = len(last), problem.sites[self.site]["fn"]
-        eye, tightness = jnp.eye(size), law.tightness
+        (normal_key, gamma_key) = split(key)
+        last = state.atoms.shared[self.site]
+        size = len(last)
+        law = problem.sites[self.site]["fn"]
+        eye = jnp.eye(size)
+        tightness = law.tightness
         precisions = _normals(state, size)[1].sum(0)
 
-        freedom, from_data = size + 2.0, jnp.sum(state.sizes > 0) * (size + 1 + tightness)
+        freedom = size + 2.0
+        from_data = jnp.sum(state.sizes > 0) * (size + 1 + tightness)
         rate = freedom / law.variance_scale * eye + tightness * precisions
         halves = (freedom + from_data - np.arange(size)) / 2
         uniforms = open_uniform(normal_key, (size, size))  # Those above the diagonal are spare.

@@ -19,7 +19,9 @@ class Shelf:
     """
 
     def __init__(self, vacant: PyTree, width: int = 1) -> None:
-        self.vacant, self.width, self._slot_axis = vacant, width, int(width > 1)
+        self.vacant = vacant
+        self.width = width
+        self._slot_axis = int(width > 1)
         self._blank, self.unpack = ravel_pytree(vacant)
 
     def empty(self, num_slots: int) -> Array:
@@ -35,7 +37,8 @@ class Shelf:
 
         The record must have been read outside the loop that stores it, or XLA copies the shelf.
         """
-        slot, offset = slot.astype(Index), 0
+        slot = slot.astype(Index)
+        offset = 0
         for leaf in jax.tree.leaves(record):
             numbers = jnp.expand_dims(leaf.astype(shelf.dtype).reshape(-1), self._slot_axis)
             start = (Index(offset), slot) if self._slot_axis else (slot, Index(offset))

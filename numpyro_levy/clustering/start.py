@@ -81,7 +81,8 @@ def from_pilot(key: Array, problem: Problem) -> Array:
     first = State(labels, weights.start(labels, pilot), Atoms(None, None, {}))
     keys = split(sweep_key, (max(PILOT_WORK // few.rows[0].size, LEAST_PILOT_SWEEPS), 2))
     best = lax.scan(advance, (first, labels, as_float(-jnp.inf)), keys)[0][1]
-    sizes, trackers = cluster_sizes(best, room), few.base.trackers(few.summarize(best, room))
+    sizes = cluster_sizes(best, room)
+    trackers = few.base.trackers(few.summarize(best, room))
     ranked, slots = lax.top_k(sizes, room)
 
     def logits_of(slot: Array) -> Array:

@@ -44,9 +44,11 @@ class DirichletSeating(NamedTuple):
     def draw(self, key: Array, counts: Array, log_weights: Array, passing: Array | None) -> Tables:
         """The i-th observation of a cell opens a table with probability w / (w + i) (Antoniak 1974)."""
         flat = counts.reshape(-1).astype(jnp.int32)
-        starts, index = jnp.cumsum(flat) - flat, jnp.arange(self.num_units)
+        starts = jnp.cumsum(flat) - flat
+        index = jnp.arange(self.num_units)
         cells = jnp.cumsum(jnp.zeros(self.num_units, jnp.int32).at[starts].add(1, mode="drop")) - 1
-        ranks, weights = index - starts[cells], jnp.exp(log_weights).reshape(-1)[cells]
+        ranks = index - starts[cells]
+        weights = jnp.exp(log_weights).reshape(-1)[cells]
         uniforms = open_uniform(key, index.shape)
 
         def count(share: Numeric) -> Array:

@@ -106,7 +106,8 @@ class GroupUrn(NamedTuple):
         self, tally: GroupTally, uniform: Array, chosen: Array, first_vacant: Array
     ) -> Array:
         def advance(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (left, found), weight = state, read(tally.vacant, slot)
+            (left, found) = state
+            weight = read(tally.vacant, slot)
             return left - weight, jnp.where((left >= 0) & (weight > 0), slot, found)
 
         start = (uniform * jnp.exp(tally.log_vacant), chosen)

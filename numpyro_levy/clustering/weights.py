@@ -51,10 +51,12 @@ def _seat_with_latent(
     log_u: Array,
     is_masked: bool,
 ) -> tuple[Array, Array, Array]:
-    (latent_key, key), sizes = split(key), count_labels(labels, room)
+    (latent_key, key) = split(key)
+    sizes = count_labels(labels, room)
     count = (sizes > 0).sum(dtype=Index)
     # XLA works out at compile time what follows from constants alone.
-    n, counts = sizes.sum() if is_masked else as_float(len(y)), np.arange(room + 2.0)
+    n = sizes.sum() if is_masked else as_float(len(y))
+    counts = np.arange(room + 2.0)
     log_u = update_latent(latent_key, levy, n, count, log_u)
     # U is held at a fixed distance from its typical value, and so moves with the cluster count.
     # That is exact for any such values, and mixes nearly as if U were integrated out.
@@ -82,7 +84,9 @@ class FlatWeights:
 
     def start(self, labels: Array, problem: Problem) -> Weights:
         """The occupied slots have equal jumps, and the others next to nothing."""
-        levy, log_jump, log_u = problem.levy, as_float(0.0), as_float(self.first_log_u)
+        levy = problem.levy
+        log_jump = as_float(0.0)
+        log_u = as_float(self.first_log_u)
         if not isinstance(levy, GeneralizedGammaProcess):
             log_jump = levy.log_inverse_tail(jnp.minimum(levy.tail(0.0), 1.0) / 2)
             log_u = np.log(len(labels)) - log_jump
@@ -169,7 +173,8 @@ class FlatWeights:
         self, key: Array, state: State, problem: Problem, layouts: Split
     ) -> tuple[Array, Weights]:
         """The log prior ratio of a split, and the weights that hold if the move is accepted."""
-        s, (left, right) = as_float(problem.levy.discount), cluster_sizes(layouts.sides, 2)
+        s = as_float(problem.levy.discount)
+        (left, right) = cluster_sizes(layouts.sides, 2)
         log_opening = log_opening_weight(problem.levy, state.weights.root.log_u)
         log_ratio = log_beta(left - s, right - s) + log_rising(left + right - s, -s)
         return log_opening - gammaln(1 - s) + log_ratio, state.weights

@@ -79,7 +79,8 @@ def _seat(uniforms: Array, words: Words, counts: Counts, priors: Priors, learns:
     # A word is put back at the start of the next turn. If a turn wrote to the tables after reading
     # them, XLA would copy them whole.
     def turn(place: Array, state: tuple) -> tuple:
-        (topics, counts, last, was_free), uniform = state, read(uniforms, place)
+        (topics, counts, last, was_free) = state
+        uniform = read(uniforms, place)
         word = read(words._replace(topics=topics), place)
         is_free = (word.topics < size) & (read(priors.of_topics, word.topics) > 0)
         counts = counted(counted(counts, last, was_free), word, -as_float(is_free))
@@ -111,7 +112,8 @@ def seat_words(
     key: Array, passes: Numeric, words: Words, counts: Counts, priors: Priors, learns: bool = True
 ) -> Array:
     """Each word's topic given all the others. Unless it `learns`, the terms' counts stay as they are."""
-    words, size = jax.tree.map(lambda x: jnp.asarray(x).astype(Index), words), len(counts.sizes)
+    words = jax.tree.map(lambda x: jnp.asarray(x).astype(Index), words)
+    size = len(counts.sizes)
     arguments = (key, jnp.asarray(passes), words, counts, priors, learns)
     found = natively(_seat_repeatedly, *arguments, longest_sum=max(size, (size // LANES) ** 2))
     return found.astype(jnp.int32)
@@ -206,7 +208,9 @@ class WordAtoms(ConjugateAtoms):
     """Their evidence has a term for each word, where a table of topics by terms would be mostly 0."""
 
     def evidence(self, state: State, now: Problem) -> Callable[[Problem], Array]:
-        terms, is_seen, sizes = now.rows.rows.astype(Index), state.labels >= 0, state.sizes
+        terms = now.rows.rows.astype(Index)
+        is_seen = state.labels >= 0
+        sizes = state.sizes
         earlier = earlier_alike(state, terms, len(now.rows.base.concentration))
         # Each term is taken relative to the present prior, or float32 would lose the differences.
         present = as_float(now.rows.base.concentration)

@@ -133,7 +133,9 @@ class AtomLaw(AttributeTree):
 
     def constrain(self, rows: Array) -> tuple[PyTree, Array]:
         """The atoms at these coordinates, and the log density of each row."""
-        values, log_density, start = {}, jnp.zeros(len(rows)), 0
+        values = {}
+        log_density = jnp.zeros(len(rows))
+        start = 0
         for name, part in self.parts.items():
             transform = biject_to(part.support)
             shape = transform.inverse_shape(part.event_shape)

@@ -184,7 +184,8 @@ def _draw_located(request: Request, level: int) -> RandomMeasure:
             f'crm("{request.name}") is inhomogeneous and inside a plate, which is not supported. '
             "Use one crm for each group, or jax.vmap the seeded model."
         )
-    levy, pooled = request.levy_at(atoms), request.levy_at(request.base.pool())
+    levy = request.levy_at(atoms)
+    pooled = request.levy_at(request.base.pool())
     log_jumps, log_remainder = _draw_jumps(
         request, ExchangeableJumps(levy, shape[0], request.keep, pooled)
     )

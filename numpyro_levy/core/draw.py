@@ -98,7 +98,8 @@ class DrawnAtom(Summarized):
 
     def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
         """With no key the site is about to be summed out, and any valid value stands in."""
-        g, shape = self.g, (*sample_shape, *self.batch_shape)
+        g = self.g
+        shape = (*sample_shape, *self.batch_shape)
         law = g.base.parts[self.part]
         if key is None:
             return law.support.feasible_like(jnp.zeros((*shape, *self.event_shape)))
@@ -136,14 +137,16 @@ class DrawnAtom(Summarized):
             )
 
     def labels(self, key: Array, site: Site) -> Array:
-        g, slots = self.g, self._slots(key, site)
+        g = self.g
+        slots = self._slots(key, site)
         size = g.log_jumps.shape[-1]
         num_lists, first = (1, 0) if g.shares_atoms else (g.num_members, g.member_indices() * size)
         alone = num_lists * size + jnp.arange(slots.size, dtype=slots.dtype).reshape(slots.shape)
         return jnp.where(slots < size, first + slots, alone).reshape(-1)
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
-        g, size = self.g, self.g.log_jumps.shape[-1]
+        g = self.g
+        size = self.g.log_jumps.shape[-1]
         counts = jnp.zeros((1 if g.shares_atoms else g.num_members, size + 1), jnp.int32)
         for number, site in enumerate(sites):
             law = drawn_atom(site)

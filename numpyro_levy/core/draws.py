@@ -21,8 +21,6 @@ HANDLER_LOCK = threading.RLock()
 Samples = dict[str, Any]
 # Draws are processed together until they need about this many kernel evaluations.
 BATCH_WORK = 2**22
-# The key of a site's `infer` dict that gives its value in draws from before the site existed.
-IF_ABSENT = "if_absent"
 
 
 class _refuse_chain_axis(Messenger):
@@ -44,7 +42,8 @@ class _whole_plates(Messenger):
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "plate" and msg["value"] is None:
             size = msg["args"][0]
-            msg["args"], msg["value"] = (size, None), jnp.arange(size)
+            msg["args"] = (size, None)
+            msg["value"] = jnp.arange(size)
 
 
 def run_at(
@@ -52,10 +51,7 @@ def run_at(
 ) -> tuple[list[Request], dict[str, Site]]:
     """The model's `crm` calls and its sites. Data that were not passed are drawn."""
 
-    def if_absent(site: Site) -> Any:
-        return site["infer"].get(IF_ABSENT) if site["type"] == "sample" else None
-
-    at_draw = handlers.substitute(handlers.substitute(model, substitute_fn=if_absent), data=draw)
+    at_draw = handlers.substitute(model, data=draw)
     outline = Outline(_refuse_chain_axis(handlers.seed(_whole_plates(at_draw), 0)))
     with HANDLER_LOCK:
         sites = handlers.trace(outline).get_trace(*args, **kwargs)

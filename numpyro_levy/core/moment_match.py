@@ -132,7 +132,8 @@ class moment_match(Messenger):
     def postprocess_message(self, msg: Site) -> None:
         if msg["type"] != "sample" or is_measure_site(msg):
             return
-        (name, was_open), value = self._arrivals.pop(id(msg), ("", False)), msg["value"]
+        (name, was_open) = self._arrivals.pop(id(msg), ("", False))
+        value = msg["value"]
         surveyed = self._last_survey.shapes.get(name) if self._last_survey else None
         if self._matched and msg["is_observed"] and np.shape(value) != surveyed:
             self._tally.score(msg)
@@ -202,6 +203,7 @@ def _make_findable(function: Any) -> None:
     except (AttributeError, KeyError):
         return
     while found is not function and hasattr(found, "__wrapped__"):
-        found, path = found.__wrapped__, f"{path}.__wrapped__"
+        found = found.__wrapped__
+        path = f"{path}.__wrapped__"
     if found is function:
         function.__qualname__ = path

@@ -193,10 +193,8 @@ def index_past_the_end(function: Callable[..., Any], latents: PyTree) -> tuple[i
         if not operands[1].compute or is_traced(index := operands[1].compute()):
             return
         for place, axis in enumerate(equation.params["dimension_numbers"].start_index_map):
-            size, largest = (
-                equation.invars[0].aval.shape[axis],
-                np.max(index[..., place], initial=0),
-            )
+            size = equation.invars[0].aval.shape[axis]
+            largest = np.max(index[..., place], initial=0)
             if largest >= size:
                 found.append((int(largest), size))
 

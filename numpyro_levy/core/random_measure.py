@@ -123,7 +123,8 @@ class RandomMeasure(_Measure):
 
     @atoms.setter
     def atoms(self, atoms: PyTree) -> None:
-        self.stored_atoms, self.root = atoms, ""
+        self.stored_atoms = atoms
+        self.root = ""
 
     def member_indices(self) -> Any:
         """For each element of the batch, the member of the plate that it is."""
@@ -187,7 +188,8 @@ class RandomMeasure(_Measure):
 
     def normalize(self) -> "RandomMeasure":
         """The random probability measure: a Dirichlet process, if the jumps are gamma."""
-        scaled, log_total = copy.copy(self), self.log_total_mass
+        scaled = copy.copy(self)
+        log_total = self.log_total_mass
         log_total = jnp.where(
             log_total == -jnp.inf, 0.0, log_total
         )  # a finite measure can be empty
@@ -252,15 +254,19 @@ class ReweightedMeasure(RandomMeasure):
             pool, log_shares = g.pool()
             on_pool = log_shares + row_factors(log_factor, pool)
             log_mean = jax.nn.logsumexp(on_pool, axis=1)
-            log_rest, log_spread = g.log_rest + log_mean, on_pool - log_mean[:, None]
-        name, log_jumps, root = f"{g.name} reweighted", g.log_jumps + factors, g.root or g.name
+            log_rest = g.log_rest + log_mean
+            log_spread = on_pool - log_mean[:, None]
+        name = f"{g.name} reweighted"
+        log_jumps = g.log_jumps + factors
+        root = g.root or g.name
         super().__init__(name, g.base, g.stored_atoms, log_jumps, log_rest, log_spread, root)
         # The moves for such a measure know it only if it comes straight from one `crm`.
         self._log_factor = None if g.root or g.log_spread is not None else log_factor
 
     def __getitem__(self, group: Numeric) -> RandomMeasure:
         picked: Any = super().__getitem__(group)
-        rows, whole = jnp.asarray(indices("group", group, self.batch_shape[0])), self._log_factor
+        rows = jnp.asarray(indices("group", group, self.batch_shape[0]))
+        whole = self._log_factor
         picked.log_spread = take(self.log_spread, rows)
         picked._log_factor = whole and (lambda atom: jnp.atleast_1d(whole(atom))[rows])
         return picked

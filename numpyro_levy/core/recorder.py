@@ -39,7 +39,8 @@ class Summarized(Law):
 
     def prior_summaries(self, sites: list[Site]) -> dict[str, Array]:
         """Also what `CRMGibbs` stores besides, since ArviZ looks for every such name in the prior."""
-        found, g = self.summaries(sites), self.g
+        found = self.summaries(sites)
+        g = self.g
         if not found or g.root or g.batch_shape:
             return found
         laws = [next(x for x in laws_in(site["fn"]) if isinstance(x, Summarized)) for site in sites]
@@ -89,7 +90,8 @@ class Recorder(Messenger):
     def postprocess_message(self, msg: Site) -> None:
         if msg["type"] != "sample":
             return
-        law, is_drawn = summarized_law(msg), msg["kwargs"]["rng_key"] is not None
+        law = summarized_law(msg)
+        is_drawn = msg["kwargs"]["rng_key"] is not None
         if is_drawn and is_measure_site(msg) and without_blanket_mask(msg) is not msg:
             self._from_prior.add(msg["name"])
         if law is None:
@@ -103,11 +105,13 @@ class Recorder(Messenger):
 
     def record(self, requests: Collection[Request]) -> None:
         for request in requests:
-            found, is_prior = self._sites.get(request.prefix), request.jump_site in self._from_prior
+            found = self._sites.get(request.prefix)
+            is_prior = request.jump_site in self._from_prior
             if is_prior and not found:
                 found = self._drawn_sites.get(request.prefix)
             if request in self._local_names and found:
-                law, sites = found[0][0], [site for _, site in found]
+                law = found[0][0]
+                sites = [site for _, site in found]
                 summarize = law.prior_summaries if is_prior else law.summaries
                 for ending, value in summarize(sites).items():
                     numpyro.deterministic(f"{self._local_names[request]}_{ending}", value)

@@ -109,7 +109,8 @@ class Summing(Messenger):
             name: x for name, x in self._values.items() if name in sites and not is_fixed[name]
         }
 
-        log_factor, num_readers = jnp.zeros(()), 0
+        log_factor = jnp.zeros(())
+        num_readers = 0
         drawn: dict[str, Any] = {}
         for name, parts in draws_among({name: sites[name] for name in self._summed}).items():
             draw = Draw.of(parts, sites)

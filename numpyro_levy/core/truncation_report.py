@@ -1,7 +1,6 @@
 """Whether a measure's level was enough for the posterior."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax import Array
 
 from numpyro_levy._arrays import PyTree, concretely_in_float64, is_traced, take, thinned, to_float64
 from numpyro_levy._checks import TruncationWarning
+from numpyro_levy._messages import warn
 from numpyro_levy.core.draws import Samples, map_draws, run_at
 from numpyro_levy.core.random_measure import ReweightedMeasure
 from numpyro_levy.core.recorder import summarized_law
@@ -80,7 +80,8 @@ class _Dropped(NamedTuple):
 
 
 def _dropped(request: Request, value: Array, by_gibbs: bool) -> _Dropped:
-    levy, jumps = request.typical_levy(), value[..., :-1] if request.keep else value
+    levy = request.typical_levy()
+    jumps = value[..., :-1] if request.keep else value
     cutoff = jnp.where(jumps == -jnp.inf, jumps.max() if by_gibbs else jumps, jumps).min(-1)
     log_total = jax.nn.logsumexp(value, axis=-1)
     rest, squares = (levy.log_dropped_cumulant(k, cutoff) - k * log_total for k in (1, 2))
@@ -137,10 +138,12 @@ def report_on(
         }
 
     some = {name: thinned(draws, REPORT_DRAWS) for name, draws in samples.items()}
-    draws, report = jax.device_get(map_draws(inspect, some, 1)), TruncationReport()
+    draws = jax.device_get(map_draws(inspect, some, 1))
+    report = TruncationReport()
     jax.eval_shape(count, take(jax.device_get(some), 0))
     for name, (levies, shares, squares) in draws.items():
-        request, (n, group_pairs) = requests[name], loads.get(name, Load())
+        request = requests[name]
+        (n, group_pairs) = loads.get(name, Load())
         pairs = float(n * (n - 1) / 2 * squares.mean() + group_pairs * shares.mean())
         is_truncated = f"{name}_log_u" not in samples
         clusters = np.asarray(samples.get(f"{name}_num_clusters", 0))
@@ -160,7 +163,7 @@ def report_on(
 
 def _with_warning(report: TruncationReport) -> TruncationReport:
     if not report.ok:
-        warnings.warn(repr(report), TruncationWarning, stacklevel=3)
+        warn(repr(report), TruncationWarning)
     return report
 
 

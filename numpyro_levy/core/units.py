@@ -37,7 +37,8 @@ class Draw(NamedTuple):
 
 def site_values(draws: tuple[Draw, ...], by_unit: PyTree) -> Values:
     """From an atom for each unit of all the draws in turn, to the values of their sites."""
-    values, start = {}, 0
+    values = {}
+    start = 0
     for draw in draws:
         for part, name in draw.sites:
             own = AtomLaw.part_of(by_unit, part)[start : start + draw.size]
@@ -48,7 +49,8 @@ def site_values(draws: tuple[Draw, ...], by_unit: PyTree) -> Values:
 
 def log_elements(site: Site) -> Array:
     """A site's log density before it is summed, also over the axes that `to_event` has joined."""
-    law, scale = site["fn"], 1.0 if site["scale"] is None else as_float(site["scale"])
+    law = site["fn"]
+    scale = 1.0 if site["scale"] is None else as_float(site["scale"])
     inner, present = unmask(law)
     if joined := law.event_dim - inner.event_dim:
         law = inner.expand(law.shape()[: len(law.shape()) - inner.event_dim])

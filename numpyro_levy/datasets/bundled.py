@@ -2,12 +2,9 @@
 
 import json
 from importlib import resources
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 
 def _numbers(name: str) -> np.ndarray:
@@ -15,9 +12,7 @@ def _numbers(name: str) -> np.ndarray:
         return np.loadtxt(file, delimiter=",", skiprows=1)
 
 
-def _table(name: str) -> "pd.DataFrame":
-    import pandas as pd
-
+def _table(name: str) -> pd.DataFrame:
     with (resources.files(__package__) / f"{name}.csv").open() as file:
         return pd.read_csv(file)
 
@@ -33,7 +28,7 @@ def galaxies() -> np.ndarray:
     return _numbers("galaxies") / 1000
 
 
-def faithful() -> "pd.DataFrame":
+def faithful() -> pd.DataFrame:
     """272 eruptions of Old Faithful: their length and the waiting time, in minutes.
 
     From Azzalini and Bowman (1990) and Härdle (1991).
@@ -44,7 +39,7 @@ def faithful() -> "pd.DataFrame":
     return _table("faithful")
 
 
-def fans() -> "pd.DataFrame":
+def fans() -> pd.DataFrame:
     """Hours in service of 70 diesel generator fans, 12 of which failed (Nelson 1982).
 
     >>> list(nl.datasets.fans())
@@ -53,7 +48,7 @@ def fans() -> "pd.DataFrame":
     return _table("fans")
 
 
-def gehan() -> "pd.DataFrame":
+def gehan() -> pd.DataFrame:
     """Weeks of leukaemia remission for 42 patients (Freireich and others 1963; Gehan 1965).
 
     >>> list(nl.datasets.gehan())
@@ -71,7 +66,7 @@ def coal() -> np.ndarray:
     return _numbers("coal")
 
 
-def lansing() -> "pd.DataFrame":
+def lansing() -> pd.DataFrame:
     """2,251 trees of Lansing Woods on the unit square, which is 924 ft wide (Gerrard 1969).
 
     >>> int((nl.datasets.lansing().species == "hickory").sum())
@@ -80,7 +75,7 @@ def lansing() -> "pd.DataFrame":
     return _table("lansing")
 
 
-def bei() -> "pd.DataFrame":
+def bei() -> pd.DataFrame:
     """3,604 trees in a plot of 1000 m by 500 m on Barro Colorado Island (Hubbell, Foster, Condit).
 
     >>> nl.datasets.bei().shape
@@ -89,7 +84,7 @@ def bei() -> "pd.DataFrame":
     return _table("bei")
 
 
-def bci() -> "pd.DataFrame":
+def bci() -> pd.DataFrame:
     """Counts of 225 tree species in 50 plots on Barro Colorado Island (Condit and others 2002).
 
     >>> nl.datasets.bci().shape
@@ -98,7 +93,7 @@ def bci() -> "pd.DataFrame":
     return _table("bci")
 
 
-def exam() -> "pd.DataFrame":
+def exam() -> pd.DataFrame:
     """Normalised exam and intake scores of 4,059 pupils in 65 London schools (Goldstein and others 1993).
 
     >>> nl.datasets.exam().shape
@@ -107,7 +102,7 @@ def exam() -> "pd.DataFrame":
     return _table("exam")
 
 
-def epil() -> "pd.DataFrame":
+def epil() -> pd.DataFrame:
     """Seizure counts of 59 patients over four periods (Thall and Vail 1990).
 
     >>> nl.datasets.epil().shape
@@ -116,7 +111,7 @@ def epil() -> "pd.DataFrame":
     return _table("epil")
 
 
-def mcycle() -> "pd.DataFrame":
+def mcycle() -> pd.DataFrame:
     """Head acceleration against time in a simulated motorcycle crash.
 
     Measured by Schmidt, Mattern and Schüler (1981); see also Silverman (1985).
@@ -127,7 +122,7 @@ def mcycle() -> "pd.DataFrame":
     return _table("mcycle")
 
 
-def pbc() -> "pd.DataFrame":
+def pbc() -> pd.DataFrame:
     """Days to death in primary biliary cirrhosis, with a transplant as censoring.
 
     Collected at the Mayo Clinic; see Therneau and Grambsch (2000).
@@ -138,7 +133,7 @@ def pbc() -> "pd.DataFrame":
     return _table("pbc")
 
 
-def gorillas() -> "pd.DataFrame":
+def gorillas() -> pd.DataFrame:
     """Gorilla nest sites in a sanctuary, in metres (Funwi-Gabga and Mateu 2012).
 
     >>> nl.datasets.gorillas().shape
@@ -147,7 +142,7 @@ def gorillas() -> "pd.DataFrame":
     return _table("gorillas")
 
 
-def gorillas_window() -> "pd.DataFrame":
+def gorillas_window() -> pd.DataFrame:
     """The vertices of the border of the sanctuary in :func:`gorillas`, in metres.
 
     >>> nl.datasets.gorillas_window().shape
@@ -156,7 +151,7 @@ def gorillas_window() -> "pd.DataFrame":
     return _table("gorillas_window")
 
 
-def airquality() -> "pd.DataFrame":
+def airquality() -> pd.DataFrame:
     """Daily air quality in New York in 1973, with gaps.
 
     Measured by the New York State Department of Conservation and the National Weather Service.
@@ -167,7 +162,7 @@ def airquality() -> "pd.DataFrame":
     return _table("airquality")
 
 
-def votes() -> "pd.DataFrame":
+def votes() -> pd.DataFrame:
     """Party and 16 votes in the US House of 1984, with gaps (Congressional Quarterly; Schlimmer 1987).
 
     >>> nl.datasets.votes().shape
@@ -176,7 +171,7 @@ def votes() -> "pd.DataFrame":
     return _table("votes")
 
 
-def crabs() -> "pd.DataFrame":
+def crabs() -> pd.DataFrame:
     """Five body measurements of rock crabs, by species and sex (Campbell and Mahon 1974).
 
     >>> nl.datasets.crabs().shape
@@ -185,7 +180,7 @@ def crabs() -> "pd.DataFrame":
     return _table("crabs")
 
 
-def mite() -> "pd.DataFrame":
+def mite() -> pd.DataFrame:
     """Counts of 35 mite species in 70 soil cores (Borcard and Legendre 1994).
 
     >>> nl.datasets.mite().shape
@@ -194,7 +189,7 @@ def mite() -> "pd.DataFrame":
     return _table("mite")
 
 
-def sipoo() -> "pd.DataFrame":
+def sipoo() -> pd.DataFrame:
     """Presence of 50 bird species on 18 islands (Simberloff and Martin 1991).
 
     >>> nl.datasets.sipoo().shape
@@ -203,7 +198,7 @@ def sipoo() -> "pd.DataFrame":
     return _table("sipoo")
 
 
-def mgus() -> "pd.DataFrame":
+def mgus() -> pd.DataFrame:
     """Months until 1,384 patients with a gammopathy developed a malignancy or died.
 
     Source: Mayo Clinic; Kyle and others 2002.
@@ -214,7 +209,7 @@ def mgus() -> "pd.DataFrame":
     return _table("mgus")
 
 
-def kidney() -> "pd.DataFrame":
+def kidney() -> pd.DataFrame:
     """Two times to infection for each of 38 kidney patients.
 
     Source: McGilchrist and Aisbett 1991.
@@ -225,7 +220,7 @@ def kidney() -> "pd.DataFrame":
     return _table("kidney")
 
 
-def geyser() -> "pd.DataFrame":
+def geyser() -> pd.DataFrame:
     """299 successive eruptions of Old Faithful. Those at night have durations of 2, 3 or 4.
 
     Source: Azzalini and Bowman 1990.
@@ -236,7 +231,7 @@ def geyser() -> "pd.DataFrame":
     return _table("geyser")
 
 
-def sp500() -> "pd.DataFrame":
+def sp500() -> pd.DataFrame:
     """Daily returns of the S&P 500 in the 1990s, in percent.
 
     Source: Standard and Poor's.
@@ -247,7 +242,7 @@ def sp500() -> "pd.DataFrame":
     return _table("sp500")
 
 
-def ticks() -> "pd.DataFrame":
+def ticks() -> pd.DataFrame:
     """Ticks on 403 grouse chicks, with the altitude and the year.
 
     Source: Elston and others 2001.
@@ -258,7 +253,7 @@ def ticks() -> "pd.DataFrame":
     return _table("ticks")
 
 
-def diamonds() -> "pd.DataFrame":
+def diamonds() -> pd.DataFrame:
     """Prices, sizes and grades of a random sample of 6,000 diamonds.
 
     Source: Wickham 2009.
@@ -269,7 +264,7 @@ def diamonds() -> "pd.DataFrame":
     return _table("diamonds")
 
 
-def austen() -> "pd.DataFrame":
+def austen() -> pd.DataFrame:
     """The counts of 5,169 words in the 269 chapters of Jane Austen's novels, without stop words.
 
     The index holds the book and the chapter. Source: Project Gutenberg.
@@ -277,17 +272,16 @@ def austen() -> "pd.DataFrame":
     >>> int(nl.datasets.austen().to_numpy().sum())
     255733
     """
-    import pandas as pd
-
     with (resources.files(__package__) / "austen.csv.gz").open("rb") as file:
         entries = pd.read_csv(file, compression="gzip")
-    chapters, words = _table("austen_chapters"), _table("austen_words").term
+    chapters = _table("austen_chapters")
+    words = _table("austen_words").term
     counts = np.zeros((len(chapters), len(words)), np.int32)
     counts[entries["document"], entries["word"]] = entries["count"]
     return pd.DataFrame(counts, pd.MultiIndex.from_frame(chapters[["book", "chapter"]]), words)
 
 
-def miserables() -> "pd.DataFrame":
+def miserables() -> pd.DataFrame:
     """For 254 pairs of the 77 characters of Les Misérables, the chapters in which both appear.
 
     Source: Knuth 1993.
@@ -298,7 +292,7 @@ def miserables() -> "pd.DataFrame":
     return _table("miserables")
 
 
-def cosmesis() -> "pd.DataFrame":
+def cosmesis() -> pd.DataFrame:
     """Months between the two visits at which 95 patients' breasts were seen to have changed.
 
     An empty `upper` is right-censored. From Beadle and others (1984), by Klein and Moeschberger (1997).
@@ -309,7 +303,7 @@ def cosmesis() -> "pd.DataFrame":
     return _table("cosmesis")
 
 
-def turbine() -> "pd.DataFrame":
+def turbine() -> pd.DataFrame:
     """432 turbine wheels, each inspected once for cracks, by hundreds of hours (Nelson 1982).
 
     >>> list(nl.datasets.turbine())
@@ -318,7 +312,7 @@ def turbine() -> "pd.DataFrame":
     return _table("turbine")
 
 
-def bfi() -> "pd.DataFrame":
+def bfi() -> pd.DataFrame:
     """2,800 people's answers to 25 personality items, from 1 to 6 (Revelle, Wilt and Rosenthal 2010).
 
     An item's letter names its trait.
@@ -329,7 +323,7 @@ def bfi() -> "pd.DataFrame":
     return _table("bfi")
 
 
-def bei_terrain() -> "pd.DataFrame":
+def bei_terrain() -> pd.DataFrame:
     """Elevation and slope at the centres of 10 m cells in the plot of :func:`bei`.
 
     Collected by Hubbell, Foster and Condit.
@@ -340,7 +334,7 @@ def bei_terrain() -> "pd.DataFrame":
     return _table("bei_terrain")
 
 
-def sids() -> "pd.DataFrame":
+def sids() -> pd.DataFrame:
     """Births and sudden infant deaths in North Carolina's 100 counties, 1974-78 and 1979-84.
 
     `geometry` holds the borders, in degrees, as GeoJSON. From Symons, Grimson and Yuan (1983) and
@@ -349,9 +343,7 @@ def sids() -> "pd.DataFrame":
     >>> int(nl.datasets.sids().deaths_1974.sum())
     667
     """
-    import pandas as pd
-
     features = json.loads((resources.files(__package__) / "sids.geojson").read_text())["features"]
     table = pd.DataFrame([x["properties"] | {"geometry": x["geometry"]} for x in features])
-    table.attrs["degrees"] = True
+    table.attrs["crs"] = "OGC:CRS84"
     return table.set_index("county")

@@ -1,7 +1,6 @@
 """The jump site of a `crm`."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Shape
 from numpyro_levy._checks import TruncationWarning
+from numpyro_levy._messages import warn
 from numpyro_levy.distributions.ferguson_klass import sum_over_present
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.measures import LevyMeasure
@@ -52,7 +52,9 @@ class ExchangeableJumps(LatentDistribution):
     def adopt(self, value: Array) -> None:
         """Take the size of a value that a handler supplied, such as a Gibbs draw."""
         if value.shape[-1:] != self.event_shape:
-            self._event_shape, self.refusal, self.caution = value.shape[-1:], "", ""
+            self._event_shape = value.shape[-1:]
+            self.refusal = ""
+            self.caution = ""
 
     def _each(self, method: Any, values: Array) -> Array:
         return per_jump(method, values, self.batch_shape)
@@ -86,7 +88,7 @@ class ExchangeableJumps(LatentDistribution):
         if self.refusal:
             raise ValueError(self.refusal)
         if self.caution:
-            warnings.warn(self.caution, TruncationWarning, stacklevel=2)
+            warn(self.caution, TruncationWarning)
         return self._log_prob(value)
 
     @jax.jit
@@ -112,7 +114,8 @@ class ExchangeableJumps(LatentDistribution):
     @jax.jit
     def to_latent(self, value: Array) -> Array:
         log_arrivals = jnp.maximum(self._each(self.levy.log_tail, self._jumps(value)), -50.0)
-        level, log_last = log_arrivals.shape[-1], log_arrivals[..., -1:]
+        level = log_arrivals.shape[-1]
+        log_last = log_arrivals[..., -1:]
         log_shares = jnp.minimum(log_arrivals[..., :-1] - log_last, -1e-6)
         logits = log_shares - jnp.log(-jnp.expm1(log_shares))
         return jnp.concatenate([logits, (log_last - math.log(level)) * level**0.5], axis=-1)

@@ -70,7 +70,8 @@ class FergusonKlass(LatentDistribution):
         log: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        self.levy, self.log = require_measure(levy), log
+        self.levy = require_measure(levy)
+        self.log = log
         event_shape = (count("truncation", truncation),)
         super().__init__(levy.batch_shape, event_shape, validate_args=validate_args)
 

@@ -41,8 +41,10 @@ def _log_tail_integral(law: Distribution, t: Array) -> Array:
 def cumulative_hazard(law: Distribution, t: Numeric) -> Array:
     """-log P(T > t). From 1 - cdf alone, float32 would lose it beyond 16."""
     law, t = unwrap(law), as_float(t)
-    low, high = law.support.lower_bound, getattr(law.support, "upper_bound", math.inf)
-    before, after = t <= low, t >= high
+    low = law.support.lower_bound
+    high = getattr(law.support, "upper_bound", math.inf)
+    before = t <= low
+    after = t >= high
     t = jnp.where(before | after, low + jnp.minimum((high - low) / 2, 1.0), t)
     if isinstance(law, Exponential):
         value = law.rate * t

@@ -90,7 +90,8 @@ class SharedJumps(LatentDistribution):
         if angle_logit is None:
             return log_gamma_of_log(mass, log_total)
         exponent = self._angle_exponent(angle_logit)
-        log_zeta, odds = self.discount * exponent, self._odds
+        log_zeta = self.discount * exponent
+        odds = self._odds
         offset = log_total - self.log_mass - log_zeta
         excess = exp_excess(jnp.minimum(jnp.stack([offset, -odds * offset]), 50.0))
         penalty = exponent * exprel(log_zeta) + jnp.exp(log_zeta) * (excess[0] + excess[1] / odds)

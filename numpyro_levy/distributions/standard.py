@@ -31,7 +31,8 @@ class NormalVector(distributions.MultivariateNormal):
 
 class StudentVector(distributions.MultivariateStudentT):
     def log_prob(self, value: Numeric) -> Array:
-        lower, centred = as_float(self.scale_tril), as_float(value) - self.loc
+        lower = as_float(self.scale_tril)
+        centred = as_float(value) - self.loc
         white = jnp.einsum("...ij,...j->...i", invert_lower(lower), centred, precision="highest")
         log_volume = jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
         return _log_student(self.df, lower.shape[-1], (white**2).sum(-1)) - log_volume

@@ -80,7 +80,8 @@ class GEM(_Weights):
 
     @property
     def _beta_parameters(self) -> list[Array]:
-        s, ranks = as_float(self.discount)[..., None], np.arange(1, self.truncation + 1)
+        s = as_float(self.discount)[..., None]
+        ranks = np.arange(1, self.truncation + 1)
         return jnp.broadcast_arrays(1 - s, as_float(self.concentration)[..., None] + ranks * s)
 
     @staticmethod
@@ -95,7 +96,8 @@ class GEM(_Weights):
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
-        (a, b), value = self._beta_parameters, as_float(value)
+        (a, b) = self._beta_parameters
+        value = as_float(value)
         log_left = jnp.log(jax.lax.cumsum(value, value.ndim - 1, reverse=True)[..., 1:])
         factors = (a - 1) * jnp.log(value[..., :-1]) - log_left - log_beta(a, b)
         return factors.sum(-1) + b[..., -1] * log_left[..., -1]
@@ -175,8 +177,10 @@ class PoissonDirichlet(_Weights):
                 "the same weights in size-biased order, or crm with a PitmanYorProcess."
             )
         value = as_float(value)
-        weights, rest = value[..., :-1], value[..., -1]
-        ratio, theta = rest / weights[..., -1], as_float(self.concentration)
+        weights = value[..., :-1]
+        rest = value[..., -1]
+        ratio = rest / weights[..., -1]
+        theta = as_float(self.concentration)
         reach = (
             TRACED_REACH
             if is_traced(ratio)
@@ -232,7 +236,8 @@ class PoissonDirichlet(_Weights):
         return jnp.zeros((*value.shape[:-1], self.latent_size))
 
     def latent_log_prob(self, x: Array) -> Array:
-        shape, s = self._mass_shape, as_float(self.discount)
+        shape = self._mass_shape
+        s = as_float(self.discount)
         mass = -shape * exp_excess(x[..., 0] / jnp.sqrt(shape)) - stirling_error(shape)
         extra = (1 - s) * x[..., 1] - jnp.exp(x[..., 1]) - gammaln(1 - s)
         gaps = (x[..., 3:] - jnp.exp(x[..., 3:])).sum(-1)
@@ -241,7 +246,8 @@ class PoissonDirichlet(_Weights):
     @property
     def mean(self) -> Array:
         """E J_k = ∫ P(k jumps exceed v) dv, and the Gamma(θ + 1) total is independent of the shares."""
-        s, power = as_float(self.discount), as_float(self.concentration + self.discount)
+        s = as_float(self.discount)
+        power = as_float(self.concentration + self.discount)
         step = 0.1
         log_v = along_first_axis(np.arange(-30, 4.5, step), len(self.batch_shape))
         tail, extra_above = (

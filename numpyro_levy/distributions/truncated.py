@@ -128,10 +128,12 @@ class _Truncated(Law):
 
     @jax.jit
     def cdf(self, value: Numeric) -> Array:
-        peak, offset = self._peak, self._offset(as_float(value))
+        peak = self._peak
+        offset = self._offset(as_float(value))
         start, end = peak.range()
         offset = jnp.where(offset < start, start, jnp.where(offset > end, end, offset))
-        left, right = jnp.where(offset < 0, offset, 0.0), jnp.where(offset < 0, 0.0, offset)
+        left = jnp.where(offset < 0, offset, 0.0)
+        right = jnp.where(offset < 0, 0.0, offset)
         return (
             peak.integral(start, left) + peak.integral(jnp.zeros_like(right), right)
         ) / peak.total()
@@ -195,10 +197,8 @@ class TruncatedGamma(_Truncated):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.concentration, self.rate = (
-            parameter("concentration", concentration),
-            parameter("rate", rate),
-        )
+        self.concentration = parameter("concentration", concentration)
+        self.rate = parameter("rate", rate)
         self._restrict(low, high, math.inf, validate_args)
 
     @property

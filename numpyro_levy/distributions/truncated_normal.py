@@ -112,7 +112,8 @@ class TruncatedMultivariateNormal(LatentDistribution):
     def log_prob(self, value: Numeric) -> Array:
         with concretely_if_possible(self):
             log_probability = self._integrals()[0]
-        value, factor = as_float(value), cholesky(as_float(self.covariance_matrix))
+        value = as_float(value)
+        factor = cholesky(as_float(self.covariance_matrix))
         log_prob = NormalVector(
             as_float(self.loc), scale_tril=factor, validate_args=False
         ).log_prob(value)

@@ -44,8 +44,10 @@ def _launch_binary(white: Array, seed: Array) -> Proposal:
 
     def refine(_: Array, log_odds: Array) -> Array:
         chances = jax.nn.sigmoid(log_odds)
-        total, left = chances.sum(), len(white) - chances.sum()
-        on, off = dot(chances, white) / (total + 1), dot(1 - chances, white) / (left + 1)
+        total = chances.sum()
+        left = len(white) - chances.sum()
+        on = dot(chances, white) / (total + 1)
+        off = dot(1 - chances, white) / (left + 1)
         return (
             dot(white, on - off) - (on @ on - off @ off) / 2 + jnp.log((total + 0.5) / (left + 0.5))
         )
@@ -57,7 +59,8 @@ def _launch_binary(white: Array, seed: Array) -> Proposal:
 
 def _launch_slab(white: Array, seed: Array, units: Array) -> Proposal:
     """A sparse principal component, from the rows that are correlated with the seed's."""
-    (rows, size), own = white.shape, (white**2).mean(1)
+    (rows, size) = white.shape
+    own = (white**2).mean(1)
 
     def refine(_: Array, state: tuple) -> tuple:
         direction = state[0] / (jnp.linalg.norm(state[0]) + 1e-20)
@@ -91,7 +94,8 @@ def _launch(uniform: Array, problem: Problem, residuals: Array, slot: Array) -> 
 
 def _toggle(problem: Problem, loadings: Array, place: Array, other: Array) -> tuple[Array, Array]:
     """A 0/1 column becomes its exclusive or with `other`. Also what that adds to the log posterior."""
-    rest, old = Weights.given(problem, loadings.at[:, place].set(0.0)), loadings[:, place]
+    rest = Weights.given(problem, loadings.at[:, place].set(0.0))
+    old = loadings[:, place]
     new = jnp.abs(old - other)
     gains = rest.gain(rest.residuals(), jnp.stack([new, old]), place)
     change = gains[0] - gains[1] + problem.log_rate(new) - problem.log_rate(old)
@@ -103,7 +107,8 @@ def recombine(key: Array, problem: Problem, z: Array) -> Array:
 
     It turns features a and a + b into a and b, which no change of single entries can reach.
     """
-    active, (first, step, test) = count_features(z), open_uniform(key, (3,))
+    active = count_features(z)
+    (first, step, test) = open_uniform(key, (3,))
     place = (first * active).astype(jnp.int32)
     other = (place + (step * (active - 1)).astype(jnp.int32) + 1) % jnp.maximum(active, 1)
     proposed, change = _toggle(problem, z, place, z[:, other])
@@ -116,7 +121,9 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
     A new column comes from the prior or from a fit to the residuals, with equal chances. Half the time
     a 0/1 column also takes its rows from another, or gives them back: a split or a merge.
     """
-    levy, (rows, room), active = problem.levy, loadings.shape, count_features(loadings)
+    levy = problem.levy
+    (rows, room) = loadings.shape
+    active = count_features(loadings)
     choice_key, prior_key, slab_key, fit_key = split(key, 4)
     kind, source, seed, partner, test = open_uniform(choice_key, (5,))
     is_birth = kind < 0.5
@@ -144,7 +151,8 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
     gain = rest.gain(residuals, column[None], slot)[0]
     log_ratio = gain + log_prior - jnp.log(others + 1.0) - log_proposal
 
-    larger, is_valid = smaller.at[:, slot].set(column), column.any()
+    larger = smaller.at[:, slot].set(column)
+    is_valid = column.any()
     if problem.slab is None:
         parted, change = _toggle(problem, larger, partner, column)
         has_partner &= others < room

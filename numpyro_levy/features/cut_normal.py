@@ -35,7 +35,8 @@ class CutNormal(Law):
     pytree_data_fields = ("loc", "scale", "cutpoints")
 
     def __init__(self, loc: Numeric, scale: Numeric, cutpoints: Numeric) -> None:
-        self.loc, self.scale = as_float(loc), parameter("scale", scale)
+        self.loc = as_float(loc)
+        self.scale = parameter("scale", scale)
         self.cutpoints: Any = as_array(cutpoints)
         if self.cutpoints.ndim not in (1, 2):
             raise ValueError(
@@ -54,14 +55,16 @@ class CutNormal(Law):
 
     def log_prob(self, value: Numeric) -> Array:
         if not is_traced((value, self.cutpoints)):
-            levels, cells = np.isfinite(self.cutpoints).sum(-1), np.asarray(as_array(value), float)
+            levels = np.isfinite(self.cutpoints).sum(-1)
+            cells = np.asarray(as_array(value), float)
             is_level = (cells >= 0) & (cells <= levels) & (cells % 1 == 0)
             cure = "a level is a whole number, from 0 to the number of cutpoints."
             require(np.isnan(cells) | is_level | (levels == 0), "value", cells, cure)
         is_gap = jnp.isnan(value := as_float(value))
         value = jnp.where(is_gap, 0.0, value)
         low, high, _ = _left_sided(*level_bounds(self, value), self.loc, self.scale)
-        low, high = jnp.maximum(low, -1e3), jnp.clip(high, -999, 30)
+        low = jnp.maximum(low, -1e3)
+        high = jnp.clip(high, -999, 30)
         log_high = log_ndtr(high)
         of_level = log_high + log1mexp(jnp.minimum(log_ndtr(low) - log_high, -1e-30))
         exact = Normal(self.loc, self.scale).log_prob(value)

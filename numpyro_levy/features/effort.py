@@ -35,9 +35,11 @@ class EffortGrid(NamedTuple):
     def of(cls, levy: StableBetaProcess, effort: Array) -> "EffortGrid":
         step = min(LARGEST_STEP, STEP / math.sqrt(len(effort)))
         t = np.arange(-REACH, REACH, step)
-        bent, widths = t + t**7 / DELAY, step * (1 + 7 * t**6 / DELAY)
+        bent = t + t**7 / DELAY
+        widths = step * (1 + 7 * t**6 / DELAY)
         logits = STRETCH * as_float(np.sinh(bent)) - jax.lax.stop_gradient(jnp.log(effort.mean()))
-        s, power = levy.discount, levy.concentration + levy.discount
+        s = levy.discount
+        power = levy.concentration + levy.discount
         log_density = power * jax.nn.log_sigmoid(-logits) - s * jax.nn.log_sigmoid(logits)
         log_density += jnp.log(levy.mass) - log_beta(1 - s, power)
         log_rates = jnp.where(

@@ -119,16 +119,16 @@ class Data(NamedTuple):
 
 def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """Each gap from its normal law, and the latent normal behind each level."""
-    block, noise = data.block, data.scales(state.own).noise / jnp.sqrt(data.power)
-    loc, law = data.mean(state.own) + dot(state.loadings, state.weights), block.law(data.snapshot)
+    block = data.block
+    noise = data.scales(state.own).noise / jnp.sqrt(data.power)
+    loc = data.mean(state.own) + dot(state.loadings, state.weights)
+    law = block.law(data.snapshot)
     if not block.is_cut:
         drawn = loc + noise * standard_normal(key, loc.shape) if block.has_gaps else data.y
         return state._replace(completed=jnp.where(data.present, data.y, drawn)), Info()
     low, high = map(block.laid, level_bounds(law, block.laid(data.y)))
-    low, high = (
-        jnp.where(data.present, low, loc - 1e3 * noise),
-        jnp.where(data.present, high, loc + 1e4 * noise),
-    )
+    low = jnp.where(data.present, low, loc - 1e3 * noise)
+    high = jnp.where(data.present, high, loc + 1e4 * noise)
     is_known = data.present & block.laid(seen_exactly(law).reshape(1, -1))
     return state._replace(
         completed=jnp.where(is_known, data.y, draw_between(key, low, high, loc, noise))
@@ -137,7 +137,8 @@ def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, 
 
 def entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """The loadings given the weights, two columns at a time. A slab also rotates and rescales."""
-    (entry_key, scale_key), problem = split(key), data.problem(state)
+    (entry_key, scale_key) = split(key)
+    problem = data.problem(state)
     columns = data.scales(state.own).columns
     loadings, weights = update_entries(entry_key, problem, state.loadings, state.weights / columns)
     if data.block.slab:
@@ -156,7 +157,8 @@ def _log_feature_priors(state: Features, scales: Scales) -> Array:
 
 def _shuffle(key: Array, state: Features, data: Data) -> Features:
     """A random feature changes places with the last, which alone can die. Its own scales go with it."""
-    (which, test), active = open_uniform(key, (2,)), count_features(state.loadings)
+    (which, test) = open_uniform(key, (2,))
+    active = count_features(state.loadings)
     both = jnp.stack([(which * active).astype(jnp.int32), jnp.maximum(active - 1, 0)])
     order = jnp.arange(len(state.weights), dtype=jnp.int32).at[both].set(both[::-1])
     names = data.block.feature_scales
@@ -198,9 +200,12 @@ def births_and_deaths(key: Array, state: Features, data: Data) -> tuple[Features
 
 def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """It is conjugate. Scores of the user's rows can then trade their means against it."""
-    block, (own_key, shift_key), scales = data.block, split(key), data.scales(state.own)
+    block = data.block
+    (own_key, shift_key) = split(key)
+    scales = data.scales(state.own)
     name = str(block.intercept)
-    old, prior = state.own[name], unwrap(data.snapshot.sites[name]["fn"])
+    old = state.own[name]
+    prior = unwrap(data.snapshot.sites[name]["fn"])
     centre, spread = (jnp.broadcast_to(x, old.shape).ravel() for x in (prior.loc, prior.scale))
     precisions = data.present * data.power / scales.noise**2
     total = block.laid(precisions).sum(0) + spread**-2
@@ -268,7 +273,8 @@ def own_scales(key: Array, state: Features, data: Data) -> tuple[Features, Info]
 
 def unused_weights(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
     """What no feature uses comes from its prior, whose scale may just have moved."""
-    (weight_key, slab_key), scales = split(key), data.scales(state.own)
+    (weight_key, slab_key) = split(key)
+    scales = data.scales(state.own)
     noise = standard_normal(weight_key, state.weights.shape)
     fresh = scales.centre + scales.weights[:, None] * scales.columns * noise
     state = state._replace(weights=jnp.where(state.loadings.any(0)[:, None], state.weights, fresh))
@@ -326,7 +332,8 @@ class LinearGaussianBlock(Block):
         return unmask(snapshot.sites[self.observed]["fn"])[0]
 
     def scales(self, snapshot: Snapshot, own: Values) -> Scales:
-        law, gain = unwrap(snapshot.sites[self.weights]["fn"]), self._gain(own)
+        law = unwrap(snapshot.sites[self.weights]["fn"])
+        gain = self._gain(own)
         scale, centre = (jnp.atleast_2d(as_float(x)) for x in (law.scale, law.loc))
         if self.has_features_last:
             scale, centre = scale.T, centre.T
@@ -344,7 +351,8 @@ class LinearGaussianBlock(Block):
     def _read(self, snapshot: Snapshot, values: Values) -> Data:
         """`values` holds those of the block's sites."""
         site = snapshot.sites[self.observed]
-        y, mask = as_float(site["value"]), unmask(site["fn"])[1]
+        y = as_float(site["value"])
+        mask = unmask(site["fn"])[1]
         present = jnp.broadcast_to(True if mask is None else mask, y.shape)
         present &= ~jnp.isnan(y) if self.is_cut else True
         linear = filter(None, (self.name, self.weights, self.slab, self.intercept))
@@ -360,7 +368,8 @@ class LinearGaussianBlock(Block):
         return self._read(context.snapshot, self.values(state))
 
     def _state(self, values: Values, completed: Array) -> Features:
-        weights, slab = values[self.weights], values.get(self.slab or "")
+        weights = values[self.weights]
+        slab = values.get(self.slab or "")
         own = {name: values[name] for name in self.own_sites}
         weights = (weights.T if self.has_features_last else weights) * self._gain(own)[:, None]
         return Features(
@@ -370,7 +379,8 @@ class LinearGaussianBlock(Block):
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         data = self._read(snapshot, values)
         state = self._state(values, data.y)
-        problem, scales = data.problem(state), data.scales(state.own)
+        problem = data.problem(state)
+        scales = data.scales(state.own)
         precision = problem.row_precision[:, None] * problem.column_precision
         noise = scales.columns * jnp.sqrt(data.power / precision)
         loc = data.mean(state.own) + dot(state.loadings, state.weights)
@@ -423,7 +433,8 @@ class LinearGaussianBlock(Block):
         return state._replace(loadings=state.loadings[:, order], weights=state.weights[order])
 
     def values(self, state: Features) -> Values:
-        weights, is_on = state.weights / self._gain(state.own)[:, None], state.loadings != 0
+        weights = state.weights / self._gain(state.own)[:, None]
+        is_on = state.loadings != 0
         slab = {self.slab: jnp.where(is_on, state.loadings, state.unused_slab)} if self.slab else {}
         linear = {
             self.name: as_float(is_on),

@@ -83,7 +83,8 @@ class Weights(NamedTuple):
 
     @classmethod
     def given(cls, problem: Problem, loadings: Array) -> "Weights":
-        scaled, by_column = loadings * problem.weight_scale, problem.column_precision
+        scaled = loadings * problem.weight_scale
+        by_column = problem.column_precision
         pull = scaled.T * problem.row_precision
         gram = by_column[:, None, None] * dot(pull, scaled)
         # Equal columns make the matrix singular to rounding if the noise is tiny.
@@ -102,8 +103,10 @@ class Weights(NamedTuple):
 
     def gain(self, residuals: Array, columns: Array, place: Array) -> Array:
         """What each row of `columns` adds to log p(Y) as the feature `place`, with A integrated out."""
-        columns, mean = columns * self.problem.weight_scale[place], self.problem.weight_mean[place]
-        by_column, pulls = self.problem.column_precision, columns * self.problem.row_precision
+        columns = columns * self.problem.weight_scale[place]
+        mean = self.problem.weight_mean[place]
+        by_column = self.problem.column_precision
+        pulls = columns * self.problem.row_precision
         overlaps = jnp.einsum(
             "mjk,ck->cmj", self.whitener, dot(pulls, self.scaled), precision=HIGHEST
         )
@@ -142,7 +145,8 @@ class _Pair(NamedTuple):
 
     def logits(self) -> Array:
         """Pairs of options by rows, when the loadings are the scales themselves."""
-        (first, second), ((own, shared), (_, other)) = self._for_all(self.scales), self.overlap
+        (first, second) = self._for_all(self.scales)
+        ((own, shared), (_, other)) = self.overlap
         cost = (first**2 * own + second**2 * other) / 2 + first * second * shared
         gain = first * self.pull[0] + second * self.pull[1] - cost
         return sum(self._for_all(self.log_odds)) + self.precision * gain
@@ -150,7 +154,8 @@ class _Pair(NamedTuple):
     def _normals(self, first: Array, second: Array) -> tuple[Array, ...]:
         """From the prior's variances: how the first's shrinks, and the second's with the first summed out."""
         (own, shared), (_, other) = self.overlap[..., None] * self.precision
-        pull, shrink = self.pull * self.precision, 1 + first * own
+        pull = self.pull * self.precision
+        shrink = 1 + first * own
         left = jnp.maximum(other - first * shared**2 / shrink, 0.0)
         return shrink, pull[0], 1 + second * left, pull[1] - first * shared * pull[0] / shrink
 
@@ -163,7 +168,8 @@ class _Pair(NamedTuple):
 
     def draw_slab(self, key: Array, scales: Array) -> Array:
         """Given each row's two standard deviations."""
-        (first, second), noise = scales**2, standard_normal(key, scales.shape)
+        (first, second) = scales**2
+        noise = standard_normal(key, scales.shape)
         shrink, pull, next_shrink, next_pull = self._normals(first, second)
         last = second * next_pull / next_shrink + noise[1] * jnp.sqrt(second / next_shrink)
         pull -= self.precision * self.overlap[0, 1] * last
@@ -199,7 +205,9 @@ def update_entries(
     Given the features' probabilities the rows are independent. A proposal that empties a column is
     refused, which leaves births and deaths to their own move. With a slab, the weights turn too.
     """
-    levy, active, (rows, room) = problem.levy, count_features(loadings), loadings.shape
+    levy = problem.levy
+    active = count_features(loadings)
+    (rows, room) = loadings.shape
     chance_key, partner_key, entry_key = split(key, 3)
     sizes = jnp.maximum((loadings != 0).sum(0), 1)
     log_on, log_off = log_beta_pair(
@@ -209,15 +217,15 @@ def update_entries(
         (room,),
     )
     steps = (open_uniform(partner_key, (room,)) * (active - 1)).astype(jnp.int32)
-    keys, slab = split(entry_key, (room, 3)), problem.slab
-    has_slab, unit = slab is not None, jnp.append(problem.weight_scale, 1.0)
+    keys = split(entry_key, (room, 3))
+    slab = problem.slab
+    has_slab = slab is not None
+    unit = jnp.append(problem.weight_scale, 1.0)
     kinds = slab or Slab(jnp.ones((1, room)), jnp.zeros((1, room)))
     # A lone feature's partner is a further column, which never turns on.
     log_odds = jnp.pad(log_on - log_off + kinds.log_shares, ((0, 0), (0, 1)), constant_values=-1e30)
-    log_odds, scales = (
-        jnp.pad(log_odds, ((1, 0), (0, 0))),
-        unit * jnp.pad(kinds.scales, ((1, 0), (0, 1))),
-    )
+    log_odds = jnp.pad(log_odds, ((1, 0), (0, 0)))
+    scales = unit * jnp.pad(kinds.scales, ((1, 0), (0, 1)))
     standard = jnp.pad(weights, ((0, 1), (0, 0))) / unit[:, None]
     weighted = standard * problem.column_precision
 
@@ -234,7 +242,8 @@ def update_entries(
             pair = pair.turned(turn)
         chosen = choose_rows(keys[j, 1], pair.slab_logits() if has_slab else pair.logits())
         options = jnp.stack([chosen % len(scales), chosen // len(scales)])
-        is_on, drawn = options > 0, jnp.take_along_axis(pair.scales.T, options, 1)
+        is_on = options > 0
+        drawn = jnp.take_along_axis(pair.scales.T, options, 1)
         drawn = pair.draw_slab(keys[j, 2], drawn) if has_slab else drawn
         is_kept = (is_on.any(1) | (both == room)).all()
         columns = columns.at[both].set(jnp.where(is_kept, drawn, columns[both]))

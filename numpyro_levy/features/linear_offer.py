@@ -142,7 +142,8 @@ def _further_sites(
 def offer_linear_gaussian(name: str, reading: Reading, options: Options, rank: int) -> Block | None:
     if name not in reading.latents:
         return None
-    buffet, children = reading.sites[name], reading.children([name])
+    buffet = reading.sites[name]
+    children = reading.children([name])
     unlike = Declined(
         f'the data are not a mean plus "{name}" @ weights, or ("{name}" * values) @ weights, plus '
         "normal noise, with normal weights. With values, those and the weights must be centred"
@@ -152,7 +153,8 @@ def offer_linear_gaussian(name: str, reading: Reading, options: Options, rank: i
     if not is_plain or jnp.ndim(buffet["value"]) != 2 or len(children) != 1:
         raise unlike
     site = reading.sites[observed := children[0]]
-    (law, present), is_cut = unmask(site["fn"]), type(unmask(site["fn"])[0]) is CutNormal
+    (law, present) = unmask(site["fn"])
+    is_cut = type(unmask(site["fn"])[0]) is CutNormal
     if not site["is_observed"] or np.ndim(site["value"]) != 2:
         raise unlike
     if not (type(law) is Normal or (is_cut and not is_scaled(site))):

@@ -84,7 +84,8 @@ class _Model(NamedTuple):
 
     def log_joint(self, state: Values) -> Array:
         """Of the data, and of the features that are in use."""
-        z, now = state[self.block.name], self.snapshot
+        z = state[self.block.name]
+        now = self.snapshot
         sites = now.model.run(now.values(now.latents()) | state).sites
         each = _log_rates(self.levy, z.T)
         for site in self.block.feature_sites:
@@ -120,8 +121,12 @@ def _in_use(z: Array) -> Array:
 
 def _columns(key: Array, state: Values, model: _Model) -> Values:
     """Each column with a random other, given their probabilities. Emptying one is left to the deaths."""
-    z, levy, rows = state[model.block.name], model.levy, model.rows(state)
-    (size, room), order, count = z.shape, _in_use(z), count_features(z)
+    z = state[model.block.name]
+    levy = model.levy
+    rows = model.rows(state)
+    (size, room) = z.shape
+    order = _in_use(z)
+    count = count_features(z)
     chance_key, partner_key, entry_key = split(key, 3)
     sizes = jnp.maximum(z.sum(0), 1)
     log_on, log_off = log_beta_pair(
@@ -146,7 +151,8 @@ def _columns(key: Array, state: Values, model: _Model) -> Values:
 
 def _values(key: Array, state: Values, model: _Model, site: FeatureSite) -> Values:
     """Feature by feature, all entries of the site at once by slice sampling."""
-    z, units = state[model.block.name], model.entries(state, site)
+    z = state[model.block.name]
+    units = model.entries(state, site)
     order = _in_use(z)
     transform = biject_to(unwrap(model.snapshot.sites[site.name]["fn"]).support)
     widths = SLICE_WIDTH * jnp.minimum(2 / jnp.sqrt(jnp.maximum(z.sum(0), 1)), 1.0)
@@ -171,7 +177,8 @@ def _values(key: Array, state: Values, model: _Model, site: FeatureSite) -> Valu
 
 def _unused_values(key: Array, state: Values, model: _Model) -> Values:
     """Those of the empty columns are proposed from their prior. The data may still read them."""
-    is_used, proposed = state[model.block.name].any(0), dict(state)
+    is_used = state[model.block.name].any(0)
+    proposed = dict(state)
     for number, site in enumerate(model.block.feature_sites):
         like = state[site.name]
         fresh = model.snapshot.sites[site.name]["fn"].sample(fold_in(key, number + 1))
@@ -202,8 +209,11 @@ def _birth_or_death(key: Array, state: Values, model: _Model) -> tuple[Values, I
 
     That makes a split or a merge. Each proposal draws the rows given their fits, which both share.
     """
-    z, (choice_key, row_key) = state[model.block.name], split(key)
-    (size, room), order, count = z.shape, _in_use(z), count_features(z)
+    z = state[model.block.name]
+    (choice_key, row_key) = split(key)
+    (size, room) = z.shape
+    order = _in_use(z)
+    count = count_features(z)
     kind, which, whose, start, test = open_uniform(choice_key, (5,))
     is_birth = kind < 0.5
     rank = jnp.where(is_birth, count + which * (room - count), which * count).astype(jnp.int32)
@@ -301,7 +311,8 @@ class RowBlock(FlipBlock):
         return state | {f"{self.name}_num_features": count_features(state[self.name])}
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
-        model, state = _Model(self, snapshot), jax.tree.map(as_float, snapshot.values(self.sites))
+        model = _Model(self, snapshot)
+        state = jax.tree.map(as_float, snapshot.values(self.sites))
         units = [model.rows(state), *(model.entries(state, x) for x in self.feature_sites)]
         return super().has_bad_data(snapshot) | ~jnp.array([x.are_independent for x in units]).all()
 
@@ -330,7 +341,8 @@ def offer_rows(name: str, reading: Reading, options: Options) -> Block | None:
     flips = offer_flips(name, reading, options, is_exchangeable=True)
     if flips is None:
         return None
-    buffet, readers = reading.sites[name], tuple(reading.children([name]))
+    buffet = reading.sites[name]
+    readers = tuple(reading.children([name]))
     law, present = unmask(buffet["fn"])
     is_plain = present is None and law.effort is None and not is_scaled(buffet)
     if not (is_plain and jnp.ndim(buffet["value"]) == 2 and readers):
@@ -342,11 +354,13 @@ def offer_rows(name: str, reading: Reading, options: Options) -> Block | None:
     reason = f'each term of {list(readers)} reads one row of "{name}" at most'
     fields: dict[str, Any] = vars(flips) | {"reason": reason}
     block = RowBlock(**fields, readers=readers, feature_sites=())
-    model, state = _Model(block, reading.snapshot), {name: as_float(buffet["value"])}
+    model = _Model(block, reading.snapshot)
+    state = {name: as_float(buffet["value"])}
     if not _are_apart(model.rows(state)):
         raise Declined(f'the rows of "{name}" act on {list(readers)} together')
 
-    room, found = law.event_shape[1], []
+    room = law.event_shape[1]
+    found = []
     for other, site in reading.latents.items():
         own, mask = unmask(site["fn"])
         shape = jnp.shape(site["value"])

@@ -38,7 +38,8 @@ class LatentFeatures(Law):
     def __init__(
         self, g: RandomMeasure, noise: Numeric, loc: Numeric = 0.0, slab_scale: Numeric = None
     ) -> None:
-        self.log_odds, self.atoms = BernoulliProcess(g, 1).logits[0], g.atoms
+        self.log_odds = BernoulliProcess(g, 1).logits[0]
+        self.atoms = g.atoms
         if getattr(g.atoms, "ndim", 0) != 2 or g.batch_shape:
             raise ValueError("g must be one measure whose atoms are vectors as long as a row.")
         if len(g.atoms) > MAX_SUMMED:
@@ -46,7 +47,8 @@ class LatentFeatures(Law):
                 f"g has {len(g.atoms)} atoms, and at most {MAX_SUMMED} can be summed out. Lower the "
                 "mass or the concentration, or use IndianBuffet under CRMGibbs."
             )
-        self.noise, self.loc = as_float(parameter("noise", noise)), as_float(loc)
+        self.noise = as_float(parameter("noise", noise))
+        self.loc = as_float(loc)
         self.slab_scale = None if slab_scale is None else parameter("slab_scale", slab_scale)
         shape = jnp.broadcast_shapes(self.noise.shape, self.loc.shape, g.atoms.shape[1:])
         super().__init__(shape[:-1], shape[-1:], validate_args=False)
@@ -68,8 +70,11 @@ class LatentFeatures(Law):
         logs = -(precision * misfit**2).sum(-1, keepdims=True) / 2
         logs += jax.nn.log_sigmoid(-self.log_odds).sum()
         for feature, log_odds in enumerate(self.log_odds):
-            own, shared, first = overlap[..., 0, 0, :], overlap[..., 0, 1:, :], pull[..., 0, :]
-            overlap, pull = overlap[..., 1:, 1:, :], pull[..., 1:, :]
+            own = overlap[..., 0, 0, :]
+            shared = overlap[..., 0, 1:, :]
+            first = pull[..., 0, :]
+            overlap = overlap[..., 1:, 1:, :]
+            pull = pull[..., 1:, :]
             off = -centre[..., feature, None]
             if self.slab_scale is None:
                 on = 1 + off
@@ -104,7 +109,8 @@ class LatentFeatures(Law):
 
     def log_prob(self, value: Numeric) -> Array:
         is_gap = jnp.isnan(value := as_float(value))
-        misfit, precision = jnp.where(is_gap, 0.0, value) - self.loc, ~is_gap / self.noise**2
+        misfit = jnp.where(is_gap, 0.0, value) - self.loc
+        precision = ~is_gap / self.noise**2
         misfit, precision = jnp.broadcast_arrays(misfit, precision)
         centre = jax.lax.stop_gradient(self._best_coefficients(misfit, precision))
         # No pattern fits better than perfectly, whatever rounding makes of it.
@@ -113,7 +119,8 @@ class LatentFeatures(Law):
         return jax.nn.logsumexp(logs, -1) - constants
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        shape, keys = (*sample_shape, *self.batch_shape), jax.random.split(key, 3)
+        shape = (*sample_shape, *self.batch_shape)
+        keys = jax.random.split(key, 3)
         entries = as_float(jax.random.logistic(keys[0], (*shape, len(self.atoms))) < self.log_odds)
         if self.slab_scale is not None:
             entries *= standard_normal(keys[1], entries.shape)

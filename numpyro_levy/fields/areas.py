@@ -24,7 +24,8 @@ PIECES, MAX_SIDE = 1000, 4
 
 def as_polygons(shapes: Any) -> np.ndarray:
     """Shapely geometries, from those, from GeoJSON or from well-known text. An error names the area."""
-    shapely, found = import_shapely(), np.empty(len(shapes), object)
+    shapely = import_shapely()
+    found = np.empty(len(shapes), object)
     for place, (name, shape) in enumerate(
         shapes.items() if hasattr(shapes, "items") else enumerate(shapes)
     ):
@@ -39,7 +40,8 @@ def as_polygons(shapes: Any) -> np.ndarray:
                 shape = shapely.geometry.shape(shape)
             problem = "is empty" if shape.is_empty else f"is a {shape.geom_type}"
         except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError):
-            problem, shape = f"has {shape!r:.40} as its geometry", shapely.Point()
+            problem = f"has {shape!r:.40} as its geometry"
+            shape = shapely.Point()
         if not shape.is_valid:
             problem = f"is invalid ({shapely.is_valid_reason(shape)})"
         if not (
@@ -68,14 +70,16 @@ def _moments(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     parts, owners = shapely.get_parts(pieces, return_index=True)
     rings, of_part = shapely.get_rings(parts, return_index=True)
     corners, of_ring = shapely.get_coordinates(rings, return_index=True)
-    centres, sizes = np.zeros((len(pieces), 2)), shapely.area(pieces)
+    centres = np.zeros((len(pieces), 2))
+    sizes = shapely.area(pieces)
     centres[sizes > 0] = shapely.get_coordinates(shapely.centroid(pieces[sizes > 0]))
     # The first ring of a part is its outside, and the others are holes.
     signs = np.where(np.diff(of_part, prepend=-1) > 0, 1, -1) * np.where(
         shapely.is_ccw(rings), 1, -1
     )
     owner = owners[of_part[of_ring]]
-    a, b = corners[:-1] - centres[owner[:-1]], corners[1:] - centres[owner[:-1]]
+    a = corners[:-1] - centres[owner[:-1]]
+    b = corners[1:] - centres[owner[:-1]]
     cross = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) * signs[of_ring[:-1]] * (np.diff(of_ring) == 0)
     sums = [np.bincount(owner[:-1], cross * x / 12, len(pieces)) for x in (a * a + a * b + b * b).T]
     return centres.T, np.maximum(sums, 0) / np.maximum(sizes, 1e-300)
@@ -84,7 +88,8 @@ def _moments(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=8)
 def _cut(polygons: tuple, side: int) -> Pieces:
     """By a grid over each one's bounds. A model makes the same areas at every call."""
-    shapely, shapes = import_shapely(), np.array(polygons, object)
+    shapely = import_shapely()
+    shapes = np.array(polygons, object)
     x0, y0, x1, y1 = shapely.bounds(shapes).T
     x, y = np.linspace(x0, x1, side + 1), np.linspace(y0, y1, side + 1)
     boxes = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).reshape(side**2, -1)
@@ -129,12 +134,22 @@ class AreaCounts(Law):
     """What :meth:`PoissonField.areas` returns: independent counts, one for each area."""
 
     support = constraints.nonnegative_integer
-    pytree_data_fields = ("field", "pieces", "exposure", "additive", "concentration")
+    pytree_data_fields = ("field", "pieces", "exposure", "additive", "concentration", "widths")
+    pytree_aux_fields = ("max_width",)
 
     def __init__(
-        self, field: Any, areas: Areas, exposure: Numeric, additive: Numeric, concentration: Numeric
+        self,
+        field: Any,
+        areas: Areas,
+        exposure: Numeric,
+        additive: Numeric,
+        concentration: Numeric,
+        widths: Numeric = 0,
+        max_width: int | None = None,
     ) -> None:
-        self.field, self.pieces, size = field, pieces_of(areas), len(areas.sizes)
+        self.field = field
+        self.pieces = pieces_of(areas)
+        size = len(areas.sizes)
         self.exposure = parameter(
             "exposure", as_column(areas.sizes if exposure is None else exposure), closed=True
         )
@@ -142,7 +157,16 @@ class AreaCounts(Law):
         self.concentration = (
             None if concentration is None else parameter("concentration", concentration)
         )
-        for name in ("exposure", "additive", "concentration"):
+        self.widths = parameter("widths", as_column(widths), closed=True)
+        if max_width is None and is_traced(self.widths):
+            raise ValueError(
+                "widths is traced, so its largest value is unknown: give max_width too."
+            )
+        self.max_width = (
+            int(np.max(self.widths)) if max_width is None else count("max_width", max_width, 0)
+        )
+        require(self.widths <= self.max_width, "widths", self.widths, "give a larger max_width.")
+        for name in ("exposure", "additive", "concentration", "widths"):
             if (shape := np.shape(getattr(self, name))) not in ((), (size,)):
                 raise ValueError(
                     f"{name} has shape {shape}: give one number for each of the {size} areas."
@@ -155,7 +179,8 @@ class AreaCounts(Law):
 
     def kernels(self, locations: Array) -> Array:
         """Locations by pieces by areas: the kernel's mean over the piece."""
-        field, (_, centres, variances) = self.field, map(as_float, self.pieces)
+        field = self.field
+        (_, centres, variances) = map(as_float, self.pieces)
         if field.kernel is not Normal:
             return jnp.exp(field.log_kernel(jnp.moveaxis(centres, 0, -1), locations[:, None, None]))
         scales = jnp.atleast_2d(field.scales(locations))
@@ -208,9 +233,29 @@ class AreaCounts(Law):
                 )
         return as_float(value)
 
+    def _log_widening(self, counts: Array, means: Array) -> Array:
+        """log P(count ≤ Y ≤ count + width) - log P(Y = count), from the ratios of successive terms."""
+        steps = np.arange(self.max_width)
+        below = counts[..., None] + steps
+        log_rates = jnp.log(jnp.maximum(means, 1e-30))[..., None]
+        log_ratios = -jnp.log1p(below)
+        if self.concentration is not None:
+            size = as_float(self.concentration)[..., None]
+            log_rates -= jnp.log1p(means[..., None] / size)
+            log_ratios += jnp.log1p(below / size)
+        terms = log_ratios.cumsum(-1) + (steps + 1) * log_rates
+        terms = jnp.where(steps < as_float(self.widths)[..., None], terms, -1e30)
+        return jnp.logaddexp(0.0, jax.nn.logsumexp(terms, -1))
+
     def log_kernel_of(self, counts: Array, means: Array) -> Array:
-        """The part of each log probability that depends on the mean, less its largest value."""
-        positive, size = jnp.maximum(counts, 1.0), self.concentration
+        """The part of each log probability that depends on the mean."""
+        exact = self._log_kernel(counts, means)
+        return exact + self._log_widening(counts, means) if self.max_width else exact
+
+    def _log_kernel(self, counts: Array, means: Array) -> Array:
+        """That of an exact count, less its largest value."""
+        positive = jnp.maximum(counts, 1.0)
+        size = self.concentration
         floored = jnp.maximum(means, 1e-30)
         if size is None:
             return jnp.where(counts > 0, -poisson_deviance(positive, floored), -means)
@@ -228,7 +273,8 @@ class AreaCounts(Law):
         return jnp.where(counts > 0, -deviance, -size * jnp.log1p(means / size))
 
     def log_prob_at(self, value: Array, means: Array) -> Array:
-        counts, size = jnp.nan_to_num(value), self.concentration
+        counts = jnp.nan_to_num(value)
+        size = self.concentration
         positive = jnp.maximum(counts, 1.0)
         largest = -jnp.log(2 * np.pi * positive) / 2 - stirling_error(positive)
         if size is not None:
@@ -241,11 +287,9 @@ class AreaCounts(Law):
         return self.log_prob_at(self.check(value), self.mean)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        (own_key, count_key), shape, means = (
-            jax.random.split(key),
-            (*sample_shape, *self.batch_shape),
-            self.mean,
-        )
+        (own_key, count_key) = jax.random.split(key)
+        shape = (*sample_shape, *self.batch_shape)
+        means = self.mean
         if self.concentration is not None:
             means *= jnp.exp(log_gamma(own_key, self.concentration, shape)) / self.concentration
         return jax.random.poisson(count_key, means, shape)

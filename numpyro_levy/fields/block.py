@@ -47,12 +47,14 @@ class FieldBlock(MeasureBlock):
     num_loose: int = 0
 
     def pattern(self, snapshot: Snapshot) -> Pattern:
-        site, request = snapshot.sites[self.likelihoods[0]], snapshot.requests[self.name]
+        site = snapshot.sites[self.likelihoods[0]]
+        request = snapshot.requests[self.name]
         law = unwrap(site["fn"])
         if not self.num_cells:
             points, present, _ = points_in_box(law.as_rows(site["value"]), law.low, law.high)
             return Pattern(request, law, points, as_float(present), None)
-        field, counts = law.field, as_float(law.check(site["value"])).reshape(-1)
+        field = law.field
+        counts = as_float(law.check(site["value"])).reshape(-1)
         half_width = (field.high - field.low) / np.array(law.event_shape) / 2
         grid = np.stack(np.unravel_index(np.arange(self.num_cells), law.event_shape), -1)
         centres = as_float(field.low + (2 * grid + 1) * half_width)
@@ -72,7 +74,8 @@ class FieldBlock(MeasureBlock):
         return self.pattern(context.snapshot)._replace(iteration=context.iteration)
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
-        data, g = self.pattern(snapshot), self.measure_at(snapshot, values)
+        data = self.pattern(snapshot)
+        g = self.measure_at(snapshot, values)
         atoms, log_masses = g.stored_atoms, g.log_jumps
         if self.keep:
             if self.is_located:
@@ -88,7 +91,8 @@ class FieldBlock(MeasureBlock):
 
     def inspect(self, snapshot: Snapshot) -> dict[str, PyTree]:
         data = self.pattern(snapshot)
-        levy, exposure = data.request.typical_levy(), data.exposure(data.request.base.pool(32))
+        levy = data.request.typical_levy()
+        exposure = data.exposure(data.request.base.pool(32))
         return {
             "levy": levy,
             "exposure": exposure.mean(),
@@ -112,7 +116,8 @@ class FieldBlock(MeasureBlock):
         room = max(1, room if num_points is None else min(num_points, room))
         num_active = max(level, min(room + 16, options.max_clusters or int(expected + 48)))
         num_slots = room + (num_active if self.keep else level)
-        num_loose, size = min(room, int(LOOSE_SHARE * expected) + 1), num_points or 0
+        num_loose = min(room, int(LOOSE_SHARE * expected) + 1)
+        size = num_points or 0
         is_worth_it = policy.MIN_JOINT_POINTS <= size <= policy.MAX_JOINT_PAIRS / num_loose
         return dataclasses.replace(
             self,
@@ -152,7 +157,8 @@ class FieldBlock(MeasureBlock):
         is_occupied = all_sizes[:-1] > 0
         slots = jnp.nonzero(is_occupied, size=self.room, fill_value=jnp.argmax(is_occupied))[0]
         is_counted = jnp.arange(self.room) < is_occupied.sum()
-        atoms, sizes = state.atoms[slots], all_sizes[slots]
+        atoms = state.atoms[slots]
+        sizes = all_sizes[slots]
 
         def log_fit(data: Pattern) -> Array:
             if self.num_points is None:
@@ -195,7 +201,8 @@ class FieldBlock(MeasureBlock):
 
 def offer_field(name: str, reading: Reading, options: Options) -> FieldBlock:
     site = reading.sites[name]
-    law, field = unwrap(site["fn"]), field_of(site)
+    law = unwrap(site["fn"])
+    field = field_of(site)
     if type(law) not in (PoissonField, CellCounts) or type(field) is not PoissonField:
         raise Declined(f'"{name}" wraps its field in a {type(law).__name__}')
     request = claim_measure(reading, field.g.name)
@@ -238,7 +245,8 @@ def offer_any(name: str, reading: Reading, options: Options) -> Block:
     """Allocation is exact without a truncation and mixes best, where it applies."""
     site = reading.sites[name]
     field: Any = field_of(site)
-    law, request = unmask(site["fn"])[0], reading.snapshot.requests.get(field.g.name)
+    law = unmask(site["fn"])[0]
+    request = reading.snapshot.requests.get(field.g.name)
     takes_turns = (
         isinstance(law, AreaCounts)
         or isinstance(field.g.stored_atoms, dict)

@@ -49,13 +49,16 @@ class _Anchored(NamedTuple):
     def draw(
         cls, key: Array, state: Slots, data: Pattern, room: int, num_loose: int
     ) -> "_Anchored":
-        size, labels, present = len(state.log_jumps), state.labels, data.weights > 0
+        size = len(state.log_jumps)
+        labels = state.labels
+        present = data.weights > 0
         # Consecutive integers, since uniform draws can tie.
         turns = jnp.argsort(open_uniform(key, labels.shape)).astype(float)
         present_turns = jnp.where(present, turns, jnp.inf)
         firsts = jnp.full(size, jnp.inf).at[labels].min(present_turns, mode="drop")
         lateness, slots = lax.top_k(-firsts, room)
-        is_occupied, anchors = lateness > -jnp.inf, -lateness[:num_loose, None]
+        is_occupied = lateness > -jnp.inf
+        anchors = -lateness[:num_loose, None]
         places = jnp.full(size + 1, -1).at[slots].set(jnp.arange(room))[labels]
         is_loose = present & (places < num_loose)
         is_free = is_loose & ~(turns == anchors).any(0)
@@ -93,10 +96,12 @@ class _Offsets(NamedTuple):
 
     def locations(self, offsets: Array) -> tuple[Array, Array]:
         """Also the log Jacobian of each."""
-        bent, log_slopes = offsets, jnp.log(self.scale) + jnp.zeros_like(offsets)
+        bent = offsets
+        log_slopes = jnp.log(self.scale) + jnp.zeros_like(offsets)
         for bound, sign in self.bounds:
             log_share = jax.nn.log_sigmoid(sign * (offsets + (self.pivots - bound) / self.scale))
-            bent, log_slopes = bent - sign * log_share, log_slopes + log_share
+            bent = bent - sign * log_share
+            log_slopes = log_slopes + log_share
         if len(self.bounds) == 2:
             log_slopes += log1mexp((self.bounds[0][0] - self.bounds[1][0]) / self.scale)
         return self.pivots + self.scale * bent, log_slopes.sum(1)
@@ -114,9 +119,11 @@ def anchored_joint(
 
     That is about the log of the atom's number of points, whatever the hyperparameters are.
     """
-    (order_key, jump_key, hint_key), first = split(key, 3), pattern(now)
+    (order_key, jump_key, hint_key) = split(key, 3)
+    first = pattern(now)
     order = _Anchored.draw(order_key, state, first, room, num_loose)
-    atoms, sizes = state.atoms[order.slots], first.sizes(state)[order.slots]
+    atoms = state.atoms[order.slots]
+    sizes = first.sizes(state)[order.slots]
     is_loose = jnp.arange(room) < num_loose
     shapes = jnp.maximum(sizes, 1) - first.tilted(atoms).discount
     log_counts = log_gamma(jump_key, shapes[:num_loose])
@@ -137,9 +144,12 @@ def anchored_joint(
     reference = jnp.where(order.is_loose, jnp.vstack(logits(first, atoms, log_counts)).max(0), 0.0)
 
     def log_density(snapshot: Snapshot, point: tuple[Array, Array]) -> Array:
-        data, log_counts = pattern(snapshot), point[1]
-        (atoms, of_atoms), base = atoms_at(data, point[0]), data.request.base
-        tilted, padding = data.tilted(atoms), (0, room - num_loose)
+        data = pattern(snapshot)
+        log_counts = point[1]
+        (atoms, of_atoms) = atoms_at(data, point[0])
+        base = data.request.base
+        tilted = data.tilted(atoms)
+        padding = (0, room - num_loose)
         of_loose = tilted.log_intensity(jnp.pad(log_counts, padding) - jnp.log(tilted.rate))
         of_loose -= jnp.pad(((log_counts - hints) / HINT_NOISE) ** 2 / 2, padding)
         of_atoms += jnp.where(is_loose, of_loose, log_jump_integrals(tilted, sizes))
@@ -160,7 +170,8 @@ def anchored_joint(
         )
 
     def restore(key: Array, snapshot: Snapshot, point: tuple[Array, Array]) -> Slots:
-        data, size = pattern(snapshot), len(state.log_jumps)
+        data = pattern(snapshot)
+        size = len(state.log_jumps)
         atoms = atoms_at(data, point[0])[0]
         drawn = choose_rows(key, jnp.vstack(logits(data, atoms, point[1])), reference)
         labels = jnp.append(order.slots[:num_loose], size)[drawn].astype(state.labels.dtype)

@@ -72,7 +72,8 @@ class Pattern(NamedTuple):
         """Atoms by places, or given `places`, each atom at its own. For cells, the mean over the cell."""
         locations = self.field.locations(atoms)
         if places is None:
-            places, locations = self.places, locations[:, None]
+            places = self.places
+            locations = locations[:, None]
         if self.half_width is None:
             return self.field.log_kernel(places, locations)
         edges = [(places + s * self.half_width - locations) / self.field.scale for s in (-1, 1)]
@@ -100,7 +101,8 @@ class Pattern(NamedTuple):
 
     def centres(self, state: Slots) -> Array:
         """For each slot, the mean place of its points."""
-        origin, size = as_float(self.field.low), len(state.log_jumps)
+        origin = as_float(self.field.low)
+        size = len(state.log_jumps)
         if "counts" in state.latent:
             sums = jnp.matmul(state.latent["counts"][:-1], self.places - origin, precision=HIGHEST)
         else:
@@ -116,7 +118,8 @@ class Pattern(NamedTuple):
 
     def laplace_exponent(self) -> Array:
         """∫ ψ(exposure(s)) base(ds): minus the log chance that the measure sends no point at all."""
-        request, (nodes, weights) = self.request, np.polynomial.legendre.leggauss(EXPONENT_TICKS)
+        request = self.request
+        (nodes, weights) = np.polynomial.legendre.leggauss(EXPONENT_TICKS)
         ticks = request.base.quantiles((nodes + 1) / 2) if len(self.field.low) == 2 else None
         if ticks is None:
             atoms = request.base.pool(EXPONENT_POINTS)
@@ -155,9 +158,12 @@ def centred_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]
     The proposal leaves a normal law around the points' mean unchanged. For a normal kernel, a flat
     base and an atom away from the border, that is the conditional law itself.
     """
-    (noise_key, test_key), sizes, base = split(key), data.sizes(state)[:-1], data.request.base
+    (noise_key, test_key) = split(key)
+    sizes = data.sizes(state)[:-1]
+    base = data.request.base
     variance = data.field.scale**2 + (0 if data.half_width is None else data.half_width**2 / 3)
-    centres, spread = data.centres(state), jnp.sqrt(variance / jnp.maximum(sizes, 1)[:, None])
+    centres = data.centres(state)
+    spread = jnp.sqrt(variance / jnp.maximum(sizes, 1)[:, None])
     noise = (1 - OVERRELAXATION**2) ** 0.5 * spread * standard_normal(noise_key, centres.shape)
     drawn = centres - OVERRELAXATION * (data.field.locations(state.atoms) - centres) + noise
     drawn = as_float(drawn).reshape(state.atoms.shape)
@@ -203,9 +209,11 @@ def _draw_jumps(
 
 def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slots, Info]:
     """The measure given the allocation: gamma jumps where it has points, and the tilted prior."""
-    (atom_key, jump_key), sizes = split(key), data.sizes(state)[:-1]
+    (atom_key, jump_key) = split(key)
+    sizes = data.sizes(state)[:-1]
     atoms = refill_atoms(atom_key, data.request.base, state.atoms, sizes > 0)
-    levy, pooled = data.tilted(atoms), data.tilted(data.request.base.pool())
+    levy = data.tilted(atoms)
+    pooled = data.tilted(data.request.base.pool())
     longest_sum = math.inf if levy.is_tabulated else len(sizes)
     log_jumps, dropped, arrivals = natively(
         _draw_jumps, jump_key, levy, pooled, sizes, num_filled, longest_sum=longest_sum
@@ -225,7 +233,8 @@ def allocation(
 
     The active atoms are the first to arrive under the tilted measure, and the baseline.
     """
-    size, log_masses = len(state.log_jumps), jnp.append(state.log_jumps, data.log_baseline)
+    size = len(state.log_jumps)
+    log_masses = jnp.append(state.log_jumps, data.log_baseline)
     priority = jnp.append(-state.latent["arrivals"], jnp.inf)
     is_full = data.is_cut | (jnp.sum(data.sizes(state)[:-1] > 0) > room)
 
@@ -247,7 +256,8 @@ def allocation(
         labels = jnp.where(data.weights > 0, labels, size)
         return state._replace(labels=labels), info._replace(overflow=info.overflow | is_full)
     # The points of a cell are alike, so one multinomial draw shares them all out.
-    active, before = lax.top_k(priority, num_active + 1)[1], state.latent["counts"]
+    active = lax.top_k(priority, num_active + 1)[1]
+    before = state.latent["counts"]
     chances = jax.nn.softmax(logits_of(active), axis=0)
     drawn = jax.random.multinomial(key, before[active].sum(0), chances.T, dtype=before.dtype)
     counts = before.at[active].set(drawn.T)
@@ -261,7 +271,8 @@ def fresh_allocation(key: Array, state: Slots, data: Pattern, keep: bool) -> tup
 
     The remainder lies on the fixed points of the base, which take a slot if they get a point.
     """
-    size, (pool, log_shares) = len(state.log_jumps), data.field.g.pool()
+    size = len(state.log_jumps)
+    (pool, log_shares) = data.field.g.pool()
     atoms = jnp.concatenate([state.atoms, as_float(pool)])
     log_rest = state.log_remainder + log_shares if keep else jnp.full(len(pool), -jnp.inf)
     logits = jnp.append(state.log_jumps, log_rest)[:, None] + data.log_kernel(atoms)

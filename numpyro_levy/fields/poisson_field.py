@@ -88,14 +88,14 @@ class PoissonField(Law):
         kernel: Callable[[Any, Any], Distribution] = Normal,
         max_events: int | None = None,
     ) -> None:
-        self.g, self.kernel, self.max_events = require_random_measure(g), kernel, max_events
+        self.g = require_random_measure(g)
+        self.kernel = kernel
+        self.max_events = max_events
         self.window, low, high = make_window(window, low, high)
         self.low, self.high = box(low, high)
         size = len(self.low)
-        self.scale, self.baseline = (
-            parameter("scale", scale),
-            parameter("baseline", baseline, closed=True),
-        )
+        self.scale = parameter("scale", scale)
+        self.baseline = parameter("baseline", baseline, closed=True)
         self.covariate = (
             np.ones((1,) * size)
             if covariate is None
@@ -181,7 +181,8 @@ class PoissonField(Law):
 
     def scales(self, locations: Array) -> Array:
         """The kernel's, along each axis: one row, or one for each location."""
-        scales, size = jnp.broadcast_to(as_float(self.scale), self.low.shape), len(self.low)
+        scales = jnp.broadcast_to(as_float(self.scale), self.low.shape)
+        size = len(self.low)
         return scales if locations.shape[-1] == size else scales * locations[..., size:]
 
     def sources(self) -> tuple[Array, Array]:
@@ -218,7 +219,8 @@ class PoissonField(Law):
 
     def _cell_shares(self, locations: Array, cells: Shape) -> list[Array]:
         """For each axis, the kernel's mass in each slab: locations by slabs."""
-        scales, shares = self.scales(locations), []
+        scales = self.scales(locations)
+        shares = []
         for j, size in enumerate(cells):
             edges = jnp.linspace(self.low[j], self.high[j], size + 1)[:, None]
             shares.append(self._masses_between((edges - locations[:, j]) / scales[..., j]).T)
@@ -264,7 +266,8 @@ class PoissonField(Law):
         return jnp.log(self._on_grid(self.covariate, points))
 
     def _log_intensity(self, points: Array) -> Array:
-        (locations, log_masses), flat = self.sources(), points.reshape(-1, len(self.low))
+        (locations, log_masses) = self.sources()
+        flat = points.reshape(-1, len(self.low))
         log_smooth = log_weighted_sum(
             jnp.maximum(log_masses, LOG_ZERO), self.log_kernel(flat, locations[:, None])
         )
@@ -289,7 +292,8 @@ class PoissonField(Law):
     def cell_masses(self, locations: Array, masses: Array, cells: Shape) -> Array:
         """Σ mass · kernel, integrated over each cell of the grid that :meth:`means_from` takes."""
         fine = cells if self.window is None else self.window.coverage(cells).shape
-        shares, axes = self._cell_shares(locations, fine), list(range(1, len(cells) + 1))
+        shares = self._cell_shares(locations, fine)
+        axes = list(range(1, len(cells) + 1))
         operands = [item for j, share in enumerate(shares) for item in (share, [0, j + 1])]
         return jnp.einsum(masses, [0], *operands, axes, precision=HIGHEST)
 
@@ -314,6 +318,8 @@ class PoissonField(Law):
         *,
         additive: Numeric = 0.0,
         concentration: Numeric = None,
+        widths: Numeric = 0,
+        max_width: int | None = None,
     ) -> AreaCounts:
         """The law of the counts in areas, whose means are exposure · (additive + the mean of λ there).
 
@@ -327,9 +333,11 @@ class PoissonField(Law):
         :param additive: a further rate in each area, such as x · effects for covariates that add to it.
         :param concentration: each area's rate also has a Gamma(concentration, concentration) factor of
             its own, which makes its count negative binomial.
+        :param widths: for suppressed counts, which lie between the given value and that plus the width.
+            So "<10" is a count of 0 with a width of 9. If they are traced, give `max_width` too.
         """
         areas = polygons if isinstance(polygons, Areas) else Areas(polygons)
-        return AreaCounts(self, areas, exposure, additive, concentration)
+        return AreaCounts(self, areas, exposure, additive, concentration, widths, max_width)
 
     def counts(self, cells: int | Sequence[int]) -> "CellCounts":
         """The law of the counts in an even grid of cells, which is the covariate's grid if it has one."""
@@ -340,22 +348,19 @@ class PoissonField(Law):
     def _draw(self, key: Array, size: int, window: Window | None) -> tuple[Array, Array]:
         """Each point takes a source, then a cell of the covariate, then its place in that cell."""
         count_key, source_key, cell_key, place_key = split(key, 4)
-        (locations, log_masses), cells, dimension = (
-            self.sources(),
-            self.covariate.shape,
-            len(self.low),
-        )
+        (locations, log_masses) = self.sources()
+        cells = self.covariate.shape
+        dimension = len(self.low)
         weights = jnp.append(
             jnp.exp(log_masses) * self.exposure(locations), self.baseline * self.baseline_exposure
         )
         source = jax.random.choice(source_key, len(weights), (size,), p=weights)
-        flat, centres = (
-            (source == len(locations))[:, None],
-            locations[jnp.minimum(source, len(locations) - 1)],
-        )
+        flat = (source == len(locations))[:, None]
+        centres = locations[jnp.minimum(source, len(locations) - 1)]
         shares = [jnp.where(flat, 1.0, share) for share in self._cell_shares(centres, cells)]
 
-        scales, centres = self.scales(centres), centres[:, :dimension]
+        scales = self.scales(centres)
+        centres = centres[:, :dimension]
 
         def pick_cell(key: Array, *shares: Array) -> Array:
             chances = self.covariate * math.prod(jnp.meshgrid(*shares, indexing="ij", sparse=True))
@@ -370,10 +375,8 @@ class PoissonField(Law):
             (split(cell_key, size), *shares),
             batch_size=min(size, 256),
         )
-        width, place = (
-            (self.high - self.low) / np.array(cells),
-            open_uniform(place_key, (size, dimension)),
-        )
+        width = (self.high - self.low) / np.array(cells)
+        place = open_uniform(place_key, (size, dimension))
         start, end = ((self.low + (index + side) * width - centres) / scales for side in (0, 1))
         sign = jnp.where(start + end > 0, -1.0, 1.0)
         mass = self.interval_mass(start, end)

@@ -55,7 +55,8 @@ class TurnBlock(MeasureBlock):
         return sum(site.log_prob(jax.tree.map(whole, *parts)) for site, parts in pairs)
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
-        data, g = self.read(snapshot), self.measure_at(snapshot, values)
+        data = self.read(snapshot)
+        g = self.measure_at(snapshot, values)
         summaries = self._summaries(data, g.stored_atoms, g.log_jumps)
         return {self.likelihoods: self._log_prob(data, summaries, g.log_rest)}
 
@@ -72,7 +73,8 @@ class TurnBlock(MeasureBlock):
 
         def log_marginal(snapshot: Snapshot) -> Array:
             data = self.read(snapshot)
-            summaries, request = known or self._summaries(data, *state[:2]), data.request
+            summaries = known or self._summaries(data, *state[:2])
+            request = data.request
             prior = (
                 turns.log_jump_prior(request, state.log_jumps)
                 + request.base.log_prob(state.atoms).sum()
@@ -85,7 +87,8 @@ class TurnBlock(MeasureBlock):
 
     def start(self, key: Array, snapshot: Snapshot) -> Sources:
         """The atoms lie among the data, with the jumps that the prior expects."""
-        data, (base_key, anchor_key) = self.read(snapshot), split(key)
+        data = self.read(snapshot)
+        (base_key, anchor_key) = split(key)
         request = data.request
         level = request.law.event_shape[0] - self.keep
         atoms = turns.as_tree(request.base.sample(base_key, (level,)))
@@ -114,7 +117,8 @@ def offer_turns(name: str, reading: Reading, options: Options) -> TurnBlock:
         raise Declined("its atoms take turns only under a homogeneous measure with infinitely many")
     observed = reading.children(list(request.site_laws))
     for site in (reading.sites[x] for x in observed):
-        (law, present), field = unmask(site["fn"]), field_of(site)
+        (law, present) = unmask(site["fn"])
+        field = field_of(site)
         is_areas = type(law) is AreaCounts
         if type(field) is not PoissonField or not (
             is_areas or (type(law) in (PoissonField, CellCounts) and present is None)
@@ -142,7 +146,7 @@ def offer_turns(name: str, reading: Reading, options: Options) -> TurnBlock:
         raise Declined(f'the data of "{name}" depend on {sorted(moved_by["data"])}')
     return TurnBlock(
         **TurnBlock.fields_of(request, reading, observed),
-        reason=f"only the Poisson field(s) {observed} depend on the measure",
+        reason=f"only Poisson fields depend on the measure: {observed}",
         sweeps=options.sweeps or 1,
         kernel_moves=bool(moved_by["kernel"] - reading.foreign),
     )

@@ -96,12 +96,12 @@ def _log_normal(offsets: Array, spreads: Array) -> Array:
 
 def _fresh(key: Array, data: Data, atoms: PyTree, is_near: Array) -> tuple[PyTree, Array]:
     """Atoms from the base, or with their locations near the data. Also the log ratio of the proposals."""
-    (base_key, anchor_key, noise_key), base = split(key, 3), data.request.base
-    field, size = data.sites[0].field, len(data.sites[0].field.low)
-    drawn, pivots = (
-        as_tree(base.sample(base_key, is_near.shape)),
-        anchors(anchor_key, data, ANCHORS),
-    )
+    (base_key, anchor_key, noise_key) = split(key, 3)
+    base = data.request.base
+    field = data.sites[0].field
+    size = len(data.sites[0].field.low)
+    drawn = as_tree(base.sample(base_key, is_near.shape))
+    pivots = anchors(anchor_key, data, ANCHORS)
     own = pivots[(open_uniform(noise_key, is_near.shape, 1) * ANCHORS).astype(jnp.int32)]
     near = placed(
         drawn, own + field.scales(data.locations(drawn)) * standard_normal(noise_key, own.shape)
@@ -123,18 +123,23 @@ def as_tree(atoms: PyTree) -> PyTree:
 
 def atom_turns(key: Array, state: Sources, data: Data) -> tuple[Sources, Info]:
     """Metropolis-Hastings for each atom in turn: a new place, a new scale and jump, or a fresh atom."""
-    (choice_key, noise_key, fresh_key), (atoms, log_jumps, _) = split(key, 3), state
+    (choice_key, noise_key, fresh_key) = split(key, 3)
+    (atoms, log_jumps, _) = state
     base, levy, field = data.request.base, data.request.levy, data.sites[0].field
     kind, reach, which, test = open_uniform(choice_key, (4, len(log_jumps)))
-    is_fresh, locations, size = kind < FROM_BASE + FROM_DATA, data.locations(atoms), len(field.low)
-    moves_place, is_smallest = which < 0.5, log_jumps == log_jumps.min()
+    is_fresh = kind < FROM_BASE + FROM_DATA
+    locations = data.locations(atoms)
+    size = len(field.low)
+    moves_place = which < 0.5
+    is_smallest = log_jumps == log_jumps.min()
 
     def spreads(responses: list[Array], log_jumps: Array) -> Array:
         counts = jnp.exp(log_jumps) * data.expected(responses)
         return STEPS[0] * (STEPS[1] / STEPS[0]) ** reach / jnp.sqrt(counts + 1)
 
     old = data.responses(atoms)
-    noise, spread = standard_normal(noise_key, (len(log_jumps), size + 2)), spreads(old, log_jumps)
+    noise = standard_normal(noise_key, (len(log_jumps), size + 2))
+    spread = spreads(old, log_jumps)
     has_scale = jnp.full(len(log_jumps), isinstance(atoms, dict))
     is_moved = jnp.column_stack(
         [*[moves_place] * size, ~moves_place & has_scale, ~moves_place & ~is_smallest]
@@ -145,7 +150,8 @@ def atom_turns(key: Array, state: Sources, data: Data) -> tuple[Sources, Info]:
         atoms, locations[:, :size] + field.scales(locations) * steps[:, :size], jnp.exp(growth)
     )
     fresh, fresh_ratio = _fresh(fresh_key, data, atoms, kind < FROM_DATA)
-    proposed, new_jumps = select(is_fresh, fresh, walked), log_jumps + steps[:, -1]
+    proposed = select(is_fresh, fresh, walked)
+    new_jumps = log_jumps + steps[:, -1]
     is_possible = base.contains(proposed) & (new_jumps >= log_jumps.min())
     proposed = select(is_possible, proposed, atoms)
     new = data.responses(proposed)
@@ -176,15 +182,19 @@ def stretches(key: Array, state: Sources, data: Data, count: int = 4) -> tuple[S
 
     That moves the truncation, and with it the mass, by far more than a turn of the smallest jump could.
     """
-    request, responses, of_pool = data.request, data.responses(state.atoms), data.of_pool()
-    order, size = jnp.argsort(state.log_jumps), len(state.log_jumps)
+    request = data.request
+    responses = data.responses(state.atoms)
+    of_pool = data.of_pool()
+    order = jnp.argsort(state.log_jumps)
+    size = len(state.log_jumps)
 
     def attempt(carry: tuple[Sources, Array], inputs: tuple) -> tuple[tuple, Array]:
         (state, current), (is_first, (share, kind, test), noise) = carry, inputs
         rank = (share * size).astype(jnp.int32)
         pivot = take(state.log_jumps, order[rank])
         step = jnp.where(is_first, 0.0, 1.5 * noise / jnp.sqrt(rank + 1.0))
-        stretch, shift = jnp.where(kind < 0.7, step, 0.0), jnp.where(kind < 0.7, 0.0, step / 2)
+        stretch = jnp.where(kind < 0.7, step, 0.0)
+        shift = jnp.where(kind < 0.7, 0.0, step / 2)
         below = jnp.minimum(state.log_jumps - pivot, 0.0)
         log_jumps = state.log_jumps + jnp.expm1(stretch) * below + shift
         moved = Sources(state.atoms, log_jumps, log_remainder(request, log_jumps))

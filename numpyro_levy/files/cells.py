@@ -6,6 +6,9 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from numpyro_levy._messages import option
 
 MISSING = {"", "na", "n/a", "nan", "null", "#n/a"}
 NUMBER = {
@@ -131,8 +134,8 @@ def decimal_mark(columns: Sequence[Sequence[str]], separator: str) -> str:
     if len(votes) == 2 or (doubtful and not votes):
         shown = " and ".join(f'"{cell}"' for cell in votes.values() or [doubtful])
         raise ValueError(
-            f'its decimal mark is unclear, with values such as {shown}. Pass decimal="." or '
-            'decimal=",".'
+            f"its decimal mark is unclear, with values such as {shown}. Pass {option('decimal', '.')} or "
+            f"{option('decimal', ',')}."
         )
     return next(iter(votes), ".")
 
@@ -172,7 +175,8 @@ def _numbers(cells: list[str | None], decimal: str) -> np.ndarray | None:
 
 
 def _texts(column: Sequence[str], missing: Collection[str]) -> list[str | None]:
-    cells, gaps = list(map(stripped, column)), MISSING | {code.lower() for code in missing}
+    cells = list(map(stripped, column))
+    gaps = MISSING | {code.lower() for code in missing}
     # Among codes of two capitals, NA is Namibia or North America.
     codes = set(cells) - {"", "NA"}
     if len(codes) > 1 and all(re.fullmatch("[A-Z]{2}", x) for x in codes) and "NA" not in missing:
@@ -186,8 +190,6 @@ def _texts(column: Sequence[str], missing: Collection[str]) -> list[str | None]:
 
 def typed_column(values: list[Any]) -> Any:
     """Values that have types of their own. None is a gap."""
-    import pandas as pd
-
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {int} and None not in values and max(map(abs, values)) < 2**63:
         return np.array(values, np.int64)
@@ -240,6 +242,12 @@ def convert_typed(
         numbers = _numbers(list(words), mark)
         if numbers is not None:
             found = dict(zip(words, numbers.tolist(), strict=True))
-            values, words = [found[x] if isinstance(x, str) else x for x in values], []
+            values = [found[x] if isinstance(x, str) else x for x in values]
+            words = []
     typed = texts if words else typed_column(values)
     return _without_codes(typed, missing) if isinstance(typed, np.ndarray) else typed
+
+
+def table_of_objects(objects: list[dict[str, Any]]) -> pd.DataFrame:
+    names = dict.fromkeys(name for own in objects for name in own)
+    return pd.DataFrame({x: typed_column([own.get(x) for own in objects]) for x in names})

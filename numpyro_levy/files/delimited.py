@@ -4,10 +4,10 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from numpyro_levy._messages import note, option
 from numpyro_levy.files.cells import CLOCK, DATE, is_number, is_value
 from numpyro_levy.files.records import (
     COMMENT,
@@ -51,7 +51,8 @@ def _parse(text: str, separator: str, limit: int | None, **dialect: Any) -> Reco
 
 def _pads_its_quotes(text: str, separator: str) -> bool:
     """Whether spaces stand before an opening quotation mark, as in: a, "b, c"."""
-    start, sample = rf"(?:^|(?<=[\r\n{re.escape(separator)}]))", text[:100_000]
+    start = rf"(?:^|(?<=[\r\n{re.escape(separator)}]))"
+    sample = text[:100_000]
     unquoted = re.sub(rf'{start}"[^"]*(?:""[^"]*)*(?:"|\Z)', "x", sample)
     return bool(re.search(rf'{start} +"', unquoted))
 
@@ -194,8 +195,8 @@ def _find_separator(text: str, decimal: str | None, suffix: str) -> str:
     best, *others = sorted(tables, key=lambda x: (rank(x), x.separator == usual), reverse=True)
     if best.separator == "," and decimal is None and all(is_number(x[0]) for x in lines.rows):
         raise ValueError(
-            f'a line such as "{lines.rows[0][0]}" may be one number or two. Pass decimal="," '
-            'for one, or separator="," for two.'
+            f'a line such as "{lines.rows[0][0]}" may be one number or two. Pass {option("decimal", ",")} '
+            f"for one, or {option('separator', ',')} for two."
         )
     if others and others[0].separator != " " and rank(others[0]) == rank(best):
         _say_both(f"with {best.separator!r} between its cells", others[0].separator)
@@ -203,10 +204,9 @@ def _find_separator(text: str, decimal: str | None, suffix: str) -> str:
 
 
 def _say_both(chosen: str, other: str) -> None:
-    warnings.warn(
+    note(
         f"The file was read {chosen}. It could also be cut at {other!r}: for that, pass "
-        f"separator={other!r}.",
-        stacklevel=2,
+        f"{option('separator', other)}."
     )
 
 
@@ -216,7 +216,8 @@ def text_records(
     """The records, and the separator, which is empty for a single column."""
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
-        separator, text = separator or declared[1], "\n" + text[declared.end() :].removeprefix("\n")
+        separator = separator or declared[1]
+        text = "\n" + text[declared.end() :].removeprefix("\n")
     separator = separator or _find_separator(text, decimal, suffix)
     records = _records(text, separator)
     if separator == " ":

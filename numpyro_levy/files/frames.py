@@ -5,14 +5,12 @@ import decimal
 import fractions
 import uuid
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._arrays import as_array
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # The types that come back from their own text.
 FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -27,8 +25,6 @@ FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
 
 def to_json(value: Any) -> Any:
     """A cell or a name. What JSON cannot hold is tagged, and anything unknown becomes text."""
-    import pandas as pd
-
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"duration": pd.Timedelta(value).isoformat()}
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
@@ -49,8 +45,6 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(value: Any) -> Any:
-    import pandas as pd
-
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
@@ -63,29 +57,24 @@ def from_json(value: Any) -> Any:
     return parts if tag == "tuple" else pd.Interval(*parts)
 
 
-def _pack(values: "pd.Series") -> tuple[dict[str, Any], np.ndarray]:
-    import pandas as pd
-
+def _pack(values: pd.Series) -> tuple[dict[str, Any], np.ndarray]:
     about: dict[str, Any] = {"name": to_json(values.name), "dtype": str(values.dtype)}
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufmM":
         is_time = values.dtype.kind in "mM"
         return about, values.to_numpy().view(np.int64) if is_time else values.to_numpy()
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, levels, about["ordered"] = (
-            values.cat.codes,
-            values.cat.categories,
-            values.cat.ordered,
-        )
+        codes = values.cat.codes
+        levels = values.cat.categories
+        about["ordered"] = values.cat.ordered
     else:
         hashable = values.astype(object).map(lambda x: x if pd.api.types.is_hashable(x) else str(x))
         codes, levels = pd.factorize(hashable)
     return about | {"levels": [to_json(level) for level in levels]}, np.asarray(codes, np.int32)
 
 
-def _unpack(about: dict[str, Any], values: np.ndarray) -> "pd.Series":
-    import pandas as pd
-
-    name, dtype = from_json(about["name"]), about["dtype"]
+def _unpack(about: dict[str, Any], values: np.ndarray) -> pd.Series:
+    name = from_json(about["name"])
+    dtype = about["dtype"]
     if "levels" not in about:
         return pd.Series(values.view(dtype) if np.dtype(dtype).kind in "mM" else values, name=name)
     levels = [from_json(level) for level in about["levels"]]
@@ -101,7 +90,7 @@ def _unpack(about: dict[str, Any], values: np.ndarray) -> "pd.Series":
         return cells
 
 
-def pack_frame(frame: "pd.DataFrame") -> tuple[dict[str, Any], list[np.ndarray]]:
+def pack_frame(frame: pd.DataFrame) -> tuple[dict[str, Any], list[np.ndarray]]:
     levels = [frame.index.get_level_values(i).to_series() for i in range(frame.index.nlevels)]
     about, arrays = zip(
         *map(_pack, [*levels, *(values for _, values in frame.items())]), strict=True
@@ -109,19 +98,16 @@ def pack_frame(frame: "pd.DataFrame") -> tuple[dict[str, Any], list[np.ndarray]]
     return {"index_levels": len(levels), "parts": list(about)}, list(arrays)
 
 
-def unpack_frame(about: dict[str, Any], arrays: list[np.ndarray]) -> "pd.DataFrame":
-    import pandas as pd
-
+def unpack_frame(about: dict[str, Any], arrays: list[np.ndarray]) -> pd.DataFrame:
     parts = [_unpack(*pair) for pair in zip(about["parts"], arrays, strict=True)]
-    levels, columns = parts[: about["index_levels"]], parts[about["index_levels"] :]
+    levels = parts[: about["index_levels"]]
+    columns = parts[about["index_levels"] :]
     index = pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     return pd.DataFrame({column.name: column for column in columns}).set_axis(index)
 
 
 def to_pandas(table: Any) -> Any:
     """A Polars or Arrow table or column as pandas has it, names included. Anything else as it is."""
-    import pandas as pd
-
     if type(table).__module__.partition(".")[0] not in ("polars", "pyarrow", "narwhals"):
         return table
     table = table.collect() if hasattr(table, "collect") else table
@@ -133,9 +119,7 @@ def to_pandas(table: Any) -> Any:
         return pd.DataFrame(table.to_dict(as_series=False))
 
 
-def as_frame(y: Any) -> "pd.DataFrame":
-    import pandas as pd
-
+def as_frame(y: Any) -> pd.DataFrame:
     y = to_pandas(y)
     if isinstance(y, Mapping):
         y = pd.DataFrame(y)

@@ -11,15 +11,17 @@ import itertools
 import lzma
 import os
 import re
-import warnings
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from numpyro_levy._files import require_file
+from numpyro_levy._messages import note, notes_taken, option, taking_notes, warn
 from numpyro_levy.files.cells import (
     IDENTIFIER_NAME,
     MISSING,
@@ -33,13 +35,11 @@ from numpyro_levy.files.cells import (
     text_cells,
 )
 from numpyro_levy.files.delimited import is_prose, text_records
-from numpyro_levy.files.encodings import decode
 from numpyro_levy.files.formats import read_folder, reader_of, unpacked
+from numpyro_levy.files.maps import is_map_file, read_map_file
 from numpyro_levy.files.records import Parts, take_apart
+from numpyro_levy.files.text import decode
 from numpyro_levy.files.workbook import workbook_records
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_BYTES = 200 * 2**20
 # A column stays text, but with a warning, if at least this share of its cells are numbers.
@@ -70,26 +70,29 @@ class Lines(tuple):
 class Sheet(NamedTuple):
     """A file's table, with its cells as the file held them. A row's label is its place in them."""
 
-    table: "pd.DataFrame"
+    table: pd.DataFrame
     # By column. They run on past the table's rows if the file ends with totals.
     cells: Sequence[Sequence[str]]
     # Empty unless the file is text with several columns.
     separator: str
 
-    def texts(self, name: str) -> "pd.Series":
+    def texts(self, name: str) -> pd.Series:
         """A column as the file spells it."""
-        import pandas as pd
-
-        column, cells = self.table[name], self.cells[self.table.columns.get_loc(name)]
+        column = self.table[name]
+        cells = self.cells[self.table.columns.get_loc(name)]
         spelled = [stripped(cells[row]) for row in column.index]
         return pd.Series(spelled, column.index, name=name).where(column.notna())
 
-    def names(self, name: str) -> "pd.Series":
+    def names(self, name: str) -> pd.Series:
         """A column of ids. They are text if as numbers some would merge, as 1.1 and 1.10 do."""
         column = self.table[name]
         if column.dtype.kind in "iuf" and (texts := self.texts(name)).nunique() > column.nunique():
             return texts
         return column
+
+    def without(self, name: str) -> "Sheet":
+        cells = [x for label, x in zip(self.table, self.cells, strict=True) if label != name]
+        return self._replace(table=self.table.drop(columns=name, errors="ignore"), cells=cells)
 
     def without_empty_rows(self) -> "Sheet":
         gaps = self.table.index[self.table.isna().all(axis=1)]
@@ -112,13 +115,11 @@ def _warn_if_mostly_numbers(
     else:
         if not is_typed or not any("," in cell or "." in cell for cell in start):
             return
-        cure = "the workbook stores it so. To read it as numbers, name its mark with decimal="
-    warnings.warn(f'Column "{name}" stays text, because {cure}.', stacklevel=2)
+        cure = f"the workbook stores it so. To read it as numbers, name its mark with {option('decimal')}"
+    warn(f'Column "{name}" stays text, because {cure}.')
 
 
-def _read_serial_dates(table: "pd.DataFrame") -> None:
-    import pandas as pd
-
+def _read_serial_dates(table: pd.DataFrame) -> None:
     for name, days in table.items():
         if days.dtype.kind not in "if" or days.to_numpy()[0] < SERIAL_DAYS[0]:
             continue
@@ -126,25 +127,22 @@ def _read_serial_dates(table: "pd.DataFrame") -> None:
         if is_numeric and DATE_NAME.fullmatch(name) and days.dropna().between(*SERIAL_DAYS).all():
             dates = pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
             table[name] = dates.astype(str).where(days.notna())
-            warnings.warn(
-                f'Column "{name}" was read as a spreadsheet\'s dates, so {days.dropna().iloc[0]:g} is '
-                f"{table[name].dropna().iloc[0]}. Rename it if it holds plain numbers.",
-                stacklevel=5,
+            note(
+                f'Column "{name}" was read as a spreadsheet\'s dates.',
+                "Rename it if it holds plain numbers.",
             )
         elif is_numeric and days.nunique() >= 5 and days.dropna().between(*RECENT_DAYS).all():
-            warnings.warn(
+            warn(
                 f'Column "{name}" was read as numbers, which look like a spreadsheet\'s dates. If they '
-                f'are, rename it "{name} date".',
-                stacklevel=5,
+                f'are, rename it "{name} date".'
             )
 
 
 def _sheet(parts: Parts, decimal: str | None, separator: str | None, missing: list[str]) -> Sheet:
     """A workbook's separator is None."""
-    import pandas as pd
-
     names, (rows, lines) = parts.names, parts.rows
-    width, every = len(rows[0]), list(itertools.chain.from_iterable(rows))
+    width = len(rows[0])
+    every = list(itertools.chain.from_iterable(rows))
     columns = [every[j::width] for j in range(width)]
     used = [j for j, x in enumerate(columns) if (names and names[j]) or any(map(stripped, x))]
     labels = {j: names[j] if names and names[j] else f"column_{i}" for i, j in enumerate(used, 1)}
@@ -158,7 +156,8 @@ def _sheet(parts: Parts, decimal: str | None, separator: str | None, missing: li
     else:
         decimal = decimal or decimal_mark(columns, separator)
         converted = {x: convert(columns[j], decimal, missing) for j, x in labels.items()}
-    table, decimal = pd.DataFrame(converted), decimal or "."
+    table = pd.DataFrame(converted)
+    decimal = decimal or "."
     kept = [columns[j] + [cells[j] for cells in parts.totals] for j in used]
     sheet = Sheet(table, kept, separator or "")
     kinds = {label: dtype.kind for label, dtype in table.dtypes.items()}
@@ -174,7 +173,7 @@ def _sheet(parts: Parts, decimal: str | None, separator: str | None, missing: li
     return sheet
 
 
-def _typed_sheet(table: "pd.DataFrame", missing: list[str]) -> Sheet:
+def _typed_sheet(table: pd.DataFrame, missing: list[str]) -> Sheet:
     if table.empty:
         raise ValueError("it holds no rows of data.")
     table = table.rename(columns=str)
@@ -208,11 +207,11 @@ def read_table(
     sheet: str | None = None,
     max_bytes: int = MAX_BYTES,
     missing: Any = (),
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Read a file, or a folder of texts, into a DataFrame.
 
-    It takes text tables, xlsx, Parquet, JSON Lines, GeoJSON points, Matrix Market and GraphML, each
-    also compressed. The separator, the decimal mark, the encoding and the header are detected, and
+    It takes text tables, xlsx, Parquet, JSON Lines, Matrix Market, GraphML, GeoJSON, GeoPackage,
+    shapefiles and GeoParquet. The separator, the decimal mark, the encoding and the header are detected, and
     where two readings stand the message names the option that settles it. A title, a comment, a row
     of units or a total is set aside with a warning that names its line.
 
@@ -228,7 +227,12 @@ def read_table(
     ...     nl.read_table(file).to_dict("list")
     {'hours': [450.5, 460.0], 'failed': [1, 0]}
     """
-    return read_sheet(path, separator, decimal, encoding, header, sheet, max_bytes, missing).table
+    with taking_notes():
+        table = read_sheet(
+            path, separator, decimal, encoding, header, sheet, max_bytes, missing
+        ).table
+        table.attrs["notes"] = tuple(map(str, notes_taken()))
+    return table
 
 
 @_without_the_collector()
@@ -255,6 +259,8 @@ def read_sheet(
         if path.is_dir():
             return _typed_sheet(read_folder(path, encoding, max_bytes), missing)
         content, suffix = unpacked(path, max_bytes)
+        if is_map_file(content):
+            return _typed_sheet(read_map_file(path, content, sheet), missing)
         if content.startswith(b"PK\x03\x04"):
             records = workbook_records(content, sheet, max_bytes)
             return _sheet(take_apart(records, header), decimal, None, missing)

@@ -6,13 +6,13 @@ Whatever is set aside is named in a warning.
 
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_levy._messages import note, option, warn
 from numpyro_levy.files.cells import FAILED, MISSING, SPOILED, is_value, rough_number, stripped
 
 # The records that are looked at to tell a table's shape.
@@ -57,8 +57,12 @@ def set_aside(records: Records, why: str) -> None:
     text = ", ".join(filter(None, map(stripped, records.cells[0])))
     shown = f' ("{text[:60]}")' if text else ""
     others = ", ".join(map(str, records.lines[1:6])) + ", …" * (len(records.lines) > 6)
-    also = f" So {'were lines' if len(records.lines) > 2 else 'was line'} {others}." * bool(others)
-    warnings.warn(f"Line {records.lines[0]}{shown} was set aside as {why}.{also}", stacklevel=2)
+    also = (
+        f" So {'were lines' if len(records.lines) > 2 else 'was line'} {others}." if others else ""
+    )
+    # A report is passed on, so it gets the lines' numbers and not their text.
+    note(f"Line {records.lines[0]} was set aside as {why}.{also}", warns=False)
+    warn(f"Line {records.lines[0]}{shown} was set aside as {why}.{also}")
 
 
 def usual_width(rows: Rows) -> int:
@@ -103,7 +107,8 @@ def _numbers_are_names(cells: list[str], below: Rows) -> bool:
     places = [place for place, cell in enumerate(cells) if cell.isdecimal() and len(cell) < 10]
     if not places or any(is_value(x) and not x.isdecimal() for x in cells):
         return False
-    numbers, columns = [int(cells[j]) for j in places], [_column(below, j) for j in places]
+    numbers = [int(cells[j]) for j in places]
+    columns = [_column(below, j) for j in places]
     if len(numbers) > 1 and numbers == list(range(len(numbers))):  # pandas' own names
         return not cells[0] or any(not x.isdecimal() for column in columns for x in column)
     steps = set(np.diff(numbers))
@@ -139,14 +144,16 @@ def _is_header(cells: list[str], below: Rows, line: int) -> bool:
 
 
 def _say_how(cells: list[str], line: int, how: str) -> None:
-    warnings.warn(f"Line {line} ({', '.join(cells[:4])}) was read as {how}.", stacklevel=2)
+    note(f"Line {line} was read as {how}.", warns=False)
+    warn(f"Line {line} ({', '.join(cells[:4])}) was read as {how}.")
 
 
 def _num_titles_of_a_column(head: Rows) -> int:
     """Over nothing but values, the header is the last of a few lines of words."""
     words = list(itertools.takewhile(lambda x: not any(map(is_value, x)), head[:20]))
     places = [i for i, cells in enumerate(words) if any(cells)]
-    values, is_apart = _column(head[len(words) :], 0), len(places) < len(words)
+    values = _column(head[len(words) :], 0)
+    is_apart = len(places) < len(words)
     if not _holds_values(values):
         return 0
     if not is_apart and not (len(values) >= 2 + len(places) and all(map(is_value, values))):
@@ -292,7 +299,7 @@ def _regular(body: Records, width: int, least: int) -> Records:
         if not COMMENT.match(cells[0]):
             raise ValueError(
                 f"line {line} has {len(cells)} cells where the table has {width}. Correct it, "
-                "or pass separator=."
+                f"or pass {option('separator')}."
             )
     set_aside(odd, "a comment")
     rows, lines = body.where([not x for x in is_odd])
@@ -314,24 +321,27 @@ def take_apart(records: Records, header: bool | None) -> Parts:
     first, *below = (head[i] for i in kept)
     names = units = None
     if _is_header(first, below, records.lines[kept[0]]) if header is None else header:
-        names, start = first, kept[0] + 1
+        names = first
+        start = kept[0] + 1
         if below and (joined := _joined_header(first, below[0], below[1:])):
-            warnings.warn(
+            note(
                 f"Lines {records.lines[kept[0]]} and {records.lines[kept[1]]} were read as one "
-                f"header, with names such as {joined[-1]!r}.",
-                stacklevel=2,
+                f"header, with names such as {joined[-1]!r}."
             )
-            names, start = joined, kept[1] + 1
+            names = joined
+            start = kept[1] + 1
         elif below and _is_units(below[0], below[1:]):
-            units, start = below[0], kept[1] + 1
+            units = below[0]
+            start = kept[1] + 1
             set_aside(records.part(kept[1], start), 'the units, which are in attrs["units"]')
     elif header is None and start and _could_be_names(above := head[start - 1]):
         raise ValueError(
             f"line {records.lines[start - 1]} has {len(above)} names for {width} columns. "
-            "Correct it, or pass separator= or header=False."
+            f"Correct it, or pass {option('separator')} or {option('header', False)}."
         )
     set_aside(titles, "a title or a comment")
-    body, totals = _without_the_end(records.part(start), width), Rows()
+    body = _without_the_end(records.part(start), width)
+    totals = Rows()
     while body.cells and _is_total(body):
         set_aside(body.part(-1), "a total of the rows above it")
         totals.insert(0, (body.cells[-1] + [""] * width)[:width])

@@ -2,11 +2,11 @@
 
 import io
 import re
-import warnings
 import zipfile
 from typing import Any
 from xml.etree import ElementTree
 
+from numpyro_levy._messages import note, option
 from numpyro_levy.files.cells import Typed
 from numpyro_levy.files.records import Records, Rows
 
@@ -56,7 +56,8 @@ def workbook_records(content: bytes, sheet: str | None, limit: int) -> Records:
             f"it unpacks to {size:,} bytes, over five times max_bytes. Raise max_bytes."
         )
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    pages, tables = {page.title: page for page in book.worksheets}, {}
+    pages = {page.title: page for page in book.worksheets}
+    tables = {}
     if sheet is not None and sheet not in pages:
         raise ValueError(f"it has no sheet {sheet!r}, only {list(pages)}.")
     for name in pages if sheet is None else [sheet]:
@@ -67,18 +68,21 @@ def workbook_records(content: bytes, sheet: str | None, limit: int) -> Records:
         if rows:
             tables[name] = rows
     if len(tables) > 1:
-        raise ValueError(f"the sheets {list(tables)} all hold data. Choose one with sheet=.")
+        raise ValueError(
+            f"the sheets {list(tables)} all hold data. Choose one with {option('sheet')}."
+        )
     if not tables:
         raise ValueError("it holds no rows of data.")
     ((name, rows),) = tables.items()
     left = min(next(j for j, x in enumerate([*row, "x"]) if x) for row in rows if row)
-    width, source = max(map(len, rows)), _source(archive, name)
+    width = max(map(len, rows))
+    source = _source(archive, name)
     rows = [row + [""] * (width - len(row)) for row in rows]
     _fill_merged(rows, source)
     if places := [x.decode() for x in UNCOMPUTED.findall(source)]:
-        warnings.warn(
-            f"{len(places)} formula(s), in {', '.join(places[:5])}, have no saved value and were read "
-            "as gaps. Open the workbook in a spreadsheet and save it, which computes them.",
-            stacklevel=2,
+        note(
+            f"Formulas with no saved value were read as missing: {len(places):,}, in "
+            f"{', '.join(places[:5])}.",
+            "Open the workbook in a spreadsheet and save it, which computes them.",
         )
     return Records([row[left:] for row in rows], range(1, len(rows) + 1))

@@ -4,13 +4,14 @@ import csv
 import datetime
 import io
 import re
-import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from numpyro_levy._files import whole_or_nothing
+from numpyro_levy._messages import counted, warn
 from numpyro_levy.files.reader import Sheet
 
 # A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number
@@ -26,6 +27,8 @@ def _as_text(cell: Any, decimal: str) -> str:
     value = cell[0] if isinstance(cell, tuple) else cell
     if isinstance(cell, tuple) and isinstance(value, int) and re.fullmatch("0+", cell[1]):
         return str(value).zfill(len(cell[1]))
+    if isinstance(value, float) and np.isnan(value):
+        return ""
     if isinstance(value, float):
         return (repr(value) if isinstance(cell, tuple) else f"{value:.10g}").replace(".", decimal)
     if hasattr(value, "isoformat"):
@@ -34,20 +37,22 @@ def _as_text(cell: Any, decimal: str) -> str:
 
 
 def _write_text(rows: list[list[Any]], path: str, separator: str, decimal: str) -> None:
-    texts, text = [[_as_text(cell, decimal) for cell in row] for row in rows], io.StringIO()
+    texts = [[_as_text(cell, decimal) for cell in row] for row in rows]
+    text = io.StringIO()
 
     def is_formula(cell: str) -> bool:
         return cell.lstrip(" ").startswith(FORMULA_STARTS) and not HARMLESS.fullmatch(cell.strip())
 
     if risky := [cell for row in texts for cell in row if is_formula(cell)]:
-        warnings.warn(
-            f'{len(risky)} cell(s) such as "{risky[0]}" got an apostrophe in front, or a spreadsheet '
-            "would run them as formulas. An .xlsx output keeps them as they are.",
-            stacklevel=1,
+        warn(
+            f'{counted(len(risky), "cell")} such as "{risky[0]}" got an apostrophe in '
+            "front, or a spreadsheet "
+            "would run them as formulas. An .xlsx output keeps them as they are."
         )
         texts = [[f"'{cell}" if is_formula(cell) else cell for cell in row] for row in texts]
     # A cell is quoted if it holds a character of the line's end, so this one has both.
-    writer, lines = csv.writer(text, delimiter=separator, lineterminator="\r\n"), []
+    writer = csv.writer(text, delimiter=separator, lineterminator="\r\n")
+    lines = []
     for row in texts:
         text.seek(text.truncate(0))
         writer.writerow(row)
@@ -67,10 +72,9 @@ def _for_a_workbook(value: Any, place: str) -> Any:
         return value
     text = CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
     if len(text) > MAX_CHARACTERS:
-        warnings.warn(
+        warn(
             f"Cell {place} has {len(text):,} characters, and a workbook holds only the first "
-            f"{MAX_CHARACTERS:,}. A .csv output keeps them all.",
-            stacklevel=1,
+            f"{MAX_CHARACTERS:,}. A .csv output keeps them all."
         )
     return text or None
 
@@ -127,9 +131,11 @@ def _original(cell: str, number: Any, is_for_workbook: bool) -> Any:
     return number, "0." + "0" * len(found[2]) if found[2] else "General"
 
 
-def write_back(sheet: Sheet, filled: Any, added: dict[str, Any], path: Path) -> None:
+def write_back(sheet: Sheet, filled: Any, added: Mapping[str, Any], path: Path) -> None:
     """The user's table with the gaps that `filled` closes, and with further columns."""
-    table, columns, is_for_workbook = sheet.table, [], path.suffix.lower() == ".xlsx"
+    table = sheet.table
+    columns = []
+    is_for_workbook = path.suffix.lower() == ".xlsx"
 
     def spread(values: Any) -> list[Any]:
         """Over all the file's rows, of which the table may hold only some."""

@@ -1,16 +1,18 @@
 """The data beside what a fit's own model expects of them."""
 
-import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy._messages import readable
+from numpyro_levy.fits.convergence import Doubt
 
 # Data that follow the model fail any of a fit's checks with at most this chance.
 FALSE_ALARMS = 0.01
+# A check simulates this many data sets.
+CHECKED_DRAWS = 30
 
 
 class Statistic(NamedTuple):
@@ -28,7 +30,8 @@ class Statistic(NamedTuple):
         cls, name: Any, observed: Any, replicates: Any, least: float, cure: str
     ) -> "Statistic":
         """Too few data sets are simulated to count a tail, so it is that of Student's t."""
-        centre, size = np.mean(replicates), len(replicates)
+        centre = np.mean(replicates)
+        size = len(replicates)
         spread = np.std(replicates, ddof=1) * np.sqrt(1 + 1 / size) if size > 1 else np.inf
         distance = abs(observed - centre) / max(spread, 1e-12)
         return cls(
@@ -59,30 +62,23 @@ def completed_from(replicates: np.ndarray, low: np.ndarray, high: np.ndarray) ->
     return np.clip(first, low, high)
 
 
-def verdicts(statistics: list[Statistic]) -> tuple["pd.DataFrame", list[str]]:
-    """The table of a check, and in words the first clear failure with each cure."""
-    import pandas as pd
-
-    table = (
-        pd.DataFrame(statistics, columns=Statistic._fields)
-        .set_index("name")
-        .rename_axis("statistic")
-    )
+def statistics_table(statistics: list[Statistic]) -> pd.DataFrame:
+    """With a column that says which have ``failed``."""
+    table = pd.DataFrame(statistics, columns=Statistic._fields).set_index("name")
     is_unlikely = table.chance < FALSE_ALARMS / max(len(table), 1)
-    table["failed"] = is_unlikely & ((table.observed - table.expected).abs() > table.least)
-    failures = [
-        f"The model does not fit: {name} is {row.observed:.3g} in the data, where it expects "
-        f"{row.expected:.3g}. {row.cure}"
-        for name, row in table[table.failed]
-        .sort_values("chance")
-        .drop_duplicates("cure")
-        .iterrows()
+    matters = (table.observed - table.expected).abs() > table.least
+    return table.assign(failed=is_unlikely & matters).rename_axis("statistic")
+
+
+def misfits(table: pd.DataFrame) -> list[Doubt]:
+    """The clearest failure for each cure."""
+    failed = table[table.failed].sort_values("chance").drop_duplicates("cure")
+    return [
+        Doubt(
+            "misfit",
+            f"The model does not fit: {name} is {readable(row.observed)} in the data, where it "
+            f"expects {readable(row.expected)}.",
+            row.cure,
+        )
+        for name, row in failed.iterrows()
     ]
-    return table.drop(columns=["least", "cure"]), failures
-
-
-def judged(statistics: list[Statistic]) -> "pd.DataFrame":
-    table, failures = verdicts(statistics)
-    for failure in failures:
-        warnings.warn(failure, stacklevel=3)
-    return table

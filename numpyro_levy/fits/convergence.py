@@ -1,10 +1,12 @@
 """Why a fit's answers cannot be trusted yet, as records."""
 
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from numpyro_levy.infer.diagnostics import LEAST_EFFECTIVE, MAX_R_HAT, Diagnosis
+from numpyro_levy._messages import counted, option
+from numpyro_levy.infer.diagnostics import LEAST_EFFECTIVE, MAX_R_HAT, Diagnosis, Draws
 from numpyro_levy.infer.runner import Run
 
 MAX_NAMED = 3
@@ -12,14 +14,28 @@ MAX_NAMED = 3
 
 class Doubt(NamedTuple):
     # Longer chains cure the first two kinds.
-    kind: Literal["cut short", "not converged", "divergences", "capacity", "other"]
+    kind: Literal["cut short", "not converged", "divergences", "capacity", "misfit", "other"]
     text: str
+    cure: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.cure}".strip()
+
+
+def in_words(rows: Draws, words: Mapping[str, str]) -> Draws:
+    """The rows that have a name in words, under that name."""
+    return {words[name]: x for name, x in rows.items() if name in words}
+
+
+def too_few_atoms(what: str, capacity: int) -> Doubt:
+    text = f"The {what} has more detail than its {capacity} atoms can hold."
+    return Doubt("other", text, f"Pass {option('max_clusters', 2 * capacity)}.")
 
 
 def _in_figures(name: str, found: Diagnosis) -> str:
     if np.isnan(found.r_hat):
         return f"{name} (it never moves, or is NaN)"
-    return f"{name} (R-hat {found.r_hat:.2f}, {found.least_ess:,.0f} effective draws)"
+    return f"{name} (R-hat {found.r_hat:.2f}, {counted(round(found.least_ess), 'effective draw')})"
 
 
 def doubts_about(run: Run, diagnoses: dict[str, Diagnosis]) -> list[Doubt]:
@@ -41,7 +57,14 @@ def doubts_about(run: Run, diagnoses: dict[str, Diagnosis]) -> list[Doubt]:
         text = f"{num_diverged:,} of {run.overflow.size:,} draws diverged"
         found.append(Doubt("divergences", f"{text}, so part of the posterior may be missing."))
     if run.overflow.any():
-        found.append(Doubt("capacity", "The fit needs more clusters than its capacity allows."))
+        capacity = run.position and run.position.effort.rooms[-1]
+        larger = (
+            option("max_clusters", 2 * capacity)
+            if capacity
+            else f"a larger {option('max_clusters')}"
+        )
+        text = "The draws are not from the posterior: the fit needs more clusters than its capacity allows."
+        found.append(Doubt("capacity", text, f"Run it again with {larger}."))
     return found
 
 

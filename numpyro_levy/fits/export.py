@@ -1,73 +1,20 @@
-"""Draws and data as ArviZ's groups, with named axes."""
+"""A fit as ArviZ's groups."""
 
-import json
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from numpyro_levy._arrays import take, thinned
 from numpyro_levy._arviz import import_arviz
-from numpyro_levy.infer.diagnostics import Draws, measure_sites
+from numpyro_levy.fits.axes import BY_DRAW
+from numpyro_levy.fits.family import Posterior
+from numpyro_levy.fits.storage import without_slashes
+from numpyro_levy.infer.diagnostics import Draws
 
-BY_DRAW = ("chain", "draw")
-# The attribute of a group that maps the names with a slash to those that it holds.
-SCOPED = "scoped_names"
-
-
-def _labels(values: Any) -> np.ndarray:
-    """Numbers and dates as they are, and anything else as text that netCDF can hold."""
-    import pandas as pd
-
-    index = pd.Index(values, tupleize_cols=False)
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
-        return index.to_numpy()
-    texts = (str(x).replace("\0", " ").encode(errors="replace").decode() for x in index)
-    return np.array(list(texts), object)
-
-
-class Axes(NamedTuple):
-    """The names of each site's own axes, from the first, and the labels along those axes."""
-
-    dims: dict[str, list[str | None]]
-    coords: dict[str, Any]
-
-    def _names(self, site: str, rank: int, is_measure: bool) -> list[str]:
-        given = [*self.dims.get(site, []), *[None] * rank][:rank]
-        prefix, _, part = site.removesuffix("_log_jumps").partition("_atoms")
-        unnamed = [axis for axis in range(rank) if given[axis] is None]
-        usual = [f"{site}_dim_{axis}" for axis in unnamed]
-        if is_measure and site.endswith("_log_jumps"):
-            usual[-1:] = [f"{prefix}_jump"]
-        elif is_measure:
-            usual[:3] = [f"{prefix}_atom", f"{prefix}{part}_part", f"{prefix}{part}_column"]
-        supply = iter(usual)
-        return [next(supply) if name is None else name for name in given]
-
-    def dataset(
-        self, arrays: Draws, leading: tuple[str, ...] = BY_DRAW, aside: Collection[str] = ()
-    ) -> Any:
-        """The sites that are set `aside` become coordinates, which ArviZ's tables and plots pass over."""
-        import xarray
-
-        variables, sizes, measures = {}, dict[str, int](), measure_sites(arrays)
-        for site, x in arrays.items():
-            names = self._names(site, x.ndim - len(leading), site in measures)
-            for axis, size in enumerate(x.shape[len(leading) :]):
-                # A name cannot serve both a site and an axis, nor axes of two lengths.
-                if (
-                    names[axis] in (*arrays, *leading)
-                    or sizes.setdefault(names[axis], size) != size
-                ):
-                    names[axis] = f"{site}_{names[axis]}"
-            variables[site] = ((*leading, *names), x)
-        found = xarray.Dataset(variables, attrs={"inference_library": "numpyro"})
-        labels = {
-            name: _labels(self.coords[name])
-            if len(self.coords.get(name, ())) == size
-            else np.arange(size)
-            for name, size in found.sizes.items()
-        }
-        return found.assign_coords(labels).set_coords([x for x in aside if x in arrays])
+# The pointwise log likelihood is left out past this many entries, and new data are thinned to these.
+MAX_POINTWISE, MAX_REPLICATED = 10**8, 10**7
+Groups = dict[str, Any]
 
 
 def never_constant(logs: np.ndarray) -> np.ndarray:
@@ -79,7 +26,7 @@ def never_constant(logs: np.ndarray) -> np.ndarray:
     return logs + noise * np.where(is_constant, 1 + np.abs(logs[0, 0]), 0.0)
 
 
-def pointwise(logs: Any) -> Any:
+def _without_missing(logs: Any) -> Any:
     """The group of the log likelihood. A missing or masked observation has the term 0, and is left out."""
     for name in logs.data_vars:
         axis = logs[name].dims[-1]
@@ -90,21 +37,6 @@ def pointwise(logs: Any) -> Any:
     return logs.map(lambda x: x.copy(data=never_constant(x.values)), keep_attrs=True)
 
 
-def without_slashes(group: Any) -> Any:
-    """HDF5 and a DataTree take the slash of `handlers.scope` for a path, so it becomes a dot."""
-    names: dict[str, str] = {}
-    for name in (x for x in group.variables if "/" in x):
-        names[name] = name.replace("/", ".")
-        while names[name] in group.variables:
-            names[name] += "_"
-    return group.rename(names).assign_attrs({SCOPED: json.dumps(names)}) if names else group
-
-
-def with_slashes(group: Any) -> Any:
-    names = json.loads(group.attrs.pop(SCOPED, "{}"))
-    return group.rename({stored: name for name, stored in names.items()})
-
-
 def as_arviz(groups: dict[str, Any]) -> Any:
     import xarray
 
@@ -112,3 +44,67 @@ def as_arviz(groups: dict[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict({name: without_slashes(x) for name, x in groups.items()})
+
+
+def draw_groups(fit: Posterior, aside: Collection[str] = ()) -> Groups:
+    axes = fit._family.export.axes(fit)
+    stats = {"overflow": fit._run.overflow} | (fit._run.stats or {})
+    return {
+        "posterior": axes.dataset(fit._run.draws, aside=aside),
+        "sample_stats": axes.dataset(stats),
+    }
+
+
+def quick_groups(fit: Posterior, aside: Collection[str] = ()) -> Groups:
+    """The draws and the data."""
+    fit._family.verify(fit)
+    groups = draw_groups(fit, aside)
+    if fit.model is not None and not fit._groups and fit._observations:
+        groups["observed_data"] = fit._family.export.axes(fit).dataset(fit._observations, ())
+    return groups | fit._groups
+
+
+def log_likelihood_group(fit: Posterior) -> Groups:
+    if fit._groups or fit.model is None:
+        return {}
+    export = fit._family.export
+    draws = fit._run.overflow
+    if draws.size * sum(len(np.atleast_1d(x)) for x in fit._observations.values()) > MAX_POINTWISE:
+        return {}
+    logs = {
+        name: np.broadcast_to(x, (draws.size, *x.shape[1:])).reshape(*draws.shape, *x.shape[1:])
+        for name, x in export.log_likelihood(fit).items()
+    }
+    return {"log_likelihood": _without_missing(export.axes(fit).dataset(logs))} if logs else {}
+
+
+def _predictive_group(fit: Posterior, draws: Draws, shape: tuple[int, ...]) -> Any:
+    """Every draw gets new data, or evenly spaced ones if the data are large."""
+    export = fit._family.export
+    size = sum(x.size for x in fit._observations.values()) or 1
+    kept = thinned(np.arange(shape[1]), max(MAX_REPLICATED // (size * shape[0]), 5))
+    places = np.arange(np.prod(shape)).reshape(shape)[:, kept].ravel()
+    # The nameless site gives the number of draws, even if the model has no latent one.
+    replicates = export.replicates(fit, take(draws, places) | {"": np.zeros(len(places))})
+    by_chain = {
+        name: x.reshape(shape[0], len(kept), *x.shape[1:]) for name, x in replicates.items()
+    }
+    return export.axes(fit).dataset(by_chain).assign_coords(draw=kept)
+
+
+def requested_groups(fit: Posterior, prior: bool, posterior_predictive: bool) -> Groups:
+    """All but the log likelihood."""
+    export = fit._family.export
+    aside = export.labelled(fit)
+    groups = quick_groups(fit, aside)
+    if posterior_predictive:
+        groups["posterior_predictive"] = _predictive_group(
+            fit, fit.samples, fit._run.overflow.shape
+        )
+    if prior:
+        draws, is_whole = fit._simulator.prior()
+        groups["prior"] = export.axes(fit).dataset(take(draws, None), aside=aside)
+        if is_whole and draws:
+            shape = (1, groups["prior"].sizes["draw"])
+            groups["prior_predictive"] = _predictive_group(fit, draws, shape)
+    return groups

@@ -1,104 +1,144 @@
-"""A fit as one HTML page that needs no network and no script. All text in it is escaped."""
+"""What a reader is told of a fit: in a notebook, in the terminal, and on a page."""
 
-import base64
-import html
-import io
-from typing import Any, NamedTuple
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import Any
 
-MAX_ROWS, MAX_COLUMNS = 40, 14
-# Even if some text were not escaped, the page could load and run nothing.
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae3; font-size: 1.2rem }
-.table { overflow-x: auto; margin: 1rem 0 }
-table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums }
-th, td { padding: 0.25rem 0.7rem; border-bottom: 1px solid #e6e9ef; text-align: left; vertical-align: top }
-td.number, th.number { text-align: right; white-space: nowrap }
-.doubt { background: #fff4dd; border-left: 4px solid #d98f00; padding: 0.6rem 1rem }
-img { max-width: 100% }
-pre { background: #f3f5f8; padding: 0.8rem; white-space: pre-wrap }
-"""
+import numpy as np
+import pandas as pd
+
+from numpyro_levy._files import whole_or_nothing
+from numpyro_levy._messages import counted, readable
+from numpyro_levy.fits.checks import FALSE_ALARMS, misfits, statistics_table
+from numpyro_levy.fits.convergence import Doubt, doubts_about
+from numpyro_levy.fits.family import FAMILIES, Posterior, RowResults
+from numpyro_levy.fits.page import Caution, Code, Folded, as_text, fragment, page
+
+# A report points out the checks whose p-value is below this.
+BORDERLINE = 0.05
+NOTEBOOK_ROWS, TERMINAL_ROWS = 10, 60
 
 
-class Caution(str):
-    """A sentence that must stand out."""
+def doubts_of(fit: Posterior) -> list[Doubt]:
+    checks = fit._family.checks
+    doubts = doubts_about(fit._run, fit._diagnoses)
+    if doubts:
+        doubts.append(Doubt("other", f"Do not rely on {checks.subject} yet."))
+    return doubts + checks.doubts(fit)
 
 
-class Code(str):
-    pass
+def _convergence(fit: Posterior) -> list[str]:
+    if doubts := doubts_of(fit):
+        return [Caution(" ".join(map(str, doubts)))]
+    if not (diagnoses := fit._diagnoses.values()):
+        is_compared = fit._run.position and len(fit._run.overflow) > 1
+        return ["The chains have converged to the same answers."] if is_compared else []
+    r_hat = max(x.r_hat for x in diagnoses)
+    effective = min(x.least_ess for x in diagnoses)
+    return [
+        f"The chains have converged: no answer has an R-hat above {r_hat:.2f}, or fewer than "
+        f"{effective:,.0f} effective draws."
+    ]
 
 
-class Folded(NamedTuple):
-    """A table that the reader opens."""
-
-    label: str
-    table: Any
+def _data_summary(fit: Posterior) -> list[Any]:
+    return [*fit._family.display.data_summary(fit), *map(str, fit._run.notes)]
 
 
-def _text(value: Any) -> str:
-    return html.escape(str(value).encode(errors="replace").decode().replace("\0", " "))
+def _methods(fit: Posterior) -> list[str]:
+    display = fit._family.display
+    num_chains, length = fit._run.overflow.shape
+    return [
+        f"The analysis is Bayesian. {display.method}",
+        f"The results rest on {counted(num_chains, 'chain')} of {length:,} draws. Intervals are central "
+        "95% credible intervals unless another level is stated, and they hold if the model does.",
+        f"Reference: {display.reference}.",
+    ]
 
 
-def _cell(value: Any) -> str:
-    import pandas as pd
-
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, float):
-        # A ratio such as 1.003 would be rounded to 1.
-        digits = 5 if abs(value - 1) < 0.01 else 3
-        return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.{digits}g}"
-    return _text(value).removesuffix(" 00:00:00")
-
-
-def _table(whole: Any) -> str:
-    table = whole.iloc[:MAX_ROWS, :MAX_COLUMNS]
-    kinds = [' class="number"' * (kind.kind in "iuf") for kind in table.dtypes]
-
-    def row(name: Any, cells: Any, tag: str) -> str:
-        each = (f"<{tag}{kind}>{_cell(x)}</{tag}>" for kind, x in zip(kinds, cells, strict=True))
-        return f"<tr><th>{_cell(name)}</th>{''.join(each)}</tr>"
-
-    rows = (row(name, cells, "td") for name, *cells in table.itertuples(name=None))
-    head = row(table.index.name, table.columns, "th")
-    cut = "<p>These are the first {:,} of {:,} {}.</p>"
-    sizes = zip(table.shape, whole.shape, ("rows", "columns"), strict=True)
-    notes = "".join(cut.format(*size) for size in sizes if size[0] < size[1])
-    return (
-        "<div "
-        f'class="table"><table><thead>{head}</thead><tbody>{"".join(rows)}</tbody></table></div>{notes}'
-    )
+def _shown_checks(checks: pd.DataFrame) -> list[Any]:
+    if not len(checks):
+        return []
+    table = checks.drop(columns=["least", "cure"]).rename(columns={"chance": "p-value"})
+    is_notable = checks.failed | (checks.chance < BORDERLINE)
+    parts: list[Any] = [
+        "Each check compares a statistic of the data with what the fitted model expects. Its p-value is "
+        "the probability, under the model, of a value as far out. A check fails if that is below "
+        f"{readable(FALSE_ALARMS / len(checks))} and the difference is large enough to matter."
+    ]
+    if is_notable.any():
+        parts += [f"These have a p-value below {BORDERLINE}:", table[is_notable]]
+    if not is_notable.all():
+        parts.append(
+            Folded(f"Checks that passed clearly: {np.sum(~is_notable)}", table[~is_notable])
+        )
+    return parts
 
 
-def _picture(figure: Any) -> str:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
-    source = base64.b64encode(content.getvalue()).decode()
-    return f'<img alt="The plot of the fit" src="data:image/png;base64,{source}">'
+def for_notebook(fit: Posterior) -> str:
+    results = fit._family.display.results(fit)[:2]
+    start = [x[:NOTEBOOK_ROWS] if isinstance(x, pd.DataFrame) else x for x in results]
+    return fragment([repr(fit).splitlines()[0].strip("<>"), *start, *_convergence(fit)])
 
 
-def fragment(parts: list[Any]) -> str:
-    """Sentences, tables and figures. None is left out."""
+def for_terminal(fit: Posterior, **options: Any) -> str:
+    def spelled(part: Any) -> str:
+        return (
+            part
+            if isinstance(part, str)
+            else as_text(part).to_string(index=False, max_rows=TERMINAL_ROWS)
+        )
 
-    def one(part: Any) -> str:
-        if isinstance(part, Folded):
-            return f"<details><summary>{_text(part.label)}</summary>{_table(part.table)}</details>"
-        if not isinstance(part, str):
-            return _picture(part) if hasattr(part, "savefig") else _table(part)
-        if isinstance(part, Code):
-            return f"<pre>{_text(part)}</pre>"
-        return "<p{}>{}</p>".format(' class="doubt"' * isinstance(part, Caution), _text(part))
-
-    return "\n".join(one(part) for part in parts if part is not None)
+    parts = [*_data_summary(fit), *fit._family.display.results(fit, **options), *_convergence(fit)]
+    return "\n\n".join(spelled(x) for x in parts if not isinstance(x, Folded))
 
 
-def page(title: str, sections: dict[str, list[Any]]) -> str:
-    body = "\n".join(f"<h2>{name}</h2>\n{fragment(parts)}" for name, parts in sections.items())
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{_text(title)}</title><style>{STYLE}</style></head>\n"
-        f"<body><h1>{_text(title)}</h1>\n{body}\n</body></html>\n"
-    )
+def write_report(
+    fit: Posterior, path: str | os.PathLike, command: str = "", source: str = "", **options: Any
+) -> None:
+    """The command gives its own line, and the name of its file."""
+    import matplotlib.pyplot as plt
+
+    display = fit._family.display
+    checks = statistics_table([] if fit.model is None else fit._family.checks.statistics(fit))
+    failures = [Caution(x) for x in misfits(checks)]
+    answer = display.results(fit, **options)
+    if failures or doubts_of(fit):
+        answer.insert(0, Caution("Parts of this answer are in doubt: see below."))
+    figure = display.plot(fit, None, **options).figure
+    call = f"import numpyro_levy as nl\n\nfit = nl.{fit._family.function}({fit._run.call or '...'})"
+    sections = {
+        "Results": [*answer, figure],
+        "How far to trust them": [*_convergence(fit), *failures, *_shown_checks(checks)],
+        "Data": _data_summary(fit),
+        "Methods": _methods(fit),
+        "To reproduce it": [
+            Code(command or call),
+            f"This page was made by numpyro-levy {metadata.version('numpyro-levy')}.",
+        ],
+    }
+    try:
+        text = page(f"{display.title}: {source}" if source else display.title, sections)
+    finally:
+        plt.close(figure)
+    with whole_or_nothing(path) as partial:
+        Path(partial).write_text(text, "utf-8", errors="replace")
+
+
+def results_by_row(fit: Posterior, table: Any = None) -> RowResults:
+    """For the fitted rows, or for those of a new table."""
+    display = fit._family.display
+    if table is None and display.fitted_rows:
+        return display.fitted_rows(fit)
+    if display.new_rows is None:
+        able = dict.fromkeys(x.function for x in FAMILIES.values() if x.display.new_rows)
+        raise ValueError(
+            f"The result of {fit._family.function} adds no columns to new rows. Those of "
+            f"{', '.join(able)} do. For its other answers, open it with load_fit."
+        )
+    return display.new_rows(fit, table)
+
+
+def text_columns(fit: Posterior) -> list[Any]:
+    return fit._family.display.text_columns(fit)

@@ -1,9 +1,7 @@
 """A fit's file. It is ArviZ's netCDF, with all else that the fit needs in a further group.
 
 That group, "numpyro_levy", holds a JSON description and the arrays to which it points, so that
-reading it runs no code. In format 3 the description names the kind of fit, and format 4 adds where
-the chains stand. Format 5 adds fields to the kinds' contents. Format 2 is a table's fit, and format 1
-has only ArviZ's groups.
+reading it runs no code. `migrations.py` opens the earlier formats.
 """
 
 import hashlib
@@ -18,23 +16,34 @@ import jax
 import numpy as np
 
 from numpyro_levy._files import whole_or_nothing
+from numpyro_levy._messages import Note
 from numpyro_levy.files.frames import from_json, pack_frame, to_json, unpack_frame
-from numpyro_levy.fits.export import with_slashes, without_slashes
 from numpyro_levy.infer.runner import Effort, Position, Run
 
 FORMAT_VERSION = 5
 GROUP = "numpyro_levy"
+# The attribute of a group that maps the names with a slash to those that it holds.
+SCOPED = "scoped_names"
 # Floats hardly shrink, so more of them than this are not worth the seconds of compressing.
 MAX_COMPRESSED_FLOATS = 10**6
 
 
 class Stored(NamedTuple):
-    # None for a file that holds only ArviZ's groups.
-    kind: str | None
+    # The name of its family.
+    kind: str
     run: Run
     contents: dict[str, Any]
-    # It reads ArviZ's groups, which only a fit without a model needs.
-    groups: Callable[[], dict[str, Any]] = dict
+
+
+class File(NamedTuple):
+    """A file of any format, read and not yet understood."""
+
+    version: int
+    run: Run
+    description: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    # It reads ArviZ's groups, which only a fit without its model needs.
+    groups: Callable[[], dict[str, Any]]
 
 
 class Refused(ValueError):
@@ -111,9 +120,14 @@ def _append(groups: dict[str, Any], content: io.BytesIO, path: str | os.PathLike
 def _own_group(stored: Stored) -> Any:
     import xarray
 
-    arrays, run = dict[str, np.ndarray](), stored.run
+    arrays = dict[str, np.ndarray]()
+    run = stored.run
     about = {"kind": stored.kind, "doubt": run.doubt, "shortfall": run.shortfall, "call": run.call}
-    packed = {"contents": _pack(stored.contents, arrays), "position": _pack(run.position, arrays)}
+    packed = {
+        "notes": run.notes,
+        "contents": _pack(stored.contents, arrays),
+        "position": _pack(run.position, arrays),
+    }
     description = json.dumps(about | packed)
     variables = {
         name: ([f"{name}_dim_{axis}" for axis in range(x.ndim)], x) for name, x in arrays.items()
@@ -131,12 +145,12 @@ def save(
 ) -> None:
     """A whole file is there before the slow groups are computed, so nothing can lose the draws."""
     content = io.BytesIO()
-    _append(groups | ({GROUP: _own_group(stored)} if stored.kind else {}), content, path)
+    _append(groups | {GROUP: _own_group(stored)}, content, path)
     if further := slow_groups():
         _append(further, content, path)
 
 
-def read(path: Path) -> Stored:
+def read(path: Path) -> File:
     import h5netcdf
     import xarray
 
@@ -157,7 +171,8 @@ def read(path: Path) -> Stored:
             f"it has format version {version}, which is newer than the {FORMAT_VERSION} that this "
             "release reads. Upgrade numpyro-levy."
         )
-    draws, sizes = arrays_of("posterior"), group("posterior").sizes
+    draws = arrays_of("posterior")
+    sizes = group("posterior").sizes
     stats = arrays_of("sample_stats")
     overflow = stats.get("overflow", np.zeros((sizes["chain"], sizes["draw"]))).astype(bool)
     run = Run(
@@ -171,25 +186,37 @@ def read(path: Path) -> Stored:
         return {name: group(name) for name in names if name not in skipped}
 
     if version == 1:
-        return Stored(None, run, {}, groups)
+        return File(version, run, {}, {}, groups)
     arrays = arrays_of(GROUP)
     description = arrays.pop("description").tobytes().decode()
     if _checksum(description, arrays | draws) != attributes["checksum"]:
         raise ValueError("its checksum does not match")
-    about = json.loads(description)
-    if version == 2:
-        return Stored("mixture", run, _from_format_2(about, arrays))
-    position = _unpack(about.get("position"), arrays)
-    position = position and Position(*position)._replace(effort=Effort(*position[-1]))
-    run = run._replace(doubt=about["doubt"], shortfall=about.get("shortfall"), position=position)
-    run = run._replace(call=about.get("call", ""))
-    return Stored(about["kind"], run, _unpack(about["contents"], arrays), groups)
+    return File(version, run, json.loads(description), arrays, groups)
 
 
-def _from_format_2(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    parts = [arrays[f"part_{i}"] for i in range(len(arrays) - 1)]
-    return about | {
-        "frame": unpack_frame(about["frame"], parts),
-        "columns": [{k: from_json(v) for k, v in column.items()} for column in about["columns"]],
-        "standardized": arrays["standardized"],
-    }
+def unpacked(file: File) -> Stored:
+    about = file.description
+    position = _unpack(about["position"], file.arrays)
+    run = file.run._replace(
+        doubt=about["doubt"],
+        shortfall=about["shortfall"],
+        position=position and Position(*position)._replace(effort=Effort(*position[-1])),
+        call=about["call"],
+        notes=tuple(Note(*x) for x in about["notes"]),
+    )
+    return Stored(about["kind"], run, _unpack(about["contents"], file.arrays))
+
+
+def without_slashes(group: Any) -> Any:
+    """HDF5 and a DataTree take the slash of `handlers.scope` for a path, so it becomes a dot."""
+    names: dict[str, str] = {}
+    for name in (x for x in group.variables if "/" in x):
+        names[name] = name.replace("/", ".")
+        while names[name] in group.variables:
+            names[name] += "_"
+    return group.rename(names).assign_attrs({SCOPED: json.dumps(names)}) if names else group
+
+
+def with_slashes(group: Any) -> Any:
+    names = json.loads(group.attrs.pop(SCOPED, "{}"))
+    return group.rename({stored: name for name, stored in names.items()})

@@ -60,7 +60,8 @@ class BipartiteGraph(SparseGraph):
     """
 
     def __init__(self, senders: Any, receivers: Any, multigraph: bool = False) -> None:
-        self._levies, self._measure = (senders, receivers), stacked((senders, receivers))
+        self._levies = (senders, receivers)
+        self._measure = stacked((senders, receivers))
         super().__init__(senders, True, multigraph)
 
     def _most_edges(self) -> float:
@@ -162,13 +163,13 @@ class BipartiteBlock(Block):
         return (Move("latent_counts", _latent_counts),)
 
     def marginal(self, state: _State, now: Snapshot) -> Callable[[Snapshot], Array]:
-        sides, other = now.sites[self.name]["fn"].sides, 1 - state.side
+        sides = now.sites[self.name]["fn"].sides
+        other = 1 - state.side
         sums = (sides.totals(x) for x in (state.degrees, state.log_jumps, jnp.exp(state.log_jumps)))
-        (ends, logs, seen), sizes = sums, jnp.array(sides.sizes)
-        tilt, is_free = (
-            (seen + state.unseen)[other],
-            sides.of_rows(len(state.degrees)) == state.side,
-        )
+        (ends, logs, seen) = sums
+        sizes = jnp.array(sides.sizes)
+        tilt = (seen + state.unseen)[other]
+        is_free = sides.of_rows(len(state.degrees)) == state.side
 
         def log_marginal(snapshot: Snapshot) -> Array:
             free, held = (

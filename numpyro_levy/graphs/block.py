@@ -49,7 +49,8 @@ class GraphBlock(Block):
         return context.snapshot.sites[self.name]["fn"]
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
-        law, log_jumps = snapshot.sites[self.name]["fn"], values[self.sites[0]]
+        law = snapshot.sites[self.name]["fn"]
+        log_jumps = values[self.sites[0]]
         own = EdgeCounts(law.measure, log_jumps, law.links, law.multigraph)
         return {
             self.sites[0]: law.measure.log_intensity(log_jumps).sum(),
@@ -95,7 +96,8 @@ def _sociabilities(key: Array, state: Nodes, law: Any) -> tuple[Nodes, Info]:
 
 
 def offer_graph(name: str, reading: Reading, options: Options) -> GraphBlock:
-    site, own = reading.sites[name], f"{name}_log_sociability"
+    site = reading.sites[name]
+    own = f"{name}_log_sociability"
     if type(site["fn"]) is not EdgeCounts or own not in reading.latents or is_scaled(site):
         raise Declined(f'a handler has changed "{name}" or "{own}"')
     if not isinstance(site["fn"].measure, Tempered):

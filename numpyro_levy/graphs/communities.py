@@ -40,7 +40,8 @@ class LogGammas(Law):
     pytree_data_fields = ("shapes", "rate")
 
     def __init__(self, shapes: Array, rate: Numeric = 1.0) -> None:
-        self.shapes, self.rate = jnp.maximum(shapes, LEAST_SHAPE), rate
+        self.shapes = jnp.maximum(shapes, LEAST_SHAPE)
+        self.rate = rate
         super().__init__((), shapes.shape, validate_args=False)
 
     @property
@@ -114,7 +115,8 @@ class CommunityGraph(SparseGraph):
         directed: bool = False,
         multigraph: bool = False,
     ) -> None:
-        self._measure, self.volume = stacked(levy), parameter("volume", volume)
+        self._measure = stacked(levy)
+        self.volume = parameter("volume", volume)
         self._is_two_sided = np.ndim(self._measure.log_mass) > 0
         super().__init__(
             levy[0] if self._is_two_sided else levy, directed or self._is_two_sided, multigraph
@@ -171,9 +173,12 @@ class CommunityGraph(SparseGraph):
 def _draw_graph(
     key: Array, measure: Tempered, volumes: LogGammas, size: int, directed: bool, multigraph: bool
 ) -> Graph:
-    keys, is_two_sided = split(key, 7), np.ndim(measure.log_mass) > 0
-    drawn, uniforms = jnp.exp(volumes.sample(keys[0])), open_uniform(keys[1], (size, 3))
-    communities, listed = pick_rows(uniforms[:, 0], drawn[:, None]), size * (2 - is_two_sided)
+    keys = split(key, 7)
+    is_two_sided = np.ndim(measure.log_mass) > 0
+    drawn = jnp.exp(volumes.sample(keys[0]))
+    uniforms = open_uniform(keys[1], (size, 3))
+    communities = pick_rows(uniforms[:, 0], drawn[:, None])
+    listed = size * (2 - is_two_sided)
 
     def ends(side: int, uniforms: Array) -> tuple[Array, Array]:
         atoms = first_atoms(
@@ -192,5 +197,6 @@ def _draw_graph(
     pairs, has_atoms = ends(0, uniforms[:, 1 : 3 - is_two_sided])
     if is_two_sided:
         targets, has_receivers = ends(1, uniforms[:, 2:])
-        pairs, has_atoms = jnp.hstack([pairs, 2 * size + targets]), has_atoms & has_receivers
+        pairs = jnp.hstack([pairs, 2 * size + targets])
+        has_atoms = has_atoms & has_receivers
     return as_graph(pairs, poisson_counts(keys[2], drawn.sum() * has_atoms), directed, multigraph)

@@ -105,8 +105,11 @@ class CommunityBlock(Block):
 
     def marginal(self, state: Communities, now: Snapshot) -> Callable[[Snapshot], Array]:
         def log_marginal(snapshot: Snapshot) -> Array:
-            data, tables = self._data(snapshot), state.tables
-            measure, each, volumes = data.measure, by_node(data.measure, data.sides), data.volumes
+            data = self._data(snapshot)
+            tables = state.tables
+            measure = data.measure
+            each = by_node(data.measure, data.sides)
+            volumes = data.volumes
             shrinkage = (tables - each.discount) * data.by_node(jnp.log(measure.rate + state.tilt))
             of_root = (
                 log_seen_factors(each, tables)
@@ -127,7 +130,9 @@ class CommunityBlock(Block):
 
 def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """Each link's latent edges, and the community of each."""
-    (count_key, key), links, strengths = split(key), law.links, state.strengths(law.sides)
+    (count_key, key) = split(key)
+    links = law.links
+    strengths = state.strengths(law.sides)
     counts = as_float(links.counts)
     if not law.multigraph:
         rates = links.ways * (strengths[links.sources] * strengths[links.targets]).sum(1)
@@ -147,8 +152,11 @@ def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, 
 
 def _tables(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """With the communities' measures integrated out: their U, and the Chinese restaurants' tables."""
-    (latent_key, key), root, room = split(key), jnp.exp(state.log_root), state.ends.shape[1]
-    sizes, masses = law.sides.totals(state.ends), law.sides.totals(root)[:, None]
+    (latent_key, key) = split(key)
+    root = jnp.exp(state.log_root)
+    room = state.ends.shape[1]
+    sizes = law.sides.totals(state.ends)
+    masses = law.sides.totals(root)[:, None]
     log_shares = log_beta_pair(latent_key, masses, jnp.maximum(sizes, 1), sizes.shape)[0]
 
     # The first end in each cell opens a table for certain.
@@ -165,7 +173,8 @@ def _tables(key: Array, state: Communities, law: _Data) -> tuple[Communities, In
 
 def _weights(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """The root given the tables, the communities' measures given the root, and their volumes."""
-    keys, measure = split(key, 4), law.measure
+    keys = split(key, 4)
+    measure = law.measure
     seen = log_gamma(keys[0], state.tables - law.by_node(measure.discount)) - law.by_node(
         jnp.log(measure.rate + state.tilt)
     )

@@ -66,7 +66,8 @@ def over_units(counts: Array, visit: Callable[..., PyTree], found: PyTree, size:
 
     `ranks` numbers each cell's units from 0. Past the last unit, the cell is len(counts).
     """
-    ends, size = jnp.cumsum(counts.astype(jnp.int32), dtype=jnp.int32), min(size, MAX_AT_A_TIME)
+    ends = jnp.cumsum(counts.astype(jnp.int32), dtype=jnp.int32)
+    size = min(size, MAX_AT_A_TIME)
 
     def step(batch: Array, found: PyTree) -> PyTree:
         units = batch * size + jnp.arange(size, dtype=jnp.int32)

@@ -2,17 +2,18 @@
 
 import dataclasses
 import re
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy import sparse
 
 from numpyro_levy._arrays import array_module, as_float, is_traced
+from numpyro_levy._messages import counted, note, option
 from numpyro_levy._names import composed
 from numpyro_levy.graphs.simulate import Graph
 
@@ -116,10 +117,8 @@ class Network(NamedTuple):
             edges = np.column_stack([*matrix.coords, matrix.data])
             edges = edges.astype(int) if not np.any(edges % 1) else edges
         elif hasattr(edges, "is_multigraph"):
-            side, table = (
-                dict(edges.nodes(data="bipartite")),
-                _from_networkx(edges, False, multigraph),
-            )
+            side = dict(edges.nodes(data="bipartite"))
+            table = _from_networkx(edges, False, multigraph)
             if None in side.values():
                 raise ValueError(
                     'edges does not say which side each node is on: set their attribute "bipartite".'
@@ -142,8 +141,6 @@ class Network(NamedTuple):
         cls, edges: Any, directed: bool, multigraph: bool | None, has_loops: bool = True
     ) -> "Network":
         """With `multigraph` None, it is one if the edges come with counts above 1."""
-        import pandas as pd
-
         ends, counts, num_listed = _read(edges, directed, multigraph)
         if (is_nameless := pd.isna(ends).any(1)).any():
             raise ValueError(
@@ -176,8 +173,6 @@ class Network(NamedTuple):
 
 
 def _numbered(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    import pandas as pd
-
     codes, nodes = pd.factorize(names)
     if nodes.dtype == object:
         nodes = np.fromiter(map(composed, nodes), object)
@@ -189,21 +184,21 @@ def _numbered(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _report(repeated: int, loops: int, isolated: int) -> None:
-    notes = {
-        "repeated or reversed edge(s) count once, unless multigraph=True or directed=True": repeated,
-        "self-loop(s) are kept, since the model has them too": loops,
-        "isolated node(s) are left out, and belong to the unseen mass": isolated,
-    }
-    if found := [f"{number:,} {note}" for note, number in notes.items() if number > 0]:
-        warnings.warn(f"In edges, {'; '.join(found)}.", stacklevel=5)
+    if repeated > 0:
+        cure = (
+            f"To keep them apart, pass {option('multigraph', True)} or {option('directed', True)}."
+        )
+        note(f"Repeated or reversed edges count once: there are {repeated:,}.", cure)
+    if loops > 0:
+        note(f"The graph keeps its {counted(loops, 'self-loop')}, since the model has them too.")
+    if isolated > 0:
+        note(f"It leaves out {counted(isolated, 'isolated node')}, as part of the unseen mass.")
 
 
 def _read(
     edges: Any, directed: bool, multigraph: bool | None
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Rows of two names, their counts, and the number of nodes if the source lists them."""
-    import pandas as pd
-
     if is_traced(edges if isinstance(edges, Array | tuple) else None):
         raise ValueError(
             "edges is traced, and the nodes must be counted: give a NumPy array, outside jit."
@@ -228,6 +223,7 @@ def _read(
     elif type(edges).__module__.startswith("networkx"):
         edges = list(edges)
     table = pd.DataFrame(np.asarray(edges) if isinstance(edges, Array) else edges)
+    table.attrs = getattr(edges, "attrs", {})
     if table.empty:
         return np.zeros((0, 2)), np.zeros(0), 0
     if table.shape[1] not in (2, 3):
@@ -262,8 +258,6 @@ def _from_matrix(links: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, in
 
 
 def _from_networkx(graph: Any, directed: bool, multigraph: bool | None) -> Any:
-    import pandas as pd
-
     rows = list(graph.edges(data="weight", default=1))
     rows += [(b, a, n) for a, b, n in rows if a != b and directed and not graph.is_directed()]
     table = pd.DataFrame(rows, columns=[0, 1, 2], dtype=object)
@@ -276,9 +270,9 @@ def _from_networkx(graph: Any, directed: bool, multigraph: bool | None) -> Any:
 def _weights(weights: Any, multigraph: bool | None) -> Any:
     """NetworkX's weights are seldom counts."""
     if not multigraph and (weights != 1).any():
-        warnings.warn(
-            "The edges' weights are left out. If they count edges, pass multigraph=True.",
-            stacklevel=6,
+        note(
+            "The edges' weights are left out.",
+            f"If they count edges, pass {option('multigraph', True)}.",
         )
     return weights if multigraph else np.ones(len(weights))
 
@@ -297,19 +291,18 @@ def _ends(table: Any) -> np.ndarray:
 
 
 def _counts(column: Any, multigraph: bool | None) -> np.ndarray:
-    import pandas as pd
-
     if isinstance(column.iloc[0], dict):
         column = pd.Series(_weights(column.map(lambda x: x.get("weight", 1)), multigraph))
+    elif column.name == "weight" and "directed" in column.attrs:  # From GraphML.
+        column = pd.Series(_weights(column.fillna(1), multigraph))
     counts = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     are_years = len(counts) >= 10 and counts.min() >= 1900 and counts.max() <= 2100
     is_named = column.dtype.kind == "M" or TIME_NAME.fullmatch(str(column.name))
     if column.name == "count" or not (is_named or are_years or counts.min() >= LEAST_TIME):
         return counts
-    warnings.warn(
+    note(
         f"The third column of edges holds times, such as {column.iloc[0]}, and is left out: each "
-        'row is one edge. If it holds counts, name it "count".',
-        stacklevel=6,
+        'row is one edge. If it holds counts, name it "count".'
     )
     return np.ones(len(counts))
 

@@ -66,7 +66,8 @@ class Forecaster(NamedTuple):
     def _ends(self, strengths: np.ndarray, rate: float, communities: np.ndarray) -> np.ndarray:
         """The strengths at one end of an edge in each community. An unlisted atom is drawn as it is hit."""
         atoms = pick_rows(self.random.random(len(communities)), strengths, communities)
-        found, is_unlisted = strengths[atoms], atoms == len(strengths) - 1
+        found = strengths[atoms]
+        is_unlisted = atoms == len(strengths) - 1
         jumps = self.random.gamma(1 - self.measure.discount, size=is_unlisted.sum()) / rate
         found[is_unlisted] = self._spread(
             jumps, np.eye(strengths.shape[1])[communities[is_unlisted]]
@@ -75,9 +76,11 @@ class Forecaster(NamedTuple):
 
     def growth(self, factor: float) -> tuple[int, int]:
         """The new nodes and edges once the measure's mass is this many times as large."""
-        (new, new_rate), old = self._fresh(factor - 1), self.strengths
+        (new, new_rate) = self._fresh(factor - 1)
+        old = self.strengths
         before, added = old.sum(0), new.sum(0)
-        tilt, old_rate = self._tilt(before + added), self.measure.rate + self._tilt(before)
+        tilt = self._tilt(before + added)
+        old_rate = self.measure.rate + self._tilt(before)
         is_seen = self.random.random(len(new) - 1) < -np.expm1(
             -new[:-1] @ (2 * (before + added)) + (new[:-1] ** 2).sum(1)
         )
@@ -88,7 +91,8 @@ class Forecaster(NamedTuple):
         if self.multigraph or not means.any():
             return nodes, self.random.poisson(means.sum())
         kinds = pick_rows((np.arange(SAMPLED_EDGES) + 0.5) / SAMPLED_EDGES, means[:, None])
-        is_old, communities = kinds < len(before), kinds % len(before)
+        is_old = kinds < len(before)
+        communities = kinds % len(before)
         others = [
             self._ends(old, old_rate, communities[is_old]),
             self._ends(new, new_rate, communities[~is_old]),
@@ -123,11 +127,10 @@ class Forecaster(NamedTuple):
 
 def growth_between(sides: list[Forecaster], factor: float) -> tuple[list[int], int]:
     """The new senders and receivers, and the new edges, once both measures' masses are this much larger."""
-    fresh, random = [side._fresh(factor - 1) for side in sides], sides[0].random
-    before, added = (
-        np.array([x.strengths.sum(0) for x in sides]),
-        np.array([new.sum(0) for new, _ in fresh]),
-    )
+    fresh = [side._fresh(factor - 1) for side in sides]
+    random = sides[0].random
+    before = np.array([x.strengths.sum(0) for x in sides])
+    added = np.array([new.sum(0) for new, _ in fresh])
     nodes, old_rates = [], []
     for side, (new, rate), then, now in zip(
         sides, fresh, before[::-1], (before + added)[::-1], strict=True
@@ -166,7 +169,8 @@ def degrees_between(sides: list[Forecaster]) -> list[np.ndarray]:
 
     The last row's counts all its ends.
     """
-    random, totals = sides[0].random, [side.strengths.sum(0) for side in sides]
+    random = sides[0].random
+    totals = [side.strengths.sum(0) for side in sides]
     if sides[0].multigraph:
         return [
             random.poisson(x.strengths @ other)

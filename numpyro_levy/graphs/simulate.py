@@ -46,7 +46,8 @@ class Listing(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def first_atoms(key: Array, measure: Tempered, size: int) -> Listing:
-    (arrival_key, jump_key, rest_key), s = split(key, 3), as_float(measure.discount)
+    (arrival_key, jump_key, rest_key) = split(key, 3)
+    s = as_float(measure.discount)
     arrivals = jnp.cumsum(-jnp.log(open_uniform(arrival_key, (size,))))
     rate = jnp.maximum(measure.rate, 1e-30)
     scale = jnp.exp(measure.log_mass + s * jnp.log(rate))
@@ -71,11 +72,13 @@ def by_firing(key: Array, measure: Tempered, size: int) -> tuple[Array, Array]:
     """The atoms of the first firings, and the total mass."""
     list_key, uniform_key = split(key)
     jumps, log_rates, exists, rest = first_atoms(list_key, measure, size)
-    uniforms, total = open_uniform(uniform_key, (2, size)), jumps.sum() + rest
+    uniforms = open_uniform(uniform_key, (2, size))
+    total = jumps.sum() + rest
     repeats = jnp.cumsum(-jnp.log(uniforms[0]))
 
     # The clock counts the repeated firings that are expected so far.
-    known, waits = jnp.cumsum(jumps), jnp.diff(jnp.exp(jnp.minimum(log_rates, 60)))
+    known = jnp.cumsum(jumps)
+    waits = jnp.diff(jnp.exp(jnp.minimum(log_rates, 60)))
     clock = jnp.where(exists, jnp.append(0.0, jnp.cumsum(known[:-1] * waits)), jnp.inf)
     last = jnp.searchsorted(clock, repeats) - 1
     again = jnp.minimum(jnp.searchsorted(known, uniforms[1] * known[last]), last)

@@ -143,7 +143,9 @@ class SparseGraph:
         )
         if shape:
             raise ValueError(f"levy has batch shape {shape}: give one measure, or use jax.vmap.")
-        self.levy, self.directed, self.multigraph = levy, bool(directed), bool(multigraph)
+        self.levy = levy
+        self.directed = bool(directed)
+        self.multigraph = bool(multigraph)
 
     def _most_edges(self) -> float:
         return math.inf if is_traced(self.levy) else most_total(self.levy) ** 2
@@ -182,10 +184,8 @@ class SparseGraph:
         of all other jumps' sum. The density integrates that sum out exactly. For a measure that is not
         generalised gamma, its draw comes from a gamma law with the right two moments.
         """
-        edges, measure = (
-            NumberedEdges.of(edges, self.directed, self.multigraph),
-            as_measure(self.levy),
-        )
+        edges = NumberedEdges.of(edges, self.directed, self.multigraph)
+        measure = as_measure(self.levy)
         log_jumps = numpyro.sample(f"{name}_log_sociability", NodeJumps(measure, edges.degrees))
         law = EdgeCounts(measure, log_jumps, edges.links, self.multigraph)
         numpyro.sample(name, law, obs=edges.links.counts)

@@ -41,7 +41,8 @@ def _by_contour(mass: Array, s: Array) -> Array:
 
     def path(t: Array) -> tuple[Array, Array]:
         y = jnp.minimum(jnp.sinh(t) / jnp.maximum(2.0, 6 * jnp.sqrt(mass * (1 - s))), 15.0)
-        angle, rest = jnp.pi * jnp.tanh(y), 2 * jnp.pi * jax.nn.sigmoid(-2 * y)
+        angle = jnp.pi * jnp.tanh(y)
+        rest = 2 * jnp.pi * jax.nn.sigmoid(-2 * y)
         sine = jnp.sin(jnp.minimum(angle, rest))
         log_radius = jnp.minimum(jnp.log(angle * jnp.sinc(s * angle / jnp.pi) / sine) / (1 - s), 60)
         # The real part of (z^s - 1) / s, written so that it holds at s = 0 too.
@@ -61,7 +62,8 @@ def _by_counting(mass: Array, s: Array) -> Array:
     step = jnp.maximum(jnp.floor(jnp.sqrt(mean / (1 - s)) / 3), 1.0)
     counts = jnp.maximum(jnp.round(mean) - 40 * step, 1.0) + step * TERMS
     # A Poisson chance times a gamma density, in Stirling's form, where no large terms cancel.
-    shapes, gaps = -s * counts, log_ratio(mean, counts)
+    shapes = -s * counts
+    gaps = log_ratio(mean, counts)
     logs = (
         -(counts + shapes) * exp_excess(gaps) - gaps - jnp.log(2 * jnp.pi * counts * jnp.sqrt(-s))
     )
@@ -71,7 +73,8 @@ def _by_counting(mass: Array, s: Array) -> Array:
 
 def _log_tilting_cost(span: Array, s: Array) -> Array:
     """The log of (1 - e^(-s · span)) / s - (1 - e^(-span)), which must keep its sign and its digits."""
-    first, second = log_exprel(-s * span), log_exprel((s - 1) * span) - s * span
+    first = log_exprel(-s * span)
+    second = log_exprel((s - 1) * span) - s * span
     apart = jnp.abs(span * jnp.expm1(-jnp.abs(first - second)))
     return jnp.log((1 - s) * apart + float_info().tiny) + jnp.maximum(first, second)
 
@@ -121,7 +124,8 @@ class TotalMass(Law):
     def _log_density(total: Array, log_mass: Array, s: Array, rate: Array) -> Array:
         """The measure is tilted until this total is its mean, and scaled to a rate of 1."""
         log_rate = (log_mass - jnp.log(total)) / (1 - s)
-        mass, span = total * jnp.exp(log_rate), log_rate - jnp.log(rate)
+        mass = total * jnp.exp(log_rate)
+        span = log_rate - jnp.log(rate)
         at_mean = jnp.where(
             s < MAX_COUNTED,
             _by_counting(mass, jnp.minimum(s, MAX_COUNTED)),
@@ -130,7 +134,8 @@ class TotalMass(Law):
         return at_mean + log_rate - jnp.exp(jnp.log(total) + log_rate + _log_tilting_cost(span, s))
 
     def log_prob(self, value: Numeric) -> Array:
-        value, s = as_float(value), as_float(self.measure.discount)
+        value = as_float(value)
+        s = as_float(self.measure.discount)
         at_zero = jnp.exp(self.measure.log_tilted_mass(0.0)) / jnp.where(s < 0, s, -1.0)
         density = jnp.vectorize(self._log_density)(
             jnp.where(value > 0, value, 1.0), *map(as_float, self.measure)

@@ -133,12 +133,15 @@ class AnyMeasure(NamedTuple):
 
     def _tilted_jumps(self, u: Array) -> tuple[Array, Array]:
         """Nodes, and the expected number of the tilted measure's jumps at each."""
-        x, bound = JUMP_GRID - jnp.log(u), self.levy.upper_bound
+        x = JUMP_GRID - jnp.log(u)
+        bound = self.levy.upper_bound
         if math.isinf(bound):
-            log_jumps, log_stretch = jnp.minimum(x, 6.0), jnp.zeros(())
+            log_jumps = jnp.minimum(x, 6.0)
+            log_stretch = jnp.zeros(())
         else:
             x = jnp.minimum(x, -jnp.log(10 * float_info().eps))
-            log_jumps, log_stretch = math.log(bound) + jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
+            log_jumps = math.log(bound) + jax.nn.log_sigmoid(x)
+            log_stretch = jax.nn.log_sigmoid(-x)
         jumps = jnp.exp(log_jumps)
         return jumps, JUMP_STEP * jnp.exp(self.log_intensity(log_jumps) + log_stretch - u * jumps)
 
@@ -189,7 +192,8 @@ class Total(NamedTuple):
         return lax.stop_gradient(jnp.maximum(jnp.exp(log_u), LEAST_TILT))
 
     def log_integral(self) -> Array:
-        u, measure = self.saddle(), self.measure
+        u = self.saddle()
+        measure = self.measure
         height = u * (u / 4 - self.known) - measure.laplace_exponent(u)
         height -= self.shape * jnp.log(self.rate + u)
         exponents = 1j * HEIGHTS * (u / 2 - self.known) - HEIGHTS**2 / 4 - measure.along_line(u)

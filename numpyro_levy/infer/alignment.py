@@ -34,7 +34,8 @@ class Alignment(NamedTuple):
 
     def having_seen(self, point: Array, sweep: Array) -> "Alignment":
         remembered = MEMORY * sweep
-        rate, step = 1 / (1 + remembered), point - self.mean
+        rate = 1 / (1 + remembered)
+        step = point - self.mean
         covariance = (1 - rate) * (self.covariance + rate * jnp.outer(step, step))
         scales = jnp.sqrt(jnp.diagonal(covariance))
         trust = remembered / (remembered + PRIOR_SWEEPS * len(point))
@@ -48,11 +49,9 @@ class Alignment(NamedTuple):
 
     def maps(self, size: int, rotates: bool) -> tuple[Array, Array, Array]:
         """From the first `size` coordinates to steps, and from steps to those and to the atoms' shift."""
-        inverse, forward, shifts = (
-            self.inverse[:size, :size],
-            self.directions[:size, :size],
-            self.directions[size:, :size],
-        )
+        inverse = self.inverse[:size, :size]
+        forward = self.directions[:size, :size]
+        shifts = self.directions[size:, :size]
         if rotates:
             return inverse, forward, shifts
         return jnp.eye(size), jnp.eye(size), jnp.matmul(shifts, inverse, precision=HIGHEST)

@@ -30,7 +30,8 @@ def slice_atoms(
     occupied = sizes > 0
     narrowing = jnp.minimum(WIDE_UP_TO / jnp.maximum(sizes, 1), 1.0) ** 0.5
     widths = 2 * base.spread() * narrowing[:, None]
-    rows, start = base.unconstrain(atoms), 0
+    rows = base.unconstrain(atoms)
+    start = 0
 
     def log_density(before: Array, after: Array, own: Array) -> Array:
         atoms, log_prior = base.constrain(jnp.concatenate([before, own, after], axis=1))
@@ -41,7 +42,8 @@ def slice_atoms(
         before, own, after = jnp.split(rows, [start, start + size], axis=1)
         density = partial(log_density, before, after)
         own = sweep_coordinates(fold_in(key, number), density, own, widths[:, start : start + size])
-        rows, start = jnp.concatenate([before, own, after], axis=1), start + size
+        rows = jnp.concatenate([before, own, after], axis=1)
+        start = start + size
     return base.constrain(rows)[0]
 
 

@@ -41,7 +41,8 @@ class _Chain:
 
     def step(self, num_draws: int, stride: int, num_warmup: int) -> int:
         """One call, which makes some draws or a part of one. It returns its number of sweeps."""
-        count, sweeps = 1, min(self.affordable, stride - self.pending)
+        count = 1
+        sweeps = min(self.affordable, stride - self.pending)
         if sweeps == stride:
             count = min(self.affordable // stride, self.program.segment, num_draws - self.num_draws)
         began = time.monotonic()
@@ -66,7 +67,8 @@ class Chains:
 
     def __init__(self, recipe: Recipe, data: tuple, seed: int, num_chains: int) -> None:
         data = jax.tree.map(lambda x: jax.device_put(in_working_precision(x)), data)
-        compiler, first = Compiler(recipe, data), default_device()
+        compiler = Compiler(recipe, data)
+        first = default_device()
         others = [x for x in jax.local_devices(backend=first.platform) if x != first]
         devices = [first] if compiler.is_sharded else [first, *others][:num_chains]
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -157,10 +159,8 @@ class Chains:
             return None
 
         def joined(*pieces: np.ndarray) -> np.ndarray:
-            found, given = (
-                np.empty((len(self.chains), size, *pieces[0].shape[1:]), pieces[0].dtype),
-                iter(pieces),
-            )
+            found = np.empty((len(self.chains), size, *pieces[0].shape[1:]), pieces[0].dtype)
+            given = iter(pieces)
             for row, chain in zip(found, self.chains, strict=True):
                 row[:] = np.concatenate([next(given) for _ in chain.pieces])[:size]
             return found

@@ -42,7 +42,8 @@ SOUND = Verdict(agrees=True, is_undefined=False)
 
 def _any_in_support(key: Array, site: Site) -> Any:
     """Each value of a finite support is as likely as another, however rare the prior makes it."""
-    support, uniforms = unmask(site["fn"])[0].support, open_uniform(key, site["fn"].shape())
+    support = unmask(site["fn"])[0].support
+    uniforms = open_uniform(key, site["fn"].shape())
     if support is constraints.boolean:
         return (uniforms < 0.5).astype(int)
     if not isinstance(support, constraints.integer_interval):
@@ -53,7 +54,9 @@ def _any_in_support(key: Array, site: Site) -> Any:
 
 def _random_value(site: Site, owned: Collection[str], reach: Numeric) -> Any:
     """A block's own site anywhere plausible, and any other around its prior median."""
-    law, key, shape = unwrap(site["fn"]), site["kwargs"]["rng_key"], site["fn"].shape()
+    law = unwrap(site["fn"])
+    key = site["kwargs"]["rng_key"]
+    shape = site["fn"].shape()
     if key is None:  # The model has substituted a value of its own.
         return None
     if is_measure_site(site) and site["name"].endswith("_log_jumps"):
@@ -71,7 +74,8 @@ def _random_value(site: Site, owned: Collection[str], reach: Numeric) -> Any:
     if is_own:
         stretch = 1 + (MAX_STRETCH - 1) * reach
         return stretch * site["fn"].sample(key) if support is constraints.real else None
-    median, transform = init_to_median(site), biject_to(site["fn"].support)
+    median = init_to_median(site)
+    transform = biject_to(site["fn"].support)
     point = transform.inv(median)
     step = MAX_STEP * (2 * open_uniform(key, jnp.shape(point)) - 1)
     return jnp.where(reach > 0, transform(point + reach * step), median)
@@ -110,12 +114,15 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
     """Each block is shown the model with other values at its own sites, so it cannot lean on them."""
 
     def at_state(inputs: tuple[Array, Array]) -> tuple[list[list[tuple]], list[Array]]:
-        (state_key, other_key), reach = split(inputs[0]), inputs[1]
+        (state_key, other_key) = split(inputs[0])
+        reach = inputs[1]
         true = random_state(model, blocks, state_key, {}, reach)
-        values, results = true.values(true.latents()), []
+        values = true.values(true.latents())
+        results = []
         for block in blocks:
             rest = {name: value for name, value in values.items() if name not in block.sites}
-            shown, own = random_state(model, blocks, other_key, rest), true.values(block.sites)
+            shown = random_state(model, blocks, other_key, rest)
+            own = true.values(block.sites)
             pairs = _pairs(true, block, block.log_density(shown, own))
             results.append([*pairs, *block.identities(shown, own)])
         return results, [true.log_prob(block.checked) for block in blocks]

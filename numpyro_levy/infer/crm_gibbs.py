@@ -244,7 +244,8 @@ class CRMGibbs(BlockKernel):
     ) -> CRMGibbsState:
         """The pure part of `init`, for a plan that is already made."""
         sweeper = Sweeper(plan, plan.applied_to(self._model, args, kwargs))
-        chain, calm = sweeper.start(fold_in(key, 0), self._init_strategy, given), jnp.array(False)
+        chain = sweeper.start(fold_in(key, 0), self._init_strategy, given)
+        calm = jnp.array(False)
         alarms = {block.name: Alarm(calm, block.overflow_message) for block in plan.blocks}
         if plan.checks_at_start:
             alarms[""] = Alarm(is_unsound(sweeper.model, plan.blocks), UNSOUND)
@@ -266,7 +267,8 @@ class CRMGibbs(BlockKernel):
 
         def step(state: CRMGibbsState, iteration: Array) -> CRMGibbsState:
             chain = sweeper.step(state.rng_key, state.chain, iteration, state.z)
-            alarms, draws = dict(state.alarms), sweeper.draws(chain)
+            alarms = dict(state.alarms)
+            draws = sweeper.draws(chain)
             for name, overflow in chain.overflows.items():
                 raised = alarms[name].raised | (overflow & (iteration >= num_warmup))
                 alarms[name] = Alarm(raised, alarms[name].message)

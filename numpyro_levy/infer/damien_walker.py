@@ -168,7 +168,9 @@ class DamienWalker(BlockKernel):
             return snapshot.log_density() - law.log_prob(values[name]).sum(), law
 
         def step(state: DamienWalkerState) -> DamienWalkerState:
-            values, key, info = state.z, state.rng_key, {}
+            values = state.z
+            key = state.rng_key
+            info = {}
             for name in values:
                 key, move_key, test_key = split(key, 3)
                 before, law = log_rest(name, values)

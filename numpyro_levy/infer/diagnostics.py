@@ -55,13 +55,15 @@ def _normal_scores(x: np.ndarray) -> np.ndarray:
 
 
 def _r_hat(x: np.ndarray) -> np.ndarray:
-    between, within = x.mean(2).var(1, ddof=1), x.var(2, ddof=1).mean(1)
+    between = x.mean(2).var(1, ddof=1)
+    within = x.var(2, ddof=1).mean(1)
     return np.sqrt(between / within + 1 - 1 / x.shape[2])
 
 
 def _effective_size(x: np.ndarray) -> np.ndarray:
     """By Geyer's (1992) initial monotone sequence."""
-    length, total = x.shape[2], x[0].size
+    length = x.shape[2]
+    total = x[0].size
     padded = fft.next_fast_len(2 * length)
     spectrum = np.abs(fft.rfft(x - x.mean(2, keepdims=True), padded)) ** 2
     covariances = fft.irfft(spectrum.mean(1), padded)[:, :length] / length
@@ -135,3 +137,8 @@ def label_free(samples: dict[str, Any], most_entries: int = 10) -> Draws:
         if name not in labelled and np.prod(draws.shape[2:]) <= most_entries
         for index in np.ndindex(draws.shape[2:])
     }
+
+
+def pooled(draws: Draws) -> Draws:
+    """Draws of all chains along one axis."""
+    return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}

@@ -121,7 +121,8 @@ class _AllAtOnce(_OneByOne):
 
     def _terms(self, snapshot: Snapshot, value: Array) -> Array:
         """Each element's terms at this value of the site."""
-        sites, total = self._at(snapshot, value).sites, jnp.zeros(value.shape)
+        sites = self._at(snapshot, value).sites
+        total = jnp.zeros(value.shape)
         for site in (sites[name] for name in (self.name, *self.children)):
             terms = log_prob_within(site["fn"], site["value"])
             terms = terms if site["scale"] is None else site["scale"] * terms
@@ -163,8 +164,10 @@ def _plates(site: Site) -> set[str]:
 
 
 def _all_at_once(name: str, reading: Reading, options: Options, taken: frozenset[str]) -> Block:
-    site, children = reading.sites[name], tuple(reading.children([name]))
-    fields, plates = _fields(name, reading), _plates(site)
+    site = reading.sites[name]
+    children = tuple(reading.children([name]))
+    fields = _fields(name, reading)
+    plates = _plates(site)
     size = math.prod(frame.size for frame in site["cond_indep_stack"])
     is_inside = all(plates <= _plates(reading.sites[child]) for child in children)
     # A latent child's support may move with the site, and its value with that.

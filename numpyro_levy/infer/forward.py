@@ -40,7 +40,8 @@ def _fresh_sites(reading: Reading, samples: Draws, redraw: Collection[str]) -> s
             continue
         # A measure's size along its atoms is that of the draws.
         rank = len(site["fn"].batch_shape) if is_measure_site(site) else None
-        fitted, wanted = samples[name].shape[1:][:rank], jnp.shape(site["value"])[:rank]
+        fitted = samples[name].shape[1:][:rank]
+        wanted = jnp.shape(site["value"])[:rank]
         if fitted != wanted:
             raise ValueError(
                 f'The site "{name}" was fitted with shape {fitted}, and these arguments give it '

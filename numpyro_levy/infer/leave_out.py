@@ -104,7 +104,8 @@ def _members(plate: _Plate, snapshot: Snapshot, names: tuple[str, ...]) -> Units
 def _summed(plate: _Plate, snapshot: Snapshot) -> Array:
     """For a plate whose only latent sites are those of one draw."""
     (parts,) = draws_among({name: snapshot.sites[name] for name in plate.latents}).values()
-    draw, units = Draw.of(parts, snapshot.sites), _members(plate, snapshot, plate.observed)
+    draw = Draw.of(parts, snapshot.sites)
+    units = _members(plate, snapshot, plate.observed)
 
     def by_name(atoms: Any) -> Array:
         return units.log_terms({site: atoms[part] if part else atoms for part, site in draw.sites})
@@ -149,7 +150,8 @@ def _integrator(plate: _Plate, sites: dict[str, Site], samples: Draws) -> Callab
         units = _members(plate, snapshot, (*plate.latents, *plate.observed))
 
         def at(node: Array) -> Array:
-            values, log_jacobian = {}, jnp.zeros(plate.size)
+            values = {}
+            log_jacobian = jnp.zeros(plate.size)
             for name, own in zip(points, jnp.split(node, ends, axis=1), strict=True):
                 own = own.reshape(points[name].shape[1:])
                 values[name] = transforms[name](own)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from numpyro_levy._messages import counted
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Block
 from numpyro_levy.infer.general import GeneralMove
@@ -76,7 +77,7 @@ class Plan:
             lines += [
                 f"{', '.join(self.general.sites)}: {method}",
                 f"    moves: {', '.join([self.general.name, *joint])}",
-                f"    why: {self.general.size} continuous scalar(s) with no specialised move",
+                f"    why: {counted(self.general.size, 'continuous scalar')} with no specialised move",
             ]
         if self.summed:
             lines += [

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import is_traced
 from numpyro_levy._checks import TruncationWarning
+from numpyro_levy._messages import warn
 from numpyro_levy.core.draw import drawn_atom
 from numpyro_levy.core.foresight import foresee, if_known
 from numpyro_levy.core.request import OUTLINE_LEVEL, is_measure_site
@@ -40,13 +40,16 @@ class _Choice(NamedTuple):
 
 
 def make_plan(model: Model, options: Options) -> Plan:
-    model, failed = outlined(model), set[Block]()
+    model = outlined(model)
+    failed = set[Block]()
     summed: tuple[str, ...] = ()
     causes: tuple[tuple[str, str], ...] = ()
     while True:
         choice = read(model, partial(_choose, options=options, failed=failed))
         if choice.unmoved and not summed:
-            model, summed, causes = model._replace(sums=True), choice.unmoved, choice.declined
+            model = model._replace(sums=True)
+            summed = choice.unmoved
+            causes = choice.declined
             continue
         blocks, wrong, is_checked = _check_and_settle(model, choice.blocks, options)
         if not wrong:
@@ -56,10 +59,9 @@ def make_plan(model: Model, options: Options) -> Plan:
         else:
             failed |= wrong
     if names := sorted({name for block in failed if not block.is_guess for name in block.terms}):
-        warnings.warn(
+        warn(
             f"The specialised moves for the sites {names} were set aside: {FAILED_CHECK}. Slower "
-            "moves take their place. See kernel.plan(*args).",
-            stacklevel=2,
+            "moves take their place. See kernel.plan(*args)."
         )
     _require_method(blocks, choice.declined, options)
     if model.levels is not None:
@@ -255,6 +257,6 @@ def _leftovers(snapshot: Snapshot, choice: _Choice) -> tuple[GeneralMove, tuple[
             reasons = "".join(f' For "{name}", {reason}.' for name, reason in choice.declined)
             raise UnsupportedModel(request.law.refusal + reasons)
         if request.jump_site in dict(shapes) and getattr(request.law, "caution", None):
-            warnings.warn(request.law.caution, TruncationWarning, stacklevel=2)
+            warn(request.law.caution, TruncationWarning)
     levels = (request.law.event_shape[0] - request.keep for request in snapshot.requests.values())
     return GeneralMove(tuple(shapes)), tuple(levels)

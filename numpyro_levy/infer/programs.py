@@ -64,7 +64,8 @@ class Program(NamedTuple):
 def _functions(recipe: Recipe, data: tuple) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The second may be traced only after the first."""
     kernel = CRMGibbs(functools.partial(recipe.model, **dict(recipe.settings)))
-    options, found = recipe.options._replace(on_one_cpu=on_one_cpu(data)), list[Any]()
+    options = recipe.options._replace(on_one_cpu=on_one_cpu(data))
+    found = list[Any]()
 
     def plan_for(data: tuple) -> None:
         found.append(make_plan(Model(kernel.model, data, {}), options))
@@ -162,7 +163,8 @@ class Compiler:
         def placed(tree: Any) -> Any:
             return tree if self.is_sharded else jax.device_put(tree, device)
 
-        data, sooner = placed(self.data), {} if policy.on_accelerator() else COMPILE_SOONER
+        data = placed(self.data)
+        sooner = {} if policy.on_accelerator() else COMPILE_SOONER
         constants: list[Any] = [[], []]
 
         def lower_start() -> Any:
@@ -172,11 +174,9 @@ class Compiler:
             )
 
         def lower_advance(first: Any) -> Any:
-            constants[1], state, options = (
-                placed(self._advance.constants),
-                first.out_info[0],
-                dict[str, Any](),
-            )
+            constants[1] = placed(self._advance.constants)
+            state = first.out_info[0]
+            options = dict[str, Any]()
             if self.is_sharded:  # The state must come back as it went in.
                 places = first.compile(sooner).output_shardings[0]
                 state = jax.tree.map(
@@ -192,7 +192,8 @@ class Compiler:
             with ThreadPoolExecutor(
                 1
             ) as pool:  # The start compiles while the sweep is being traced.
-                compiling, second = pool.submit(first.compile, sooner), get_second()
+                compiling = pool.submit(first.compile, sooner)
+                second = get_second()
                 size = sum(x.size for x in jax.tree.leaves((constants[1], data, first.out_info)))
                 advancing = second.compile(sooner if size < policy.MAX_QUICKLY_COMPILED else {})
                 return [compiling.result(), advancing]
@@ -200,7 +201,8 @@ class Compiler:
         def from_scratch() -> list[Any]:
             return compile_both(first := lower_start(), lambda: lower_advance(first))
 
-        key, compile_all = self._key() if not self.recipe.is_closed else (), from_scratch
+        key = self._key() if not self.recipe.is_closed else ()
+        compile_all = from_scratch
         if self.recipe.is_closed:  # Its text is always a safe key.
             second = lower_advance(first := lower_start())
             key = (self._start.digest(first), self._advance.digest(second))

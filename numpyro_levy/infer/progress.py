@@ -18,13 +18,17 @@ class Progress:
     def __init__(self, is_shown: bool | None, deadline: float) -> None:
         self.is_live = sys.stderr.isatty() or "ipykernel" in sys.modules
         self.is_shown = self.is_live if is_shown is None else is_shown
-        self.deadline, self.is_over = deadline, threading.Event()
+        self.deadline = deadline
+        self.is_over = threading.Event()
         self.clock = threading.Thread(target=self._show, daemon=True)
         self.began = time.monotonic()
         self.begin("compiling", 0)
 
     def begin(self, stage: str, total: int) -> None:
-        self.stage, self.total, self.done, self.stage_began = stage, total, 0, time.monotonic()
+        self.stage = stage
+        self.total = total
+        self.done = 0
+        self.stage_began = time.monotonic()
 
     def add(self, sweeps: int) -> None:
         self.done += sweeps

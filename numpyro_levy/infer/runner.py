@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_levy._checks import choice, count, parameter
 from numpyro_levy._compiled import refuse_forked_process
+from numpyro_levy._messages import Note, note
 from numpyro_levy.infer.chains import Chains
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.programs import Recipe
@@ -44,9 +45,10 @@ def _as_text(arguments: dict[str, Any]) -> str:
         for name, x in given[1:]
         if not (isinstance(x, tuple) and not x) and name != "args"
     )
-    return ", ".join(
-        [*[name for name, _ in given[:1]], *["*args"] * bool(arguments.get("args")), *spelled]
-    )
+    first = [name for name, _ in given[:1]]
+    if arguments.get("args"):
+        first.append("*args")
+    return ", ".join([*first, *spelled])
 
 
 class Settings(NamedTuple):
@@ -68,6 +70,9 @@ class Settings(NamedTuple):
     def among(cls, arguments: dict[str, Any]) -> "Settings":
         """Checked, from all the arguments of a call. The clock starts here."""
         refuse_forked_process()
+        table = next(iter(arguments.values()))
+        for text in getattr(table, "attrs", {}).get("notes", ()):  # From `read_table`.
+            note(text, warns=False)
         given = {name: x for name in cls._fields if (x := arguments.get(name)) is not None}
         for name, value in given.items():
             if name == "time_limit":
@@ -156,6 +161,24 @@ class Run(NamedTuple):
     position: Position | None = None
     # The arguments of the call that made it, as text.
     call: str = ""
+    notes: tuple[Note, ...] = ()
+
+    @classmethod
+    def of_mcmc(cls, mcmc: Any) -> "Run":
+        if (
+            getattr(mcmc, "last_state", None) is None
+            or getattr(mcmc.sampler, "model", None) is None
+        ):
+            raise ValueError(
+                f"mcmc = {mcmc!r}: give an MCMC that has run, with a kernel made from a model."
+            )
+        draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+        fields = mcmc.get_extra_fields(group_by_chain=True)
+        stats = {
+            name: np.asarray(fields[name]) for name in ("diverging", "energy") if name in fields
+        }
+        never = np.zeros(next(iter(draws.values())).shape[:2], bool)
+        return cls(draws, np.asarray(fields.get("overflow", never)), stats=stats or None)
 
     def at(self, places: np.ndarray) -> "Run":
         """Only these draws of each chain."""
@@ -199,7 +222,8 @@ class _Runner:
         self.num_warmup, self.pace = effort.num_warmup, 0.0
 
     def _run(self, num_draws: int, stride: int, deadline: float = math.inf) -> Drawn | None:
-        began, before = time.monotonic(), self.chains.iteration
+        began = time.monotonic()
+        before = self.chains.iteration
         found = self.chains.run(num_draws, stride, self.num_warmup, self.progress.add, deadline)
         self.pace = (time.monotonic() - began) / max(self.chains.iteration - before, 1)
         return found
@@ -213,7 +237,10 @@ class _Runner:
 
     def warm_up(self) -> bool:
         """Whether the chains end it out of room. Under a time limit it gets its planned share of the time."""
-        planned, chains, now, found = self.effort.num_warmup, self.chains, time.monotonic(), None
+        planned = self.effort.num_warmup
+        chains = self.chains
+        now = time.monotonic()
+        found = None
         left = max(planned - chains.iteration, 0)
         total = left + self.effort.num_samples * self.effort.stride
         self.progress.begin("sampling", total * len(chains.chains))
@@ -341,4 +368,4 @@ def run_on(job: Job, run: Run, settings: Settings, needed: Needed) -> Run:
         runner.warm_up()
         return runner.draw(
             (run.draws, (run.stats or {}) | {"overflow": run.overflow}) if is_warm else None
-        )._replace(call=run.call)
+        )._replace(call=run.call, notes=run.notes)

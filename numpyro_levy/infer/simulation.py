@@ -40,9 +40,11 @@ def holds_data(site: Site) -> bool:
 def _range(site: Site) -> Array:
     (law, present), value = unmask(site["fn"]), as_float(site["value"])
     if isinstance(law, RightCensoredDistribution):
-        low, high = value, jnp.where(law.censored, jnp.inf, value)
+        low = value
+        high = jnp.where(law.censored, jnp.inf, value)
     elif isinstance(law, LeftCensoredDistribution):
-        low, high = jnp.where(law.censored, -jnp.inf, value), value
+        low = jnp.where(law.censored, -jnp.inf, value)
+        high = value
     elif isinstance(law, IntervalCensoredDistribution):
         low = jnp.where(law.left_censored, -jnp.inf, value[..., 0])
         high = jnp.where(law.right_censored, jnp.inf, value[..., 1])
@@ -65,10 +67,8 @@ class Simulator(NamedTuple):
         self, ask: Callable[[Array, Site], Any], samples: Draws, seed: int = 0
     ) -> Draws:
         def at_draw(key: Array, draw: Values) -> Values:
-            sites, found = (
-                run_at(self.model.function, draw, self.model.args, self.model.kwargs)[1],
-                {},
-            )
+            sites = run_at(self.model.function, draw, self.model.args, self.model.kwargs)[1]
+            found = {}
             for number, site in enumerate(filter(holds_data, sites.values())):
                 with contextlib.suppress(NotImplementedError):
                     found[site["name"]] = jnp.asarray(ask(jax.random.fold_in(key, number), site))

@@ -1,6 +1,5 @@
 """Where a chain starts, by NumPyro's conventions for `init_strategy` and `init_params`."""
 
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -12,6 +11,7 @@ from numpyro.infer import init_to_median, init_to_uniform
 from numpyro.util import is_prng_key
 
 from numpyro_levy._arrays import Shape, as_float
+from numpyro_levy._messages import warn
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.infer.model import Model, Snapshot, Values
@@ -82,9 +82,8 @@ def starting_params(
     if model.is_block:  # NumPyro passes a value for every site of the block.
         return {name: value for name, value in (init_params or {}).items() if name in shapes}
     if unused := sorted(set(init_params or {}) - set(shapes)):
-        warnings.warn(
-            f"init_params has {unused}, which the kernel does not start from. It takes {list(shapes)}.",
-            stacklevel=3,
+        warn(
+            f"init_params has {unused}, which the kernel does not start from. It takes {list(shapes)}."
         )
     given = {name: as_float(value) for name, value in (init_params or {}).items() if name in shapes}
     chains = () if is_prng_key(rng_key) else rng_key.shape[:1]

@@ -1,7 +1,6 @@
 """Step 4, sweep: run a plan's moves in order."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
+from numpyro_levy._messages import warn
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.infer.alignment import Alignment
 from numpyro_levy.infer.block import Block, Context, Move
@@ -49,7 +49,8 @@ class Sweeper(NamedTuple):
     num_warmup: Numeric = 0
 
     def start(self, key: Array, strategy: InitStrategy | None, given: Values) -> Chain:
-        plan, (point_key, block_key) = self.plan, split(key)
+        plan = self.plan
+        (point_key, block_key) = split(key)
         general = plan.general.sites
 
         def attempt(key: Array, tries: Array) -> tuple[Values, Array]:
@@ -96,7 +97,8 @@ class Sweeper(NamedTuple):
 
     def step(self, key: Array, chain: Chain, iteration: Array, last_draws: Values) -> Chain:
         """All that happens between two stored draws. One key serves every iteration."""
-        plan, uses = self.plan, itertools.count()
+        plan = self.plan
+        uses = itertools.count()
 
         def keys(sweep: Array | int) -> Keys:
             return (numbered_key(key, iteration, use * plan.sweeps + sweep) for use in uses)
@@ -145,7 +147,9 @@ class Sweeper(NamedTuple):
         def log_rest(values: Values) -> Array:
             return self._log_target(chain, but=block)(self.snapshot(chain, values))
 
-        state, info, overflow = chain.blocks[block.name], {}, chain.overflows[block.name]
+        state = chain.blocks[block.name]
+        info = {}
+        overflow = chain.overflows[block.name]
         context = Context(self.snapshot(chain), iteration, log_rest, self.num_warmup)
         data = block.data(state, context)
         for move in moves:
@@ -179,16 +183,20 @@ class Sweeper(NamedTuple):
         self, run: Callable[..., tuple[GeneralState, Values]], chain: Chain, alignment: Alignment
     ) -> tuple[Chain, Values]:
         """The general move along the learned directions."""
-        now, (point, unravel) = self.snapshot(chain), ravel_pytree(chain.general.coordinates)
+        now = self.snapshot(chain)
+        (point, unravel) = ravel_pytree(chain.general.coordinates)
         # NUTS learns the variances of its coordinates, which therefore must stay the same.
         to_steps, to_point, to_shift = alignment.maps(len(point), self.plan.general.name == "slice")
         first = to_steps @ point
 
         def moved(coordinates: Values) -> tuple[Chain, Array]:
             steps = ravel_pytree(coordinates)[0] - first
-            shift, states, log_jacobian = to_shift @ steps, dict(chain.blocks), jnp.zeros(())
+            shift = to_shift @ steps
+            states = dict(chain.blocks)
+            log_jacobian = jnp.zeros(())
             for block in self.plan.following_blocks:
-                own, shift = shift[: block.num_following], shift[block.num_following :]
+                own = shift[: block.num_following]
+                shift = shift[block.num_following :]
                 states[block.name], log_own = block.shifted(states[block.name], now, own)
                 log_jacobian += log_own
             return chain.at(unravel(point + to_point @ steps))._replace(blocks=states), log_jacobian
@@ -211,7 +219,8 @@ class Sweeper(NamedTuple):
 
     def _run_joint(self, keys: Keys, chain: Chain, iteration: Array, block: Block) -> Chain:
         joint = block.joint(next(keys), chain.blocks[block.name], self.snapshot(chain))
-        log_rest, step_size = self._log_target(chain, but=block), chain.step_sizes[block.name]
+        log_rest = self._log_target(chain, but=block)
+        step_size = chain.step_sizes[block.name]
 
         def log_density(point: tuple[Values, PyTree]) -> Array:
             snapshot = self.snapshot(chain.at(point[0]))
@@ -222,13 +231,13 @@ class Sweeper(NamedTuple):
         try:
             end, chance = hamiltonian_step(next(keys), log_density, start, scales, step_size)
         except (ValueError, NotImplementedError) as error:
-            warnings.warn(
+            warn(
                 f'"{block.name}" goes without its Hamiltonian move and mixes more slowly, since the '
-                f"model has no gradient: {error}",
-                stacklevel=2,
+                f"model has no gradient: {error}"
             )
             return chain
-        moved, is_adapting = chain.at(end[0]), iteration < self.num_warmup
+        moved = chain.at(end[0])
+        is_adapting = iteration < self.num_warmup
         step_size = jnp.where(is_adapting, adapted_step_size(step_size, chance), step_size)
         state = joint.restore(next(keys), self.snapshot(moved), end[1])
         return moved._replace(

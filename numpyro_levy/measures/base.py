@@ -107,8 +107,10 @@ class LevyMeasure(AttributeTree, metaclass=_CheckedOnConstruction):
     @compiled
     def log_inverse_tail(self, t: Numeric) -> Array:
         """The log of the jump whose tail is t."""
-        log_t, log_count = jnp.log(as_float(t)), self._log_count()
-        absent, largest = log_t >= log_count, log_t == -jnp.inf
+        log_t = jnp.log(as_float(t))
+        log_count = self._log_count()
+        absent = log_t >= log_count
+        largest = log_t == -jnp.inf
         log_t = jnp.where(absent | largest, jnp.minimum(log_count - 1, 0.0), log_t)
         x = self._coordinate_at_tail(log_t)
         log_jump = jnp.where(largest, jnp.log(self.upper_bound), self._log_jump(x))

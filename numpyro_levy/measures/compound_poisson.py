@@ -40,7 +40,8 @@ class CompoundPoissonProcess(LevyMeasure):
                 f"jump = {type(jump).__name__} has support {support}: give a continuous "
                 "distribution on positive numbers. For signed jumps, subtract two measures."
             )
-        lower, upper = support.lower_bound, getattr(support, "upper_bound", math.inf)
+        lower = support.lower_bound
+        upper = getattr(support, "upper_bound", math.inf)
         if not is_traced(lower):
             cure = "jumps must be positive. For signed jumps, subtract two measures."
             require(np.asarray(lower) >= 0, "the jump's lower bound", lower, cure)

@@ -151,7 +151,8 @@ class GeneralizedGammaProcess(LevyMeasure):
     def _log_cumulant_below(self, order: Numeric, x: Array) -> Array:
         if self.is_tabulated:
             return super()._log_cumulant_below(order, x)
-        power, log_rate = order - self.discount, self._log_safe_rate
+        power = order - self.discount
+        log_rate = self._log_safe_rate
         tempered = log_lower_gamma(power, x + log_rate) - power * log_rate
         return self._log_constant + jnp.where(self._is_stable, power * x - jnp.log(power), tempered)
 

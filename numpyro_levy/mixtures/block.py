@@ -47,7 +47,8 @@ class MixtureBlock(ClusteringBlock):
         return ~jnp.array([part.is_valid() for part in self.parts(snapshot.sites)]).all()
 
     def problem(self, snapshot: Snapshot) -> Problem:
-        request, parts = snapshot.requests[self.name], self.parts(snapshot.sites)
+        request = snapshot.requests[self.name]
+        parts = self.parts(snapshot.sites)
         rows = (
             conjugate_rows(parts) if isinstance(self.atoms, ConjugateAtoms) else KernelRows(parts)
         )
@@ -103,7 +104,8 @@ class MixtureBlock(ClusteringBlock):
 
     def _fresh_labels(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """All labels given the measure, remainder included, after other blocks have summed them out."""
-        (label_key, atom_key), size = split(key), state.num_slots
+        (label_key, atom_key) = split(key)
+        size = state.num_slots
         labels, _ = draw_labels(label_key, self.parts(problem.sites))
         packed, occupied, overflow = pack_labels(labels, size + len(labels), self.room)
         # A unit in the remainder brings an atom of its own, from the points that stand for the base.
@@ -134,8 +136,10 @@ class CompactBlock(MixtureBlock):
 
     def expand(self, key: Array, draw: Values, model: Model) -> Values:
         """The draw as a :class:`MixtureBlock` would have stored it."""
-        (group,), draw = self.group_names, dict(draw)
-        labels, log_u = draw.pop(f"{self.name}_labels"), draw.pop(f"{group}_log_u")
+        (group,) = self.group_names
+        draw = dict(draw)
+        labels = draw.pop(f"{self.name}_labels")
+        log_u = draw.pop(f"{group}_log_u")
         # Those are the placeholders of atoms, which may be another block's.
         given = {x: v for x, v in draw.items() if not (x.endswith("_atoms") and v.ndim == 0)}
         snapshot = model.run(given, otherwise=stand_in)

@@ -83,12 +83,14 @@ class Turn(NamedTuple):
         `top_after` is the largest weight times density, as a log. It tells how small the chance is,
         and so which components are too light to change it. Most are.
         """
-        top, size = logs.max(1), logs.shape[2]
+        top = logs.max(1)
+        size = logs.shape[2]
         least = np.fmin(top, top_after + np.log(ends[1])) + np.log(NEGLIGIBLE)
         places = np.flatnonzero(logs >= least[:, None])
         pairs, rows = np.divmod(places, size)
         draws, components = np.divmod(pairs, logs.shape[1])
-        cells, is_student = draws * size + rows, components == 0
+        cells = draws * size + rows
+        is_student = components == 0
         weights = np.exp(logs.take(places) - top.take(cells))
         white = self.white.take(places) + ends.take(rows, 1) / self.scale.take(pairs)
         # In the upper tail the mirrored interval keeps its digits.
@@ -125,7 +127,8 @@ class NormalBlock(NamedTuple):
 
         Only a matrix of the gaps' size is inverted, and most rows have few.
         """
-        cells, known = numbers[:, self.columns[seen]], self.whitener[..., seen]
+        cells = numbers[:, self.columns[seen]]
+        known = self.whitener[..., seen]
         if len(self.columns) == 1 and seen.all():
             white = known * (cells[:, None] - self.loc[..., None])
         else:
@@ -133,7 +136,8 @@ class NormalBlock(NamedTuple):
             white = (stacked @ cells).reshape(*known.shape[:-1], -1)
             white -= known @ self.loc[..., seen, None]
         unknown = self.whitener[..., ~seen]
-        precision, deviations = unknown.mT @ unknown, white[:, :, :0]
+        precision = unknown.mT @ unknown
+        deviations = white[:, :, :0]
         if not seen.all():
             deviations = -_inverse(precision) @ (unknown.mT @ white)
             white += unknown @ deviations
@@ -148,16 +152,15 @@ class NormalBlock(NamedTuple):
     def given(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, ...]:
         """The unseen cells' centres and covariance, what scales that for each row, and the freedom."""
         distances, deviations, precision = self._complete(numbers, seen)
-        freedom, stretch = self.freedom + seen.sum(), np.ones_like(distances)
+        freedom = self.freedom + seen.sum()
+        stretch = np.ones_like(distances)
         stretch[:, 0] = (self.freedom[:, None] + distances[:, 0]) / freedom[:, None]
         return self.loc[..., ~seen, None] + deviations, _inverse(precision), stretch, freedom
 
     def in_turn(self, numbers: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, Turn]]:
         """Each of these of its columns, given the ones before it."""
-        size, backwards = (
-            len(order),
-            np.r_[np.delete(np.arange(len(self.columns)), order), order[::-1]],
-        )
+        size = len(order)
+        backwards = np.r_[np.delete(np.arange(len(self.columns)), order), order[::-1]]
         # Rotated to be triangular in that order, the whitener's first rows use only the first columns.
         whitener = np.asarray(np.linalg.qr(self.whitener[..., backwards], "r"))[..., ::-1, ::-1][
             ..., :size, :size
@@ -169,7 +172,8 @@ class NormalBlock(NamedTuple):
         cells = np.concatenate([cells, np.ones_like(cells[:, :1])], 1)
         distance = np.zeros((1, cells.shape[2]))
         for at, column in enumerate(self.columns[order]):
-            white, freedom = whitener[:, :, at] @ cells, self.freedom + at
+            white = whitener[:, :, at] @ cells
+            freedom = self.freedom + at
             stretch = (self.freedom[:, None] + distance) / freedom[:, None]
             yield column, Turn(white, 1 / np.abs(slopes[:, :, at]), stretch, freedom)
             distance = distance + white[:, 0] ** 2
@@ -222,7 +226,8 @@ class Components(NamedTuple):
         """What each row's seen categories add to its numbers: draws by numbers by rows."""
         total = np.zeros((1, self.num_numbers, len(rows)))
         for which in range(0 if self.shifts is None else self.shifts.shape[1]):
-            codes, shifts = rows[:, self.num_numbers + which], np.asarray(self.shifts)[:, which]
+            codes = rows[:, self.num_numbers + which]
+            shifts = np.asarray(self.shifts)[:, which]
             total = total + shifts.swapaxes(1, 2)[..., np.nan_to_num(codes).astype(int)] * (
                 codes >= 0
             )
@@ -240,7 +245,8 @@ class Components(NamedTuple):
         chances = self.chances[column - self.num_numbers]
         if not self.is_shifting(column) or np.isnan(rows[:, : self.num_numbers]).all():
             return self.memberships(rows, groups).swapaxes(1, 2) @ chances
-        trial, logs = rows.copy(), []
+        trial = rows.copy()
+        logs = []
         for level in range(chances.shape[-1]):
             trial[:, column] = level
             logs.append(log_sum_exp(self.log_joint(trial, groups), 1))
@@ -272,8 +278,10 @@ class Components(NamedTuple):
 
     def log_joint(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Of each component and the seen cells of one piece's rows: draws by components by rows."""
-        logs, is_gap = self.log_weights[..., groups], np.isnan(rows)
-        numbers, is_empty = self.numbers(rows), is_gap.all(0).tolist()
+        logs = self.log_weights[..., groups]
+        is_gap = np.isnan(rows)
+        numbers = self.numbers(rows)
+        is_empty = is_gap.all(0).tolist()
         blocks = self.blocks
         if len(blocks) >= LEAST_BY_PRODUCT and np.abs(numbers).max() < MAX_BY_PRODUCT:
             logs += _log_independent(blocks, numbers, ~is_gap[:, : self.num_numbers].T)
@@ -298,7 +306,8 @@ class Components(NamedTuple):
 
         Within a component most cells are independent, so only those tied to that one are scored again.
         """
-        found, places = np.empty((len(self.log_weights), *rows.shape)), np.arange(rows.shape[1])
+        found = np.empty((len(self.log_weights), *rows.shape))
+        places = np.arange(rows.shape[1])
         is_tied = np.isin(places, self._vector)
         if self.shifts is not None:
             is_tied = places < self.num_numbers + self.shifts.shape[1]
@@ -320,7 +329,8 @@ class Components(NamedTuple):
 
         Each is given the other kinds of cell, and the values of such columns before it.
         """
-        found, intervals = np.empty((len(self.log_weights), len(rows))), intervals or {}
+        found = np.empty((len(self.log_weights), len(rows)))
+        intervals = intervals or {}
         for draws, index, piece in self.pieces(rows):
             own = {column: ends[:, index] for column, ends in intervals.items()}
             found[draws, index] = piece._log_density(rows[index], groups[index], own)
@@ -329,16 +339,21 @@ class Components(NamedTuple):
     def _log_density(
         self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray]
     ) -> np.ndarray:
-        is_gap, is_later = np.isnan(rows), np.isin(np.arange(rows.shape[1]), list(intervals))
-        blocks, others = [x for x in self.blocks if is_later[x.columns].any()], rows.copy()
+        is_gap = np.isnan(rows)
+        is_later = np.isin(np.arange(rows.shape[1]), list(intervals))
+        blocks = [x for x in self.blocks if is_later[x.columns].any()]
+        others = rows.copy()
         for block in blocks:
             others[:, block.columns] = np.nan
-        logs, numbers, found = self.log_joint(others, groups), self.numbers(rows), None
+        logs = self.log_joint(others, groups)
+        numbers = self.numbers(rows)
+        found = None
         for block in blocks:
             known = np.flatnonzero(~is_gap[:, block.columns].all(0))
             order = known[np.argsort(is_later[block.columns[known]], stable=True)]
             for column, turn in block.in_turn(numbers, order):
-                after, is_seen = turn.log_density(), ~is_gap[:, column]
+                after = turn.log_density()
+                is_seen = ~is_gap[:, column]
                 after[..., ~is_seen] = 0
                 after += logs
                 if is_later[column]:
@@ -366,7 +381,8 @@ class Components(NamedTuple):
         """The rows with their gaps drawn jointly, under a single draw."""
         filled = rows.copy()
         for _, index, piece in self.pieces(rows):
-            own, each = rows[index], np.arange(len(index))
+            own = rows[index]
+            each = np.arange(len(index))
             # The categories that shift the numbers come first, each given all cells before it.
             for column in filter(piece.is_shifting, range(rows.shape[1])):
                 if (is_gap := np.isnan(own[:, column])).any():

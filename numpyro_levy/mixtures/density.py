@@ -130,14 +130,16 @@ def _cdf(law: Distribution, points: Array) -> Array:
     if type(law) is not TransformedDistribution:
         return law.cdf(points)
     # Whether larger points are larger after the inverses so far, and the answer outside the image.
-    is_rising, outside = jnp.array(True), jnp.array(jnp.nan)
+    is_rising = jnp.array(True)
+    outside = jnp.array(jnp.nan)
     for transform in reversed(law.transforms):
         inside = transform.domain.feasible_like(jnp.zeros(law.batch_shape))
         image, slope = jax.jvp(transform, (inside,), (jnp.ones_like(inside),))
         source = transform.inv(points)
         leaves = jnp.isnan(outside) & (jnp.isnan(source) | ~transform.codomain(points))
         outside = jnp.where(leaves, as_float((points > image) == is_rising), outside)
-        points, is_rising = source, is_rising == (slope >= 0)
+        points = source
+        is_rising = is_rising == (slope >= 0)
     below = law.base_dist.cdf(points)
     return jnp.where(jnp.isnan(outside), jnp.where(is_rising, below, 1 - below), outside)
 

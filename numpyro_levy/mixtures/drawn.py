@@ -163,7 +163,8 @@ class _AtomsInTurn(SlicedAtoms):
 
 def _atoms_in_turn(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     """Each occupied atom given the others, by slice sampling."""
-    base, widths = problem.base, 2 * problem.base.spread()
+    base = problem.base
+    widths = 2 * problem.base.spread()
     occupied = jnp.argsort(state.sizes == 0)
 
     def update(rank: Array, atoms: PyTree) -> PyTree:

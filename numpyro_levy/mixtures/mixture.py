@@ -176,7 +176,8 @@ class InfiniteMixture(MixtureLaw):
 
     def outside_scan(self) -> "InfiniteMixture":
         """`scan` stacks a copy of the law for each step. This is the one law of all its rows."""
-        g, copies = self.g, len(self.g.batch_shape) - self._measure_rank
+        g = self.g
+        copies = len(self.g.batch_shape) - self._measure_rank
         if not copies:
             # Unpadded here, since a loop that unpads the measure would seem to depend on all of it.
             return self._with()
@@ -338,8 +339,11 @@ class InfiniteMixture(MixtureLaw):
         )
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        g, shape, (atom_key, kernel_key) = self.g, (*sample_shape, *self.batch_shape), split(key)
-        size, rank = math.prod(shape), len(g.batch_shape)
+        g = self.g
+        shape = (*sample_shape, *self.batch_shape)
+        (atom_key, kernel_key) = split(key)
+        size = math.prod(shape)
+        rank = len(g.batch_shape)
         members, rows, units = (
             jnp.broadcast_to(jnp.arange(math.prod(part)).reshape(part), shape).reshape(-1)
             for part in (g.batch_shape, self.closure_shape, shape)
@@ -347,7 +351,8 @@ class InfiniteMixture(MixtureLaw):
         if self.subjects is not None:  # The rows of a subject choose their atom with one key.
             units += jnp.tile(self.subjects - np.arange(shape[-1]), size // shape[-1])
         logits = jnp.concatenate([g.log_jumps, g.log_remainder[..., None]], -1)
-        logits, atoms = flatten_rows(logits, rank, g.batch_shape), g.stored_atoms
+        logits = flatten_rows(logits, rank, g.batch_shape)
+        atoms = g.stored_atoms
         atoms = atoms if g.shares_atoms else flatten_rows(atoms, rank, g.batch_shape)
 
         spreads = g.log_spread

@@ -73,8 +73,10 @@ class NestedBlock(MixtureBlock):
         return block
 
     def choices_in(self, snapshot: Snapshot) -> Choices:
-        site, latents = snapshot.sites[self.choice], snapshot.values(snapshot.latents())
-        value, law = jnp.asarray(site["value"]), unwrap(site["fn"])
+        site = snapshot.sites[self.choice]
+        latents = snapshot.values(snapshot.latents())
+        value = jnp.asarray(site["value"])
+        law = unwrap(site["fn"])
 
         def members(chosen: Array, latents: Values) -> Array:
             sites = snapshot.model.run(latents | {self.choice: chosen.reshape(value.shape)}).sites

@@ -110,13 +110,15 @@ class ObservedMixture(AttributeTree):
         mixture = mixture_of(site | {"type": "sample"})
         if mixture is None or _has_own_density(mixture):
             raise Declined(f'"{site["name"]}" is not a plain InfiniteMixture')
-        self.name, self.mixture = site["name"], mixture.outside_scan()
+        self.name = site["name"]
+        self.mixture = mixture.outside_scan()
         value = site["value"] if site["fn"].event_shape else as_column(site["value"])
         self._peel(site["fn"], in_working_precision(value))
         self.num_units = num_subjects or mixture.num_subjects or math.prod(self.shape)
 
     def _peel(self, law: Distribution, value: Any) -> None:
-        mixture, self.censoring = self.mixture, None
+        mixture = self.mixture
+        self.censoring = None
         is_interval = isinstance(_censoring_in(law), IntervalCensoredDistribution)
         row_dim = mixture.event_dim + is_interval
         if not is_interval:
@@ -125,7 +127,9 @@ class ObservedMixture(AttributeTree):
             value, np.broadcast_shapes(value.shape, law.shape())
         )
         shape = value.shape[: value.ndim - row_dim]
-        present, self.given, self.log_jacobian = mixture.present, value, as_float(0.0)
+        present = mixture.present
+        self.given = value
+        self.log_jacobian = as_float(0.0)
         self.is_transformed = False
         while True:
             law, mask = unmask(law)
@@ -139,13 +143,16 @@ class ObservedMixture(AttributeTree):
                     value = jnp.where(rows, value, jnp.asarray(harmless, value.dtype))
             if type(law) is not TransformedDistribution or is_interval:
                 break
-            value, law = self._pull_back(law, value, present), law.base_dist
+            value = self._pull_back(law, value, present)
+            law = law.base_dist
         # Under censoring a transform stays part of the kernel, since a bound has no Jacobian.
         self.censored_transforms: list[Any] = []
         if type(law) in CENSORED and mixture.subjects is None:
-            self.censoring, law = law, unwrap(law.base_dist)
+            self.censoring = law
+            law = unwrap(law.base_dist)
             if type(law) is TransformedDistribution and not mixture.event_shape:
-                self.censored_transforms, law = law.transforms, unwrap(law.base_dist)
+                self.censored_transforms = law.transforms
+                law = unwrap(law.base_dist)
         if not isinstance(law, MixtureLaw):
             raise Declined(f'"{self.name}" wraps its mixture in a {type(law).__name__}')
         self.y = value
@@ -293,7 +300,8 @@ class ObservedMixture(AttributeTree):
         def row(atom: PyTree, covariates: Any, data: tuple) -> Array:
             return self._log_prob(self.mixture.row_kernel(atom, covariates), data).reshape(())
 
-        subjects, each = self.mixture.subjects, jax.vmap(self.mixture.batchable(row))
+        subjects = self.mixture.subjects
+        each = jax.vmap(self.mixture.batchable(row))
         own = take(atoms, labels if subjects is None else labels[subjects])
         data = flatten_rows((self.y, self.flags), len(self.shape), self.shape)
         return self._sum_by_unit(each(own, self.flat_covariates, data)[None])[0]
@@ -336,7 +344,8 @@ class ObservedMixture(AttributeTree):
 
     def log_in_rest(self) -> Array:
         """Each unit under an atom from where the remainder lies."""
-        mixture, data = self.mixture, (self.y, self.flags)
+        mixture = self.mixture
+        data = (self.y, self.flags)
         if self.units is None:
             return self._sum_by_unit(
                 mixture.log_over_base(lambda law: self._log_prob(law, data))[None]
@@ -386,7 +395,8 @@ def draw_labels(key: Array, parts: list[ObservedMixture]) -> tuple[Array, int]:
     A unit in the remainder gets a label of its own, past the atoms, and a masked one gets -1.
     """
     logits = jnp.concatenate([part.log_memberships() for part in parts], axis=1)
-    labels, size = choose_rows(key, logits), len(logits) - 1
+    labels = choose_rows(key, logits)
+    size = len(logits) - 1
     labels = jnp.where(labels == size, size + jnp.arange(len(labels), dtype=labels.dtype), labels)
     present = all_present(parts)
     return labels if present is None else jnp.where(present, labels, -1), size
@@ -401,7 +411,8 @@ def all_present(parts: list[ObservedMixture]) -> Array | None:
 
 def draw_num_clusters(key: Array, parts: list[ObservedMixture]) -> Array:
     """One count if the atoms are shared, and otherwise one for each member of the plate."""
-    (labels, size), g = draw_labels(key, parts), parts[0].mixture.g
+    (labels, size) = draw_labels(key, parts)
+    g = parts[0].mixture.g
     cells = jnp.minimum(labels, size)
     shape: tuple[int, ...] = (size + 1,)
     if not g.shares_atoms:

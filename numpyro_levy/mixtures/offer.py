@@ -1,7 +1,6 @@
 """Which models the moves of a mixture account for, and which parts suit them."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Delta
 
 from numpyro_levy._arrays import Shape
+from numpyro_levy._messages import counted, warn
 from numpyro_levy.bases import DirichletCategoricalBase
 from numpyro_levy.clustering import start
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms, num_following
@@ -108,7 +108,8 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
     atoms = _atoms(mixture, reading, options, choice)
     seating = _seating(mixture, options, bool(atoms.shared))
     if _is_corpus(mixture, options) and not atoms.data_move:
-        atoms, seating = WordAtoms(**vars(atoms)), _word_seating(mixture, options)
+        atoms = WordAtoms(**vars(atoms))
+        seating = _word_seating(mixture, options)
     kind = "a conjugate base" if mixture.is_conjugate else "a kernel that is not conjugate"
     further = (
         *(group.jump_site for group in groups),
@@ -179,7 +180,8 @@ def _read(name: str, reading: Reading) -> _Mixture:
 def _atoms(
     mixture: _Mixture, reading: Reading, options: Options, choice: str | None
 ) -> SlicedAtoms:
-    counts, root = {part.name: part.num_units for part in mixture.parts}, mixture.root
+    counts = {part.name: part.num_units for part in mixture.parts}
+    root = mixture.root
 
     def inputs(snapshot: Snapshot) -> dict[str, Any]:
         found = [ObservedMixture(snapshot.sites[name], count) for name, count in counts.items()]
@@ -223,17 +225,16 @@ def _word_seating(mixture: _Mixture, options: Options) -> dict[str, Any]:
     passes, room = options.sweeps_for(mixture.num_units), policy.topic_room(mixture.num_units)
     stored = (options.max_clusters or room) * mixture.root.base.conjugate.event_shape[0]
     if stored > policy.MAX_DENSE_TOPICS and not options.compact:
-        warnings.warn(
+        warn(
             f'Each draw of "{mixture.root.prefix}" holds {stored:,} numbers, most of them in empty '
-            "slots. Pass compact=True to CRMGibbs, and a draw holds each word's topic instead.",
-            stacklevel=2,
+            "slots. Pass compact=True to CRMGibbs, and a draw holds each word's topic instead."
         )
     return {
         "method": "collapsed",
         "labels": WordByWord(passes=passes, room=room),
         "splits": None,
         "first_labels": from_random_topics,
-        "choices": (f"words are seated on tables of counts, {passes} time(s) a draw",),
+        "choices": (f"words are seated on tables of counts, {counted(passes, 'time')} a draw",),
     }
 
 
@@ -250,20 +251,21 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
     splits: Any = None
     if mixture.has_urn and is_wanted:
         # A sweep is one pass if the weights' laws are to move in between, as those of groups are.
-        sweeps, passes = 1, options.sweeps_for(n)
+        sweeps = 1
+        passes = options.sweeps_for(n)
         if mixture.groups:
-            sweeps, passes = options.sweeps or policy.sweeps_in_groups(n), 1
+            sweeps = options.sweeps or policy.sweeps_in_groups(n)
+            passes = 1
         labels: AllAtOnce = OneAtATime(passes=passes)
-        method, choices = (
-            "collapsed",
-            [f"rows are seated in turn, {sweeps * passes} time(s) a draw"],
-        )
+        method = "collapsed"
+        choices = [f"rows are seated in turn, {counted(sweeps * passes, 'time')} a draw"]
         if options.split_merge or not is_small_and_scalar:
             splits = SequentialSplits(passes)
     else:
         num_values = mixture.num_rows * math.prod(first.event_shape)
         labels = AllAtOnce(streams=policy.streams(num_values, mixture.is_conjugate))
-        method, sweeps = "conditional", options.sweeps_for(n)
+        method = "conditional"
+        sweeps = options.sweeps_for(n)
         choices = ["all labels move at once" + (", a cluster at a time" if labels.streams else "")]
         if mixture.is_conjugate and len(mixture.groups) <= 1:
             splits = ScanSplits(policy.scan_period(n))

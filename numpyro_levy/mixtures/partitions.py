@@ -54,7 +54,9 @@ class _Search:
     def __init__(
         self, draws: np.ndarray, start: np.ndarray, f: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self.f, self.labels, self.num_draws = f, start.copy(), len(draws)
+        self.f = f
+        self.labels = start.copy()
+        self.num_draws = len(draws)
         # One row of overlaps for each cluster of each draw. The last columns are spare clusters.
         self.rows = (draws + np.r_[0, np.cumsum(draws.max(1) + 1)[:-1]][:, None]).T
         width = start.max() + 4
@@ -92,7 +94,8 @@ class _Search:
             change[k] = 0
             if change[other := int(np.argmin(change))] < -1e-9:
                 self.labels[self.labels == k] = other
-                self.sizes[other], self.sizes[k] = self.sizes[other] + self.sizes[k], 0
+                self.sizes[other] = self.sizes[other] + self.sizes[k]
+                self.sizes[k] = 0
                 self.overlaps[:, other] += self.overlaps[:, k]
                 self.overlaps[:, k] = 0
 

@@ -14,7 +14,8 @@ from numpyro_levy.measures import GeneralizedGammaProcess
 @functools.lru_cache(maxsize=8)
 def _log_stirling(n: int, discount: float, largest: int) -> np.ndarray:
     """The log sum of ∏ (1 - discount)_(size - 1) over partitions of n into k = 1..largest blocks."""
-    k, values = np.arange(1, largest + 1), np.r_[0.0, np.full(largest - 1, -np.inf)]
+    k = np.arange(1, largest + 1)
+    values = np.r_[0.0, np.full(largest - 1, -np.inf)]
     for m in range(1, n):
         joined = values + np.log(np.maximum(m - k * discount, 1e-300))
         values = np.logaddexp(joined, np.r_[-np.inf, values[:-1]])
@@ -25,7 +26,8 @@ def _log_weights(
     levy: GeneralizedGammaProcess | PitmanYorProcess, n: int, largest: int
 ) -> np.ndarray:
     """log V(n, k) of the Gibbs-type partition law."""
-    k, s = np.arange(1, largest + 1), float(levy.discount)
+    k = np.arange(1, largest + 1)
+    s = float(levy.discount)
     if isinstance(levy, PitmanYorProcess) or s == 0 or levy.rate == 0:
         theta = float(
             levy.concentration if isinstance(levy, PitmanYorProcess) else levy.mass * (s == 0)
@@ -74,7 +76,8 @@ def prior_cluster_probabilities(
             f"levy = {levy}: the law is known for one generalised gamma or Pitman-Yor prior. For "
             "others, simulate from the model."
         )
-    n, largest = count("num_observations", num_observations), 256
+    n = count("num_observations", num_observations)
+    largest = 256
     while True:
         largest = min(largest, n)
         chances = np.exp(
@@ -97,11 +100,9 @@ def mass_for_clusters(
     """
     from scipy.optimize import brentq  # slow to import
 
-    n, mean, rate = (
-        count("num_observations", num_observations),
-        parameter("mean", mean),
-        parameter("rate", rate),
-    )
+    n = count("num_observations", num_observations)
+    mean = parameter("mean", mean)
+    rate = parameter("rate", rate)
 
     def expected(log_mass: float) -> float:
         levy = GeneralizedGammaProcess(math.exp(log_mass), discount, rate)

@@ -22,7 +22,8 @@ MAX_TAIL = 2 / 3
 
 def draw_labels(components: Components, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Each row's component in each draw. A row in the remainder gets a label of its own."""
-    rng, labels = np.random.default_rng(0), np.empty((len(components.log_weights), len(rows)), int)
+    rng = np.random.default_rng(0)
+    labels = np.empty((len(components.log_weights), len(rows)), int)
     for draws, index, piece in components.pieces(rows):
         labels[draws, index] = choose(rng, piece.memberships(rows[index], groups[index]))
     return np.where(labels == 0, components.log_weights.shape[1] + np.arange(len(rows)), labels)
@@ -39,17 +40,16 @@ def overlaps(components: Components, labels: np.ndarray, clustering: np.ndarray)
 def _one_component_each(like: Components, rows: np.ndarray, clustering: np.ndarray) -> Components:
     """A single draw with the clusters' own moments, and no remainder. The rows have no gaps."""
     members = 1.0 * (np.arange(-1, clustering.max() + 1)[:, None] == clustering)
-    sizes, blocks = members.sum(1), []
+    sizes = members.sum(1)
+    blocks = []
     for block in like.blocks:
         cells = rows[:, block.columns]
         means = members @ cells / np.maximum(sizes, 1)[:, None]
         gaps = cells - means[clustering + 1]
         scatter = np.stack([gaps[own > 0].T @ gaps[own > 0] for own in members])
         # As in the model, each covariance leans on a shared one, by as many rows as it has columns.
-        shared, weight = (
-            scatter.sum(0) / len(rows) + MIN_VARIANCE * np.eye(cells.shape[1]),
-            cells.shape[1] + 1,
-        )
+        shared = scatter.sum(0) / len(rows) + MIN_VARIANCE * np.eye(cells.shape[1])
+        weight = cells.shape[1] + 1
         covariances = (scatter + weight * shared) / (sizes + weight)[:, None, None]
         blocks.append(
             NormalBlock.of(block.columns, means[None], covariances[None], block.freedom[:1])
@@ -118,5 +118,6 @@ def reported_clustering(components: Components, data: tuple) -> np.ndarray:
         )
         if better is None:
             break
-        is_moved, clustering = is_moved | (clustering == cluster), better
+        is_moved = is_moved | (clustering == cluster)
+        clustering = better
     return clustering

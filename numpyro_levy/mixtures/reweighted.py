@@ -146,7 +146,8 @@ class ReweightedBlock(MeasureBlock):
         return ~jnp.array([part.is_valid() for part in self.given(snapshot).rows.parts]).all()
 
     def _log_likelihood(self, given: _Given, state: Reweighted) -> Array:
-        (joint, log_totals), present = given.log_memberships(state), given.rows.present
+        (joint, log_totals) = given.log_memberships(state)
+        present = given.rows.present
         each = jax.nn.logsumexp(joint, axis=0) - log_totals
         total = jnp.sum(each if present is None else jnp.where(present, each, 0.0))
         return total + sum(part.log_jacobian for part in given.rows.parts)
@@ -175,7 +176,8 @@ class ReweightedBlock(MeasureBlock):
         return {"levy": snapshot.requests[self.name].levy}
 
     def settle(self, found: dict[str, PyTree], options: Options) -> Self:
-        level, levy = self.truncation or options.max_clusters or 0, found["levy"]
+        level = self.truncation or options.max_clusters or 0
+        levy = found["levy"]
         if not level:
             level = self.matched_level(levy, levy)
             if self.rule is not None and levy is not None:
@@ -188,11 +190,14 @@ class ReweightedBlock(MeasureBlock):
         return dataclasses.replace(self, num_slots=max(level, 2), overflow_message=message)
 
     def start(self, key: Array, snapshot: Snapshot) -> Reweighted:
-        given, size, (atom_key, label_key) = self.given(snapshot), self.num_slots, split(key)
+        given = self.given(snapshot)
+        size = self.num_slots
+        (atom_key, label_key) = split(key)
         atoms = jax.tree.map(as_float, given.request.base.sample(atom_key, (size,)))
         # The factors of some atoms stand for the covariates, which only the user's function knows.
         features = jnp.column_stack([given.rows.features(), given.factors(atoms)[:2].T])
-        count, present = min(NUM_SEEDS, size // 2), given.rows.present
+        count = min(NUM_SEEDS, size // 2)
+        present = given.rows.present
         labels = nearest_seeds(label_key, features, present, count)
         fits = cluster_sums(jnp.maximum(given.rows.log_kernel(atoms), -1e20).T, labels, size)
         atoms = take(atoms, jnp.where(np.arange(size) < count, fits.argmax(1), np.arange(size)))
@@ -247,7 +252,8 @@ class ReweightedBlock(MeasureBlock):
         ), Info()
 
     def _sliced(self, key: Array, state: Reweighted, given: _Given) -> tuple[Reweighted, Info]:
-        (slice_key, refill_key), is_used = split(key), state.sizes > 0
+        (slice_key, refill_key) = split(key)
+        is_used = state.sizes > 0
         law, some = _parts_of(given.request.base, self._other_parts, state.atoms)
         some = slice_atoms(
             slice_key,
@@ -264,11 +270,9 @@ class ReweightedBlock(MeasureBlock):
 
         An atom moves with its jump, so that it keeps its expected rows: jump · Σ U · factor.
         """
-        (latent_key, atom_key, jump_key), levy, sizes = (
-            split(key, 3),
-            given.request.levy,
-            state.sizes,
-        )
+        (latent_key, atom_key, jump_key) = split(key, 3)
+        levy = given.request.levy
+        sizes = state.sizes
         log_weights = state.log_jumps[:, None] + given.factors(state.atoms)
         log_totals = jax.nn.logsumexp(log_weights, axis=0)
         if self.keep:
@@ -276,7 +280,8 @@ class ReweightedBlock(MeasureBlock):
         log_u = jnp.log(-jnp.log(open_uniform(latent_key, log_totals.shape))) - log_totals
         log_u = jnp.where(state.labels < 0, LOG_ZERO, log_u)
         log_rates = jax.nn.logsumexp(log_weights + log_u, axis=1)
-        is_last, log_least = np.arange(self.num_slots) == self.num_slots - 1, state.log_jumps[-1]
+        is_last = np.arange(self.num_slots) == self.num_slots - 1
+        log_least = state.log_jumps[-1]
 
         def placed(factors: Array) -> tuple[Array, Array]:
             """The log jumps that go with these factors, and the log exposure of a jump of 1."""
@@ -299,7 +304,8 @@ class ReweightedBlock(MeasureBlock):
             found = of_jumps(*placed(factors)) + cluster_sums(own[0], state.labels, len(factors))
             return found + self._fits(given, state, atoms)
 
-        is_idle, atoms = jnp.all(state.labels < 0), state.atoms
+        is_idle = jnp.all(state.labels < 0)
+        atoms = state.atoms
         if self.weighing_parts:
             law, some = _parts_of(given.request.base, self.weighing_parts, atoms)
             atoms = _replaced(
@@ -318,19 +324,16 @@ class ReweightedBlock(MeasureBlock):
         log_totals = jnp.logaddexp(
             jax.nn.logsumexp(log_weights, 0), state.log_remainder + mean_factors
         )
-        shares, rest, sizes = (
-            jnp.exp(log_weights - log_totals),
-            mean_factors - log_totals,
-            state.sizes,
-        )
-        is_empty, is_last = sizes == 0, np.arange(self.num_slots) == self.num_slots - 1
+        shares = jnp.exp(log_weights - log_totals)
+        rest = mean_factors - log_totals
+        sizes = state.sizes
+        is_empty = sizes == 0
+        is_last = np.arange(self.num_slots) == self.num_slots - 1
 
         def log_density(log_jumps: Array) -> Array:
             shift = jnp.where(is_empty, 0.0, log_jumps - state.log_jumps)[jnp.argmax(sizes)]
-            changes, log_rest = (
-                log_jumps - state.log_jumps - shift,
-                given.log_remainder(log_jumps[-1]),
-            )
+            changes = log_jumps - state.log_jumps - shift
+            log_rest = given.log_remainder(log_jumps[-1])
             totals = (jnp.exp(changes)[:, None] * shares).sum(0) + jnp.exp(log_rest - shift + rest)
             total = (sizes * changes).sum() - jnp.where(
                 state.labels < 0, 0.0, jnp.log(totals)
@@ -367,7 +370,8 @@ class ReweightedBlock(MeasureBlock):
 
     def _labels(self, key: Array, state: Reweighted, given: _Given) -> tuple[Reweighted, Info]:
         state = state._replace(log_remainder=given.log_remainder(state.log_jumps[-1]))
-        labels, present = choose_rows(key, given.log_memberships(state)[0]), given.rows.present
+        labels = choose_rows(key, given.log_memberships(state)[0])
+        present = given.rows.present
         moved = state._replace(labels=labels if present is None else jnp.where(present, labels, -1))
         overflow = (moved.num_in_rest >= SIZEABLE) | jnp.isfinite(given.request.levy.tail(0.0))
         return moved, Info(changed_share(state.labels, moved.labels), overflow)
@@ -376,7 +380,8 @@ class ReweightedBlock(MeasureBlock):
 def offer_reweighted(name: str, reading: Reading, options: Options) -> ReweightedBlock:
     g = ObservedMixture(reading.sites[name]).mixture.g
     request = claim_measure(reading, g.root)
-    own, base = list(request.site_laws), request.base
+    own = list(request.site_laws)
+    base = request.base
     names = reading.children(own)
     parts = [read_likelihood(reading, other, [g.name, g.root], own) for other in names]
     if name not in names or any(log_factor_of(part.mixture.g) is None for part in parts):

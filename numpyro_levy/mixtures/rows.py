@@ -19,7 +19,8 @@ def conjugate_rows(parts: list[ObservedMixture]) -> ConjugateRows:
     rows = _joined([base.as_rows(part.flat_y, part.flat_covariates) for part in parts])
     if all(part.units is None for part in parts):
         return ConjugateRows(base, rows, all_present(parts))
-    units, start = [], 0
+    units = []
+    start = 0
     for part in parts:
         own = jnp.arange(part.num_units) if part.units is None else jnp.asarray(part.units)
         if part.units is None and part.present is not None:
@@ -48,7 +49,8 @@ class KernelRows(NamedTuple):
 
     def log_assigned(self, atoms: PyTree, labels: Array) -> Array:
         """Each unit under its own atom."""
-        found, start = [], 0
+        found = []
+        start = 0
         for part in self.parts:
             found.append(part.log_assigned(atoms, labels[start : start + part.num_units]))
             start += part.num_units

@@ -1,19 +1,17 @@
 """Convergence diagnostics on the quantities that have no labels."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpyro.infer import MCMC
 
 from numpyro_levy._arrays import Numeric
 from numpyro_levy.infer.diagnostics import as_records, label_free
 from numpyro_levy.mixtures.density import posterior_density
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-
-def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.DataFrame":
+def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> pd.DataFrame:
     """Mean, sd, bulk and tail effective sample size and R-hat of the quantities that have no labels.
 
     Components swap labels, so R-hat means nothing for one atom or jump. The rows are the other
@@ -23,8 +21,6 @@ def summary(mcmc: MCMC, *args: Any, grid: Numeric = None, **kwargs: Any) -> "pd.
     >>> list(nl.summary(galaxy_mcmc, galaxy_data, grid=[20.0]).index)
     ['g_log_u', 'g_num_clusters', 'g_total_mass', 'density(20.0)']
     """
-    import pandas as pd
-
     rows = label_free(mcmc.get_samples(group_by_chain=True))
     if grid is not None:
         density = np.asarray(

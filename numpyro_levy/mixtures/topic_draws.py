@@ -62,7 +62,8 @@ class Draw(NamedTuple):
         sizes = (
             np.bincount(own, minlength=len(self.of_topics)) + self.of_terms * self.corpus.shape[1]
         )
-        chances, totals = self.term_chances(), counts.sum(1)[documents]
+        chances = self.term_chances()
+        totals = counts.sum(1)[documents]
         whole = self.word_chances(counts, documents, terms) * totals
         in_document, of_term = counts[documents, own], chances[terms, own]
         without = (
@@ -86,7 +87,8 @@ class Draw(NamedTuple):
     def word_chances(
         self, counts: np.ndarray, documents: np.ndarray, terms: np.ndarray
     ) -> np.ndarray:
-        shares, chances = counts / counts.sum(1, keepdims=True), self.term_chances()
+        shares = counts / counts.sum(1, keepdims=True)
+        chances = self.term_chances()
         pieces = (slice(x, x + PAIRS_AT_A_TIME) for x in range(0, len(terms) + 1, PAIRS_AT_A_TIME))
         return np.concatenate(
             [np.einsum("ik,ik->i", shares[documents[x]], chances[terms[x]]) for x in pieces]
@@ -109,10 +111,8 @@ def folded_in(draws: Iterable[Draw], new: Corpus, seed: int) -> Iterator[tuple[D
     for number, draw in enumerate(draws):
         if len(topics):
             with jax.default_device(jax.devices("cpu")[0]):  # It is a loop over the words.
-                key, words = (
-                    fold_in(jax.random.key(seed), number),
-                    Words(new.documents, new.terms, topics),
-                )
+                key = fold_in(jax.random.key(seed), number)
+                words = Words(new.documents, new.terms, topics)
                 given = (draw.term_chances()[:, :-1], draw.of_topics[:-1], len(new.index))
                 topics = np.asarray(
                     _fold_in(key, LATER_PASSES if number else FIRST_PASSES, words, *given)

@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from numpyro_levy._messages import option
 from numpyro_levy._names import places
-
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy.preprocess.times import place_of
 
 NUMERIC = ("number", "positive", "count", "proportion")
 # A "mass" is no column of the table. It says whether a number lies on one of its point masses.
@@ -54,8 +54,6 @@ class Column:
         return Column(self.name, "mass", levels=(None, *self.masses), time=self.time)
 
     def numbers(self, values: Any) -> np.ndarray:
-        import pandas as pd
-
         numbers = as_numbers(self.name, pd.Series(values), self.time)
         return _wrapped(numbers, *self.circle[1:]) if self.circle else numbers
 
@@ -104,8 +102,6 @@ class Column:
 
     def encode(self, values: Any) -> np.ndarray:
         """NaN stands for a gap, and for a value that says nothing, such as an unseen category."""
-        import pandas as pd
-
         if self.kind == "mass":
             numbers = self.numbers(values)
             codes = sum(k * (numbers == mass) for k, mass in enumerate(self.levels[1:], 1))
@@ -129,8 +125,6 @@ class Column:
 
     def decode(self, values: np.ndarray, mass_codes: np.ndarray | None = None) -> np.ndarray:
         """Cells such as the column holds, from values on the model's scale."""
-        import pandas as pd
-
         if not self.is_numeric:
             return pd.Series(self.levels).to_numpy()[values.astype(int)]
         numbers = self.unstandardize(values)
@@ -147,18 +141,14 @@ def _wrapped(angles: np.ndarray, start: float, turn: float) -> np.ndarray:
     return angles - turn * np.floor((angles - start) / turn)
 
 
-def _days(values: "pd.Series", time: str) -> "pd.Series":
-    import pandas as pd
-
+def _days(values: pd.Series, time: str) -> pd.Series:
     if time == "duration":
         return pd.to_timedelta(values, errors="coerce") / pd.Timedelta(days=1)
     dates = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601")
     return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
 
 
-def as_numbers(name: Any, values: "pd.Series", time: str = "") -> np.ndarray:
-    import pandas as pd
-
+def as_numbers(name: Any, values: pd.Series, time: str = "") -> np.ndarray:
     if values.dtype.kind in "biuf":
         parsed = values
     else:
@@ -170,9 +160,9 @@ def as_numbers(name: Any, values: "pd.Series", time: str = "") -> np.ndarray:
         row = int(bad.argmax())
         what = "a cell that is no date like 2024-12-31" if time else "text or an infinite value"
         raise ValueError(
-            f'Column "{name}" holds {what} among its numbers: {values.iloc[row]!r} in row '
-            f'{values.index[row]}. Correct it or leave it empty, or pass types={{"{name}": '
-            '"category"}.'
+            f'Column "{name}" holds {what} among its numbers: {values.iloc[row]!r} in '
+            f"{place_of(values, row)}. Correct it, leave it empty, or pass "
+            f"{option('types', {name: 'category'})}."
         )
     return numbers
 
@@ -191,11 +181,10 @@ def decode_rows(columns: list[Column], rows: np.ndarray) -> dict[Any, np.ndarray
     return {c.name: c.decode(x, codes.get(c.name)) for c, x in pairs if c.kind != "mass"}
 
 
-def like(cells: Any, original: "pd.Series") -> "pd.Series":
+def like(cells: Any, original: pd.Series) -> pd.Series:
     """New cells in the type of the column that they came from, where it can hold them."""
-    import pandas as pd
-
-    found, dtype = pd.Series(cells), original.dtype
+    found = pd.Series(cells)
+    dtype = original.dtype
     if found.dtype.kind == "M" and getattr(dtype, "tz", None):
         found = found.dt.tz_localize("UTC")
     elif found.dtype.kind == "M" and dtype.kind != "M":

@@ -1,15 +1,15 @@
 """A table's covariates as a matrix."""
 
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._checks import finite_data
+from numpyro_levy._messages import counted, named
 from numpyro_levy._names import distinct, places
-
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy.preprocess.times import place_of
 
 MAX_LEVELS = 50
 # Numbers written as text are taken for a factor's codes unless there are more distinct ones than this.
@@ -18,8 +18,6 @@ MAX_CODES = 10
 
 def in_days(values: Any) -> Any:
     """Durations as numbers of days, and numbers as they are."""
-    import pandas as pd
-
     cells = np.asarray(values)
     if cells.dtype.kind == "m" or (
         cells.dtype == object and cells.size and hasattr(cells.flat[0], "days")
@@ -28,10 +26,8 @@ def in_days(values: Any) -> Any:
     return values
 
 
-def _as_numbers(column: "pd.Series", least_distinct: int = MAX_CODES) -> np.ndarray | None:
+def _as_numbers(column: pd.Series, least_distinct: int = MAX_CODES) -> np.ndarray | None:
     """The cells as floats, or None if the column is a factor."""
-    import pandas as pd
-
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     if column.dtype.kind in "mM":
@@ -43,13 +39,14 @@ def _as_numbers(column: "pd.Series", least_distinct: int = MAX_CODES) -> np.ndar
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    is_odd, is_text = numbers.isna() & column.notna(), any(isinstance(x, str) for x in column)
+    is_odd = numbers.isna() & column.notna()
+    is_text = any(isinstance(x, str) for x in column)
     if is_text and numbers.nunique() <= least_distinct:
         return None
     if is_odd.any() and is_odd.mean() < 0.2:
         row = int(is_odd.argmax())
         raise ValueError(
-            f'The covariate "{column.name}" has {column.iloc[row]!r} in row {column.index[row]}, among '
+            f'The covariate "{column.name}" has {column.iloc[row]!r} in {place_of(column, row)}, among '
             'numbers. Correct it, or make the column a factor with astype("category").'
         )
     return None if is_odd.any() else numbers.to_numpy(float)
@@ -64,9 +61,7 @@ class Design(NamedTuple):
     scale: np.ndarray
 
     @classmethod
-    def of(cls, table: "pd.DataFrame") -> "Design":
-        import pandas as pd
-
+    def of(cls, table: pd.DataFrame) -> "Design":
         levels: dict[Any, tuple] = {}
         for name, column in table.items():
             is_factor = _as_numbers(column) is None
@@ -77,7 +72,7 @@ class Design(NamedTuple):
             )
             if column.nunique() < 2 or len(levels[name]) > MAX_LEVELS:
                 raise ValueError(
-                    f'The covariate "{name}" has {column.nunique()} distinct value(s). A covariate '
+                    f'The covariate "{name}" has {counted(column.nunique(), "distinct value")}. A covariate '
                     f"needs 2, and a factor can have up to {MAX_LEVELS}. Leave it out, or convert it."
                 )
         names = [
@@ -87,7 +82,7 @@ class Design(NamedTuple):
         is_indicator = ((raw == 0) | (raw == 1)).all(0)
         return cls(levels, names, raw.mean(0), np.where(is_indicator, 1.0, raw.std(0)))
 
-    def matrix(self, table: "pd.DataFrame") -> np.ndarray:
+    def matrix(self, table: pd.DataFrame) -> np.ndarray:
         columns = [np.zeros((len(table), 0))]
         for name, levels in self.levels.items():
             column = column_of(table, name)
@@ -101,23 +96,25 @@ class Design(NamedTuple):
 
 
 def with_references(
-    table: "pd.DataFrame", references: Mapping[Any, Any], covariates: Collection[Any]
-) -> "pd.DataFrame":
+    table: pd.DataFrame, references: Mapping[Any, Any], covariates: Collection[Any]
+) -> pd.DataFrame:
     """These covariates as factors whose first level is the one given."""
-    import pandas as pd
-
     table = table.copy(deep=False)
     for name, level in references.items():
         if name not in covariates:
-            raise ValueError(f"reference names {name!r}: the covariates are {list(covariates)}.")
+            raise ValueError(
+                f"{named('reference')} names {name!r}: the covariates are {list(covariates)}."
+            )
         levels = pd.Categorical(table[name]).remove_unused_categories().categories.tolist()
         if level not in levels:
-            raise ValueError(f'reference has {level!r} for "{name}": give one of {levels[:20]}.')
+            raise ValueError(
+                f'{named("reference")} has {level!r} for "{name}": give one of {levels[:20]}.'
+            )
         table[name] = pd.Categorical(table[name], sorted(levels, key=lambda x: x != level))
     return table
 
 
-def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
+def column_of(table: pd.DataFrame, name: Any) -> pd.Series:
     if name in table.columns:
         return table[name]
     (place,) = places([name], table.columns)
@@ -126,12 +123,19 @@ def column_of(table: "pd.DataFrame", name: Any) -> "pd.Series":
     return table.iloc[:, place]
 
 
-def level_codes(column: "pd.Series", levels: tuple) -> np.ndarray:
+def level_codes(column: pd.Series, levels: tuple) -> np.ndarray:
     codes = places(column.astype(object), levels)
     if (codes < 0).any():
         row = int(codes.argmin())
         raise ValueError(
-            f'Column "{column.name}" has {column.iloc[row]!r} in row {column.index[row]}: give one '
+            f'Column "{column.name}" has {column.iloc[row]!r} in {place_of(column, row)}: give one '
             f"of {list(levels)}."
         )
     return codes
+
+
+def columns_of(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """A copy, under the names as they are given."""
+    columns = pd.DataFrame({x: column_of(table, x).array for x in names}, table.index, copy=True)
+    columns.attrs = table.attrs
+    return columns

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._checks import choice
+from numpyro_levy._messages import note, option
 from numpyro_levy._names import distinct
 from numpyro_levy.files.cells import IDENTIFIER_NAME, is_number, rough_number
 from numpyro_levy.preprocess.columns import NUMERIC, Column, as_numbers, modelled
@@ -20,9 +21,6 @@ from numpyro_levy.preprocess.rounding import (
     spread_heaps,
 )
 from numpyro_levy.preprocess.times import place_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # The cost of a sweep grows with both, and past them a fit takes too long to be a default.
 MAX_COLUMNS = 1000
@@ -58,7 +56,7 @@ RANGES = {
 }
 
 
-def time_kind(values: "pd.Series") -> str:
+def time_kind(values: pd.Series) -> str:
     if values.dtype.kind in "mM":
         return "date" if values.dtype.kind == "M" else "duration"
     is_text = values.dtype.kind not in "biufc"
@@ -70,7 +68,8 @@ def time_kind(values: "pd.Series") -> str:
 def _numeric_kind(numbers: np.ndarray) -> str:
     if len(numbers) < ENOUGH_ROWS or numbers.min() < 0:
         return "number"
-    is_whole, sd = not np.any(numbers % 1), numbers.std()
+    is_whole = not np.any(numbers % 1)
+    sd = numbers.std()
     if not is_whole and 0.5 < numbers.max() <= 1:
         is_near = min(numbers.mean(), 1 - numbers.mean()) < REACH_OF_ZERO * sd
         return "proportion" if is_near else "number"
@@ -79,7 +78,7 @@ def _numeric_kind(numbers: np.ndarray) -> str:
     return "positive" if numbers.mean() < REACH_OF_ZERO * sd else "number"
 
 
-def _refuse_stray_words(name: Any, seen: "pd.Series") -> None:
+def _refuse_stray_words(name: Any, seen: pd.Series) -> None:
     texts = seen.astype(str)
     numbers = [x for x in texts.unique() if is_number(x.strip())]
     is_stray = ~texts.isin(numbers).to_numpy()
@@ -87,16 +86,15 @@ def _refuse_stray_words(name: Any, seen: "pd.Series") -> None:
         row = int(is_stray.argmax())
         raise ValueError(
             f'Column "{name}" holds text among its numbers: {texts.iloc[row]!r} in '
-            f"{place_of(seen, row)}. Correct it, mark it with missing=, or pass "
-            f'types={{"{name}": "category"}}.'
+            f"{place_of(seen, row)}. Correct it, mark it with {option('missing')}, or pass "
+            f"{option('types', {name: 'category'})}."
         )
 
 
-def infer_kind(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str]:
+def infer_kind(name: Any, values: pd.Series, is_alone: bool) -> tuple[str, str]:
     """The column's kind, and the reason if it is not the obvious one."""
-    import pandas as pd
-
-    seen, is_categorical = values.dropna(), isinstance(values.dtype, pd.CategoricalDtype)
+    seen = values.dropna()
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     is_text = values.dtype.kind not in "biufmMc" and not is_categorical
     different = seen.astype(str).nunique() if is_text else seen.nunique()
     if different < 2:
@@ -106,7 +104,7 @@ def infer_kind(name: Any, values: "pd.Series", is_alone: bool) -> tuple[str, str
     if is_categorical:
         return "ordinal" if values.cat.ordered else "category", ""
     if time := time_kind(values):
-        return "ignore", f'has type {values.dtype} and holds {time}s, whose type can be "number"'
+        return "ignore", f'holds {time}s, whose type can be "number"'
     if is_text and pd.api.types.infer_dtype(seen) != "boolean":
         _refuse_stray_words(name, seen)
         is_text = pd.to_numeric(seen.astype(object), errors="coerce").isna().any()
@@ -146,7 +144,8 @@ def log_gain(numbers: np.ndarray) -> float:
 
 
 def _limits(column: Column, seen: np.ndarray, is_inferred: bool) -> tuple[float, float]:
-    low, high = -math.inf, math.inf
+    low = -math.inf
+    high = math.inf
     if column.kind in ("positive", "count") or (is_inferred and seen.min() > 0):
         # Whole numbers that have never been 0 stay positive when they are rounded.
         low = 0.0 if seen.min() == 0 else 1.0 if column.is_whole else seen.min() / 1000
@@ -197,7 +196,7 @@ def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
     return "; ".join(notes)
 
 
-def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool) -> Column:
+def _numeric_column(name: Any, values: pd.Series, kind: str, is_inferred: bool) -> Column:
     time = time_kind(values)
     numbers = as_numbers(name, values, time)
     seen = numbers[~np.isnan(numbers)]
@@ -208,7 +207,7 @@ def _numeric_column(name: Any, values: "pd.Series", kind: str, is_inferred: bool
     if not (is_possible := column.is_possible(numbers)).all():
         row = int(is_possible.argmin())
         raise ValueError(
-            f'Column "{name}" has {values.iloc[row]} in row {values.index[row]}, and its type '
+            f'Column "{name}" has {values.iloc[row]} in {place_of(values, row)}, and its type '
             f'"{kind}" needs {RANGES[kind]}. Correct it, or choose another type.'
         )
     if np.isin(seen, masses).all():
@@ -229,7 +228,7 @@ def placed(column: Column, seen: np.ndarray, is_inferred: bool, may_log: bool = 
     )
 
 
-def _angle_column(name: Any, values: "pd.Series") -> Column:
+def _angle_column(name: Any, values: pd.Series) -> Column:
     """A number on the circle cut open, where no cluster is cut in two."""
     seen = as_numbers(name, values.dropna())
     if not len(seen) or not np.ptp(seen):
@@ -245,10 +244,9 @@ def _angle_column(name: Any, values: "pd.Series") -> Column:
     place = int(np.argmin(crowding))
     cut = (place + 0.5) / 720 * turn
     if (share := counts @ np.roll(away < ARC / 2, place) / len(seen)) > ARC / 3:
-        warnings.warn(
+        note(
             f'The angles in "{name}" fill the whole circle, and {share:.0%} lie near {cut:.3g}, where '
-            "it is cut open. A cluster there is split in two. To avoid that, fit their sines and cosines.",
-            stacklevel=5,
+            "it is cut open. A cluster there is split in two. To avoid that, fit their sines and cosines."
         )
     units = "degrees" if turn == 360 else "radians"
     column = Column(
@@ -262,7 +260,7 @@ def _angle_column(name: Any, values: "pd.Series") -> Column:
     return _scaled(column, column.numbers(seen))
 
 
-def levels_of(values: "pd.Series", is_ordered: bool = False) -> tuple:
+def levels_of(values: pd.Series, is_ordered: bool = False) -> tuple:
     levels = distinct(values.dropna().astype(object).unique().tolist())
     if getattr(values.dtype, "ordered", False):
         return tuple(level for level in values.cat.categories.tolist() if level in levels)
@@ -273,21 +271,19 @@ def levels_of(values: "pd.Series", is_ordered: bool = False) -> tuple:
     return tuple(sorted(levels, key=lambda level: (type(level) is str, str(level).zfill(30))))
 
 
-def _category_column(name: Any, values: "pd.Series", kind: str, note: str) -> Column:
+def _category_column(name: Any, values: pd.Series, kind: str, remark: str) -> Column:
     levels = levels_of(values, kind == "ordinal")
     if not 1 < len(levels) <= MAX_CATEGORIES:
         raise ValueError(
             f'Column "{name}" has {len(levels):,} categories, and the limits are 2 and '
-            f'{MAX_CATEGORIES}. Merge the rare ones, or pass types={{"{name}": "ignore"}}.'
+            f"{MAX_CATEGORIES}. Merge the rare ones, or pass {option('types', {name: 'ignore'})}."
         )
     if kind == "ordinal":
-        note = f"its order is {' < '.join(map(str, levels))}"
-    return Column(name, kind, levels=levels, note=note)
+        remark = f"its order is {' < '.join(map(str, levels))}"
+    return Column(name, kind, levels=levels, note=remark)
 
 
-def read_columns(
-    frame: "pd.DataFrame", types: Mapping[Any, str] | None, groups: Any
-) -> list[Column]:
+def read_columns(frame: pd.DataFrame, types: Mapping[Any, str] | None, groups: Any) -> list[Column]:
     """Every column of the frame, in order. Those that cannot be modelled are set aside with a warning."""
     types = dict(types or {})
     for name in [*types, *([] if groups is None else [groups])]:
@@ -302,14 +298,15 @@ def read_columns(
     for name, values in frame.items():
         if groups is not None and name == groups:
             if values.isna().any():
-                row = values.index[values.isna().argmax()]
-                raise ValueError(f'Column "{name}" has no group in row {row}: give every row one.')
+                row = place_of(values, int(values.isna().argmax()))
+                raise ValueError(f'Column "{name}" has no group in {row}: give every row one.')
             columns.append(Column(name, "group", levels=levels_of(values)))
             continue
         if name in types:
-            kind, note = choice(f"types[{name!r}]", types[name], TYPES), ""
+            kind = choice(f"types[{name!r}]", types[name], TYPES)
+            reason = ""
         else:
-            kind, note = infer_kind(
+            kind, reason = infer_kind(
                 name, values, is_alone=frame.shape[1] - (groups is not None) == 1
             )
         if kind in NUMERIC:
@@ -317,16 +314,16 @@ def read_columns(
         elif kind == "angle":
             columns.append(_angle_column(name, values))
         elif kind == "ignore":
-            columns.append(Column(name, kind, note=note))
+            columns.append(Column(name, kind, note=reason))
         else:
-            columns.append(_category_column(name, values, kind, note))
+            columns.append(_category_column(name, values, kind, reason))
     aside = "".join(
         f'Column "{c.name}" {c.note}. ' for c in columns if c.kind == "ignore" and c.note
     )
     if not modelled(columns):
         raise ValueError(f"{aside}No column is left to fit: give one of numbers or of categories.")
     if aside:
-        warnings.warn(f"{aside}Such columns are set aside. To use one, pass types=.", stacklevel=3)
+        note(f"{aside}Such columns are set aside.", f"To use one, pass {option('types')}.")
     return columns
 
 
@@ -341,7 +338,7 @@ def _widths(on_grid: np.ndarray, exact: np.ndarray) -> np.ndarray:
     return np.where(has_ties & (widths > 4 * RESOLUTION), widths, 0.0)
 
 
-def standardized(frame: "pd.DataFrame", columns: list[Column], seed: int) -> np.ndarray:
+def standardized(frame: pd.DataFrame, columns: list[Column], seed: int) -> np.ndarray:
     """The rows that the model sees, with counts and rounded values spread over their intervals."""
     table = np.column_stack([column.encode(frame[column.name]) for column in modelled(columns)])
     noises = np.random.default_rng(seed).uniform(-0.5, 0.5, table.T.shape)

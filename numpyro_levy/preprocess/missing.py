@@ -1,21 +1,21 @@
 """Codes for missing values, and rows that are incomplete."""
 
-import warnings
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from numpyro_levy._messages import counted, note, option
 from numpyro_levy.files.cells import convert, rough_number
-
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy.preprocess.times import place_of
 
 # Numbers that stand for a missing value in older data, if they lie apart from the other values.
 NINES = (99, 999, 9999, 99999)
 FAR_CODES = (*NINES, *(-x for x in NINES), 98, 998, -98, -998, -99.9, -999.9, -999.99, -9999.9)
 # Those of a rating scale, which ends at least two steps below them.
 SCALE_CODES = (8, 9)
+ALL_CODES = (*FAR_CODES, *SCALE_CODES, -8, -9)
 LEAST_OTHERS, LEAST_GAP = 10, 50
 # The top of a scale is chosen at least this often. The largest of some counts is rarer.
 LEAST_TOP_COUNT, LEAST_TOP_SHARE = 3, 0.02
@@ -23,7 +23,8 @@ LEAST_TOP_COUNT, LEAST_TOP_SHARE = 3, 0.02
 
 def _far_codes(numbers: np.ndarray) -> np.ndarray:
     is_code = np.isin(numbers, FAR_CODES)
-    codes, others = np.unique(numbers[is_code]), numbers[~is_code]
+    codes = np.unique(numbers[is_code])
+    others = numbers[~is_code]
     if len(others) < LEAST_OTHERS:
         return codes[:0]
     gaps = np.maximum(others.min() - codes, codes - others.max())
@@ -33,7 +34,8 @@ def _far_codes(numbers: np.ndarray) -> np.ndarray:
 
 def _scale_codes(numbers: np.ndarray) -> np.ndarray:
     is_code = np.isin(np.abs(numbers), SCALE_CODES)
-    codes, others = np.unique(numbers[is_code]), numbers[~is_code]
+    codes = np.unique(numbers[is_code])
+    others = numbers[~is_code]
     if 9 not in np.abs(codes) or len(others) < LEAST_OTHERS or np.any(others % 1):
         return codes[:0]
     levels = np.unique(others)
@@ -46,16 +48,21 @@ def _scale_codes(numbers: np.ndarray) -> np.ndarray:
     return codes if is_scale and np.sum(others == others.max()) >= least else codes[:0]
 
 
+def _codes_among(numbers: np.ndarray) -> np.ndarray:
+    numbers = numbers[np.isfinite(numbers)]
+    return np.union1d(_far_codes(numbers), _scale_codes(numbers))
+
+
 def refuse_codes(name: Any, numbers: np.ndarray) -> None:
     """A value that looks like a code changes the result, so only the user can say what it is."""
-    numbers = numbers[np.isfinite(numbers)]
-    codes = np.union1d(_far_codes(numbers), _scale_codes(numbers))
+    codes = _codes_among(numbers)
     if len(codes):
-        listed = ", ".join(f"{code:g}" for code in codes)
+        values = [int(code) if code.is_integer() else code for code in codes.tolist()]
         raise ValueError(
-            f'Column "{name}" has {listed} in {np.isin(numbers, codes).sum():,} row(s), apart from all '
-            f"its other values. If that marks a missing value, pass missing=[{listed}]. If it is "
-            "real, pass missing=[]."
+            f'Column "{name}" has {", ".join(map(str, values))} in '
+            f"{counted(np.isin(numbers, codes).sum(), 'row')}, apart from all its other values. If that "
+            f"marks a missing value, pass {option('missing', values)}. If it is real, pass "
+            f"{option('missing', [])}."
         )
 
 
@@ -73,9 +80,7 @@ def codes_by_column(missing: Any, names: Collection[Any]) -> dict[str, list[str]
     return {str(name): list(map(str, _listed(codes))) for name, codes in missing.items()}
 
 
-def _masked(column: "pd.Series", codes: list[str], decimal: str) -> "pd.Series":
-    import pandas as pd
-
+def _masked(column: pd.Series, codes: list[str], decimal: str) -> pd.Series:
     numbers = [x for x in map(rough_number, codes) if x is not None]
     is_code = column.isin(numbers if column.dtype.kind in "iuf" else [*codes, *numbers])
     if not is_code.any():
@@ -88,7 +93,7 @@ def _masked(column: "pd.Series", codes: list[str], decimal: str) -> "pd.Series":
     return pd.Series(converted, column.index) if isinstance(converted, np.ndarray) else column
 
 
-def without_codes(frame: "pd.DataFrame", codes: Mapping[str, list[str]]) -> "pd.DataFrame":
+def without_codes(frame: pd.DataFrame, codes: Mapping[str, list[str]]) -> pd.DataFrame:
     found = frame.copy(deep=False)
     for name in frame:
         if own := codes.get(str(name)):
@@ -96,7 +101,7 @@ def without_codes(frame: "pd.DataFrame", codes: Mapping[str, list[str]]) -> "pd.
     return found
 
 
-def with_missing(frame: "pd.DataFrame", missing: Any, modelled: Collection[Any]) -> "pd.DataFrame":
+def with_missing(frame: pd.DataFrame, missing: Any, modelled: Collection[Any]) -> pd.DataFrame:
     """NaN in place of the user's codes. Columns of numbers that have none stated must show none."""
     codes = codes_by_column(missing, frame.columns)
     for name in modelled:
@@ -105,7 +110,28 @@ def with_missing(frame: "pd.DataFrame", missing: Any, modelled: Collection[Any])
     return without_codes(frame, codes)
 
 
-def complete_rows(frame: "pd.DataFrame", names: Collection[Any]) -> np.ndarray:
+def as_new_rows(
+    rows: pd.DataFrame, fitted: pd.DataFrame, codes: Mapping[str, list[str]]
+) -> pd.DataFrame:
+    """The fit's codes hold for them. Where it was told of none, they must bring none of their own."""
+    known = {str(name): column for name, column in fitted.items() if column.dtype.kind in "iuf"}
+    for name, column in rows.items():
+        if str(name) in codes or str(name) not in known or column.dtype.kind not in "iuf":
+            continue
+        new = column.to_numpy(float, na_value=np.nan)
+        if not np.isin(new, ALL_CODES).any():
+            continue
+        seen = known[str(name)].to_numpy(float, na_value=np.nan)
+        if len(strays := np.setdiff1d(_codes_among(np.r_[seen, new]), seen)):
+            raise ValueError(
+                f'Column "{name}" has {strays[0]:g} in {place_of(column, int(np.argmax(new == strays[0])))}, '
+                f"apart from all the fitted values. If that marks a missing value, leave it empty. If it "
+                f"is real, fit with {option('missing', [])}."
+            )
+    return without_codes(rows, codes)
+
+
+def complete_rows(frame: pd.DataFrame, names: Collection[Any]) -> np.ndarray:
     """Which rows have all these columns. The others are left out, as in a complete-case analysis."""
     is_missing = frame[list(names)].isna()
     is_complete = ~is_missing.any(axis=1).to_numpy()
@@ -113,9 +139,17 @@ def complete_rows(frame: "pd.DataFrame", names: Collection[Any]) -> np.ndarray:
     if counts and not is_complete.any():
         raise ValueError(f"No row is complete: values are missing {counts}. Use fewer columns.")
     if counts:
-        warnings.warn(
+        note(
             f"{np.sum(~is_complete):,} of {len(frame):,} rows are incomplete, and are left out. The "
-            f"missing values are {counts}.",
-            stacklevel=3,
+            f"missing values are {counts}."
         )
     return is_complete
+
+
+def among(missing: Any, table: pd.DataFrame) -> Any:
+    """The codes that concern one of several tables."""
+    return (
+        {name: x for name, x in missing.items() if name in table}
+        if isinstance(missing, Mapping)
+        else missing
+    )

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from numpyro_levy._messages import option
 from numpyro_levy.files.cells import IDENTIFIER_NAME
 from numpyro_levy.preprocess.design import column_of
 from numpyro_levy.preprocess.kinds import ENOUGH_ROWS, time_kind
 from numpyro_levy.preprocess.missing import codes_by_column, with_missing
 from numpyro_levy.preprocess.times import read_times
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _naming(words: str) -> re.Pattern:
@@ -33,27 +32,26 @@ MAX_DISTINCT_SHARE = 0.9
 
 def refuse_identifier(argument: str, name: Any, values: Any) -> None:
     """Groups of one row each tell nothing, and would fill the memory."""
-    import pandas as pd
-
-    size, distinct = len(values), pd.Series(values).nunique()
+    size = len(values)
+    distinct = pd.Series(values).nunique()
     if size >= ENOUGH_ROWS and distinct > MAX_DISTINCT_SHARE * size:
         raise ValueError(
-            f"{argument} = {name!r} has {distinct:,} distinct values in {size:,} rows, and the limit "
+            f"{option(argument, name)} has {distinct:,} distinct values in {size:,} rows, and the limit "
             f"is {MAX_DISTINCT_SHARE:.0%} of them. Give a column whose values several rows share."
         )
 
 
-def named_rows(frame: "pd.DataFrame", name: Any) -> "pd.DataFrame":
+def named_rows(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
     return frame if name is None else frame.set_index(column_of(frame, name).name)
 
 
-def refuse_unclear_events(column: "pd.Series") -> None:
+def refuse_unclear_events(column: pd.Series) -> None:
     values = column.dropna().astype(object).unique().tolist()
     is_flag = {str(value).casefold() for value in values} <= YES_AND_NO
     if is_flag and _naming(UNCLEAR_EVENT).search(str(column.name)):
         raise ValueError(
             f'The events in "{column.name}" are {sorted(values, key=str)}, and under that name either '
-            "could mean the event. Say which one marks a censored time with censored=."
+            f"could mean the event. Say which one marks a censored time with {option('censored')}."
         )
 
 
@@ -65,7 +63,7 @@ def _column_for(role: str, pattern: re.Pattern, names: list[Any]) -> Any:
     return (named or names)[0]
 
 
-def time_and_event_first(table: "pd.DataFrame", names: list[Any]) -> list[Any]:
+def time_and_event_first(table: pd.DataFrame, names: list[Any]) -> list[Any]:
     """Without the identifiers, and with the covariates last."""
     names = [x for x in names if not (IDENTIFIER_NAME.search(str(x)) and table[x].is_unique)]
     if len(names) < 2:
@@ -75,7 +73,7 @@ def time_and_event_first(table: "pd.DataFrame", names: list[Any]) -> list[Any]:
     return [time, event, *(x for x in names if x not in (time, event))]
 
 
-def date_column(frame: "pd.DataFrame", others: Collection[Any], sequences: np.ndarray) -> Any:
+def date_column(frame: pd.DataFrame, others: Collection[Any], sequences: np.ndarray) -> Any:
     """The only column of dates, if it gives the rows their order."""
     dated = [x for x in frame if x not in others and time_kind(frame[x]) == "date"]
     if len(dated) != 1:
@@ -89,7 +87,7 @@ def date_column(frame: "pd.DataFrame", others: Collection[Any], sequences: np.nd
     return None
 
 
-def refuse_square_matrix(frame: "pd.DataFrame") -> None:
+def refuse_square_matrix(frame: pd.DataFrame) -> None:
     cells = frame.select_dtypes("number").to_numpy(float, na_value=np.nan)
     if not len(cells) == cells.shape[1] > 2:
         return
@@ -114,25 +112,23 @@ def refuse_unclear_sides(edges: Any) -> None:
         if (is_shared := first.isin(second)).any():
             raise ValueError(
                 f'"{first.name}" and "{second.name}" both have {first[is_shared].iloc[0]}. If those are '
-                "two nodes, pass bipartite=True. If they are one, pass bipartite=False."
+                f"two nodes, pass {option('bipartite', True)}. If they are one, pass "
+                f"{option('bipartite', False)}."
             )
 
 
-def _lacks_order(column: "pd.Series") -> bool:
-    import pandas as pd
-
+def _lacks_order(column: pd.Series) -> bool:
     seen = column.dropna().astype(object)
     has_words = pd.to_numeric(seen, errors="coerce").isna().any()
     return has_words and seen.nunique() > 2 and not getattr(column.dtype, "ordered", False)
 
 
 def with_orders(
-    frame: "pd.DataFrame", types: Mapping[Any, Any] | None
-) -> tuple["pd.DataFrame", dict[Any, str]]:
+    frame: pd.DataFrame, types: Mapping[Any, Any] | None
+) -> tuple[pd.DataFrame, dict[Any, str]]:
     """A type that lists a column's levels makes it an ordered category. Words have no order of their own."""
-    import pandas as pd
-
-    frame, kinds = frame.copy(deep=False), dict(types or {})
+    frame = frame.copy(deep=False)
+    kinds = dict(types or {})
     for name, kind in kinds.items():
         column = column_of(frame, name)
         seen = column.dropna().astype(object)
@@ -140,9 +136,10 @@ def with_orders(
             if stray := sorted(set(seen) - set(kind), key=str):
                 raise ValueError(
                     f'Column "{name}" has {stray[:5]}, which its levels {list(kind)} lack. Add them, '
-                    "or mark them with missing=."
+                    f"or mark them with {option('missing')}."
                 )
-            frame[column.name], kinds[name] = pd.Categorical(column, kind, ordered=True), "ordinal"
+            frame[column.name] = pd.Categorical(column, kind, ordered=True)
+            kinds[name] = "ordinal"
         elif kind == "ordinal" and _lacks_order(column):
             raise ValueError(
                 f'Column "{name}" is ordinal, and its levels {sorted(set(seen), key=str)} have no '
@@ -152,23 +149,19 @@ def with_orders(
 
 
 def prepared(
-    frame: "pd.DataFrame",
+    frame: pd.DataFrame,
     types: Mapping[Any, Any] | None,
     missing: Any,
     labels: Collection[Any] = (),
-) -> tuple["pd.DataFrame", dict[Any, str], dict[str, list[str]]]:
+) -> tuple[pd.DataFrame, dict[Any, str], dict[str, list[str]]]:
     """With its missing values and its orders. Also the stated types, and each column's codes."""
     labels = [*labels, *(x for x, kind in (types or {}).items() if kind in ("ignore", "category"))]
     numbers = [x for x in frame if x not in labels and not IDENTIFIER_NAME.search(str(x))]
     frame, kinds = with_orders(with_missing(frame, missing, numbers), types)
-    return (
-        frame,
-        kinds,
-        {x: own for x, own in codes_by_column(missing, frame.columns).items() if own},
-    )
+    return frame, kinds, codes_by_column(missing, frame.columns)
 
 
-def emptied(frame: "pd.DataFrame", unused: Collection[Any]) -> "pd.DataFrame":
+def emptied(frame: pd.DataFrame, unused: Collection[Any]) -> pd.DataFrame:
     """For a file that may be passed on: the columns that were not modelled keep only their names."""
     frame = frame.copy(deep=False)
     for name in unused:

@@ -25,7 +25,8 @@ HEAP_BLUR = 0.04
 def rounding_widths(values: np.ndarray) -> np.ndarray:
     """For each value, the width of its interval, or 0 if it is not taken as rounded."""
     distinct, where, counts = np.unique(values, return_inverse=True, return_counts=True)
-    widths, is_tied = np.zeros(len(distinct)), counts > 1
+    widths = np.zeros(len(distinct))
+    is_tied = counts > 1
     if len(distinct) <= LEAST_ALIKE:
         return widths[where]
     # Thresholds come in powers of 2, so that there are few searches however many values are tied.
@@ -51,7 +52,8 @@ def rounded_like(drawn: np.ndarray, values: np.ndarray) -> np.ndarray:
     # Where two intervals overlap, the wider one wins, as a heap on whole numbers does over tenths.
     for width in np.unique(np.ceil(np.log2(widths[widths > 0]))):
         is_own = (widths > 2 ** (width - 1)) & (widths <= 2**width)
-        tied, reach = distinct[is_own], widths[is_own] / 2
+        tied = distinct[is_own]
+        reach = widths[is_own] / 2
         nearest = np.searchsorted((tied[1:] + tied[:-1]) / 2, drawn)
         found = np.where(np.abs(drawn - tied[nearest]) <= reach[nearest], tied[nearest], found)
     return found
@@ -73,7 +75,8 @@ def heaps(values: np.ndarray) -> dict[float, np.ndarray]:
         return np.sort(near)[-3]
 
     places = [k for k in np.flatnonzero(is_large) if counts[k] >= HEAP_RATIO * usual(k)]
-    others, found = values[~np.isin(values, distinct[places])], {}
+    others = values[~np.isin(values, distinct[places])]
+    found = {}
     for heap, size in zip(distinct[places], counts[places], strict=True):
         nearest = others[np.argsort(np.abs(others - heap), kind="stable")[: 2 * size]]
         is_guess = abs(nearest[-1] - heap) <= HEAP_REACH * values.std()
@@ -95,9 +98,11 @@ def heaped_like(drawn: np.ndarray, values: np.ndarray, rng: np.random.Generator)
 
     It undoes `spread_heaps`, so that new rows have the heaps in their true shares.
     """
-    found, spread = np.full(len(drawn), -1), spread_heaps(values, rng)
+    found = np.full(len(drawn), -1)
+    spread = spread_heaps(values, rng)
     for heap, nearest in heaps(values).items():
-        low, high = nearest.min() - HEAP_BLUR, nearest.max() + HEAP_BLUR
+        low = nearest.min() - HEAP_BLUR
+        high = nearest.max() + HEAP_BLUR
         is_left = (drawn >= low) & (drawn <= high) & (found < 0)
         wanted = np.mean(values == heap) / np.mean((spread >= low) & (spread <= high))
         chance = wanted * np.sum((drawn >= low) & (drawn <= high)) / max(is_left.sum(), 1)

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._names import composed
 
@@ -45,8 +46,6 @@ def has_species_in_rows(table: Any) -> bool:
 
 def from_long_form(table: Any, effort: Any) -> tuple[Any, Any]:
     """Sites by species, and each site's effort. With no column of sites, the abundances."""
-    import pandas as pd
-
     site, species, count = _roles(table)
     for name in (site, species, count):
         if name is not None and table[name].isna().any():

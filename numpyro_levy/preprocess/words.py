@@ -4,10 +4,10 @@ import functools
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from numpyro_levy._messages import note
 from numpyro_levy._names import composed
 
 HAN = "\u3005\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003ffff"
@@ -53,7 +53,8 @@ def words_of(text: str) -> list[str]:
     """In lower case. A long run in a script without spaces gives each pair of its letters."""
     if text.isascii():
         return ASCII_WORD.findall(text.lower())
-    (pattern, letter), found = _patterns(), []
+    (pattern, letter) = _patterns()
+    found = []
     folded = composed(composed(text).replace("\u0130", "i").replace("\xad", "").casefold())
     folded = folded.replace("\u2019", "'").replace("\u02bc", "'")
     for word, han, phrase in pattern.findall(folded):
@@ -62,10 +63,9 @@ def words_of(text: str) -> list[str]:
             found.append(word or han or phrase)
             continue
         found += map(str.__add__, letters, letters[1:])
-        warnings.warn(
+        note(
             "Text without spaces between its words is cut into pairs of letters. For true words, "
-            "pass each document as a list of them, or put spaces between them.",
-            stacklevel=1,
+            "pass each document as a list of them, or put spaces between them."
         )
     return found
 

@@ -101,10 +101,8 @@ def choose_by_weight(uniform: Array, weights: Array) -> Array:
 
 def _choose_at_once(uniform: Array, weights: Array) -> Array:
     """With no loop. A parallel running sum can rise by rounding alone, so rows of weight 0 are barred."""
-    before, rows = (
-        jnp.cumsum(weights, axis=0) - weights,
-        lax.broadcasted_iota(jnp.int32, weights.shape, 0),
-    )
+    before = jnp.cumsum(weights, axis=0) - weights
+    rows = lax.broadcasted_iota(jnp.int32, weights.shape, 0)
     return jnp.where((before <= uniform * weights.sum(0)) & (weights > 0), rows, 0).max(0)
 
 

@@ -76,10 +76,8 @@ def damien_walker_beta(
     height, share = open_uniform(key, (2, *x.shape))
     power = as_float(parameter("concentration0", concentration0)) - 1
     edge = -jnp.expm1(jnp.log1p(-x) + jnp.log(height) / power)
-    low, high = (
-        jnp.where(power < 0, jnp.maximum(low, edge), low),
-        jnp.where(power > 0, jnp.minimum(high, edge), high),
-    )
+    low = jnp.where(power < 0, jnp.maximum(low, edge), low)
+    high = jnp.where(power > 0, jnp.minimum(high, edge), high)
     return jnp.minimum(
         _power_law(share, parameter("concentration1", concentration1), low, high),
         1 - float_info().epsneg,
@@ -106,7 +104,8 @@ def damien_walker_normal(
     >>> bool(x @ x < 1)
     True
     """
-    (x, low, high), loc = _start(x, low, high), as_float(loc)
+    (x, low, high) = _start(x, low, high)
+    loc = as_float(loc)
     precision = invert_positive(as_float(covariance("covariance_matrix", covariance_matrix, x)))
     low, high = jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape)
     if region is not None:
@@ -117,10 +116,8 @@ def damien_walker_normal(
         x, slack = state  # the slack is Y less the quadratic form at x
         offset = jnp.dot(precision[i], x - loc, precision=HIGHEST) / precision[i, i]
         radius = jnp.sqrt(offset**2 + slack / precision[i, i])
-        first, last = (
-            jnp.maximum(low[i], x[i] - offset - radius),
-            jnp.minimum(high[i], x[i] - offset + radius),
-        )
+        first = jnp.maximum(low[i], x[i] - offset - radius)
+        last = jnp.minimum(high[i], x[i] - offset + radius)
 
         def propose(share: Array) -> tuple[Array, Array]:
             value = first + (last - first) * share

@@ -35,12 +35,11 @@ def _interval(low: Array, high: Array, share: Array) -> tuple[Array, Array]:
         jnp.where(flip, -low, high),
         jnp.where(flip, 1 - share, share),
     )
-    middle, width = (low + high) / 2, high - low
+    middle = (low + high) / 2
+    width = high - low
     narrow = width * (1 + jnp.abs(middle)) < by_precision(3e-2, 1e-4)
-    below, upto = (
-        log_ndtr(jnp.maximum(low, jnp.minimum(high, 0) - 40), 5),
-        log_ndtr(jnp.minimum(high, 40), 5),
-    )
+    below = log_ndtr(jnp.maximum(low, jnp.minimum(high, 0) - 40), 5)
+    upto = log_ndtr(jnp.minimum(high, 40), 5)
     log_probability = upto + log1mexp(jnp.where(narrow, -1.0, below - upto))
     target = jnp.logaddexp(below, jnp.log(share) + log_probability)
     deep = jnp.minimum(target, -60.0)
@@ -93,7 +92,8 @@ def _tightest_first(covariance: Array, low: Array, high: Array) -> Array:
 
 def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The point and the shifts at which the log weight is stationary, by damped Newton steps."""
-    size, identity = len(low), jnp.eye(len(low))
+    size = len(low)
+    identity = jnp.eye(len(low))
 
     def advance(state: tuple) -> tuple:
         trial, best, best_error, step, tries = state
@@ -112,10 +112,8 @@ def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array]:
         )
         error = jnp.linalg.norm(residual) / (1 + jnp.linalg.norm(trial))
         better = error < best_error
-        best, step = (
-            jnp.where(better, trial, best),
-            jnp.where(better, -solve(hessian, residual), step / 2),
-        )
+        best = jnp.where(better, trial, best)
+        step = jnp.where(better, -solve(hessian, residual), step / 2)
         return best + step, best, jnp.where(better, error, best_error), step, tries + 1
 
     zero = jnp.zeros(2 * size)
@@ -141,18 +139,14 @@ class Tilting(NamedTuple):
     @classmethod
     def of(cls, covariance: Array, low: Array, high: Array) -> "Tilting":
         sd = lax.stop_gradient(jnp.sqrt(jnp.diag(covariance)))
-        low, high = (
-            jnp.where(low == -jnp.inf, -FAR * sd, low),
-            jnp.where(high == jnp.inf, FAR * sd, high),
-        )
+        low = jnp.where(low == -jnp.inf, -FAR * sd, low)
+        high = jnp.where(high == jnp.inf, FAR * sd, high)
         order = _tightest_first(*lax.stop_gradient((covariance, low, high)))
         factor = cholesky(covariance[order][:, order])
         scale = jnp.diag(factor)
-        lower, low, high = (
-            jnp.tril(factor / scale[:, None], -1),
-            low[order] / scale,
-            high[order] / scale,
-        )
+        lower = jnp.tril(factor / scale[:, None], -1)
+        low = low[order] / scale
+        high = high[order] / scale
         point, shift = _saddle_point(*lax.stop_gradient((lower, low, high)))
         centre = shift + jnp.matmul(lower, point, precision=HIGHEST)
         log_probability = _interval(low - centre, high - centre, jnp.full_like(low, 0.5))[1]
@@ -171,7 +165,8 @@ class Tilting(NamedTuple):
 
         def coordinate(sums: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
             index, share = inputs
-            shift, centre = self.shift[index], self.shift[index] + sums[index]
+            shift = self.shift[index]
+            centre = self.shift[index] + sums[index]
             z, log_probability = _interval(
                 self.low[index] - centre, self.high[index] - centre, share
             )

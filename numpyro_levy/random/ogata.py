@@ -58,10 +58,8 @@ def window(start: Numeric, end: Numeric) -> tuple[Any, Any]:
 def require_resolution(start: Numeric, end: Numeric, num_events: int) -> None:
     """Refuse a window so far from 0 that the working precision cannot tell its events apart."""
     if not is_traced((start, end)):
-        offset, length = (
-            np.abs(np.asarray(start, float)),
-            np.asarray(end, float) - np.asarray(start, float),
-        )
+        offset = np.abs(np.asarray(start, float))
+        length = np.asarray(end, float) - np.asarray(start, float)
         step = offset * float(float_info().eps)
         if np.any((offset > 20 * length) & (step > length / max(num_events, 100) / 50)):
             raise ValueError(
@@ -93,7 +91,8 @@ def thin(
     `times` holds the start of the simulation, the start of the record and the end.
     """
     first, start, end = map(as_float, times)
-    paths, length = math.prod(shape), end - first
+    paths = math.prod(shape)
+    length = end - first
     mark_like = jax.eval_shape(lambda: candidate(key, first, state)[1])
 
     # Time is counted from the first instant, so that small steps are not lost against it.
@@ -104,7 +103,8 @@ def thin(
             until < end, jnp.maximum(until - first, jnp.nextafter(elapsed, jnp.inf)), length
         )
         proposed = elapsed - jnp.log(wait) / height
-        arrived, t = proposed < limit, jnp.minimum(first + proposed, end)
+        arrived = proposed < limit
+        t = jnp.minimum(first + proposed, end)
         rate, mark = candidate(key, t, state)
         failed |= (elapsed < length) & (
             ~(as_float(height) >= 0) | (arrived & ~((rate >= 0) & (rate <= height * (1 + 1e-5))))
@@ -148,7 +148,8 @@ def thin(
     max_blocks = min(MAX_CANDIDATES_PER_EVENT * max_events // BLOCK, 10**9)
     loop = lax.while_loop(lambda loop: running(loop).any() & (loop[3] < max_blocks), advance, loop)
     (_, state, failed), (event_times, marks), seen, _ = loop
-    overflow, failed = seen > max_events, failed | running(loop) | jnp.isnan(length)
+    overflow = seen > max_events
+    failed = failed | running(loop) | jnp.isnan(length)
     if isinstance(state, History):  # the events of the burn-in use it up too
         overflow |= jnp.isfinite(state.times[:, -1])
     event_times = jnp.where((overflow | failed)[:, None], jnp.nan, event_times)
@@ -207,7 +208,8 @@ def thinning(
     >>> events.times.shape, bool(events.overflow)
     ((100,), False)
     """
-    (start, end), size = window(start, end), count("max_events", max_events)
+    (start, end) = window(start, end)
+    size = count("max_events", max_events)
     require_resolution(start, end, size)
     local_bound = bound if callable(bound) else lambda *_: (parameter("bound", bound), jnp.inf)
     history = as_float(history).reshape(-1)

@@ -113,7 +113,8 @@ def dirichlet_process(
     """
     concentration, size = parameter("concentration", concentration), count("num_atoms", num_atoms)
     weight_key, base_key, origin_key, seen_key = split(key, 4)
-    atoms, seen = sample_base(base_key, (*shape, size)), 0
+    atoms = sample_base(base_key, (*shape, size))
+    seen = 0
     if observations is not None:
         observations = as_float(finite_data("observations", observations))
         seen = len(observations)

@@ -29,7 +29,8 @@ def _slice(
     # The first pass evaluates x itself, so the compiler sees the density only once.
     def shrink(state: tuple) -> tuple:
         value, log_value, (level, low, high), waiting, tries = state
-        first, uniforms = tries == 0, open_uniform(key, (2, *x.shape), tries)
+        first = tries == 0
+        uniforms = open_uniform(key, (2, *x.shape), tries)
         candidate = jnp.where(first, x, low + (high - low) * uniforms[0])
         found = log_density(candidate)
         accepted = waiting & ~first & (found >= level)

@@ -34,7 +34,8 @@ def log_unit_rate_total(key: Array, mass: Array, discount: Array) -> Array:
     tempering, a stable draw X is simply kept with probability e^-X.
     """
     s = jnp.maximum(discount, 1e-12)
-    q, weak = s / (1 - s), mass < 1.5 * s
+    q = s / (1 - s)
+    weak = mass < 1.5 * s
     strong_mass = jnp.where(weak, 1.5 * s, mass)
 
     def penalty(r: Array) -> Array:
@@ -73,7 +74,8 @@ def _untempered_part(key: Array, height: Array, s: Array, rate: Array, extra: Ar
     """
     count_key, jump_key = split(key)
     depth = jnp.log(jnp.maximum(extra, 1.0))
-    above, below = depth * exprel(s * depth), extra * jnp.exp((s - 1) * depth) / (1 - s)
+    above = depth * exprel(s * depth)
+    below = extra * jnp.exp((s - 1) * depth) / (1 - s)
     expected = height * (above + below)
     feasible = expected < 1e9
     counts = jax.random.poisson(count_key, jnp.where(feasible, expected, 0.0))
@@ -116,7 +118,8 @@ def log_total_below(key: Array, levy: GeneralizedGammaProcess, log_cutoff: Array
         jnp.broadcast_arrays(*map(as_float, (levy.mass, levy.discount, levy.rate, log_cutoff)))
     )
     # From here on the cutoff is the unit of length.
-    log_mass, rate = jnp.log(mass) - s * cutoff, jnp.exp(jnp.log(rate) + cutoff)
+    log_mass = jnp.log(mass) - s * cutoff
+    rate = jnp.exp(jnp.log(rate) + cutoff)
     log_height = log_mass - gammaln(1 - s)
     tempering = jnp.maximum(by_precision(15.0, 34.0) + jnp.maximum(log_height, 0.0), rate)
     log_tempering = jnp.log(tempering)

@@ -54,8 +54,10 @@ class SequenceBlock(ClusteringBlock):
         return ~jnp.array([part.is_valid() for part in self.parts(snapshot.sites)]).all()
 
     def problem(self, snapshot: Snapshot) -> Problem:
-        request, parts = snapshot.requests[self.name], self.parts(snapshot.sites)
-        process, timeline = parts[0].process, Timeline.joined([part.timeline for part in parts])
+        request = snapshot.requests[self.name]
+        parts = self.parts(snapshot.sites)
+        process = parts[0].process
+        timeline = Timeline.joined([part.timeline for part in parts])
         rows: Any = KernelSteps(parts, jnp.concatenate([part.present for part in parts]))
         if isinstance(self.atoms, ConjugateAtoms):
             joined = [process.conjugate.as_rows(part.y, part.process.covariates) for part in parts]
@@ -74,7 +76,8 @@ class SequenceBlock(ClusteringBlock):
         )
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
-        problem, (is_outlier, masses) = super().seen_from(problem, state), state.latent
+        problem = super().seen_from(problem, state)
+        (is_outlier, masses) = state.latent
         if is_outlier is not None:
             rows = problem.rows._replace(present=problem.rows.present & ~is_outlier)
             problem = problem._replace(rows=rows)
@@ -82,7 +85,8 @@ class SequenceBlock(ClusteringBlock):
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
         snapshot = self.with_shared(snapshot, values)
-        problem, g = self.problem(snapshot), self.measure_at(snapshot, values)
+        problem = self.problem(snapshot)
+        g = self.measure_at(snapshot, values)
         log_root, log_rows = (
             values[f"{x}_log_jumps"] for x in (self.name, self.weights.tiers[0].name)
         )
@@ -127,15 +131,18 @@ class SequenceBlock(ClusteringBlock):
 
     def _masses(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """Each row's mass given its tables and its U. An unused row's is drawn from the prior."""
-        prior, level = problem.sites[str(self.mass_site)]["fn"], state.weights.levels[0]
-        levy, tables = problem.groups[0].levy, level.tables.sum(1)
+        prior = problem.sites[str(self.mass_site)]["fn"]
+        level = state.weights.levels[0]
+        levy = problem.groups[0].levy
+        tables = level.tables.sum(1)
         exposure = levy.with_scales(1.0, levy.rate).laplace_exponent_at_log(level.log_u)
         rate = prior.rate + jnp.where(tables > 0, exposure, 0.0)
         masses = jnp.maximum(jnp.exp(log_gamma(key, prior.concentration + tables)) / rate, 1e-30)
         return state._replace(latent=state.latent._replace(masses=masses)), Info()
 
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
-        log_clustering, (is_outlier, masses) = super().marginal(state, now), state.latent
+        log_clustering = super().marginal(state, now)
+        (is_outlier, masses) = state.latent
         is_used = state.weights.levels[0].tables.sum(1) > 0
 
         def log_marginal(snapshot: Snapshot) -> Array:
@@ -177,10 +184,12 @@ def offer_sequences(name: str, reading: Reading, options: Options) -> SequenceBl
     if len(parts) > 1 and any(part.process.strays for part in parts):
         raise Declined("with outliers, the moves need all sequences at one site")
 
-    size, atoms = sum(len(part.y) for part in parts), _atoms(parts, root, reading, options)
+    size = sum(len(part.y) for part in parts)
+    atoms = _atoms(parts, root, reading, options)
     shared = tuple(name for name, _ in atoms.shared)
     tier = Tier(rows.prefix, rows.law.batch_shape, rows.keep, rows.law.is_gamma)
-    splits, choices = None, ["whole paths move at once"]
+    splits = None
+    choices = ["whole paths move at once"]
     if isinstance(atoms, ConjugateAtoms) and options.split_merge is not False and size > 1:
         splits = PathSplits(policy.scan_period(size))
         choices.append(f"a split or a merge is tried once in {splits.period} draw(s)")

@@ -88,7 +88,8 @@ class InfiniteHMM(Summarized):
     ) -> None:
         if not isinstance(rows, Transitions):
             raise TypeError(f"rows is a {type(rows).__name__}: give what nl.transitions returns.")
-        self._rows, self._sequences = rows, number_sequences(sequences)
+        self._rows = rows
+        self._sequences = number_sequences(sequences)
         self._covariates = covariate_matrix(covariates, own_base(self.g, kernel))
         self._kernel = kernel = kernel or part_kernel(self.g)
         self._present: Any = None
@@ -184,9 +185,11 @@ class InfiniteHMM(Summarized):
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """If nothing has set the number of steps, the last axis of `sample_shape` is time."""
         shape = (*sample_shape, *self.batch_shape)
-        size, process = math.prod(shape[-1:]), process_of(self)
+        size = math.prod(shape[-1:])
+        process = process_of(self)
         moves = process.log_moves
-        steps, timeline = np.arange(size), Timeline.of(self._sequences, size)
+        steps = np.arange(size)
+        timeline = Timeline.of(self._sequences, size)
         log_fits = timeline.is_start[:, None] * floored(moves[-1])
         chain = Chain.of(log_fits, moves[:-1], timeline.is_start)[0]
 
@@ -217,7 +220,8 @@ class InfiniteHMM(Summarized):
             steps_at(site).is_valid()
 
     def labels(self, key: Array, site: Site) -> Array:
-        steps, size = steps_at(site), len(self.g.log_jumps)
+        steps = steps_at(site)
+        size = len(self.g.log_jumps)
         chain = steps.chain(*steps.terms())[0]
         path = draw_path(open_uniform(key, chain.is_start.shape), chain)[0]
         # Each stay in the remainder is a state of its own.
@@ -226,7 +230,8 @@ class InfiniteHMM(Summarized):
         return steps.timeline.unpack(jnp.where(path == size, size + stays, path))
 
     def count_clusters(self, key: Array, sites: list[Site]) -> Array:
-        size, pairs = len(self.g.log_jumps), zip(split(key, len(sites)), sites, strict=True)
+        size = len(self.g.log_jumps)
+        pairs = zip(split(key, len(sites)), sites, strict=True)
         paths = [self.labels(key, site) for key, site in pairs]
         listed = jnp.sum(cluster_sizes(jnp.concatenate(paths), size) > 0, dtype=jnp.int32)
         return listed + sum(jnp.maximum(path.max() + 1 - size, 0) for path in paths)

@@ -73,7 +73,8 @@ class AlongChains(AllAtOnce):
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
         (timeline, outliers), root, capacity = problem.context, state.weights.root, problem.capacity
-        rows, atoms = filled(problem.given_rows, state.atoms.imputed), state.atoms.values
+        rows = filled(problem.given_rows, state.atoms.imputed)
+        atoms = state.atoms.values
         active = lax.top_k(root.log_jumps, capacity.num_active)[1]
         is_active = jnp.zeros(state.num_slots, bool).at[active].set(True)
         if self.streams:
@@ -88,7 +89,8 @@ class AlongChains(AllAtOnce):
         log_moves = jnp.concatenate([shares, root.log_shares[None]])
         packed = timeline.pack((fits.T, state.labels, is_active[state.labels]))
         chain = restricted(packed[0], log_moves, active, packed[1], packed[2], timeline.is_start)
-        uniforms, is_free = open_uniform(key, (2, len(state.labels))), is_active[state.labels]
+        uniforms = open_uniform(key, (2, len(state.labels)))
+        is_free = is_active[state.labels]
         ranks = timeline.unpack(draw_path(uniforms[0], chain)[0])
         moved = state._replace(labels=jnp.where(is_free, active[ranks], state.labels))
         if outliers is not None:
@@ -141,7 +143,9 @@ def _markov_sides(
 
 def _near_pair(key: Array, state: State, problem: Problem) -> Pair:
     """A step of a random state, and one of another state whose atom also suits the first's steps."""
-    (own_key, near_key), labels, rows = split(key), state.labels, problem.rows
+    (own_key, near_key) = split(key)
+    labels = state.labels
+    rows = problem.rows
     is_used = state.sizes > 0
     own = choose_rows(own_key, jnp.log(as_float(is_used)))
     ranks = jnp.cumsum(labels == own, dtype=jnp.int32)
@@ -169,7 +173,8 @@ class PathSplits(ScanSplits):
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
         pair_key, key = split(key)
-        pair, is_guided = Pair.draw(pair_key, state.labels), jnp.array(False)
+        pair = Pair.draw(pair_key, state.labels)
+        is_guided = jnp.array(False)
         if is_traced(problem.num_warmup) or problem.num_warmup:
             near = _near_pair(pair_key, state, problem)
             is_guided = problem.iteration < GUIDED_SHARE * problem.num_warmup

@@ -70,7 +70,8 @@ def _forward_in_chunks(chain: Chain) -> tuple[Array, Array]:
         shares = jax.nn.softmax(jnp.log(before) + chunk[1] - chunk[1].max())
         return vector_times(shares, chunk[0]), before
 
-    chunks, size = (_chunks(chain.fits), _chunks(chain.is_start)), len(chain.fits)
+    chunks = (_chunks(chain.fits), _chunks(chain.is_start))
+    size = len(chain.fits)
     messages = lax.scan(across, jnp.ones_like(chain.moves[0]), jax.vmap(transfer)(*chunks))[1]
     filtered, totals = jax.vmap(run)(*chunks, messages)
     return filtered.reshape(-1, len(chain.moves))[:size], totals.ravel()[:size]

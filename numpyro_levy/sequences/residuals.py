@@ -18,7 +18,8 @@ def _residual_ranks(y: np.ndarray, covariates: np.ndarray, path: np.ndarray) -> 
 
 def _statistics(ranks: np.ndarray, stays: np.ndarray) -> tuple[float, float]:
     """The correlation with the step before, and the share of the variance in the stays' own slopes."""
-    total, sizes = np.sum(ranks**2) + 1e-12, np.bincount(stays)
+    total = np.sum(ranks**2) + 1e-12
+    sizes = np.bincount(stays)
     times = np.arange(len(ranks)) - (np.cumsum(sizes) - (sizes + 1) / 2)[stays]
     slopes = np.bincount(stays, times * ranks) ** 2 / np.maximum(np.bincount(stays, times**2), 0.5)
     return np.sum(ranks[1:] * ranks[:-1] * (np.diff(stays) == 0)) / total, slopes.sum() / total
@@ -32,13 +33,16 @@ def order_in_time(
     usable: np.ndarray,
 ) -> list[tuple[float, np.ndarray]]:
     """For both statistics, its mean over the paths, and its values once each state's steps are shuffled."""
-    random, observed, shuffled = np.random.default_rng(0), [], []
+    random = np.random.default_rng(0)
+    observed = []
+    shuffled = []
     for path, is_used in zip(paths, usable, strict=True):
         path, ranks = path[is_used], _residual_ranks(y[is_used], covariates[is_used], path[is_used])
         is_new = np.diff(path, prepend=-1).astype(bool) | np.diff(
             sequences[is_used], prepend=-1
         ).astype(bool)
-        stays, by_state = np.cumsum(is_new) - 1, np.argsort(path, stable=True)
+        stays = np.cumsum(is_new) - 1
+        by_state = np.argsort(path, stable=True)
         observed.append(_statistics(ranks, stays))
         for _ in range(SHUFFLES):
             ranks[by_state] = ranks[np.lexsort((random.random(len(path)), path))]

@@ -53,7 +53,8 @@ def _renamed(paths: np.ndarray, profiles: np.ndarray, spare: int | None = None) 
     """
     from scipy.optimize import linear_sum_assignment  # It is slow to import.
 
-    found, size = np.empty(paths.shape, np.int16), paths.shape[1]
+    found = np.empty(paths.shape, np.int16)
+    size = paths.shape[1]
     for renamed, path in zip(found, paths, strict=True):
         overlaps = (
             sparse.csc_array((np.ones(size, np.float32), path, np.arange(size + 1))) @ profiles
@@ -68,7 +69,8 @@ def _renamed(paths: np.ndarray, profiles: np.ndarray, spare: int | None = None) 
 
 def shares(paths: np.ndarray, num_states: int) -> np.ndarray:
     """Steps by states."""
-    found, steps = np.zeros((paths.shape[1], num_states), np.float32), np.arange(paths.shape[1])
+    found = np.zeros((paths.shape[1], num_states), np.float32)
+    steps = np.arange(paths.shape[1])
     for path in paths:
         found[steps, path] += 1
     return found / len(paths)
@@ -105,16 +107,19 @@ def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
     >>> found.labels.tolist(), found.change.astype(float).round(2).tolist()
     ([0, 0, 0, 1, 1], [0.0, 0.0, 0.33, 0.67, 0.0])
     """
-    paths, ids = np.asarray(paths), number_sequences(sequences)
+    paths = np.asarray(paths)
+    ids = number_sequences(sequences)
     is_matrix = paths.ndim == 2 and paths.size > 0 and paths.dtype.kind in "iu"
     if not is_matrix or (ids is not None and ids.shape != paths.shape[1:]):
         raise ValueError(
             f"paths has shape {paths.shape} and type {paths.dtype}, and sequences has shape "
             f"{np.shape(ids)}: give integers, draws by steps, and one id for each step."
         )
-    named, timeline = aligned(paths).astype(np.int64), Timeline.of(ids, paths.shape[1])
+    named = aligned(paths).astype(np.int64)
+    timeline = Timeline.of(ids, paths.shape[1])
     size = named.max() + 1
-    moves, change = np.zeros((size, size)), np.zeros(paths.shape[1])
+    moves = np.zeros((size, size))
+    change = np.zeros(paths.shape[1])
     for own, path in zip(paths.astype(np.int64), named, strict=True):
         follows = (before := timeline.before(path)) != ROOT
         change += follows & (timeline.before(own) != own)

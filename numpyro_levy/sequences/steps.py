@@ -87,7 +87,8 @@ class Process(NamedTuple):
 
     def emit(self, key: Array, state: Array, covariates: Any, step: Numeric = 0) -> Array:
         """One observation in this state. The remainder's has a fresh atom."""
-        g, (base_key, kernel_key) = self.g, split(key)
+        g = self.g
+        (base_key, kernel_key) = split(key)
         listed = take(g.stored_atoms, state)
         atom = select(state == len(g.log_jumps), g.base.sample(base_key, ()), listed)
         return self.law(atom, covariates).sample(kernel_key).reshape(-1, *self.event_shape)[step]
@@ -124,7 +125,8 @@ class Steps:
 
     def is_valid(self) -> Any:
         """Whether the kernel can give these data. If not, concrete data raise an error."""
-        xp, base = array_module(self.y), self.process.conjugate
+        xp = array_module(self.y)
+        base = self.process.conjugate
         y = xp.asarray(self.y)
         if base is not None and base.takes_missing:
             return xp.isfinite(finite_data(self.name, xp.where(xp.isnan(y), 0, y))).all() & (
@@ -218,7 +220,8 @@ class Steps:
         They are given the whole sequence, or if `online`, the steps up to this one.
         """
         log_fits, log_moves = self.terms()
-        chain, timeline = self.chain(log_fits, log_moves)[0], self.timeline
+        chain = self.chain(log_fits, log_moves)[0]
+        timeline = self.timeline
         filtered = forward(chain)[0]
         ahead = chain.fits * (1.0 if online else backward(chain))
         before = jnp.roll(filtered, 1, 0)
@@ -227,7 +230,8 @@ class Steps:
         total = weights.sum(1)
         staying = (ahead * before * jnp.diag(chain.moves)).sum(1) / total
         change = jnp.where(chain.is_start, 0.0, jnp.clip(1 - staying, 0, 1))
-        states, stray = timeline.unpack(weights / total[:, None]), jnp.zeros(len(total))
+        states = timeline.unpack(weights / total[:, None])
+        stray = jnp.zeros(len(total))
         if (outliers := self.outliers) is not None:
             stray = (states * jnp.exp(outliers.log_terms()[1][:, None] - log_fits)).sum(1)
         return states, timeline.unpack(change), stray

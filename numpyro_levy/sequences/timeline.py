@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from numpyro_levy._arrays import Numeric, array_module, as_column, is_traced, take
@@ -64,8 +65,6 @@ def number_sequences(sequences: Numeric) -> Any:
         raise ValueError(f"sequences has shape {ids.shape}: give one id for each step.")
     if is_traced(ids):
         return ids
-    import pandas as pd
-
     codes = pd.factorize(np.asarray(ids))[0]
     require(codes >= 0, "sequences", ids, "every step needs the id of its sequence.")
     return codes.astype(np.int32)

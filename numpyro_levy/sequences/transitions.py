@@ -95,7 +95,8 @@ def transitions(
             f"stickiness and the parameters of levy have the shape {shape}: give single numbers, "
             "since the states have no order."
         )
-    size, total = len(g0.log_jumps), mass + stickiness
+    size = len(g0.log_jumps)
+    total = mass + stickiness
     self_share = stickiness / total if is_traced(stickiness) or stickiness > 0 else None
     if isinstance(levy, PitmanYorProcess):
         levy = PitmanYorProcess(total * np.ones(size), levy.discount)
@@ -104,6 +105,7 @@ def transitions(
 
     log_base = sticky_base(_with_rest(g0.normalize()), size, self_share)
     base = copy.copy(g0)
-    base.root, base.log_jumps = g0.root or g0.name, log_base[:, :size]
+    base.root = g0.root or g0.name
+    base.log_jumps = log_base[:, :size]
     base.log_rest = None if g0.log_rest is None else log_base[:, size]
     return Transitions(g0, crm(name, levy, base), self_share)

@@ -14,7 +14,8 @@ OFFSETS = (1 - np.cos(np.linspace(0, np.pi, 513))) / 2
 
 def _log_panels(logs: Array) -> Array:
     """The integral over each panel, exact for an exponential. A panel from or to 0 is a triangle."""
-    left, right = logs[:-1], logs[1:]
+    left = logs[:-1]
+    right = logs[1:]
     has_zero = jnp.minimum(left, right) < LOG_ZERO / 2
     curved = left + log_exprel(jnp.where(has_zero, 0.0, right - left))
     return jnp.where(has_zero, jnp.maximum(left, right) - np.log(2), curved) + np.log(

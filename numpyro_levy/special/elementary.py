@@ -110,7 +110,8 @@ def stirling_error(x: Numeric) -> Array:
     """log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, which falls like 1 / (12 x)."""
     x = as_float(x)
     large = x > by_precision(4.0, 20.0)
-    inverse, small = 1 / jnp.where(large, x, 20.0), jnp.where(large, 1.0, x)
+    inverse = 1 / jnp.where(large, x, 20.0)
+    small = jnp.where(large, 1.0, x)
     squared = inverse * inverse
     series = inverse * (1 / 12 - squared * (1 / 360 - squared * (1 / 1260 - squared / 1680)))
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
@@ -144,7 +145,8 @@ def digamma_step(x: Numeric, step: Numeric) -> Array:
 
 def log_ratio(x: Array, reference: Array) -> Array:
     """log(x / reference) for x >= 0, exact near 1, and with a finite derivative at 0 and inf."""
-    near, extreme = jnp.abs(x - reference) < reference / 2, (x <= 0) | jnp.isinf(x)
+    near = jnp.abs(x - reference) < reference / 2
+    extreme = (x <= 0) | jnp.isinf(x)
     far = jnp.log(jnp.where(extreme, 1.0, x)) - jnp.log(reference)
     value = jnp.where(near, jnp.log1p((jnp.where(near, x, reference) - reference) / reference), far)
     return jnp.where(extreme, jnp.where(x > 0, jnp.inf, -jnp.inf), value)

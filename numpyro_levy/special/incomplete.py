@@ -88,7 +88,8 @@ def _beta_parts(a: Array, b: Array, logit: Array) -> tuple[Array, Array, Array, 
     split = 2 / (b + 8)
     orders = _orders(a.ndim)
     coefficients = jnp.cumprod((orders - b) / orders * split, axis=0)
-    log_v, log_split = jax.nn.log_sigmoid(logit), jnp.log(split)
+    log_v = jax.nn.log_sigmoid(logit)
+    log_split = jnp.log(split)
     far = jnp.where(log_v < log_split, log_split - jnp.log1p(-split), logit)
     # Gauss's fraction for 2F1(1 - a, 1; b + 1; -odds) has no cancellation at large b.
     odds = jnp.exp(-far)

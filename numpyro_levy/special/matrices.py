@@ -78,7 +78,8 @@ def solve(matrix: Array, vector: Array) -> Array:
 
     def eliminate(rows: Array, j: Array) -> tuple[Array, None]:
         best = jnp.argmax(jnp.where(places >= j, jnp.abs(rows[:, j]), -1))
-        pivot, rows = rows[best] / rows[best, j], rows.at[best].set(rows[j])
+        pivot = rows[best] / rows[best, j]
+        rows = rows.at[best].set(rows[j])
         return (rows - rows[:, j, None] * pivot).at[j].set(pivot), None
 
     return lax.scan(eliminate, jnp.column_stack([matrix, vector]), places)[0][:, -1]
@@ -116,7 +117,8 @@ def _evaluate(program: Any, arguments: list[Any]) -> list[Any]:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, list(map(read, equation.invars))
+        primitive = equation.primitive
+        inputs = list(map(read, equation.invars))
         if not _calls_lapack(equation):
             params = primitive.get_bind_params(equation.params)
             functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.8

@@ -85,7 +85,8 @@ class UpperIntegral:
         return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
 
     def __call__(self, x: Array) -> Array:
-        left, right = x < self.low, x > self.high
+        left = x < self.low
+        right = x > self.high
         inner = jnp.where(left, self.low, jnp.where(right, self.high, x))
         panel = jnp.clip(((inner - self.low) / self.width).astype(jnp.int32), 0, self.PANELS - 1)
         edge = self.low + self.width * (panel + 1)
@@ -115,7 +116,8 @@ class UpperIntegral:
             return jnp.where(self._entry(ahead) >= target, ahead, panel)
 
         panel = lax.fori_loop(0, 9, halve, jnp.zeros(target.shape, jnp.int32))
-        upper, lower = self._entry(panel), self._entry(panel + 1)
+        upper = self._entry(panel)
+        lower = self._entry(panel + 1)
         fraction = jnp.clip((upper - target) / jnp.maximum(upper - lower, 1e-30), 0, 1)
         excess = jnp.exp(jnp.minimum(target - self.at_low, 80)) * -jnp.expm1(self.table[0] - target)
         depth = excess * log1prel(jnp.maximum(-self.low_slope * excess, -0.999))

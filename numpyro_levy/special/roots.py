@@ -36,7 +36,8 @@ def decreasing_root(
             else:
                 value = function(x)
                 derivative = slope(x, value)
-            low, high = jnp.where(value > 0, x, low), jnp.where(value < 0, x, high)
+            low = jnp.where(value > 0, x, low)
+            high = jnp.where(value < 0, x, high)
             # A flat stretch would throw Newton far away, so a step at most doubles |x|.
             reach = 1 + jnp.abs(x)
             newton = jnp.abs(value / derivative)

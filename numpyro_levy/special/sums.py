@@ -44,7 +44,8 @@ class ClusterSummary(NamedTuple):
 def _scatter_by_blocks(residual: Array, labels: Array, num_clusters: int) -> Array:
     """Each cluster's rows fill blocks of their own, so that a block is one matrix product."""
     labels = jnp.where(labels < 0, num_clusters, labels)
-    order, sizes = jnp.argsort(labels), jnp.bincount(labels, length=num_clusters + 1)[:-1]
+    order = jnp.argsort(labels)
+    sizes = jnp.bincount(labels, length=num_clusters + 1)[:-1]
     blocks = -(-sizes // BLOCK_ROWS)
     places = jnp.arange(len(labels) // BLOCK_ROWS + num_clusters)
     owners = jnp.minimum(jnp.searchsorted(jnp.cumsum(blocks), places, "right"), num_clusters - 1)
@@ -60,7 +61,8 @@ def summarize(
     y: Array, labels: Array, num_clusters: int, sums: Callable[..., Array] = cluster_sums
 ) -> ClusterSummary:
     """Two passes, so that no sum of squares cancels."""
-    y, sizes = as_float(y), sums(jnp.ones_like(labels), labels, num_clusters).astype(float)
+    y = as_float(y)
+    sizes = sums(jnp.ones_like(labels), labels, num_clusters).astype(float)
     divisor = jnp.maximum(sizes, 1).reshape((-1,) + (1,) * (y.ndim - 1))
     rough = sums(y, labels, num_clusters) / divisor
     residual = y - rough[labels]
@@ -92,7 +94,8 @@ def cross_counts(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) 
 
 def pick_rows(uniforms: Numeric, weights: Numeric, columns: Numeric = 0) -> Numeric:
     """For each uniform, a row of `weights` in proportion to its own of the `columns`, in NumPy or JAX."""
-    xp, size = array_module(uniforms, weights), len(weights)
+    xp = array_module(uniforms, weights)
+    size = len(weights)
     sums = xp.cumsum(weights, axis=0)
     ladder = sums / xp.maximum(sums[-1], 1e-30) + xp.arange(weights.shape[1])
     return xp.clip(

@@ -55,10 +55,13 @@ class Timeline:
         self.concentration = concentration
         self.order = np.lexsort((data.causes, data.causes < 0, data.times))
         self.entry_order = np.argsort(data.entry)
-        times, causes, count = data.times[self.order], data.causes[self.order], len(rates)
+        times = data.times[self.order]
+        causes = data.causes[self.order]
+        count = len(rates)
         further = _further_knots(rates.sum(), concentration, max(times.max(), grid.max(initial=0)))
         knots = np.unique(np.r_[0.0, times, data.entry, grid, further])
-        failures, ends = np.flatnonzero(causes >= 0), np.repeat(knots[1:], count)
+        failures = np.flatnonzero(causes >= 0)
+        ends = np.repeat(knots[1:], count)
         order = np.argsort(np.r_[ends, times[failures]], kind="stable")
 
         def pieces(of_intervals: np.ndarray, of_failures: np.ndarray) -> np.ndarray:
@@ -84,7 +87,8 @@ class Timeline:
         def from_the_end(order: np.ndarray) -> np.ndarray:
             return _running(risks[..., order[::-1]])[..., ::-1]
 
-        waiting, risks = from_the_end(self.entry_order), risks.copy()
+        waiting = from_the_end(self.entry_order)
+        risks = risks.copy()
         tied = np.add.reduceat(risks[..., self.failing], self.first_tied, -1)
         risks[..., self.failing] = (tied / self.num_tied).repeat(self.num_tied, -1)
         after = from_the_end(self.order)[..., self.causes, self.first + self.is_jump]
@@ -94,9 +98,12 @@ class Timeline:
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
         """-log of the mean chance that each new subject outlives each piece: subjects by pieces."""
-        (low, high), own = (x[..., None, :] for x in self.rates(risks)), new.mT[..., self.causes]
-        drops, at = self.shapes * np.log1p(own / low), self.is_jump
-        width, low = (high - low)[..., at], low[..., at]
+        (low, high) = (x[..., None, :] for x in self.rates(risks))
+        own = new.mT[..., self.causes]
+        drops = self.shapes * np.log1p(own / low)
+        at = self.is_jump
+        width = (high - low)[..., at]
+        low = low[..., at]
         drops[..., at] = np.log(np.log1p(width / low) / np.log1p(width / (low + own[..., at])))
         return drops
 
@@ -118,7 +125,8 @@ class Timeline:
 
         The hazard over the risk is smooth in the log risk, and is read off a lattice.
         """
-        total, causes = np.zeros(()), np.arange(risks.shape[-2])
+        total = np.zeros(())
+        causes = np.arange(risks.shape[-2])
         for cause in causes:
             logs = new_logs[..., cause, :]
             below = np.floor(logs / LATTICE_STEP)
@@ -157,7 +165,8 @@ class Timeline:
 
     def area(self, rng: np.random.Generator, drops: np.ndarray) -> np.ndarray:
         """Under each curve, up to the grid's times. An interval's drop falls at one random place."""
-        widths, totals = np.diff(self.ends, prepend=0.0), np.cumsum(drops, 1)
+        widths = np.diff(self.ends, prepend=0.0)
+        totals = np.cumsum(drops, 1)
         last = np.minimum(np.arange(len(widths)) + self.causes.max(), len(widths) - 1)
         shares = rng.random(len(widths))
         heights = shares * np.exp(drops - totals) + (1 - shares) * np.exp(-totals[:, last])
@@ -165,7 +174,8 @@ class Timeline:
 
     def lifetimes(self, drops: np.ndarray, levels: Any, last_rates: np.ndarray) -> np.ndarray:
         """Where each subject's summed drops reach its level. Past the pieces they rise at `last_rates`."""
-        totals, each = np.cumsum(drops, 1), np.arange(len(drops))
+        totals = np.cumsum(drops, 1)
+        each = np.arange(len(drops))
         piece = np.minimum((totals < levels[:, None]).sum(1), drops.shape[1] - 1)
         left = totals[each, piece] - levels
         share = np.clip(left / np.maximum(drops[each, piece], 1e-300), 0, 1)
@@ -187,7 +197,9 @@ class InspectedTimeline(Timeline):
         parts = np.linspace(knots[:-1], knots[1:], PARTS_OF_A_CELL + 1)
         beyond = _further_knots(rate, concentration, max(np.max(grid, initial=0) - knots[-1], 0))
         times = np.unique(np.r_[parts.ravel(), grid, knots[-1] + beyond])
-        self.starts, self.ends, self.causes = times[:-1], times[1:], np.zeros(len(times) - 1, int)
+        self.starts = times[:-1]
+        self.ends = times[1:]
+        self.causes = np.zeros(len(times) - 1, int)
         self.places = np.searchsorted(self.ends, grid, "right")
         self.shapes = concentration * rate * np.diff(times)
         # The pieces after these lie beyond the last inspection.
@@ -204,7 +216,8 @@ class InspectedTimeline(Timeline):
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
         whole = new.mT * risks[..., self.cells]
-        drops, at = whole * self.passed, ~self.is_even & (self.passed < 1)
+        drops = whole * self.passed
+        at = ~self.is_even & (self.passed < 1)
         shapes = self.cell_shapes[at]
         outliving = special.hyp1f1(
             shapes * self.passed[at], shapes, -np.minimum(whole[..., at], 1e6)

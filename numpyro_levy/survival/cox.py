@@ -94,14 +94,16 @@ class CoxLifetimes(DependentLifetimes):
 
     def _on_grid(self, times: Array) -> tuple[Array, Array]:
         """Each subject's time at risk in each cell, and whether it ends there."""
-        edges, ends = as_float(self.cox.edges), times[..., None]
+        edges = as_float(self.cox.edges)
+        ends = times[..., None]
         starts = jnp.maximum(edges[:-1], as_float(self.cox.entry)[:, None])
         is_last = (ends <= edges[1:]) & ((ends > edges[:-1]) | (edges[:-1] == 0))
         return jnp.maximum(jnp.minimum(ends, edges[1:]) - starts, 0.0), is_last
 
     def _own_hazards(self) -> tuple[Array, Array]:
         """The shape and the rate of each subject's gamma hazard, given the other subjects."""
-        cox, risks = self.cox, jnp.exp(jnp.clip(self.log_risks, -40, 40))[..., None]
+        cox = self.cox
+        risks = jnp.exp(jnp.clip(self.log_risks, -40, 40))[..., None]
         spent, is_last = self._on_grid(as_float(cox.times))
 
         def of_others(own: Array) -> Array:
@@ -121,7 +123,8 @@ class CoxLifetimes(DependentLifetimes):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Each cause has a wait in each cell, and the first that ends within its cell is the lifetime."""
-        (shapes, rates), edges = self._own_hazards(), as_float(self.cox.edges)
+        (shapes, rates) = self._own_hazards()
+        edges = as_float(self.cox.edges)
         waits = rates * jnp.expm1(
             -jnp.log(open_uniform(key, (*sample_shape, *shapes.shape))) / shapes
         )

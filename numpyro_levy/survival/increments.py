@@ -91,8 +91,10 @@ class BetaIncrements(GammaIncrements):
 
 
 def increments_of(process: Any, seen: Inspections) -> GammaIncrements:
-    knots, widths = as_float(seen.knots), as_float(cells_of(seen).widths)
-    starts, ends = knots[:-1], knots[1:]
+    knots = as_float(seen.knots)
+    widths = as_float(cells_of(seen).widths)
+    starts = knots[:-1]
+    ends = knots[1:]
     thin_mass = widths * jnp.exp(log_hazard(process.prior, ends))
 
     def integral(function: Any) -> Array:

@@ -60,7 +60,8 @@ class Span(NamedTuple):
 
     def hazard(self, increments: Array, strata: Any) -> Array:
         """From increments shaped strata by cells."""
-        size, flat = increments.shape[1], increments.ravel()
+        size = increments.shape[1]
+        flat = increments.ravel()
         before = (jnp.cumsum(increments, 1) - increments).ravel()
         first, last = strata * size + self.first, strata * size + self.last
         between = jnp.maximum(before[last] - before[jnp.minimum(first + 1, last)], 0.0)
@@ -136,7 +137,8 @@ class Inspections(AttributeTree):
         start: Any = np.where(lower == upper, upper * (1 - THIN), lower)
         end: Any = np.where(upper < np.inf, upper, lower)
         ends = np.r_[entry, start, end]
-        self.lower, self.knots = lower, _knots(ends, count("max_cells", max_cells))
+        self.lower = lower
+        self.knots = _knots(ends, count("max_cells", max_cells))
         if len(self.knots) < 2:
             raise ValueError("No subject was seen after time 0: give at least one later end.")
         holding = np.searchsorted(self.knots, np.setdiff1d(ends, self.knots)) - 1
@@ -172,14 +174,16 @@ class InspectedLifetimes(Law):
         super().__init__(jnp.shape(seen.lower), validate_args=False)
 
     def log_prob(self, value: Numeric) -> Array:
-        seen, risks = cells_of(self.seen), jnp.exp(self.log_risks)
+        seen = cells_of(self.seen)
+        risks = jnp.exp(self.log_risks)
         survived = seen.survived.hazard(self.increments, seen.strata)
         within = jnp.where(seen.has_failed, seen.failed.hazard(self.increments, seen.strata), 1)
         log_hit = log_hit_probability(self.log_risks + jnp.log(within + 1e-30))
         return jnp.where(seen.has_failed, log_hit - seen.log_widths, 0.0) - risks * survived
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        seen, totals = cells_of(self.seen), jnp.cumsum(self.increments, 1)
+        seen = cells_of(self.seen)
+        totals = jnp.cumsum(self.increments, 1)
         waits = -jnp.log(open_uniform(key, (*sample_shape, *self.batch_shape)))
         entered = (totals - self.increments)[seen.strata, seen.survived.first]
         levels = entered + waits * jnp.exp(-self.log_risks)

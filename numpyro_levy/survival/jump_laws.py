@@ -53,7 +53,8 @@ class JumpFamily:
         mode = lax.stop_gradient(
             decreasing_root(slope, jnp.log(jnp.log1p(failures / rate)), curvature)
         )
-        height, infinite = log_density(mode), jnp.full_like(mode, jnp.inf)
+        height = log_density(mode)
+        infinite = jnp.full_like(mode, jnp.inf)
         return Peak(lambda d: log_density(mode + d) - height, -infinite, infinite), mode, height
 
 

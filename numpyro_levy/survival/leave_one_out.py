@@ -42,17 +42,16 @@ def _range_sums(
     )
     if window == size:
         return near
-    low, span = jnp.log(risk.min()), jnp.maximum(jnp.ptp(jnp.log(risk)), 1e-3)
+    low = jnp.log(risk.min())
+    span = jnp.maximum(jnp.ptp(jnp.log(risk)), 1e-3)
     risks = jnp.exp(low + span * jnp.linspace(0, 1, RISK_NODES))[:, None]
     # Over the risk, the term barely changes with it.
     totals = jnp.pad(
         jnp.cumsum(term(jnp.arange(size)[None], risks) / risks, axis=1), ((0, 0), (1, 0))
     )
     place = (jnp.log(risk) - low) / span * (RISK_NODES - 1)
-    node, end = (
-        jnp.minimum(place.astype(jnp.int32), RISK_NODES - 2),
-        jnp.maximum(last - window + 1, first),
-    )
+    node = jnp.minimum(place.astype(jnp.int32), RISK_NODES - 2)
+    end = jnp.maximum(last - window + 1, first)
     below, above = (totals[node + side, end] - totals[node + side, first] for side in (0, 1))
     return near + risk * (below + (place - node) * (above - below))
 
@@ -60,15 +59,21 @@ def _range_sums(
 @jax.jit
 def log_leave_one_out(process: Any, table: RiskTable, ties: Ties) -> Array:
     """The log marginal likelihood of all subjects, less that of all but each."""
-    family, knots, risk = process.family, as_float(table.knots), jnp.exp(table.log_risks)
-    failures, failing, surviving = table.counts()[0], table.failing(risk), table.surviving(risk)
+    family = process.family
+    knots = as_float(table.knots)
+    risk = jnp.exp(table.log_risks)
+    failures = table.counts()[0]
+    failing = table.failing(risk)
+    surviving = table.surviving(risk)
     mass, weighted = (
         jnp.append(0.0, process.integrate(lambda c, p=power: c**p, knots[:-1], knots[1:]))
         for power in (1, 2)
     )
     at_knots = process.concentration_at(knots)
     between = jnp.where(mass > 1e-30, weighted / jnp.maximum(mass, 1e-30), at_knots)
-    exits, first, rate = jnp.asarray(table.exits), table.entries + 1, at_knots + surviving
+    exits = jnp.asarray(table.exits)
+    first = table.entries + 1
+    rate = at_knots + surviving
     last_survived = exits - table.events
 
     def without(total: Array, risk: Array) -> Array:
@@ -94,7 +99,8 @@ def log_leave_one_out(process: Any, table: RiskTable, ties: Ties) -> Array:
     )
     own = jnp.log(at_knots[exits] * family.exponent(rate[exits], risk)) + log_guess
     if len(ties.rows):
-        grid, at = JumpGrid.of(family, table, ties, rate), jnp.asarray(ties.knots)
+        grid = JumpGrid.of(family, table, ties, rate)
+        at = jnp.asarray(ties.knots)
         log_totals = grid.log_total(rate[at])
 
         def tied(j: Array, risk: Array) -> Array:

@@ -33,7 +33,8 @@ class RiskSets(NamedTuple):
     ) -> "RiskSets":
         late = np.flatnonzero(entry > 0)
         subjects = np.r_[np.arange(len(times)), late]
-        moments, signs = np.r_[times, entry[late]], np.r_[np.ones(len(times)), -np.ones(len(late))]
+        moments = np.r_[times, entry[late]]
+        signs = np.r_[np.ones(len(times)), -np.ones(len(late))]
         order = np.lexsort((-moments, strata[subjects]))
         subjects, moments, signs = subjects[order], moments[order], signs[order]
         is_first = np.diff(strata[subjects], prepend=-1) != 0

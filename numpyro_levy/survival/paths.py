@@ -42,10 +42,12 @@ class _Cells(NamedTuple):
 
 @jax.jit
 def _cells(process: Any, table: RiskTable, t: Numeric) -> _Cells:
-    knots, t = as_float(table.knots), as_float(t).reshape(-1)
+    knots = as_float(table.knots)
+    t = as_float(t).reshape(-1)
     beyond = jnp.linspace(jnp.minimum(knots[-1], t.max()), t.max(), 64 * process.varies)
     edges = jnp.sort(jnp.minimum(jnp.concatenate([knots, t, beyond]), t.max()))
-    starts, ends = edges[:-1], edges[1:]
+    starts = edges[:-1]
+    ends = edges[1:]
     at_risk = jnp.append(sum(table.risks()), 0)[jnp.searchsorted(knots, ends)]
     mass = process.integrate(lambda c: c, starts, ends)
     rate = process.concentration_at(ends) + at_risk
@@ -85,7 +87,8 @@ def sample_paths(
     if not np.size(t) or not math.prod(shape):
         return jnp.zeros(shape + np.shape(t))
     if is_traced((process, table, t)):
-        cells, level = _cells(process, table, t), TRACED_LEVEL
+        cells = _cells(process, table, t)
+        level = TRACED_LEVEL
     else:
         with concretely():
             cells = _cells(process, table, t)
@@ -111,14 +114,16 @@ def _paths(
     kind: str,
     weighting: Any,
 ) -> Array:
-    family, t, knots = process.family, as_float(t).reshape(-1), as_float(table.knots)
-    grid, total = jnp.sort(t), jnp.maximum(cells.cumulative_mass[-1], 1e-20)
-    cell_bins, knot_bins = jnp.searchsorted(grid, cells.ends), jnp.searchsorted(grid, knots)
+    family = process.family
+    t = as_float(t).reshape(-1)
+    knots = as_float(table.knots)
+    grid = jnp.sort(t)
+    total = jnp.maximum(cells.cumulative_mass[-1], 1e-20)
+    cell_bins = jnp.searchsorted(grid, cells.ends)
+    knot_bins = jnp.searchsorted(grid, knots)
 
-    rate, (failing, risk) = (
-        process.concentration_at(knots) + table.risks()[1],
-        weighting or (None, 1.0),
-    )
+    rate = process.concentration_at(knots) + table.risks()[1]
+    (failing, risk) = weighting or (None, 1.0)
 
     def increment(w: Array) -> Array:
         return risk * w if kind == "survival" else -jnp.expm1(-risk * w)

@@ -50,7 +50,9 @@ class SurvivalPosterior(AttributeTree):
     """
 
     def __init__(self, process: Any, table: RiskTable) -> None:
-        self.process, self._table, self._failing = process, table, table.ties(least=1)
+        self.process = process
+        self._table = table
+        self._failing = table.ties(least=1)
         # The new subject's relative risk. If all risks are 1, it is None and closed forms apply.
         self._risk: Any = None if table.log_risk is None else 1.0
 
@@ -75,7 +77,9 @@ class SurvivalPosterior(AttributeTree):
     @jax.jit
     def _fixed_jumps(self) -> tuple[Array, Array]:
         """At each knot, the mean jump of the hazard and -log of the mean share that outlives it."""
-        family, table, failures = self.process.family, self._table, self._table.counts()[0]
+        family = self.process.family
+        table = self._table
+        failures = self._table.counts()[0]
         rate = self.process.concentration_at(as_float(table.knots)) + table.risks()[1]
         if self._risk is None:
             return family.mean_fixed_jump(rate, as_float(failures))
@@ -89,8 +93,11 @@ class SurvivalPosterior(AttributeTree):
     @jax.jit
     def _means(self, t: Numeric, fixed: tuple[Array, Array]) -> tuple[Array, Array]:
         """E A(t) and -log E S(t)."""
-        process, knots, t = self.process, as_float(self._table.knots), as_float(t)
-        at_risk, risk = jnp.add(*self._table.risks()), 1.0 if self._risk is None else self._risk
+        process = self.process
+        knots = as_float(self._table.knots)
+        t = as_float(t)
+        at_risk = jnp.add(*self._table.risks())
+        risk = 1.0 if self._risk is None else self._risk
 
         def continuous(start: Array, end: Array, at_risk: Array) -> Array:
             return process.integrate(

@@ -1,6 +1,5 @@
 """The priors, and their marginal likelihood."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import Numeric, as_float, is_traced, take
 from numpyro_levy._checks import parameter
+from numpyro_levy._messages import warn
 from numpyro_levy.distributions.hazard import cumulative_hazard, log_hazard, require_lifetime
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.special.quadrature import along_first_axis, unit_legendre
@@ -42,12 +42,11 @@ def _warn_if_learned(what: str, value: Array) -> Array:
 
 @_warn_if_learned.defjvp
 def _warn_if_learned_jvp(what: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    warnings.warn(
+    warn(
         f"This model learns the {what} beside regression coefficients, which biases those. Every "
         "distinct failure time counts as a jump of the prior, so the prior grows until it weighs "
         "like the data. Fix the prior at the crude rate and the concentration at 1 or less, or "
-        "use fit_survival.",
-        stacklevel=2,
+        "use fit_survival."
     )
     return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
 
@@ -102,16 +101,16 @@ class NeutralToTheRight(AttributeTree):
         """Each stratum's rows, and its table."""
         if strata is None:
             return [(slice(None), self._table(**columns))]
-        codes, columns = stratum_codes(strata), aligned_columns(**columns)
+        codes = stratum_codes(strata)
+        columns = aligned_columns(**columns)
         aligned_columns(times=columns["times"], strata=codes)
         if (
             is_traced(columns.get("log_relative_risk"))
             and np.median(np.bincount(codes)) < MIN_STRATUM
         ):
-            warnings.warn(
+            warn(
                 f"Most of these strata have fewer than {MIN_STRATUM} subjects, and there a proper prior "
-                "on each baseline inflates regression coefficients. Use fit_survival, which does not.",
-                stacklevel=3,
+                "on each baseline inflates regression coefficients. Use fit_survival, which does not."
             )
         groups = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
         return [(rows, self._table(**take(columns, rows))) for rows in groups]
@@ -168,17 +167,16 @@ class NeutralToTheRight(AttributeTree):
 
     @jax.jit  # NumPyro starts a chain outside jit, which would compile each operation on its own.
     def _log_marginal(self, table: RiskTable, ties: Ties, log_risk: Array) -> Array:
-        failing, surviving, knots = (
-            table.failing(jnp.exp(log_risk)),
-            table.surviving(jnp.exp(log_risk)),
-            as_float(table.knots),
-        )
+        failing = table.failing(jnp.exp(log_risk))
+        surviving = table.surviving(jnp.exp(log_risk))
+        knots = as_float(table.knots)
         at_risk = (failing + surviving)[1:]
         log_no_jump = -self.integrate(
             lambda c: c * self.family.exponent(c, at_risk), knots[:-1], knots[1:]
         ).sum()
 
-        failures, concentration = table.counts()[0], self.concentration_at(knots)
+        failures = table.counts()[0]
+        concentration = self.concentration_at(knots)
         rate = concentration + surviving
         log_jump = jnp.log(self.family.exponent(rate, jnp.where(failures == 1, failing, 1.0)))
         log_jump = self._with_ties(log_jump, table, ties, rate, log_risk)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from numpyro_levy._arrays import Numeric, array_module, as_array, as_float, is_traced
@@ -45,8 +46,6 @@ def aligned_columns(**columns: Numeric) -> dict[str, Any]:
 
 def stratum_codes(strata: Numeric) -> np.ndarray:
     """Labels of any type as numbers from 0."""
-    import pandas as pd
-
     if is_traced(strata):
         raise ValueError(
             "strata is traced, but each stratum's size is an array's size. Let the model close over "
@@ -156,5 +155,6 @@ class RiskTable(NamedTuple):
         if is_traced((self.exits, self.events)):
             return Ties(np.arange(len(self.exits)), np.arange(len(self.knots)), self.exits)
         tied = np.bincount(self.exits[self.events], minlength=len(self.knots)) >= least
-        (rows,), (knots,) = np.nonzero(self.events & tied[self.exits]), np.nonzero(tied)
+        (rows,) = np.nonzero(self.events & tied[self.exits])
+        (knots,) = np.nonzero(tied)
         return Ties(rows, knots, np.searchsorted(knots, self.exits[rows]))

@@ -25,7 +25,8 @@ def tail_sum_bound(
     >>> round(nl.tail_sum_bound(nl.BetaProcess(1.0, 1.0), 25, method="closed_form"))
     1411
     """
-    level, risk = count("truncation", truncation), parameter("risk", risk, high=1.0)
+    level = count("truncation", truncation)
+    risk = parameter("risk", risk, high=1.0)
     if levy.batch_shape:
         raise ValueError(f"levy has batch shape {levy.batch_shape}: bound one measure at a time.")
     if choice("method", method, ("quantiles", "closed_form")) == "closed_form":
@@ -56,7 +57,8 @@ def _closed_form(levy: LevyMeasure, level: int, slope: float) -> float:
         if s == 0:  # from E1(x) <= log(1 + 1 / x)
             scale = levy.mass / slope
             return -scale / levy.rate * math.log(-math.expm1(-level / scale))
-        alpha, beta = s * math.gamma(1 - s) / levy.mass, 0.0
+        alpha = s * math.gamma(1 - s) / levy.mass
+        beta = 0.0
     else:
         raise ValueError(f'method = "closed_form" does not cover {levy}: use method="quantiles".')
     start = alpha * slope * level + beta

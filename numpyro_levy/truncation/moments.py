@@ -108,7 +108,8 @@ def matched_level(
             if gaps[-1] > tolerance:
                 return np.inf
             first = int(np.argmax(gaps <= tolerance))
-            failing, passing = int(levels[first - 1]) if first else failing, int(levels[first])
+            failing = int(levels[first - 1]) if first else failing
+            passing = int(levels[first])
             if passing - failing <= 1:
                 return passing
 

@@ -37,7 +37,8 @@ class _Shares:
     ) -> None:
         self.log_jump, self.log_mean, self.log_variance = log_jump, log_mean, log_variance
         smallest_total = log_jump[np.isfinite(log_jump) & (ARRIVALS < 25)].min()
-        low, high = -np.logaddexp(log_jump[0], log_mean[0]) - 12, 4 - smallest_total
+        low = -np.logaddexp(log_jump[0], log_mean[0]) - 12
+        high = 4 - smallest_total
         self.log_u = np.linspace(low, high, int(min((high - low) / 0.4, 1000)))
         hits = -np.expm1(-self._times_u(log_jump)) * ARRIVALS[:, None]
         integral = hits[0] + STEP * (np.cumsum(hits, 0) - (hits + hits[0]) / 2)

@@ -36,7 +36,7 @@ def command(tmp_path, monkeypatch):
 def test_mixture(command, capsys):
     table = nl.datasets.faithful().assign(note="=1+1")
     table.loc[0, "waiting"] = np.nan
-    command("mixture", table, "--columns", "WAITING", "eruptions", "--draws", "100")
+    command("mixture", table, "--columns", "WAITING", "eruptions", "--num-samples", "100")
     written = pd.read_csv("data_clusters.csv")
     assert (
         list(written) == ["eruptions", "waiting", "note", "cluster"] and written.note[0] == "'=1+1"
@@ -53,14 +53,14 @@ def test_mixture(command, capsys):
         ("survival", nl.datasets.gehan(), [], "treatment[control]"),
         ("survival", nl.datasets.gehan(), ["--strata", "treatment"], "treatment = 6-MP"),
         ("survival", nl.datasets.cosmesis(), ["--upper", "upper"], "hazard ratio of treatment"),
-        ("factors", nl.datasets.bfi().iloc[:200, 5:10], ["--warmup", "100"], "factor(s)"),
+        ("factors", nl.datasets.bfi().iloc[:200, 5:10], ["--num-warmup", "100"], "communality"),
         (
             "areas",
             nl.datasets.sids().assign(geometry=lambda x: x.geometry.map(json.dumps)),
             ["--counts", "deaths_1974", "--exposure", "births_1974", "--report", "page.html"],
             "667 cases",
         ),
-        ("events", {"year": nl.datasets.coal()}, [], "Rescaled gaps"),
+        ("events", {"year": nl.datasets.coal()}, [], "Rescaled by"),
         ("field", nl.datasets.gorillas(), ["--region", "border.csv"], "expected total"),
         (
             "species",
@@ -73,7 +73,7 @@ def test_mixture(command, capsys):
 )
 def test_the_other_subcommands(command, capsys, name, table, options, expected):
     nl.datasets.gorillas_window().to_csv("border.csv", index=False)
-    assert command(name, table, "--draws", "50", *options)["posterior"].sizes["draw"] >= 50
+    assert command(name, table, "--num-samples", "50", *options)["posterior"].sizes["draw"] >= 50
     assert expected in capsys.readouterr().out
 
 
@@ -138,7 +138,7 @@ def test_regimes_in_the_order_of_time(command, capsys):
         frac=1, random_state=0
     )
     with pytest.warns(UserWarning, match="repeat a time"):
-        command("regimes", table, "--time", "DAY", "--draws", "60")
+        command("regimes", table, "--time", "DAY", "--num-samples", "60")
     assert "with 11 missing step" in capsys.readouterr().out
     assert (
         len(
@@ -155,7 +155,7 @@ def test_topics_of_a_column_of_text(command):
     command(
         "topics",
         {"year": range(18), "note": ["oak elm ash " * 6, "cod eel ray " * 6] * 9},
-        "--draws",
+        "--num-samples",
         "40",
     )
     topics = pd.read_csv("data_topics.csv").topic
@@ -165,6 +165,6 @@ def test_topics_of_a_column_of_text(command):
 @pytest.mark.long
 def test_graph(command):
     edges = nl.datasets.miserables().replace({"Napoleon": "007", "Gribier": "7"})
-    command("graph", edges, "--draws", "100")
+    command("graph", edges, "--num-samples", "100")
     nodes = pd.read_csv("data_nodes.csv", dtype={"node": str}, index_col="node").sociability
     assert len(nodes) == 77 and nodes.idxmax() == "Valjean" and "007" in nodes

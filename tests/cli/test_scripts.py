@@ -1,18 +1,18 @@
 """The scripts in models/, as a user runs them."""
 
 import argparse
-import runpy
 import subprocess
 import sys
 
 import arviz as az
-import common
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import numpyro_levy as nl
+from numpyro_levy.cli.inputs import event_times
+from numpyro_levy.cli.outputs import save_plot
 
 SCRIPTS = [
     "galaxy",
@@ -44,9 +44,9 @@ def script(tmp_path, monkeypatch, pytestconfig):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *options])
         try:
-            runpy.run_path(
-                str(pytestconfig.rootpath / "models" / f"{name}.py"), run_name="__main__"
-            )
+            source = (pytestconfig.rootpath / "models" / f"{name}.py").read_text()
+            assert "from numpyro_levy" not in source and "import numpyro_levy." not in source
+            exec(compile(source, name, "exec"), {"__name__": "__main__"})
         finally:
             jax.config.update("jax_enable_x64", False)
 
@@ -65,9 +65,9 @@ def test_a_users_own_file(script, tmp_path, capsys):
     script(
         "galaxy",
         "mine.csv",
-        "--column",
+        "--columns",
         "SPEED",
-        "--draws",
+        "--num-samples",
         "200",
         "--save",
         "draws.nc",
@@ -88,7 +88,7 @@ def test_a_users_own_file(script, tmp_path, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_each_script_saves_its_plot_and_draws(name, script, tmp_path):
-    script(name, "--draws", "100", "--save", "draws.nc")
+    script(name, "--num-samples", "100", "--save", "draws.nc")
     assert (tmp_path / f"{name}.png").stat().st_size > 5000
     assert az.from_netcdf(tmp_path / "draws.nc")["posterior"].sizes["draw"] == 100
 
@@ -105,10 +105,10 @@ def test_help_and_a_wrong_path(name, script, capsys):
 @pytest.mark.parametrize(
     "content, options, message",
     [
-        ("a,b\n1,2\n", ["--column", "c"], 'no single column "c"'),
+        ("a,b\n1,2\n", ["--columns", "c"], 'no single column "c"'),
         ("a,b\n1,2\n", [], "--columns"),
         ("a\n1\n\n2x\n", [], 'line 4, column "a": "2x"'),
-        ("a,b\n1,2\n,3\n", ["--column", "a"], "line 3.*empty cell"),
+        ("a,b\n1,2\n,3\n", ["--columns", "a"], "line 3.*empty cell"),
         ("1,5\n2,5\n", [], "--decimal"),
         ("a\n1\n2\n", ["--save", "missing/draws.nc"], "cannot be written"),
         ("a\n1\n2\n", ["--discount", "1"], "discount = 1.0"),
@@ -129,13 +129,13 @@ def test_dates():
     ):
         date_format = {"01": "%d.%m.%Y", "1/": "%m/%d/%Y"}.get(cells[0][:2])
         np.testing.assert_allclose(
-            common.event_times(pd.Series(cells), date_format), [2000, 2000.5], atol=0.005
+            event_times(pd.Series(cells), date_format), [2000, 2000.5], atol=0.005
         )
-    assert common.event_times(pd.Series(["01/02/2000", "25/12/2000"]), None)[0] == pytest.approx(
+    assert event_times(pd.Series(["01/02/2000", "25/12/2000"]), None)[0] == pytest.approx(
         2000 + 31 / 366, abs=0.005
     )
-    with pytest.raises(ValueError, match="--date-format"):
-        common.event_times(pd.Series(["01/02/2000", "03/04/2000"]), None)
+    with pytest.raises(ValueError, match="date_format="):
+        event_times(pd.Series(["01/02/2000", "03/04/2000"]), None)
 
 
 def test_a_failed_save_leaves_nothing(tmp_path):
@@ -146,7 +146,7 @@ def test_a_failed_save_leaves_nothing(tmp_path):
             raise OSError("disk full")
 
     with pytest.raises(OSError):
-        common.finish(argparse.Namespace(save=None, plot=tmp_path / "plot.png"), Broken(), None)
+        save_plot(argparse.Namespace(plot=tmp_path / "plot.png"), Broken())
     assert not list(tmp_path.iterdir())
 
 

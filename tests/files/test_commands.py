@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from numpyro_levy.cli import main, species
+from numpyro_levy.cli import main
 from numpyro_levy.fits.graph import fit as graph_fit
 from numpyro_levy.fits.regimes import fit as regimes_fit
+from numpyro_levy.fits.species import fit as species
 from numpyro_levy.fits.table import fit as table_fit
 from numpyro_levy.fits.topics import fit as topics_fit
 

@@ -17,12 +17,12 @@ import pytest
 
 import numpyro_levy as nl
 from numpyro_levy.files.frames import from_json, pack_frame, to_json, unpack_frame
-from numpyro_levy.fits.field.chart import EARTH_RADIUS
 from numpyro_levy.fits.field.data import read_pattern
 from numpyro_levy.fits.regimes.data import Series
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.topics.data import Corpus
 from numpyro_levy.graphs.edges import Network
+from numpyro_levy.preprocess.coordinates import EARTH_RADIUS
 from numpyro_levy.preprocess.words import words_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

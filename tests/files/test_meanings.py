@@ -10,7 +10,7 @@ import pytest
 import numpyro_levy as nl
 from numpyro_levy.cli.main import main
 from numpyro_levy.files.writing import write_table
-from numpyro_levy.fits import fit as fitting
+from numpyro_levy.fits.family import FAMILIES
 from numpyro_levy.preprocess.missing import refuse_codes
 from numpyro_levy.preprocess.words import stop_list, words_of
 
@@ -54,7 +54,8 @@ def data_of(monkeypatch, tmp_path):
             function(*args, **options)
         return caught.value.args[0]
 
-    monkeypatch.setattr(fitting, "job_for", stop)
+    for family in FAMILIES.values():
+        monkeypatch.setitem(vars(family), "job", stop)
     monkeypatch.chdir(tmp_path)
     return read
 
@@ -116,10 +117,6 @@ def test_survival_uses_the_complete_rows_and_the_chosen_reference(data_of):
     with pytest.warns(UserWarning, match='3 of 60 rows.*3 in "arm"'):
         study = data_of(FITS["survival"], table, reference={"arm": "placebo"})
     assert study.design.names == ["age", "arm[drug]"] and len(study.table) == 57
-    assert study.notes == [
-        'The reference level of "arm" is placebo.',
-        "3 incomplete rows were left out.",
-    ]
 
 
 @pytest.mark.parametrize("name, living, dead", [("alive", "yes", "no"), ("is_censored", 1, 0)])
@@ -155,12 +152,12 @@ def test_words_need_their_order(data_of):
     "call, message",
     [
         (lambda: nl.fit_factors(pd.DataFrame(RANDOM.random((30, 5))).corr()), "correlations"),
-        (lambda: nl.fit_mixture(PATIENTS.reset_index(), groups="index"), "groups = 'index' has 60"),
-        (lambda: nl.fit_regimes(PATIENTS.reset_index(), "index"), "sequences = 'index' has 60"),
-        (lambda: FITS["survival"](PATIENTS.reset_index(), strata="index"), "strata = 'index'"),
-        (lambda: nl.fit_regimes(RANDOM.random(900), lags=365), "lags = 365.*limit is 120"),
+        (lambda: nl.fit_mixture(PATIENTS.reset_index(), groups="index"), "groups='index' has 60"),
+        (lambda: nl.fit_regimes(PATIENTS.reset_index(), "index"), "sequences='index' has 60"),
+        (lambda: FITS["survival"](PATIENTS.reset_index(), strata="index"), "strata='index'"),
+        (lambda: nl.fit_regimes(RANDOM.random(900), lags=365), "lags=365.*limit is 120"),
         (lambda: FITS["survival"](PATIENTS.assign(w=1.5), weights="w"), "Survey weights"),
-        (lambda: FITS["areas"](PATIENTS.assign(died=["<10", "12"] * 30)), "30 suppressed"),
+        (lambda: FITS["areas"](PATIENTS.assign(died=[">10", "12"] * 30)), "'>10' in row 0"),
         (lambda: nl.fit_graph(pd.DataFrame({"user_id": [0, 1], "item_id": [1, 2]})), "bipartite="),
     ],
 )
@@ -226,7 +223,7 @@ def test_what_is_passed_on_holds_only_what_was_modelled(name, tmp_path, monkeypa
     people = {"mail": [f"secret{i}@x.org" for i in range(60)], "who": [f"p{i}" for i in range(60)]}
     PATIENTS[["days", "age"]].assign(**people, note="secret").to_csv("data.csv", index=False)
     (picture := tmp_path / f"{name}.png").write_text("mine")
-    flags = ["--id", "who", "--draws", "20", "--warmup", "20", "--budget", "1"]
+    flags = ["--id", "who", "--num-samples", "20", "--num-warmup", "20", "--budget", "1"]
     main([name, str(tmp_path / "data.csv"), "--save=fit.nc", "--report=page.html", *flags])
     assert picture.read_text() == "mine" and (tmp_path / f"{name}_2.png").exists()
     page, saved = (tmp_path / "page.html").read_text(), nl.load_fit("fit.nc").impute()

@@ -131,7 +131,7 @@ def test_numbers_in_other_characters_and_a_stray_word(read):
 def test_serial_dates_are_converted_or_pointed_out(read):
     days = "".join(f"{45306 + 40 * k},{k}\n" for k in range(5))
     for name in ("visit date", "visitDate", "DOB"):
-        with pytest.warns(UserWarning, match="45306 is 2024-01-15"):
+        with pytest.warns(UserWarning, match="read as a spreadsheet's dates"):
             assert read(f"{name},x\n{days}")[name][1] == "2024-02-24"
     with pytest.warns(UserWarning, match='rename it "visit date"'):
         assert read(f"visit,x\n{days}").visit[1] == 45346

@@ -129,7 +129,7 @@ def test_a_workbook_s_types_merged_labels_and_formulas(tmp_path):
         book.active.append(row)
     book.active.merge_cells("A2:A3")
     book.save(tmp_path / "b.xlsx")
-    with pytest.warns(UserWarning, match="1 formula.*E3"):
+    with pytest.warns(UserWarning, match="no saved value.*1, in E3"):
         found = nl.read_table(tmp_path / "b.xlsx")
     assert found.iloc[1, :4].tolist() == ["north", "1.10", 5.678, day] and found.code[0] == "007"
     assert found.when.dtype.kind == "M" and found.flag[0] is True

@@ -288,7 +288,7 @@ def test_tied_lifetimes_in_any_order():
     fit = saved("survival")
     years = KIDNEY.assign(time=np.ceil(KIDNEY.time / 100), id=pd.factorize(KIDNEY.id)[0])
     orders = (years, pd.concat([years[::2], years[:0:-2]]))
-    found = [type(fit)(fit._run, dataclasses.replace(fit._data, table=x)) for x in orders]
+    found = [fit._family.fit(fit._run, dataclasses.replace(fit._data, table=x)) for x in orders]
     np.testing.assert_allclose(*(x.mean_survival(years[:5], [1.0, 3.0]) for x in found), rtol=1e-9)
 
 
@@ -299,7 +299,7 @@ def test_tied_lifetimes_in_any_order():
 def test_species_against_quadrature(fit):
     counts, z, logs = np.array([40, 22, 9, 5, 3, 2, 1, 1, 1]), fit.samples, np.arange(-60, 9, 0.02)
     assert fit.num_seen == 9 and fit.sampled == (84, "individuals")
-    many = type(fit)(
+    many = fit._family.fit(
         fit._run._replace(
             draws={n: np.repeat(x[:1, :1], 200, 1) for n, x in fit._run.draws.items()},
             overflow=np.zeros((1, 200), bool),
@@ -584,7 +584,7 @@ def test_factors_are_aligned_whatever_their_order_and_sign(fit):
             draws["z"][place][:, order],
             draws["values"][place][:, order] * signs,
         )
-    shuffled = type(fit)(fit._run._replace(draws=draws), fit._data)
+    shuffled = fit._family.fit(fit._run._replace(draws=draws), fit._data)
     for name in ("loadings", "zero_probabilities", "variance_explained", "num_factors", "scores"):
         np.testing.assert_allclose(getattr(shuffled, name), getattr(fit, name), atol=1e-5)
     assert (

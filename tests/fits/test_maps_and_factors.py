@@ -57,6 +57,7 @@ def test_every_form_of_a_map_gives_the_same_areas(tmp_path):
     (path := tmp_path / "map.geojson").write_text(
         json.dumps({"type": "FeatureCollection", "features": features})
     )
+    table.attrs["crs"] = "EPSG:4326"
     for source in (table, table.assign(geometry=shapely.to_wkt(table.geometry)), path):
         atlas = atlas_of(source)
         # A square degree at 60 degrees north.

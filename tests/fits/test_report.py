@@ -11,7 +11,7 @@ import pytest
 
 import numpyro_levy as nl
 from numpyro_levy.cli.main import main
-from numpyro_levy.fits.fit import results_by_row, write_report
+from numpyro_levy.fits.report import results_by_row, write_report
 from numpyro_levy.fits.topics.data import read_corpus
 from tests.fits.kinds_of_fit import ITEMS, TEXTS, TICKS
 
@@ -24,7 +24,10 @@ def page(tmp_path):
     fit = nl.load_fit(SAVED / "topics.nc")
     corpus = fit._data._replace(vocabulary=fit.vocabulary + MARKUP)
     write_report(
-        type(fit)(fit._run, corpus), path := tmp_path / "page.html", [MARKUP], MARKUP, MARKUP
+        fit._family.fit(fit._run._replace(notes=[MARKUP]), corpus),
+        path := tmp_path / "page.html",
+        MARKUP,
+        MARKUP,
     )
     return path
 
@@ -35,7 +38,8 @@ def test_a_page_stands_alone_and_keeps_text_as_text(page):
         "<script" not in text and "<b " not in text and "http:" not in text and "https:" not in text
     )
     assert all(
-        x in text for x in ("The answer", "How far to trust it", "What was read", "To reproduce it")
+        x in text
+        for x in ("Results", "How far to trust them", "Data", "Methods", "To reproduce it")
     )
 
 
@@ -86,7 +90,7 @@ def test_apply_adds_the_fits_own_columns(kind, table, tmp_path):
     )
     written, own = (
         pd.read_csv(tmp_path / "out.csv"),
-        pd.DataFrame(results_by_row(nl.load_fit(SAVED / f"{kind}.nc"))[1]),
+        pd.DataFrame(results_by_row(nl.load_fit(SAVED / f"{kind}.nc")).added),
     )
     assert list(written) == [*table.columns[::-1], *own]
     assert np.mean(np.isclose(written[own.columns[0]], own.iloc[:, 0], atol=1e-3)) >= 0.8

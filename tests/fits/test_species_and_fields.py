@@ -5,7 +5,7 @@ import pytest
 from numpyro.infer.util import log_density
 
 import numpyro_levy as nl
-from numpyro_levy.fits.fit import job_for
+from numpyro_levy.fits.species import fit as species
 from numpyro_levy.fits.species.data import Survey
 
 
@@ -36,7 +36,7 @@ def test_degrees_give_points_per_square_kilometre():
 
 def test_the_sampler_sees_the_density_of_the_whole_table_of_sites():
     survey = Survey.of(nl.datasets.sipoo(), None, False)
-    (model, whole), job = survey.call(), job_for(survey)
+    (model, whole), job = survey.call(), species.job(survey)
     assert job.data[0].shape[1] < whole[0].shape[1]
     draw = {"curvature": 0.1, "bend_spread": 0.2, "standard_bends": np.linspace(-1, 1, 8)}
     draw |= {"discount": -0.3, "rarity": 2.0, "effort_spread": 0.5, "expected_seen": 40.0}

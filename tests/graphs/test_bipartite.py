@@ -100,8 +100,8 @@ def test_links_keep_their_direction_and_their_sides(communities):
 
 
 def test_a_plain_graph_that_is_bipartite_is_pointed_out():
-    from numpyro_levy.fits.graph.data import warn_if_bipartite
+    from numpyro_levy.fits.graph.data import note_if_bipartite
     from numpyro_levy.graphs.edges import Network
 
     with pytest.warns(UserWarning, match="bipartite=True"):
-        warn_if_bipartite(Network.of(fans_and_stars() + [0, 100], False, None))
+        note_if_bipartite(Network.of(fans_and_stars() + [0, 100], False, None))

@@ -69,7 +69,8 @@ class HawkesProcess(TemporalProcess):
         return [as_float(x)[..., None] for x in (self.baseline, self.branching, self.decay)]
 
     def _log_intensities_and_increments(self, times: Array) -> tuple[Array, Array]:
-        (baseline, branching, decay), gaps = self._columns, jnp.diff(times, prepend=0.0)
+        (baseline, branching, decay) = self._columns
+        gaps = jnp.diff(times, prepend=0.0)
         now, before = _excitation(gaps, as_float(self.decay))
         return jnp.log(
             baseline + branching * decay * now

@@ -33,11 +33,10 @@ BOUND_MARGIN = 1.3
 def _unit_cube_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension > 3:
         return sobol_points(2**15, dimension), np.full(2**15, 2.0**-15)
-    panels, (nodes, weights) = (PANELS, 16, 4)[dimension - 1], unit_legendre(8)
-    nodes, weights = (
-        (np.arange(panels)[:, None] + nodes).ravel() / panels,
-        np.tile(weights, panels) / panels,
-    )
+    panels = (PANELS, 16, 4)[dimension - 1]
+    (nodes, weights) = unit_legendre(8)
+    nodes = (np.arange(panels)[:, None] + nodes).ravel() / panels
+    weights = np.tile(weights, panels) / panels
     points, products = (
         np.stack(np.meshgrid(*[x] * dimension), -1).reshape(-1, dimension) for x in (nodes, weights)
     )
@@ -202,7 +201,8 @@ class BoxPoissonProcess(Law):
             raise ValueError(
                 f"intensity has shape {jnp.shape(self.rate)}: give one number or a function."
             )
-        (self.low, self.high), self.max_events = box(low, high), max_events
+        (self.low, self.high) = box(low, high)
+        self.max_events = max_events
         self.bound = None if bound is None else parameter("bound", bound)
         require_resolution(self.low, self.high, 1)
         super().__init__((), (buffer_size(max_events), len(self.low)))

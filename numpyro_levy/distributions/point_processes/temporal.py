@@ -37,7 +37,8 @@ def _padded(times: Numeric) -> Any:
     ):
         return as_column(times)
     rows = [_padded(row) for row in times]
-    xp, width = array_module(rows), max(row.shape[-1] for row in rows)
+    xp = array_module(rows)
+    width = max(row.shape[-1] for row in rows)
     ends = [[(0, 0)] * (row.ndim - 1) + [(0, width - row.shape[-1])] for row in rows]
     return xp.stack(
         [
@@ -63,7 +64,8 @@ class TemporalProcess(Law):
         validate_args: bool | None,
     ) -> None:
         self.start, end = window(start, end)
-        self.length, self.max_events = end - self.start, max_events
+        self.length = end - self.start
+        self.max_events = max_events
         batch_shape = jnp.broadcast_shapes(jnp.shape(self.length), *shapes)
         super().__init__(batch_shape, (buffer_size(max_events),), validate_args=validate_args)
 
@@ -97,11 +99,9 @@ class TemporalProcess(Law):
                 f"times has shape {value.shape} and type {value.dtype}: give a vector of numbers."
             )
         xp = array_module(value, self.start, self.length)
-        value, start, end = (
-            xp.asarray(value),
-            xp.asarray(self.start)[..., None],
-            xp.asarray(self.end)[..., None],
-        )
+        value = xp.asarray(value)
+        start = xp.asarray(self.start)[..., None]
+        end = xp.asarray(self.end)[..., None]
         # On the host, double precision data lose their offset before they are rounded.
         if xp is jnp or value.dtype == np.float32:
             require_resolution(self.start, self.end, value.shape[-1])
@@ -191,7 +191,8 @@ class TemporalProcess(Law):
         max_events: int | None = None,
     ) -> Array:
         """Events from the window's end to `until`, given the events `history` of the window."""
-        past, later = self._elapsed(history)[0], copy.copy(self)
+        past = self._elapsed(history)[0]
+        later = copy.copy(self)
         later.length, later.max_events = (
             window(self.end, until)[1] - self.start,
             require_buffer(max_events or self.max_events),

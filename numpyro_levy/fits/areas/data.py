@@ -2,46 +2,50 @@
 
 import dataclasses
 import functools
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from numpyro_levy._messages import note
 from numpyro_levy.fields.areas import Areas, as_polygons
 from numpyro_levy.fields.window import import_shapely
-from numpyro_levy.files.formats import geo_areas, geo_json
-from numpyro_levy.files.frames import as_frame, to_pandas
-from numpyro_levy.fits.field.chart import Chart
+from numpyro_levy.files.frames import as_frame
+from numpyro_levy.fits.family import fields_of
 from numpyro_levy.preprocess.columns import as_numbers
-from numpyro_levy.preprocess.design import Design, column_of
+from numpyro_levy.preprocess.coordinates import Chart, as_map, converted, crs_of, system_of
+from numpyro_levy.preprocess.design import Design, column_of, columns_of
 from numpyro_levy.preprocess.missing import complete_rows, with_missing
 from numpyro_levy.preprocess.roles import named_rows
-
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy.preprocess.suppressed import count_ranges
 
 MAX_AREAS = 20_000
 # Borders that were simplified overlap a little. More than this share of an area gets a warning.
 MAX_OVERLAP = 0.05
 
 
-def read_map(table: Any) -> "pd.DataFrame":
-    """A frame, whose attribute "degrees" says so if the source does."""
-    if hasattr(table, "columns"):
-        frame, system = to_pandas(table).copy(), getattr(table, "crs", None)
-        frame.attrs |= {} if system is None else {"degrees": bool(system.is_geographic)}
-        return frame
-    source = geo_json(table)
-    return (
-        geo_areas(source) if isinstance(source, dict) and "features" in source else as_frame(source)
+def _geometry_of(table: pd.DataFrame, geometry: Any) -> Any:
+    """A map of points has its geometry in its first two columns."""
+    is_of_points = isinstance(geometry, str) and geometry not in table and "crs" in table.attrs
+    return list(table.columns[:2]) if is_of_points else geometry
+
+
+def name_column(table: pd.DataFrame) -> Any:
+    """In a map's file, the first column of distinct texts names the areas."""
+    if "crs" not in table.attrs or table.index.name is not None:
+        return None
+    texts = (
+        name
+        for name, x in table.items()
+        if name != "geometry" and all(isinstance(cell, str) for cell in x)
     )
+    return next((name for name in texts if table[name].is_unique), None)
 
 
-def borders_in(table: "pd.DataFrame", geometry: Any) -> np.ndarray:
+def borders_in(table: pd.DataFrame, geometry: Any) -> np.ndarray:
+    geometry = _geometry_of(table, geometry)
     if not isinstance(geometry, list | tuple):
         return as_polygons(column_of(table, geometry))
-    import pandas as pd
-
     cells = np.column_stack([as_numbers(name, column_of(table, name)) for name in geometry])
     if cells.shape[1] != 2:
         raise ValueError(f"geometry = {geometry}: give two columns, with every area's centroid.")
@@ -53,35 +57,27 @@ def borders_in(table: "pd.DataFrame", geometry: Any) -> np.ndarray:
     return as_polygons(pd.Series(import_shapely().points(cells), table.index))
 
 
-def _refuse_intervals(counts: "pd.Series") -> None:
-    is_interval = counts.astype(str).str.fullmatch(r"\s*([<>≤≥]=?\s*\d+|\d+\s*[-–]\s*\d+)\s*")
-    if is_interval.any():
-        raise ValueError(
-            f'Column "{counts.name}" has {is_interval.sum():,} suppressed counts, such as '
-            f"{counts[is_interval].iloc[0]!r}, and intervals are not supported. Left empty they would "
-            "bias the rates upwards. Use larger areas or a longer period, whose counts are exact."
-        )
-
-
-def _looks_like_degrees(corners: np.ndarray) -> bool:
-    """Nearer the equator it would change little."""
-    is_possible = np.abs(corners).max() <= 360 and np.abs(corners[:, 1]).max() <= 90
-    return bool(is_possible and np.abs(corners[:, 1]).min() > 15 and np.any(corners % 0.5))
+def needed_cells(table: pd.DataFrame, counts: Any, exposure: Any) -> pd.DataFrame:
+    """An area with a missing value among these is left out. A count that is missing needs no exposure."""
+    needed = table.drop(columns=counts)
+    if exposure is not None:
+        needed[exposure] = needed[exposure].astype(object).where(table[counts].notna(), 0)
+    return needed
 
 
 @dataclasses.dataclass(frozen=True)
 class Atlas:
     """All that a fit of areas holds besides its draws. The borders are well-known text."""
 
-    table: "pd.DataFrame"
+    table: pd.DataFrame
     borders: list[str]
     counts: Any
     exposure: Any
     covariates: list[Any]
     additive: list[Any]
     degrees: bool
-    # The areas that were left out for their missing values.
-    num_incomplete: int = 0
+    # The borders' reference system, if it is known.
+    crs: str | None
 
     @classmethod
     def of(
@@ -93,59 +89,60 @@ class Atlas:
         id: Any = None,
         **columns: Any,
     ) -> "Atlas":
-        import pandas as pd
-
-        table, shapely = named_rows(read_map(source), id), import_shapely()
+        shapely = import_shapely()
+        table = as_frame(as_map(source))
+        if id is None and not isinstance(source, pd.DataFrame):
+            id = name_column(table)
+        table = named_rows(table, id)
         if not 1 < len(table) <= MAX_AREAS:
             raise ValueError(f"The table has {len(table):,} areas: give from 2 to {MAX_AREAS:,}.")
         shapes = borders_in(table, geometry)
-        degrees = table.attrs.get("degrees") if degrees is None else degrees
-        if degrees is None:
-            degrees = _looks_like_degrees(shapely.get_coordinates(shapes))
-        if degrees and np.abs(shapely.get_coordinates(shapes)[:, 1]).max() > 90:
-            raise ValueError(
-                "A latitude lies beyond 90. Give the longitude first, or pass degrees=False."
-            )
+        geometry = _geometry_of(table, geometry)
+        axes = list(geometry) if isinstance(geometry, list | tuple) else ["x", "y"]
+        crs, longitude = system_of(shapely.get_coordinates(shapes), axes, crs_of(table), degrees)
+        shapes = shapely.transform(shapes, np.fliplr) if longitude else shapes
         names = [
             columns["counts"],
             columns["exposure"],
             *columns["covariates"],
             *columns["additive"],
         ]
-        own = pd.DataFrame(
-            {x: column_of(table, x).array for x in names if x is not None}, table.index
-        )
+        own = columns_of(table, (x for x in names if x is not None))
         own = with_missing(own, missing, own.columns)
-        _refuse_intervals(own[columns["counts"]])
-        needed = own.drop(columns=columns["counts"])
-        if columns["exposure"] is not None:  # A count that is missing needs none.
-            is_needed = own[columns["counts"]].notna()
-            needed[columns["exposure"]] = (
-                needed[columns["exposure"]].astype(object).where(is_needed, 0)
-            )
+        needed = needed_cells(own, columns["counts"], columns["exposure"])
         is_complete = complete_rows(needed, needed.columns)
         atlas = cls(
             own[is_complete],
             shapely.to_wkt(shapes[is_complete], rounding_precision=-1).tolist(),
-            num_incomplete=int(np.sum(~is_complete)),
-            degrees=bool(degrees),
+            degrees=longitude is not None,
+            crs=crs,
             **columns,
         )
         atlas._warn_of_overlaps()
         return atlas
 
+    def contents(self) -> dict[str, Any]:
+        return fields_of(self) | {
+            "borders": np.frombuffer("\n".join(self.borders).encode(), np.uint8)
+        }
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Atlas":
+        return cls(**contents | {"borders": contents["borders"].tobytes().decode().split("\n")})
+
     def _warn_of_overlaps(self) -> None:
-        shapely, shapes = import_shapely(), self.shapes
+        shapely = import_shapely()
+        shapes = self.shapes
         first, second = shapely.STRtree(shapes).query(shapes, "intersects")
         first, second = first[first < second], second[first < second]
         shared = shapely.area(shapely.intersection(shapes[first], shapes[second]))
         is_large = shared > MAX_OVERLAP * np.minimum(*shapely.area([shapes[first], shapes[second]]))
         if is_large.any():
             one, other = (self.table.index[x[is_large.argmax()]] for x in (first, second))
-            warnings.warn(
-                f"{is_large.sum():,} pair(s) of areas overlap, such as {one!r} and {other!r}. Their counts "
-                "are taken as independent. If a case is in both, the bands are too narrow: drop one area.",
-                stacklevel=4,
+            note(
+                f"Some areas overlap, such as {one!r} and {other!r}, and their counts are "
+                "taken as independent.",
+                "If a case is in both, the intervals are too narrow: drop one area.",
             )
 
     @functools.cached_property
@@ -154,7 +151,8 @@ class Atlas:
         shapely = import_shapely()
         corners = shapely.get_coordinates(shapely.from_wkt(self.borders))
         chart = Chart.around(corners, 0, None) if self.degrees else Chart(np.zeros(2), None)
-        low, sides = chart(corners).min(0), np.ptp(chart(corners), axis=0)
+        low = chart(corners).min(0)
+        sides = np.ptp(chart(corners), axis=0)
         if not sides.any():
             raise ValueError("All the areas lie at one point, so there is no map.")
         sides = np.maximum(sides, sides.max() / 20)
@@ -164,12 +162,17 @@ class Atlas:
     def unit(self) -> float:
         return self._frame[2]
 
+    @property
+    def sides(self) -> np.ndarray:
+        return self._frame[3]
+
     def project(self, points: np.ndarray) -> np.ndarray:
         chart, low, unit, _ = self._frame
         return (chart(points) - low) / unit
 
-    def projected(self, shapes: np.ndarray) -> np.ndarray:
+    def projected(self, shapes: np.ndarray, crs: str | None = None) -> np.ndarray:
         shapely = import_shapely()
+        shapes = shapely.transform(shapes, lambda corners: converted(corners, crs, self.crs))
         return shapely.make_valid(shapely.transform(shapes, self.project))
 
     @functools.cached_property
@@ -185,14 +188,19 @@ class Atlas:
             )
 
     @functools.cached_property
+    def widths(self) -> np.ndarray:
+        """How far above its value in `cases` each count may lie."""
+        return count_ranges(self.table[self.counts])[1]
+
+    @functools.cached_property
     def cases(self) -> np.ndarray:
-        cases = as_numbers(self.counts, self.table[self.counts])
+        cases = count_ranges(self.table[self.counts])[0]
         self._require(
             np.isnan(cases) | ((cases >= 0) & (cases % 1 == 0)),
             self.counts,
             "give whole numbers from 0 up.",
         )
-        if not np.nansum(cases):
+        if not np.nansum(cases + self.widths):
             raise ValueError(
                 f'Column "{self.counts}" holds no case at all, so there is no rate to map.'
             )
@@ -204,7 +212,8 @@ class Atlas:
         if self.exposure is None:
             sizes = import_shapely().area(self.shapes) * self.unit**2
             return np.where(sizes > 0, sizes, 1.0)
-        found, is_gap = as_numbers(self.exposure, self.table[self.exposure]), np.isnan(self.cases)
+        found = as_numbers(self.exposure, self.table[self.exposure])
+        is_gap = np.isnan(self.cases)
         self._require(
             (found >= 0) | (is_gap & np.isnan(found)), self.exposure, "give an exposure from 0 up."
         )
@@ -217,7 +226,12 @@ class Atlas:
 
     @property
     def crude_rate(self) -> float:
-        return np.nansum(self.cases) / self.exposures[~np.isnan(self.cases)].sum()
+        """A suppressed count stands at the middle of its range. It only centres the prior."""
+        return np.nansum(self.cases + self.widths / 2) / self.exposures[~np.isnan(self.cases)].sum()
+
+    @property
+    def expected(self) -> np.ndarray:
+        return self.crude_rate * self.exposures
 
     @functools.cached_property
     def design(self) -> Design:
@@ -244,5 +258,4 @@ class Atlas:
 
     @functools.cached_property
     def arguments(self) -> tuple:
-        expected = self.crude_rate * self.exposures
-        return Areas(self.shapes), self.cases, expected, self.x, self.sources, self._frame[3]
+        return Areas(self.shapes), self.cases, self.expected, self.x, self.sources, self.sides

@@ -45,7 +45,8 @@ def _units(columns: np.ndarray) -> np.ndarray:
 def _matched(loadings: np.ndarray, counted: np.ndarray, templates: np.ndarray) -> Alignment:
     from scipy.optimize import linear_sum_assignment
 
-    shape, templates = (len(loadings), templates.shape[1]), _units(templates)
+    shape = (len(loadings), templates.shape[1])
+    templates = _units(templates)
     found = Alignment(np.zeros(shape, int), np.zeros(shape))
     for draw, own in enumerate(map(np.flatnonzero, counted)):
         cosines = templates.T @ _units(loadings[draw][:, own])

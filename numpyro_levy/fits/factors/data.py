@@ -2,23 +2,21 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from numpyro_levy._checks import choice
+from numpyro_levy._messages import note, option
 from numpyro_levy._names import places
 from numpyro_levy.files.frames import as_frame
 from numpyro_levy.preprocess.columns import as_numbers
 from numpyro_levy.preprocess.kinds import TYPES, infer_kind, levels_of
-from numpyro_levy.preprocess.missing import without_codes
-from numpyro_levy.preprocess.roles import named_rows, prepared, refuse_square_matrix
-
-if TYPE_CHECKING:
-    import pandas as pd
+from numpyro_levy.preprocess.missing import as_new_rows
+from numpyro_levy.preprocess.roles import emptied, named_rows, prepared, refuse_square_matrix
 
 # A column of numbers is ordinal if it has no more values than this, or if one holds this share of them.
 MAX_LEVELS, TIED_SHARE = 12, 0.2
@@ -42,7 +40,7 @@ class Margin(NamedTuple):
     levels: tuple
 
     @classmethod
-    def of(cls, name: Any, cells: "pd.Series", kind: str) -> "Margin":
+    def of(cls, name: Any, cells: pd.Series, kind: str) -> "Margin":
         has_codes = kind == "ordinal" and cells.dtype.kind not in "iuf"
         nothing = np.zeros(0)
         blank = cls(
@@ -68,7 +66,7 @@ class Margin(NamedTuple):
         kept = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], QUANTILES)))
         return blank._replace(kind="skewed", knots=scores[kept], values=distinct[kept])
 
-    def numbers(self, cells: "pd.Series") -> np.ndarray:
+    def numbers(self, cells: pd.Series) -> np.ndarray:
         if not self.levels:
             return as_numbers(self.name, cells)
         codes = places(cells.astype(object), self.levels)
@@ -102,20 +100,21 @@ class Margin(NamedTuple):
         return self.values[0] + shares @ np.diff(self.values)
 
 
-def _kind(name: Any, cells: "pd.Series", given: str | None) -> tuple[str, str]:
+def _kind(name: Any, cells: pd.Series, given: str | None) -> tuple[str, str]:
     """One of a margin's kinds, or "ignore" with the reason."""
-    kind, note = infer_kind(name, cells, is_alone=False)
+    kind, reason = infer_kind(name, cells, is_alone=False)
     counts = cells.astype(str).value_counts() if cells.dtype == object else cells.value_counts()
     num_values = cells.nunique() if cells.dtype == object else np.count_nonzero(counts)
     if given and num_values > 1:
-        kind, note = choice(f"types[{name!r}]", given, TYPES), ""
+        kind = choice(f"types[{name!r}]", given, TYPES)
+        reason = ""
     if kind == "category":
         is_ordered = num_values == 2 or (cells.dtype.kind in "iuf" and not given)
         return ("ordinal", "") if is_ordered else ("ignore", "has categories with no order")
     if kind == "angle":
         return "ignore", "holds angles, which have no order"
     if kind in ("ignore", "ordinal") or given == "number":
-        return kind, note
+        return kind, reason
     is_tied = counts.max() > max(TIED_SHARE * counts.sum(), 5)
     if is_tied or num_values <= min(MAX_LEVELS, counts.sum() / 3):
         return "ordinal", ""
@@ -126,7 +125,7 @@ def _kind(name: Any, cells: "pd.Series", given: str | None) -> tuple[str, str]:
 class Measurements:
     """All that a fit of factors holds besides its draws."""
 
-    frame: "pd.DataFrame"
+    frame: pd.DataFrame
     margins: list[Margin]
     # Each column's codes for a missing value, which hold for new rows too.
     codes: dict[str, list[str]]
@@ -147,30 +146,36 @@ class Measurements:
             Margin.of(n, frame[n], kind) for n, (kind, _) in kinds.items() if kind != "ignore"
         ]
         notes = [
-            f'Column "{n}" {note}. '
-            for n, (kind, note) in kinds.items()
-            if kind == "ignore" and note
+            f'Column "{n}" {reason}. '
+            for n, (kind, reason) in kinds.items()
+            if kind == "ignore" and reason
         ]
-        aside = "".join(notes[:5]) + f"So are {len(notes) - 5} more. " * (len(notes) > 5)
+        aside = "".join(notes[:5]) + (f"So are {len(notes) - 5} more. " if len(notes) > 5 else "")
         if len(margins) < 2:
             raise ValueError(
                 f"{aside}Factors need at least 2 columns of numbers or of ordered levels."
             )
         if aside:
-            warnings.warn(
-                f"{aside}Such columns are set aside. To use one, pass types=.", stacklevel=3
-            )
+            note(f"{aside}Such columns are set aside.", f"To use one, pass {option('types')}.")
         return cls(frame, margins, codes)
+
+    def contents(self) -> dict[str, Any]:
+        frame = emptied(self.frame, [name for name in self.frame if name not in self.names])
+        return {"frame": frame, "margins": list(map(list, self.margins)), "codes": self.codes}
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Measurements":
+        return cls(contents["frame"], [Margin(*x) for x in contents["margins"]], contents["codes"])
 
     @property
     def names(self) -> list[Any]:
         return [margin.name for margin in self.margins]
 
-    def aligned(self, rows: Any) -> "pd.DataFrame":
+    def aligned(self, rows: Any) -> pd.DataFrame:
         """New rows under the fitted columns' names. A column that they lack is empty."""
-        return without_codes(self._renamed(rows), self.codes)
+        return as_new_rows(self._renamed(rows), self.frame[self.names], self.codes)
 
-    def _renamed(self, rows: Any) -> "pd.DataFrame":
+    def _renamed(self, rows: Any) -> pd.DataFrame:
         table = as_frame(rows)
         if not hasattr(rows, "keys") and table.shape[1] == self.frame.shape[1]:
             return table.set_axis(self.frame.columns, axis=1)
@@ -179,9 +184,7 @@ class Measurements:
         if len(missing) == len(found):
             raise ValueError(f"The rows have none of the fitted columns, which are {self.names}.")
         if missing:
-            warnings.warn(
-                f"The rows lack the columns {missing}, which count as gaps.", stacklevel=3
-            )
+            note(f"The rows lack the columns {missing}, which count as missing.")
         names = {
             table.columns[place]: name
             for name, place in zip(self.names, found, strict=True)
@@ -189,7 +192,7 @@ class Measurements:
         }
         return table.rename(columns=names).reindex(columns=[*table.rename(columns=names), *missing])
 
-    def numbers(self, table: "pd.DataFrame") -> np.ndarray:
+    def numbers(self, table: pd.DataFrame) -> np.ndarray:
         return np.column_stack([margin.numbers(table[margin.name]) for margin in self.margins])
 
     def encode(self, numbers: np.ndarray) -> np.ndarray:

@@ -5,10 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from numpyro_levy._messages import taking_notes
+from numpyro_levy.fits.factors.checks import CHECKS
 from numpyro_levy.fits.factors.data import Measurements
+from numpyro_levy.fits.factors.display import DISPLAY
+from numpyro_levy.fits.factors.export import EXPORT
 from numpyro_levy.fits.factors.model import factor_model
 from numpyro_levy.fits.factors.result import FactorFit
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import fitted
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
@@ -25,8 +30,7 @@ def _without_scores(sites: Values, _: Any) -> Values:
     return kept | {"z": sites["z"].astype(jnp.int8)}
 
 
-@job_for.register
-def _(data: Measurements) -> Job:
+def job(data: Measurements) -> Job:
     effort = Effort(2, 500, 250, budget=8, stride=2, rooms=ROOMS)
     if data.y.size >= MANY_CELLS:
         effort = Effort(2, 200, 100, budget=2, stride=1, rooms=ROOMS)
@@ -35,6 +39,25 @@ def _(data: Measurements) -> Job:
     return Job(recipe, (data.y, data.cutpoints), effort)
 
 
+def model_call(fit: FactorFit) -> tuple[Any, tuple]:
+    return factor_model, (fit._table.y, fit._table.cutpoints, fit.samples["z"].shape[-1])
+
+
+FAMILY = Family(
+    name="factors",
+    function="fit_factors",
+    result=FactorFit,
+    job=job,
+    call=model_call,
+    pack=Measurements.contents,
+    unpack=Measurements.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+@taking_notes()
 def fit_factors(
     table: Any,
     *,
@@ -66,4 +89,4 @@ def fit_factors(
     ['C', 'N']
     """
     settings = Settings.among(locals())
-    return fitted(FactorFit, Measurements.of(table, types, missing, id), settings)
+    return fitted(FAMILY, Measurements.of(table, types, missing, id), settings)

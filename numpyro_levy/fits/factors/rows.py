@@ -54,12 +54,15 @@ def _between(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
 def given_rows(
     y: np.ndarray, cutpoints: np.ndarray | None, draws: Iterable[Draw]
 ) -> Iterator[Given]:
-    is_seen, y = ~np.isnan(y), np.nan_to_num(y).astype(float)
+    is_seen = ~np.isnan(y)
+    y = np.nan_to_num(y).astype(float)
     cuts = np.full((y.shape[1], 1), np.inf) if cutpoints is None else cutpoints
     is_level = is_seen & np.isfinite(cuts[:, 0])
-    columns, levels = np.nonzero(is_level)[1], y[is_level].astype(int)
+    columns = np.nonzero(is_level)[1]
+    levels = y[is_level].astype(int)
     edges = np.pad(np.minimum(cuts, 1e3), ((0, 0), (1, 1)), constant_values=(-1e3, 1e3))
-    low, high = edges[columns, levels], edges[columns, levels + 1]
+    low = edges[columns, levels]
+    high = edges[columns, levels + 1]
     # Each level stands in as a normal observation with this place, and this much further variance.
     _, y[is_level], blur = _between(low, high)
     blurs = np.zeros(y.shape)
@@ -70,15 +73,19 @@ def given_rows(
     def one_pass(draw: Draw) -> Given:
         # A factor of one column is more noise there, and leaves the matrices smaller.
         is_used = np.count_nonzero(draw.loadings, 0) > 1
-        loadings, size = draw.loadings[:, is_used], is_used.sum()
+        loadings = draw.loadings[:, is_used]
+        size = is_used.sum()
         noise = draw.noise**2 + (draw.loadings[:, ~is_used] ** 2).sum(1)
-        weights, offsets = is_seen / (noise + blurs), y - draw.means
+        weights = is_seen / (noise + blurs)
+        offsets = y - draw.means
         pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
         own = weights[:1] if is_alike else weights
         precisions = np.eye(size) + (own @ pairs).reshape(len(own), size, size)
-        covariances, pulls = np.linalg.inv(precisions), (weights * offsets) @ loadings
+        covariances = np.linalg.inv(precisions)
+        pulls = (weights * offsets) @ loadings
         means = (covariances @ pulls[..., None])[..., 0]
-        fitted, variances = means @ loadings.T, covariances.reshape(len(own), -1) @ pairs.T
+        fitted = means @ loadings.T
+        variances = covariances.reshape(len(own), -1) @ pairs.T
         terms = np.where(is_seen, np.log(noise + blurs) + LOG_TWO_PI + weights * offsets**2, 0.0)
         logs = ((means * pulls).sum(1) - terms.sum(1) - np.linalg.slogdet(precisions)[1]) / 2
         if len(levels):
@@ -92,10 +99,8 @@ def given_rows(
             assumed = -(np.log(total) + LOG_TWO_PI + (y[is_level] - centre) ** 2 / total) / 2
             logs += np.bincount(np.nonzero(is_level)[0], log_chance - assumed, len(y))
             learned = np.maximum(1 - shrunk, 1e-3)
-            y[is_level], blurs[is_level] = (
-                centre + spread * mean / learned,
-                spread**2 * shrunk / learned,
-            )
+            y[is_level] = centre + spread * mean / learned
+            blurs[is_level] = spread**2 * shrunk / learned
         scores = np.zeros((len(y), len(is_used)))
         scores[:, is_used] = means
         spreads = np.broadcast_to(np.sqrt(variances + noise), y.shape)

@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_levy._messages import taking_notes
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.field.checks import CHECKS
 from numpyro_levy.fits.field.data import Pattern, read_pattern
+from numpyro_levy.fits.field.display import DISPLAY
+from numpyro_levy.fits.field.export import EXPORT
 from numpyro_levy.fits.field.model import default_model, varying_model
 from numpyro_levy.fits.field.result import FieldFit
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.fit import fitted
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
@@ -31,24 +36,46 @@ def _varying_job(pattern: Pattern) -> Job:
     return Job(Recipe(model, room_setting="room", is_closed=True), (), effort)
 
 
-@job_for.register
-def _(pattern: Pattern) -> Job:
+def job(pattern: Pattern) -> Job:
     if pattern.is_varying:
         return _varying_job(pattern)
-    is_line, room = pattern.points.ndim == 1, 150 + len(pattern.points) // 20
+    is_line = pattern.points.ndim == 1
+    room = 150 + len(pattern.points) // 20
     length = int(np.clip(SWEPT_POINTS // len(pattern.points), 120, 700))
-    warmup, budget = min(length // 2, 200), 4 if length == 700 else 1
+    warmup = min(length // 2, 200)
+    budget = 4 if length == 700 else 1
     effort = Effort(2, warmup, length - warmup, budget, rooms=(None, 8 * room))
     if is_line:
         effort = Effort(2, 500, 1000, budget=8, rooms=(room, 4 * room))
-    options = Options(sweeps=4 if is_line else None, checks=pattern.model is not default_model)
+    options = Options(sweeps=4 if is_line else None, checks=False)
     # The level and the window's grid are chosen from the data, so the model closes over them.
     recipe = Recipe(
-        functools.partial(pattern.model, *pattern.arguments()), options=options, is_closed=True
+        functools.partial(default_model, *pattern.arguments()), options=options, is_closed=True
     )
     return Job(recipe, (), effort)
 
 
+def model_call(fit: FieldFit) -> tuple[Any, tuple]:
+    if fit._pattern.is_varying:
+        return varying_model, (*fit._pattern.arguments(), fit.samples["g_log_jumps"].shape[1])
+    return default_model, fit._pattern.arguments()
+
+
+FAMILY = Family(
+    name="field",
+    function="fit_field",
+    result=FieldFit,
+    job=job,
+    call=model_call,
+    pack=Pattern._asdict,
+    unpack=Pattern.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+@taking_notes()
 def fit_field(
     points: Any,
     window: Any = None,
@@ -56,6 +83,7 @@ def fit_field(
     covariates: Any = None,
     degrees: bool | None = None,
     mass: float | None = None,
+    missing: Any = None,
     seed: int = 0,
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -74,11 +102,12 @@ def fit_field(
 
     :param covariates: a frame of coordinates and then values, on a grid or scattered. Or a dict of
         rasters over the window's box, whose axes are in the order of the points' columns.
-    :param window: a box as ``(low, high)``, or a polygon as its vertices, a Shapely geometry or
-        GeoJSON. A polygon in degrees has the longitude first. By default it is the points' range.
-    :param degrees: true if the columns are longitude and latitude, which are then projected. They
-        come in that order unless their names say otherwise. False silences the warning that they
-        look like degrees.
+    :param points: rows of coordinates or times, a GeoDataFrame, GeoJSON, or a map's file.
+    :param window: a box as ``(low, high)``, or a polygon as its vertices, a Shapely geometry or a map.
+        A polygon in degrees has the longitude first. By default it is the points' range.
+    :param degrees: whether the columns are longitude and latitude, which are then projected. They come
+        in that order unless their names say otherwise. By default the source or the names say so.
+    :param missing: as in :func:`fit_mixture`. A point that lacks a coordinate is left out, and counted.
     :param mass: about the number of large patches. Where the scales vary it is learned, around this.
 
     The settings are those of :func:`fit_model`.
@@ -88,4 +117,6 @@ def fit_field(
     [3.0, 1.0]
     """
     settings = Settings.among(locals())
-    return fitted(FieldFit, read_pattern(points, window, mass, degrees, covariates), settings)
+    return fitted(
+        FAMILY, read_pattern(points, window, mass, degrees, covariates, missing), settings
+    )

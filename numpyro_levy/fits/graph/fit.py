@@ -1,13 +1,20 @@
 """A sparse network, in one call."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
+from numpyro_levy._messages import note, option, taking_notes
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.fits.fit import fitted, job_for
-from numpyro_levy.fits.graph.data import Graph, warn_if_bipartite
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.graph.checks import CHECKS
+from numpyro_levy.fits.graph.data import Graph, has_two_sides, note_if_bipartite
+from numpyro_levy.fits.graph.display import DISPLAY
+from numpyro_levy.fits.graph.export import EXPORT, TWO_SIDED_EXPORT
 from numpyro_levy.fits.graph.model import community_model, graph_model, two_sided_model
 from numpyro_levy.fits.graph.result import GraphFit
 from numpyro_levy.fits.graph.two_sided import TwoSidedFit
@@ -17,6 +24,7 @@ from numpyro_levy.infer.crm_gibbs import CRMGibbsState
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
+from numpyro_levy.preprocess.missing import complete_rows, with_missing
 from numpyro_levy.preprocess.roles import refuse_unclear_sides
 
 # A chain keeps about this many of the nodes' weights, and thins its draws instead.
@@ -35,9 +43,9 @@ def _stored(sites: Values, state: CRMGibbsState) -> Values:
     return found | {"root_tilt": state.chain.blocks["edges"].tilt, "seen_root_mass": seen}
 
 
-@job_for.register
-def _(graph: Graph) -> Job:
-    size, settings = len(graph.network.nodes), (("multigraph", graph.network.multigraph),)
+def job(graph: Graph) -> Job:
+    size = len(graph.network.nodes)
+    settings = (("multigraph", graph.network.multigraph),)
     if graph.has_communities:
         room = policy.community_room(size)
         draws = min(max(MAX_STORED // (size * room), 25), 200)
@@ -65,6 +73,35 @@ def _is_directed(edges: Any) -> bool:
     return getattr(edges, "attrs", {}).get("directed", False)
 
 
+def model_call(fit: GraphFit) -> tuple[Any, tuple]:
+    graph = fit._data
+    arguments = (*graph.arguments(), graph.network.multigraph)
+    capacity = fit.samples["strength"].shape[-1] if graph.has_communities else None
+    if graph.sides:
+        return two_sided_model, (*arguments, capacity)
+    return (community_model, (*arguments, capacity)) if capacity else (graph_model, arguments)
+
+
+FAMILY = Family(
+    name="graph",
+    function="fit_graph",
+    result=GraphFit,
+    job=job,
+    call=model_call,
+    pack=Graph.contents,
+    unpack=Graph.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+TWO_SIDED = dataclasses.replace(
+    FAMILY, name="two-sided graph", result=TwoSidedFit, export=TWO_SIDED_EXPORT
+)
+
+
+@taking_notes()
 def fit_graph(
     edges: Any,
     directed: bool | None = None,
@@ -73,6 +110,7 @@ def fit_graph(
     bipartite: bool | None = None,
     multigraph: bool | None = None,
     seed: int = 0,
+    missing: Any = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -91,11 +129,14 @@ def fit_graph(
     :param directed: each node then has a sending and a receiving weight, as in :class:`BipartiteGraph`.
         By default it is so if a NetworkX graph or a GraphML file says so.
     :param bipartite: the first column's nodes link only to the second's, and a name in both columns is
-        two nodes. A sparse matrix may then have any shape.
+        two nodes. A sparse matrix may then have any shape. By default it is so if the columns of a
+        DataFrame with many links have no name in common.
     :param communities: each edge then belongs to one of a learned number of communities, and each node
         has a weight in all of them. That predicts links far better, and takes longer.
     :param multigraph: whether the number of edges between a pair is data. By default it is if the
-        edges come with counts above 1. A NetworkX graph's weights are counts only if it is True.
+        edges come with counts above 1. The weights of a NetworkX graph or a GraphML file are counts only
+        if it is True.
+    :param missing: a DataFrame's codes for a missing node or count. A row that has one is left out.
 
     The other arguments are those of :func:`fit_mixture`.
 
@@ -107,16 +148,24 @@ def fit_graph(
     settings = Settings.among(locals())
     if directed is None:
         directed = _is_directed(edges)
+    edges = to_pandas(edges)
+    if missing is not None and isinstance(edges, pd.DataFrame):
+        edges = with_missing(edges, missing, ())
+        edges = edges[complete_rows(edges, edges.columns)]
     if bipartite is None:
-        refuse_unclear_sides(to_pandas(edges))
+        refuse_unclear_sides(edges)
+        if not directed and has_two_sides(edges):
+            bipartite = True
+            cure = f"If links within a column can occur, pass {option('bipartite', False)}."
+            note("No node is in both columns, so the graph is taken as bipartite.", cure)
     if bipartite:
         graph = Graph(Network.between_sides(edges, multigraph), bool(communities), "bipartite")
     else:
         graph = Graph(
             Network.of(edges, bool(directed), multigraph),
             bool(communities),
-            "directed" * bool(directed),
+            "directed" if directed else "",
         )
-    if not graph.sides:
-        warn_if_bipartite(graph.network)
-    return fitted(TwoSidedFit if graph.sides else GraphFit, graph, settings)
+    if not graph.sides and bipartite is None:
+        note_if_bipartite(graph.network)
+    return fitted(TWO_SIDED if graph.sides else FAMILY, graph, settings)

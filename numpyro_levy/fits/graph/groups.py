@@ -24,9 +24,11 @@ def _joined(links: Any, labels: np.ndarray) -> np.ndarray:
     while True:
         members = _indicators(labels)
         between = sparse.coo_array(members.T @ links @ members) / links.sum()
-        shares, (first, second) = between.sum(1), between.coords
+        shares = between.sum(1)
+        (first, second) = between.coords
         gains = np.where(first < second, between.data - shares[first] * shares[second], 0.0)
-        targets, is_taken = np.arange(len(shares)), np.zeros(len(shares), bool)
+        targets = np.arange(len(shares))
+        is_taken = np.zeros(len(shares), bool)
         # Merges among groups that no better merge touches do not change each other's gains.
         for pair in np.argsort(-gains)[: np.sum(gains > 0)]:
             both = [first[pair], second[pair]]
@@ -40,11 +42,13 @@ def _joined(links: Any, labels: np.ndarray) -> np.ndarray:
 
 def _moved(links: Any, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Half of the nodes each join the neighbouring group that raises the modularity most."""
-    degrees, near = links.sum(1), sparse.coo_array(links @ _indicators(labels))
+    degrees = links.sum(1)
+    near = sparse.coo_array(links @ _indicators(labels))
     nodes, groups = near.coords
     others = np.bincount(labels, degrees)[groups] - degrees[nodes] * (groups == labels[nodes])
     gains = near.data - degrees[nodes] * others / degrees.sum() + 1e-9 * (groups == labels[nodes])
-    best, order = labels.copy(), np.argsort(gains, stable=True)
+    best = labels.copy()
+    order = np.argsort(gains, stable=True)
     best[nodes[order]] = groups[order]
     return np.unique(np.where(random.random(len(labels)) < 0.5, best, labels), return_inverse=True)[
         1
@@ -55,12 +59,14 @@ def recognisable(links: Any, labels: np.ndarray) -> np.ndarray:
     """Each node's chief community, with parts that no link joins split and finer ones merged."""
     from scipy.sparse.csgraph import connected_components
 
-    links, random = sparse.coo_array(links), np.random.default_rng(0)
+    links = sparse.coo_array(links)
+    random = np.random.default_rng(0)
     is_inside = labels[links.row] == labels[links.col]
     inside = sparse.coo_array(
         (links.data[is_inside], (links.row[is_inside], links.col[is_inside])), links.shape
     )
-    labels, links = connected_components(inside, False)[1], links.tocsr()
+    labels = connected_components(inside, False)[1]
+    links = links.tocsr()
     for _ in range(ROUNDS):
         labels = _moved(links, _joined(links, labels), random)
     return by_size(labels)
@@ -70,7 +76,8 @@ def _strongest_pairs(sending: np.ndarray, receiving: np.ndarray, size: int) -> n
     """The pairs with the largest products of two weights: at least `size`, or all that are not 0."""
     first, second = (np.argsort(-x)[: np.sum(x > 0)] for x in (sending, receiving))
     # Each sender reaches the first few receivers, so the pairs above a bound are counted, not listed.
-    costs, bound = [-np.log(sending[first]), -np.log(receiving[second])], LARGEST_LOG
+    costs = [-np.log(sending[first]), -np.log(receiving[second])]
+    bound = LARGEST_LOG
     for step in LARGEST_LOG / 2.0 ** np.arange(HALVINGS):
         bound -= step * (np.searchsorted(costs[1], bound - step - costs[0]).sum() >= size)
     reaches = np.searchsorted(costs[1], bound - costs[0])
@@ -80,7 +87,8 @@ def _strongest_pairs(sending: np.ndarray, receiving: np.ndarray, size: int) -> n
 
 def candidates(sending: np.ndarray, receiving: np.ndarray, is_new: Any, size: int) -> np.ndarray:
     """Up to `size` pairs that have no link, from among the strongest in each community."""
-    found, wanted = [], SPARE * size
+    found = []
+    wanted = SPARE * size
     for weights in zip(sending.T.astype(float), receiving.T.astype(float), strict=True):
         listed = 4 * wanted
         while True:
@@ -109,10 +117,8 @@ def draw(ax: Any, links: Any, labels: np.ndarray, names: list[str]) -> None:
     home = max(radii.sum() / 2.4, 1.2 * radii[0]) * (len(sizes) > 1) * np.exp(1j * angles[labels])
     places = home + np.sqrt((ranks + 0.5) / sizes.sum()) * np.exp(2.39996j * ranks)
     places += 0.5 * (links @ home / np.maximum(degrees, 1) - home)
-    points, pairs = (
-        np.column_stack([places.real, places.imag]),
-        np.column_stack(sparse.triu(links).nonzero()),
-    )
+    points = np.column_stack([places.real, places.imag])
+    pairs = np.column_stack(sparse.triu(links).nonzero())
     some = np.random.default_rng(0).permutation(pairs)[:DRAWN_LINKS]
     ax.add_collection(
         LineCollection(

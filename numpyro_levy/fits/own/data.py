@@ -15,10 +15,13 @@ from numpyro_levy.core.request import AtLeast, is_measure_site
 from numpyro_levy.distributions.wrappers import unwrap
 from numpyro_levy.features.indian_buffet import BernoulliProcess, IndianBuffet
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.infer.diagnostics import Draws, label_free, measure_sites
+from numpyro_levy.fits.axes import Axes
+from numpyro_levy.fits.storage import is_storable
+from numpyro_levy.infer.diagnostics import Draws, label_free, measure_sites, pooled
+from numpyro_levy.infer.forward import fingerprint
 from numpyro_levy.infer.model import Model, Snapshot
 from numpyro_levy.infer.reading import Reading, abstractly, outlined
+from numpyro_levy.infer.runner import Run
 from numpyro_levy.infer.simulation import holds_data
 
 # A site with more entries than this has no rows in the summary.
@@ -75,6 +78,33 @@ class Call(NamedTuple):
             return cls(
                 model, args, kwargs, method, *abstractly(outlined(Model(model, args, kwargs)), read)
             )
+
+    def with_fingerprint(self, run: Run) -> "Call":
+        """With a note of the model's density, by which a later change is noticed."""
+        return self._replace(fingerprint=fingerprint(self.bound, pooled(run.draws)))
+
+    def with_model(self, model: Any, args: tuple, kwargs: Mapping | None) -> "Call":
+        """A saved call with its model again. A file of draws alone knows nothing of its sites."""
+        if not self.shapes:
+            return Call.of(model, args, kwargs)
+        if not args and kwargs is None:
+            if self.args is None:
+                raise ValueError(
+                    "The model's arguments could not be saved. Pass them too: load_fit(path, model, *args)."
+                )
+            args, kwargs = self.args, self.kwargs
+        args, kwargs = plain_arguments(args, kwargs)
+        return self._replace(model=model, args=args, kwargs=kwargs)
+
+    def contents(self) -> dict[str, Any]:
+        contents = self._asdict() | {"model": None, "axes": list(self.axes)}
+        if is_storable([self.args, self.kwargs]):
+            return contents
+        return contents | {"args": None, "kwargs": None}
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Call":
+        return cls(**contents)._replace(axes=Axes(*contents["axes"]))
 
     def labelled_among(self, draws: Draws) -> set[str]:
         """Also any site whose size goes with the number of atoms, such as their weights."""
@@ -160,11 +190,13 @@ def _read(
         raise ValueError(
             f"dims names {unknown}, and the model's sites are {list(sites)}. Name those."
         )
-    data, buffets = [name for name, site in sites.items() if holds_data(site)], set()
+    data = [name for name, site in sites.items() if holds_data(site)]
+    buffets = set()
     named: dict[str, Any] = {}
     labels: dict[str, Any] = {}
     for name, shape in shapes.items():
-        site, law = sites[name], sites[name].get("fn")
+        site = sites[name]
+        law = sites[name].get("fn")
         own: list[Any] = [None] * len(shape)
         rank = len(shape) - getattr(law, "event_dim", 0)
         for plate in site.get("cond_indep_stack", ()):

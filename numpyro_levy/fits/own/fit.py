@@ -1,8 +1,7 @@
-"""A fit of any NumPyro model, and the way back from any fit's file."""
+"""A fit of any NumPyro model."""
 
-import os
+import functools
 import time
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -10,14 +9,17 @@ import jax
 import numpy as np
 
 from numpyro_levy._checks import TruncationWarning, choice
-from numpyro_levy._files import require_file
+from numpyro_levy._messages import warn
 from numpyro_levy.core.draws import HANDLER_LOCK
 from numpyro_levy.core.truncation_report import report_on
-from numpyro_levy.fits import storage
-from numpyro_levy.fits.fit import job_for, needed_by, pooled, restored, with_warnings
+from numpyro_levy.fits.family import Export, Family
+from numpyro_levy.fits.fit import needed_by, with_warnings
+from numpyro_levy.fits.own.checks import CHECKS, parameters, verify
 from numpyro_levy.fits.own.data import Call, with_sharded_apart
-from numpyro_levy.fits.own.result import ModelFit, fit_of, reunited
+from numpyro_levy.fits.own.display import DISPLAY
+from numpyro_levy.fits.own.result import ModelFit
 from numpyro_levy.infer.block import Options
+from numpyro_levy.infer.diagnostics import pooled
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.reading import abstractly, outlined
@@ -33,8 +35,7 @@ FEW_VALUES, BUDGETS = 5000, (16, 4)
 MAX_DOUBLINGS = 4
 
 
-@job_for.register
-def _(call: Call) -> Job:
+def job(call: Call) -> Job:
     model, data = with_sharded_apart(call)
     recipe = Recipe(
         model, options=Options(call.method, target_accept=TARGET_ACCEPT), is_closed=True
@@ -45,6 +46,32 @@ def _(call: Call) -> Job:
         num_chains=4, num_warmup=500, num_samples=1000, budget=budget, rooms=(None, 512)
     )
     return Job(recipe, data, effort)
+
+
+def model_call(fit: ModelFit) -> tuple[Any, Any]:
+    call = fit._data
+    if call.model is not None and call.kwargs:
+        return functools.partial(call.model, **call.kwargs), call.args
+    return call.model, call.args
+
+
+def _labelled(fit: ModelFit) -> Collection[str]:
+    return fit._data.labelled_among(fit._run.draws) if parameters(fit) else ()
+
+
+FAMILY = Family(
+    name="model",
+    function="fit_model",
+    result=ModelFit,
+    job=job,
+    call=model_call,
+    pack=Call.contents,
+    unpack=Call.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=Export(axes=lambda fit: fit._data.axes, labelled=_labelled),
+    verify=verify,
+)
 
 
 def _checked_names(call: Call, var_names: Collection[str] | None) -> list[str] | None:
@@ -81,7 +108,7 @@ def _levels_needed(call: Call, run: Run) -> tuple[tuple[int, ...], str]:
 
 def _fitted(call: Call, settings: Settings) -> ModelFit:
     for doublings in range(MAX_DOUBLINGS + 1):
-        run = run_chains(job_for(call), settings, needed_by(ModelFit, call))
+        run = run_chains(job(call), settings, needed_by(FAMILY, call))
         try:
             levels, report = _levels_needed(call, run)
             is_last = (
@@ -90,15 +117,15 @@ def _fitted(call: Call, settings: Settings) -> ModelFit:
             if levels == call.levels or is_last:
                 break
         except KeyboardInterrupt:
-            return ModelFit(run, call)
+            return FAMILY.fit(run, call)
         call = call._replace(levels=levels)
     if report:
-        warnings.warn(report, TruncationWarning, stacklevel=3)
+        warn(report, TruncationWarning)
         run = run._replace(doubt=f"The truncation is too low for the posterior. {report}")
     try:
-        return with_warnings(fit_of(run, call))
+        return with_warnings(FAMILY.fit(run, call.with_fingerprint(run)))
     except KeyboardInterrupt:
-        return ModelFit(run, call)
+        return FAMILY.fit(run, call)
 
 
 def fit_model(
@@ -149,36 +176,3 @@ def fit_model(
     with HANDLER_LOCK:
         abstractly(outlined(call.bound), refuse_slips)
     return _fitted(call._replace(var_names=_checked_names(call, var_names)), settings)
-
-
-def load_fit(
-    path: str | os.PathLike,
-    model: Callable[..., Any] | None = None,
-    *args: Any,
-    model_kwargs: Mapping[str, Any] | None = None,
-) -> Any:
-    """Open what ``fit.save`` or ``--save`` wrote, as the same kind of fit. No code in the file is run.
-
-    A fit of your own model opens without it. To check it, simulate from it or run it on, pass the
-    `model`. Its arguments are in the file, unless one of them was no array, table or plain value.
-
-    >>> import pathlib, tempfile
-    >>> fit = nl.fit_mixture(nl.datasets.faithful().eruptions, num_chains=2)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(path := pathlib.Path(folder, "fit.nc"))
-    ...     bool((nl.load_fit(path).labels == fit.labels).all())
-    True
-    """
-    path = require_file(path)
-    damage = (OSError, ValueError, LookupError, TypeError, RuntimeError, AttributeError)
-    try:
-        stored = storage.read(path)
-        fit = restored(stored)
-    except storage.Refused as error:
-        raise ValueError(f"Cannot load {path}: {error}") from None
-    except damage as error:
-        raise ValueError(
-            f"Cannot load {path}: it is damaged, or is not a file that a fit saved ({error}). Copy "
-            "it again, or fit again."
-        ) from None
-    return fit if model is None else reunited(fit, stored.run, model, args, model_kwargs)

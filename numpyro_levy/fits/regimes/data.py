@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from numpyro_levy._messages import counted, option
 from numpyro_levy.fits.regimes.ordering import in_order, is_several, joined, times_of
 from numpyro_levy.fits.regimes.scaling import MAX_LAGGED, Scaling, lagged
 from numpyro_levy.fits.table.data import Encoding
@@ -52,44 +54,40 @@ class Series:
         frame = frame.drop(columns=[x for x in (column, time_column) if x is not None])
         types = {name: kind for name, kind in (types or {}).items() if name != time_column}
         frame, names, rows = in_order(frame, names, times)
-        encoding, ids = Encoding.of(frame, types, None, seed, missing), number_sequences(names)
-        size, longest = encoding.layout.num_numbers, np.bincount(ids).max()
+        encoding = Encoding.of(frame, types, None, seed, missing)
+        ids = number_sequences(names)
+        size = encoding.layout.num_numbers
+        longest = np.bincount(ids).max()
         if lags >= longest:
             raise ValueError(
-                f"lags = {lags}, and the longest sequence has {longest} steps: choose fewer lags."
+                f"{option('lags', lags)}, and the longest sequence has {longest} steps: choose fewer lags."
             )
         if lags and not 0 < size <= MAX_FULL:
             raise ValueError(
-                f"lags = {lags} needs from 1 to {MAX_FULL} columns of numbers, and there are {size}. "
-                "Choose other columns, or lags=0."
+                f"{option('lags', lags)} needs from 1 to {MAX_FULL} columns of numbers, "
+                f"and there are {size}. "
+                "Choose other columns, or no lags."
             )
         if lags * size > MAX_REGRESSORS:
             raise ValueError(
-                f"lags = {lags} of {size} column(s) makes {lags * size:,} regressors, and the limit is "
+                f"{option('lags', lags)} of {counted(size, 'column')} makes "
+                f"{lags * size:,} regressors, and the limit is "
                 f"{MAX_REGRESSORS}. Choose fewer lags, and remove a seasonal pattern beforehand."
             )
         scaling = Scaling.of(encoding.standardized[:, :size], ids, lags)
         return cls(encoding, names, column, lags, scaling, rows, time_column)
 
     def contents(self) -> dict[str, Any]:
-        import pandas as pd
-
         own = {"names": pd.DataFrame({"name": self.names}), "scaling": list(self.scaling)}
         own |= {x: getattr(self, x) for x in ("name_column", "lags", "rows", "time_column")}
         return self.encoding.contents() | own
 
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Series":
-        names, scaling = contents["names"]["name"].to_numpy(), Scaling(*contents["scaling"])
-        rows = contents.get("rows", in_order(contents["frame"], names, None)[2])
-        own = (
-            contents["name_column"],
-            contents["lags"],
-            scaling,
-            rows,
-            contents.get("time_column"),
-        )
-        return cls(Encoding.restore(contents), names, *own)
+        names = contents["names"]["name"].to_numpy()
+        scaling = Scaling(*contents["scaling"])
+        plain = {name: contents[name] for name in ("name_column", "lags", "rows", "time_column")}
+        return cls(Encoding.restore(contents), names, scaling=scaling, **plain)
 
     @property
     def steps(self) -> np.ndarray:
@@ -117,7 +115,9 @@ class Series:
 
     def data(self, rows: np.ndarray, known: np.ndarray, names: np.ndarray, layout: Layout) -> tuple:
         """Each row's part of the model's data. `known` is `rows` with each count at its interval's centre."""
-        ids, size, scaling = number_sequences(names), layout.num_numbers, self.scaling
+        ids = number_sequences(names)
+        size = layout.num_numbers
+        scaling = self.scaling
         before, has_past = lagged(self.memory(known), ids, self.lags)
         x = np.clip(before, -MAX_LAGGED, MAX_LAGGED) @ scaling.whitener
         residuals = (self.levels(rows) - scaling.intercept - x @ scaling.slopes) / scaling.spread
@@ -148,7 +148,7 @@ class Series:
             if len(frame) != len(self.steps):
                 raise ValueError(
                     "The fit has several sequences, and these rows do not say which is theirs. "
-                    "Pass sequences=, with one id for each row."
+                    f"Pass {option('sequences')}, with one id for each row."
                 )
             return self.names[self.steps]
         return _sequence_names(frame, sequences)[0]
@@ -158,12 +158,15 @@ class Series:
 
         Both begin with an axis of points, which is longer than 1 if a column holds counts.
         """
-        known, columns = self.encoding.encode(table)[0], modelled(self.encoding.columns)
+        known = self.encoding.encode(table)[0]
+        columns = modelled(self.encoding.columns)
         size = COUNT_POINTS if any(column.kind == "count" for column in columns) else 1
-        rows, random = np.repeat(known[None], size, 0), np.random.default_rng(0)
+        rows = np.repeat(known[None], size, 0)
+        random = np.random.default_rng(0)
         log_weights = np.full(rows.shape[:2], -np.log(size))
         for place, cells in self.encoding.numbers(table).items():
-            column, is_seen = columns[place], ~np.isnan(known[:, place])
+            column = columns[place]
+            is_seen = ~np.isnan(known[:, place])
             offsets = (random.permutation(size) + 0.5) / size * (column.kind == "count")
             points = cells[is_seen] + offsets[:, None]
             rows[:, is_seen, place] = column.standardize(points)

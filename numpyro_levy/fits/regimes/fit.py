@@ -1,26 +1,25 @@
 """Regimes for a table in time, in one call."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from numpyro_levy._arrays import thinned
 from numpyro_levy._checks import count
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy._messages import taking_notes
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.regimes.checks import CHECKS, compare_paths
 from numpyro_levy.fits.regimes.data import Series
+from numpyro_levy.fits.regimes.display import DISPLAY
+from numpyro_levy.fits.regimes.export import EXPORT
 from numpyro_levy.fits.regimes.model import regime_model
 from numpyro_levy.fits.regimes.result import RegimeFit
 from numpyro_levy.infer.crm_gibbs import CRMGibbsState
-from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
-from numpyro_levy.sequences.segmentation import aligned, shares
 
-# The chains disagree if they give this share of a step, on average, to different regimes.
-MAX_DIFFERENT = 0.15
 # The values that a chain may visit in all its sweeps, and the steps of the paths that it keeps.
 SWEPT_VALUES = MAX_STORED = 10**7
 
@@ -31,20 +30,10 @@ def _with_paths(sites: Values, state: CRMGibbsState) -> Values:
     return sites | flags | {"path": block.labels.astype(np.int16)}
 
 
-def _doubt(draws: Draws) -> str | None:
-    chains = [thinned(paths, 50) for paths in draws["path"]]
-    paths = aligned(np.concatenate(chains))
-    each = [shares(own, paths.max() + 1) for own in np.split(paths, len(chains))]
-    gap = max(np.abs(a - b).sum(1).mean() / 2 for a, b in itertools.combinations(each, 2))
-    if gap <= MAX_DIFFERENT:
-        return None
-    return f"The chains have not converged: they give {gap:.0%} of the steps to different regimes."
-
-
-@job_for.register
-def _(series: Series) -> Job:
+def job(series: Series) -> Job:
     data = (*series.training_data(), series.scaling.correlation)
-    num_steps, width = len(data[0]), data[0].shape[1] + data[1].shape[1]
+    num_steps = len(data[0])
+    width = data[0].shape[1] + data[1].shape[1]
     affordable = SWEPT_VALUES // ((num_steps + 2000) * (1 + (width + width**2 // 8) // 8))
     length = int(np.clip(affordable, 200, 1200))
     draws = int(np.clip(MAX_STORED // num_steps, 25, 200))
@@ -57,9 +46,29 @@ def _(series: Series) -> Job:
         rooms=(32, 64, 128),
     )
     recipe = Recipe(regime_model, (("layout", series.layout),), keep=_with_paths, replays=False)
-    return Job(recipe, data, effort, _doubt)
+    return Job(recipe, data, effort, compare_paths)
 
 
+def model_call(fit: RegimeFit) -> tuple[Any, tuple]:
+    series = fit._series
+    return regime_model, (*series.training_data(), series.scaling.correlation, series.layout)
+
+
+FAMILY = Family(
+    name="regimes",
+    function="fit_regimes",
+    result=RegimeFit,
+    job=job,
+    call=model_call,
+    pack=Series.contents,
+    unpack=Series.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+@taking_notes()
 def fit_regimes(
     table: Any,
     sequences: Any = None,
@@ -102,4 +111,4 @@ def fit_regimes(
     series = Series.of(
         table, sequences, time, count("lags", lags, 0), types, settings.seed, missing
     )
-    return fitted(RegimeFit, series, settings)
+    return fitted(FAMILY, series, settings)

@@ -25,7 +25,8 @@ class Stray(Distribution):
 
     def __init__(self, layout: Any, shape: tuple[int, ...], scale: float = 3.0) -> None:
         # A number is marked by having no levels.
-        self.num_levels, self.scale = (0,) * layout.num_numbers + layout.num_levels, scale
+        self.num_levels = (0,) * layout.num_numbers + layout.num_levels
+        self.scale = scale
         super().__init__((), shape, validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:

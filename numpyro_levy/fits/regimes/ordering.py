@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy.files.frames import as_frame, to_pandas
 from numpyro_levy.preprocess.times import holds_times, places_in_time, read_times
@@ -25,8 +26,6 @@ def is_several(table: Any) -> bool:
 
 def joined(table: Any, sequences: Any) -> tuple[Any, Any]:
     """One frame, and the sequences that a list or an index of two levels implies."""
-    import pandas as pd
-
     if not is_several(table):
         frame = as_frame(table)
         levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -51,8 +50,6 @@ def joined(table: Any, sequences: Any) -> tuple[Any, Any]:
 
 def times_of(frame: Any, time: Any) -> tuple[Any, Any]:
     """The rows' times or None, and the column that holds them if one does."""
-    import pandas as pd
-
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
     if time is None:
         found = [pd.Series(x, name=x.name or "the index") for x in levels if holds_times(x)]
@@ -75,9 +72,8 @@ def times_of(frame: Any, time: Any) -> tuple[Any, Any]:
 
 def in_order(frame: Any, names: np.ndarray, times: Any) -> tuple[Any, np.ndarray, Any]:
     """The steps, their sequences' names, and a frame that holds each given row's "step" and "time"."""
-    import pandas as pd
-
-    rows, ids = pd.DataFrame({"step": np.arange(len(frame))}, frame.index), number_sequences(names)
+    rows = pd.DataFrame({"step": np.arange(len(frame))}, frame.index)
+    ids = number_sequences(names)
     if times is None:
         return frame, names, rows
     places = places_in_time(times, ids)
@@ -93,8 +89,6 @@ def in_order(frame: Any, names: np.ndarray, times: Any) -> tuple[Any, np.ndarray
 
 def times_of_steps(rows: Any, num_steps: int) -> Any:
     """A Series, in which a missing step lies evenly between its neighbours. Without times, the steps."""
-    import pandas as pd
-
     if "time" not in rows:
         return pd.Series(np.arange(num_steps))
     times = rows.set_index("step")["time"].reindex(range(num_steps))
@@ -103,12 +97,12 @@ def times_of_steps(rows: Any, num_steps: int) -> Any:
 
 def later_times(times: Any, size: int) -> Any:
     """Those that follow one sequence's: by whole months or weekdays if its dates go so."""
-    import pandas as pd
-
-    recent, ahead = times[-RECENT_STEPS:], np.arange(1, size + 1)
+    recent = times[-RECENT_STEPS:]
+    ahead = np.arange(1, size + 1)
     step = recent.diff().median()
     if times.dtype.kind == "M" and len(recent) > 1:
-        last, days = recent.iloc[-1], step / pd.Timedelta(days=1)
+        last = recent.iloc[-1]
+        days = step / pd.Timedelta(days=1)
         if days >= 28 and abs(days / 30.44 - (months := round(days / 30.44))) < 0.1:
             is_end = recent.dt.is_month_end.all()
             return [

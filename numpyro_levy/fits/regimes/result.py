@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 from jax.random import split
 from scipy.special import logsumexp
@@ -16,45 +17,30 @@ from numpyro_levy._arrays import HIGHEST, as_float, take, thinned
 from numpyro_levy._checks import count, parameter
 from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.draws import map_draws, run_at
-from numpyro_levy.files.frames import literal
-from numpyro_levy.fits.checks import Statistic
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.regimes.data import Series
 from numpyro_levy.fits.regimes.model import Stray, regime_model
 from numpyro_levy.fits.regimes.ordering import later_times, times_of_steps
 from numpyro_levy.fits.regimes.scaling import lagged
-from numpyro_levy.fits.storage import Stored
 from numpyro_levy.fits.table.model import Layout
-from numpyro_levy.fits.table.pictures import label_angles
-from numpyro_levy.infer.diagnostics import Draws, label_free
+from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.preprocess.columns import decode_rows
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.sequences.hmm import steps_at
-from numpyro_levy.sequences.residuals import order_in_time
 from numpyro_levy.sequences.segmentation import Segmentation, aligned, segmentation
 from numpyro_levy.sequences.steps import Steps
 from numpyro_levy.sequences.timeline import number_sequences
 from numpyro_levy.special.sums import cross_counts
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # A forecast simulates about this many futures.
 FUTURES = 2000
-MAX_PANELS, FORECAST_STEPS, CHECKED_STEPS = 4, 5, 5000
-TOLD_SPELLS = 12
 # New rows are labelled under as many draws as make about this many steps.
 LABELLED_STEPS = 10**6
 # Unused atoms that a prediction lists one by one.
 SPARE_STATES = 4
 PER_STEP = ("path", "is_outlier")
-
-
-def _as_columns(labels: np.ndarray, change: np.ndarray, outlier: np.ndarray) -> dict[str, Any]:
-    change, outlier = (x.astype(float).round(3) for x in (change, outlier))
-    return {"regime": labels, "change": change, "outlier": outlier}
 
 
 class RegimeFit(Fit):
@@ -63,119 +49,24 @@ class RegimeFit(Fit):
     ``labels``, ``probabilities``, ``change``, ``transition_matrix`` and ``dwell_times`` are those of
     :func:`segmentation`. They follow the table's rows. ``samples["path"]`` holds each draw's own states in
     the order of time, missing steps included, and ``columns`` says how each column was read.
+    ``plot`` shows the first columns in time, with the regimes' means and the forecast.
     """
 
-    _kind, _function = "regimes", "fit_regimes"
-    _words = {
-        "evenness": "the evenness of the categories",
-        "cluster_covariance": "the regimes' shape",
-        "g0_num_clusters": "the number of regimes",
-        "cluster_variance": "the regimes' width",
-        "precision_scale": "the regimes' overlap",
-        "tightness": "the likeness of the regimes' shapes",
-        "stickiness": "the regimes' stickiness",
-        "row_mass": "the variety of the changes",
-        "slope_precision": "the likeness of the regimes' slopes",
-        "outlier_chance": "the share of outliers",
-    }
-    _answers = "the regimes or the forecast"
+    def __init__(self, family: Family, run: Run, series: Series) -> None:
+        super().__init__(family, run, series)
+        self._series = series
+        self.columns = series.encoding.describe()
 
-    def __init__(self, run: Run, series: Series) -> None:
-        super().__init__(run, series)
-        self._series, self.columns = series, series.encoding.describe()
-
-    def _call(self) -> tuple[Any, tuple]:
-        series = self._series
-        return regime_model, (*series.training_data(), series.scaling.correlation, series.layout)
-
-    def _contents(self) -> dict[str, Any]:
-        return self._series.contents()
-
-    @classmethod
-    def _restore(cls, stored: Stored) -> Self:
-        return cls(stored.run, Series.restore(stored.contents))
-
-    def _axes(self) -> Axes:
-        dims = {"rows_log_jumps": ["g0_atom", "g0_jump"], "rows_total_mass": ["g0_atom"]}
-        axes = self._series.encoding.axes(dims | {name: ["step"] for name in PER_STEP})
-        return axes._replace(coords=axes.coords | {"observation": self._series.rows.index})
-
-    def _rows(self) -> Draws:
-        return label_free({name: x for name, x in self._run.draws.items() if name not in PER_STEP})
-
-    def _judged_rows(self) -> Draws:
-        """Its answers have labels, so its job compares whole chains instead."""
-        return {}
-
-    def _statistics(self) -> list[Statistic]:
-        """Within a regime, what the lags leave must have no order in time.
-
-        Shuffling it shows what that means.
-        """
-        series, found = self._series, []
-        z, x, ids, has_past = series.training_data()
-        order = np.argsort(ids, stable=True)[:CHECKED_STEPS]
-        draws = thinned(np.arange(len(self.samples["path"])), CHECKED_DRAWS // 3)
-        strays = self.samples.get("is_outlier", 0 * self.samples["path"])[draws].astype(bool)
-        more = "lags=1" if not series.lags else f"lags={series.lags + 1}"
-        for place, column in enumerate(
-            series.encoding.shown[: min(series.layout.num_numbers, MAX_PANELS)]
-        ):
-            usable = (has_past & ~np.isnan(z[:, place]) & ~strays)[:, order]
-            cure = f"Such a series is cut into false regimes. Pass {more}, or fit its differences."
-            paths = self.samples["path"][draws][:, order]
-            own = order_in_time(z[order, place], x[order], ids[order], paths, usable)
-            names = (
-                f'the correlation of "{column.name}" with the step before',
-                f'the trend of "{column.name}"',
-            )
-            for name, (observed, shuffled), least in zip(names, own, (0.15, 0.03), strict=True):
-                found.append(
-                    Statistic.among(f"{name}, within regimes", observed, shuffled, least, cure)
-                )
-        return found
-
-    def _reading(self) -> list[Any]:
-        series = self._series
-        sizes = len(series.steps), len(set(series.names)), len(series.names) - len(series.steps)
-        return [
-            "{:,} rows in {:,} sequence(s), with {:,} missing step(s).".format(*sizes),
-            self.columns,
-        ]
-
-    def _story(self) -> list[Any]:
-        spells, forecast = self.spells(), self.forecast(FORECAST_STEPS)
-        return [
-            f"There are {self.labels.max() + 1} regime(s), in {len(spells):,} spell(s). The last row "
-            f"is in regime {self.labels[-1]}, with chance {self.probabilities[-1].max():.2f}.",
-            self.describe(),
-            "The latest spells:",
-            spells[-TOLD_SPELLS:],
-            "The forecast, with its 90% interval:",
-            forecast.set_index("time") if "time" in forecast else forecast,
-        ]
-
-    def _named_columns(self) -> list[Any]:
-        is_text = isinstance(self._series.names[0], str)
-        return self._series.encoding.named_columns + [self._series.name_column] * is_text
-
-    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
-        return {}, _as_columns(self.labels, self.change, self.outlier_chances)
-
-    def _results_for(self, table: "pd.DataFrame") -> tuple[Any, dict[str, Any]]:
-        chances = self._chances(self._series.encoding.completed(table), None, None, online=False)
-        return {}, _as_columns(chances[:, :-3].argmax(1), *chances[:, -2:].T)
-
-    def spells(self) -> "pd.DataFrame":
+    def spells(self) -> pd.DataFrame:
         """A row for each unbroken stay: its ``regime``, its ``start`` and ``end``, and its ``steps``.
 
         The ends are times if the fit has them, and else steps. Both belong to the spell. With several
         sequences there is a column ``sequence`` too.
         """
-        import pandas as pd
-
-        names, ids = self._series.names, number_sequences(self._series.names)
-        order, times = np.argsort(ids, stable=True), times_of_steps(self._series.rows, len(ids))
+        names = self._series.names
+        ids = number_sequences(self._series.names)
+        order = np.argsort(ids, stable=True)
+        times = times_of_steps(self._series.rows, len(ids))
         labels = self._segmentation.labels[order]
         starts = np.flatnonzero(np.diff(labels, prepend=-1) | np.diff(ids[order], prepend=-1))
         ends = np.r_[starts[1:], len(order)]
@@ -190,10 +81,8 @@ class RegimeFit(Fit):
     def _regimes_of_states(self) -> np.ndarray:
         """Draws by compact states by regimes. A state that holds no fitted step is new."""
         paths = self.samples["path"]
-        named, ranks = (
-            aligned(paths).astype(int),
-            np.take_along_axis(self._compact[1], paths.astype(int), 1),
-        )
+        named = aligned(paths).astype(int)
+        ranks = np.take_along_axis(self._compact[1], paths.astype(int), 1)
         shape = (self._compact[0]["g0_log_jumps"].shape[1], named.max() + 2)
         counts = np.array(
             [cross_counts(*pair, shape) for pair in zip(ranks, named, strict=True)], float
@@ -207,7 +96,8 @@ class RegimeFit(Fit):
         frame, names, steps = series.arranged(table, sequences, time)
         known = series.encoding.encode(frame)[0]
         fit = self._with_gaps() if self._needs_gaps(known) else self
-        data, layout = series.data(known, known, names, series.layout), fit._series.layout
+        data = series.data(known, known, names, series.layout)
+        layout = fit._series.layout
 
         def at_draw(_: Array, draw: Draws) -> Array:
             states, change, stray = fit._steps(draw, data, layout).chances(online)
@@ -224,14 +114,12 @@ class RegimeFit(Fit):
 
     def classify(
         self, rows: Any, sequences: Any = None, time: Any = None, *, online: bool = False
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """New rows by regimes: the chance of each, and last of a ``"new"`` one.
 
         The rows begin sequences of their own, so for a continuation pass some earlier rows too. With
         `online`, a row's chances use no later row. A missing column counts as gaps.
         """
-        import pandas as pd
-
         is_table = isinstance(rows, pd.DataFrame) and rows.index.nlevels == 1
         rows = self._series.encoding.completed(rows) if is_table else rows
         chances = self._chances(rows, sequences, time, bool(online))[:, :-2]
@@ -271,18 +159,14 @@ class RegimeFit(Fit):
     def _outlier_chances(self) -> np.ndarray:
         return self.samples.get("is_outlier", 0 * self.samples["path"]).mean(0)
 
-    def describe_regimes(self) -> "pd.DataFrame":
+    def describe_regimes(self) -> pd.DataFrame:
         """Each regime's steps and mean stay, and its columns' means and spreads or commonest levels."""
-        import pandas as pd
-
         found = {
             "steps": pd.Series(np.bincount(self.labels)),
             "dwell time": pd.Series(self.dwell_times[: self.labels.max() + 1]),
         }
-        is_usual, frame = (
-            self.outlier_chances < 0.5,
-            self._series.encoding.frame.iloc[self._series.steps],
-        )
+        is_usual = self.outlier_chances < 0.5
+        frame = self._series.encoding.frame.iloc[self._series.steps]
         for column in self._series.encoding.shown:
             cells = column.numbers(frame[column.name]) if column.is_numeric else frame[column.name]
             groups = pd.Series(np.asarray(cells)).where(is_usual).groupby(self.labels)
@@ -293,7 +177,7 @@ class RegimeFit(Fit):
                 found[f"{column.name} mode"] = groups.agg(lambda x: next(iter(x.mode()), None))
         return pd.DataFrame(found).rename_axis("regime")
 
-    def describe(self) -> "pd.DataFrame":
+    def describe(self) -> pd.DataFrame:
         """The same as :meth:`describe_regimes`."""
         return self.describe_regimes()
 
@@ -301,7 +185,8 @@ class RegimeFit(Fit):
     def _compact(self) -> tuple[Draws, np.ndarray]:
         """The parameters with the lightest unused atoms left to the remainder, and each slot's rank."""
         draws = {name: x for name, x in self.samples.items() if name not in PER_STEP}
-        root, index = draws["g0_log_jumps"], np.arange(len(self.samples["path"]))[:, None]
+        root = draws["g0_log_jumps"]
+        index = np.arange(len(self.samples["path"]))[:, None]
         priority = np.maximum(root[:, :-1], -1e4)
         priority[index, self.samples["path"]] = np.inf
         size = min(draws["g0_num_clusters"].max() + SPARE_STATES, priority.shape[1])
@@ -329,12 +214,15 @@ class RegimeFit(Fit):
         return steps_at(run_at(regime_model, draw, data, {})[1]["y"])
 
     def _scores(self, table: Any, names: np.ndarray) -> np.ndarray:
-        series, (points, log_weights) = self._series, self._series.points(table)
-        known, layout = series.encoding.encode(table)[0], series.layout
+        series = self._series
+        (points, log_weights) = self._series.points(table)
+        known = series.encoding.encode(table)[0]
+        layout = series.layout
         if self._needs_gaps(known):
             return self._with_gaps()._scores(table, names)
         each = [series.data(rows, known, names, layout) for rows in points]
-        (_, x, ids, has_past), is_possible = each[0], log_weights[0] > -np.inf
+        (_, x, ids, has_past) = each[0]
+        is_possible = log_weights[0] > -np.inf
         stretch = ~np.isnan(known[:, : layout.num_numbers]) @ np.log(series.scaling.spread)
         stacked = np.stack([data[0] for data in each])
         weights = np.where(is_possible & has_past, log_weights - stretch, -np.log(len(points)))
@@ -367,12 +255,15 @@ class RegimeFit(Fit):
 
     def _with_gaps(self) -> "RegimeFit":
         """The same fit on a base that takes gaps, whose atoms are the same numbers in one vector."""
-        atoms, series = self._run.draws["g0_atoms"], self._series
+        atoms = self._run.draws["g0_atoms"]
+        series = self._series
         draws = self._run.draws | {"g0_atoms": atoms.reshape(*atoms.shape[:3], -1)}
         gap = np.full_like(series.encoding.standardized[:1], np.nan)
         encoding = dataclasses.replace(series.encoding, standardized=gap)
         return RegimeFit(
-            self._run._replace(draws=draws), dataclasses.replace(series, encoding=encoding)
+            self._family,
+            self._run._replace(draws=draws),
+            dataclasses.replace(series, encoding=encoding),
         )
 
     def log_density(self, table: Any, sequences: Any = None, time: Any = None) -> np.ndarray:
@@ -383,26 +274,6 @@ class RegimeFit(Fit):
         """
         frame, names, steps = self._series.arranged(table, sequences, time)
         return self._scores(frame, names)[:, steps]
-
-    def _observed(self) -> Draws:
-        return {"y": self._series.encoding.observed()[self._series.steps]}
-
-    def _log_likelihood(self) -> Draws:
-        """Each step given those before it. With lags, "given all others" would show it its own value."""
-        return {
-            "y": self._scores(self._series.encoding.frame, self._series.names)[
-                :, self._series.steps
-            ]
-        }
-
-    def _replicates(self, samples: Draws) -> Draws:
-        """With lags, each new step follows the observed ones before it."""
-        series, scaling = self._series, self._series.scaling
-        drawn = super()._replicates({n: x for n, x in samples.items() if n not in PER_STEP})["y"]
-        rows, size = np.array(drawn, float).reshape(*drawn.shape[:2], -1), len(scaling.scale)
-        levels = scaling.expected(self.model_args[1]) + scaling.spread * rows[..., :size]
-        rows[..., :size] = scaling.centre + scaling.scale * levels
-        return {"y": series.encoding.as_observed(rows)[:, series.steps]}
 
     def _steps_of(self, sequence: Any) -> np.ndarray:
         names = self._series.names
@@ -422,16 +293,15 @@ class RegimeFit(Fit):
         known = series.encoding.encode(series.encoding.frame.iloc[own])[0]
         memory = series.memory(np.concatenate([known, known[-1:]]))
         last = lagged(memory, np.zeros(len(memory), int), series.lags)[0][-1]
-        data, size = take(series.training_data(), slice(2)), len(scaling.scale)
+        data = take(series.training_data(), slice(2))
+        size = len(scaling.scale)
 
         def at_draw(key: Array, draw: Draws) -> Array:
             process = self._steps(draw, data, series.layout).process
 
             def step(carry: tuple[Array, Array], keys: Array) -> tuple[tuple, Array]:
-                state, x = (
-                    choose_rows(keys[0], process.log_moves[carry[0]]),
-                    scaling.covariates(carry[1]),
-                )
+                state = choose_rows(keys[0], process.log_moves[carry[0]])
+                x = scaling.covariates(carry[1])
                 row = process.emit(keys[1], state, x if series.lags else None).reshape(-1)
                 level = scaling.expected(x) + scaling.spread * row[:size]
                 row = row.at[:size].set(level)
@@ -450,17 +320,17 @@ class RegimeFit(Fit):
 
     def forecast(
         self, steps: int, *, sequence: Any = None, interval: float = 0.9, seed: int = 0
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """The next steps of a sequence, by default that of the last row. Outliers are left out.
 
         For each number there is the median and, as ``{name}_low`` and ``{name}_high``, the ends of the
         central predictive `interval`. For each category there is the likeliest level. A fit with
         times also has a column ``time``.
         """
-        import pandas as pd
-
-        steps, tail = count("steps", steps), (1 - parameter("interval", interval, high=1.0)) / 2
-        futures, found = self._futures(steps, sequence, seed), {}
+        steps = count("steps", steps)
+        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        futures = self._futures(steps, sequence, seed)
+        found = {}
         cells = decode_rows(self._series.encoding.columns, futures.reshape(-1, futures.shape[-1]))
         for column in self._series.encoding.shown:
             values = cells[column.name].reshape(-1, steps)
@@ -476,54 +346,3 @@ class RegimeFit(Fit):
             times = times_of_steps(self._series.rows, len(self._series.names))
             found["time"] = later_times(times[self._steps_of(sequence)], steps)
         return pd.DataFrame(found, pd.RangeIndex(1, steps + 1, name="step"))
-
-    def plot(self, ax: Any = None) -> Any:
-        """The first columns in time, coloured by regime, with outliers as crosses. Given `ax`, one."""
-        import matplotlib.pyplot as plt
-
-        series, columns = self._series, self._series.encoding.shown[: 1 if ax else MAX_PANELS]
-        order = np.argsort(ids := number_sequences(series.names), stable=True)
-        if ax is None:
-            size = (9, 1.6 + 1.6 * len(columns))
-            panels = plt.subplots(len(columns), figsize=size, sharex=True, layout="constrained")[1]
-        panels = np.atleast_1d(panels if ax is None else ax)
-        # Several sequences lie end to end, where their times would overlap.
-        has_times = "time" in series.rows and not ids.max()
-        x = times_of_steps(series.rows if has_times else {}, len(ids)).to_numpy()
-        for panel, column in zip(panels, columns, strict=True):
-            cells = series.encoding.frame[column.name]
-            y = (column.numbers(cells) if column.is_numeric else column.encode(cells))[order]
-            labels, is_outlier = self._segmentation.labels, self._outlier_chances > 0.5
-            _draw_series(panel, x, y, labels[order], is_outlier[order])
-            label_angles(column, panel.yaxis)
-            for start in np.flatnonzero(np.diff(ids[order]))[:100]:
-                panel.axvline(start + 0.5, color="black", linewidth=0.6)
-            panel.set_ylabel(literal(column.name))
-            if not column.is_numeric:
-                panel.set_yticks(range(len(column.levels)), list(map(literal, column.levels)))
-        panels[-1].set_xlabel(literal(series.time_column or "time") if has_times else "step")
-        panels[0].legend(
-            title="regime",
-            ncols=10,
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            frameon=False,
-            markerscale=2,
-            columnspacing=0.8,
-            handletextpad=0,
-        )
-        return panels[0]
-
-
-def _draw_series(
-    ax: Any, steps: np.ndarray, y: np.ndarray, labels: np.ndarray, is_outlier: np.ndarray
-) -> None:
-    import matplotlib
-
-    colours = matplotlib.colormaps["tab20"]
-    ax.plot(steps, y, color="0.85", linewidth=0.5, zorder=0)
-    for regime in range(labels.max() + 1):
-        own, colour = (labels == regime) & ~is_outlier, colours((2 * regime + regime // 10) % 20)
-        ax.plot(steps[own], y[own], ".", color=colour, markersize=4, label=str(regime))
-    if is_outlier.any():
-        ax.plot(steps[is_outlier], y[is_outlier], "kx", markersize=4, label="outlier")

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 # A lagged value is held within this many robust standard deviations, so an outlier has no long echo.
 MAX_LAGGED = 20.0
@@ -22,8 +23,6 @@ def _robust_scale(values: np.ndarray) -> np.ndarray:
 
 def lagged(values: np.ndarray, ids: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's last values, latest first, and whether it has them all. A gap repeats the value before."""
-    import pandas as pd
-
     filled = pd.DataFrame(values).groupby(ids).ffill().fillna(0.0).groupby(ids)
     before = [filled.shift(lag).to_numpy() for lag in range(1, lags + 1)]
     found = np.concatenate([values[:, :0], *before], axis=1)
@@ -48,8 +47,10 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, numbers: np.ndarray, ids: np.ndarray, lags: int) -> "Scaling":
         with warnings.catch_warnings(action="ignore"):
-            centre, scale = np.nan_to_num(np.nanmedian(numbers, 0)), _robust_scale(numbers)
-        levels, size = np.clip((numbers - centre) / scale, -MAX_LAGGED, MAX_LAGGED), len(scale)
+            centre = np.nan_to_num(np.nanmedian(numbers, 0))
+            scale = _robust_scale(numbers)
+        levels = np.clip((numbers - centre) / scale, -MAX_LAGGED, MAX_LAGGED)
+        size = len(scale)
         if not lags:
             no_slopes = (np.eye(0), np.zeros((0, size)), np.zeros(size))
             return cls(centre, scale, *no_slopes, np.ones(size), np.eye(size))

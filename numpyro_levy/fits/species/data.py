@@ -1,6 +1,5 @@
 """A survey of species: a table of presences, or abundances counted in bins."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +8,10 @@ from scipy import special
 
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import finite_data, parameter, require
+from numpyro_levy._messages import option
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.species.model import abundance_model, presence_model
+from numpyro_levy.preprocess.missing import complete_rows, with_missing
 from numpyro_levy.preprocess.surveys import from_long_form, has_species_in_rows, is_long_form
 
 # Counts above this are known only by their bin, each so many times as wide as the last.
@@ -42,7 +43,8 @@ class Bins(NamedTuple):
         edges = np.r_[1:MAX_EXACT, np.round(growing)]
         # Far to the left the steps grow, to reach the end of tails as slow as e^(0.01 x).
         steps = np.arange(-10.5, np.log(top) + 1, NODE_STEP)
-        nodes, widths = steps - np.exp(-4 - steps), NODE_STEP * (1 + np.exp(-4 - steps))
+        nodes = steps - np.exp(-4 - steps)
+        widths = NODE_STEP * (1 + np.exp(-4 - steps))
         above = poisson.sf(np.r_[edges, np.inf][:, None] - 1, np.exp(np.maximum(nodes, -30)))
         below = poisson.cdf(np.r_[edges, np.inf][:, None] - 1, np.exp(np.maximum(nodes, -30)))
         chances = np.where(above[:-1] < 0.5, -np.diff(above, axis=0), np.diff(below, axis=0))
@@ -64,18 +66,26 @@ class Survey(NamedTuple):
     effort: np.ndarray | None
     # The names of the sites and of the species, if the table had them.
     names: tuple = (None, None)
-    # A script may bring a model of tables of its own, with the same arguments and sites.
-    table_model: Callable[..., None] = presence_model
 
     @classmethod
-    def of(cls, counts: Any, effort: Numeric, species_in_rows: bool | None) -> "Survey":
+    def of(
+        cls, counts: Any, effort: Numeric, species_in_rows: bool | None, missing: Any = None
+    ) -> "Survey":
         counts = to_pandas(counts)
+        if missing is not None and hasattr(counts, "columns"):
+            counts = with_missing(counts, missing, ())
+            is_complete = complete_rows(counts, counts.columns)
+            if effort is not None and len(effort) == len(counts):
+                effort = np.asarray(effort)[is_complete]
+            counts = counts[is_complete]
         if species_in_rows is not False and has_species_in_rows(counts):
             first = counts.columns[0]
             is_named = counts[first].dtype.kind not in "biuf"
-            counts, species_in_rows = counts.set_index(first) if is_named else counts, True
+            counts = counts.set_index(first) if is_named else counts
+            species_in_rows = True
         if not species_in_rows and is_long_form(counts):
-            (counts, effort), species_in_rows = from_long_form(counts, effort), False
+            (counts, effort) = from_long_form(counts, effort)
+            species_in_rows = False
         counts = np.transpose(counts) if species_in_rows else counts
         names = tuple(
             list(getattr(counts, x)) if hasattr(counts, "columns") else None
@@ -101,10 +111,10 @@ class Survey(NamedTuple):
                 counts % 1 == 0, "counts", counts, "abundances are whole numbers of individuals."
             )
         elif species_in_rows is None and _looks_transposed(present := counts[:, counts.any(0)] > 0):
-            warnings.warn(
-                f"The table is read as {present.shape[1]} species at {len(present)} sites, but its "
-                "rows vary as species do. If they are species, pass species_in_rows=True.",
-                stacklevel=3,
+            raise ValueError(
+                f"The table would be {present.shape[1]} species at {len(present)} sites, but its rows vary "
+                f"as species do. If they are species, pass {option('species_in_rows', True)}. If they are "
+                f"sites, pass {option('species_in_rows', False)}."
             )
         return cls(counts, effort, names)
 
@@ -117,4 +127,4 @@ class Survey(NamedTuple):
     def call(self) -> tuple[Callable[..., None], tuple]:
         if self.counts.ndim == 1:
             return abundance_model, (Bins.of(self.seen), self.seen.mean())
-        return self.table_model, (self.seen, self.effort)
+        return presence_model, (self.seen, self.effort)

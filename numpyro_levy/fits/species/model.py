@@ -97,7 +97,8 @@ def _ridge(present: Any, repeats: Any) -> tuple[Array, Array]:
     The data fix the whole intensity at the seen species' chances, which leaves all these on a narrow,
     curved ridge. NUTS moves along it, which does not change the posterior.
     """
-    sites, found = len(present), present.sum(0)
+    sites = len(present)
+    found = present.sum(0)
     chances = (found - 0.25) / (sites + 0.25)
     counts = -sites * jnp.log1p(-chances)
     # How often a species recurs gives a rough rarity.
@@ -166,7 +167,8 @@ def presence_model(present: Any, effort: Any = None, repeats: Any = None) -> Non
     """
     num_sites, num_columns = present.shape
     counts = jnp.ones(num_columns) if repeats is None else repeats
-    num_seen, (slopes, information) = counts.sum(), _ridge(present, counts)
+    num_seen = counts.sum()
+    (slopes, information) = _ridge(present, counts)
     bends = _bends(information=information)
     slope, log_shift = slopes @ bends
     discount = numpyro.sample("discount", _discount_law(slope))

@@ -2,27 +2,23 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import parameter, require
 from numpyro_levy._compiled import run_compiled
-from numpyro_levy.fits.checks import Statistic
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.fit import Fit, bands
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.intervals import bands
 from numpyro_levy.fits.species.data import MAX_EXACT, Survey
 from numpyro_levy.fits.species.model import KNOTS, log_masses, species_law
-from numpyro_levy.fits.storage import Stored
-from numpyro_levy.infer.diagnostics import Draws, as_records
+from numpyro_levy.infer.diagnostics import as_records
 from numpyro_levy.infer.runner import Run
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Diversities and the check of the fit use this many draws.
 SOME_DRAWS = 200
@@ -50,69 +46,15 @@ class _Pool(NamedTuple):
 
 
 class SpeciesFit(Fit):
-    """The result of :func:`fit_species`. ``num_seen`` is the number of species in the data."""
+    """The result of :func:`fit_species`. ``num_seen`` is the number of species in the data.
 
-    _kind, _function = "species", "fit_species"
-    _words = {
-        "discount": "the share of rare species",
-        "expected_seen": "the number of species seen",
-        "curvature": "the curve of the abundances",
-        "effort_spread": "the sites' differences",
-    }
-    _answers = "the forecasts or the pool's size"
-    _side_rows = ("mass",)
+    ``plot`` shows the rarefaction curve, and its extrapolation to three times the survey.
+    """
 
-    def __init__(self, run: Run, survey: Survey) -> None:
-        super().__init__(run, survey)
+    def __init__(self, family: Family, run: Run, survey: Survey) -> None:
+        super().__init__(family, run, survey)
         self._counts, self._seen = survey.counts, survey.seen
         self.num_seen = self._seen.shape[-1]
-
-    def _call(self) -> tuple[Any, tuple]:
-        return self._data.call()
-
-    def _contents(self) -> dict[str, Any]:
-        return {name: getattr(self._data, name) for name in ("counts", "effort", "names")}
-
-    @classmethod
-    def _restore(cls, stored: Stored) -> Self:
-        """The first files of abundances have no floor, which is a floor without a drop."""
-        survey, draws = Survey(**stored.contents), dict(stored.run.draws)
-        if survey.counts.ndim == 1 and "floor_drop" not in draws:
-            zeros = np.zeros_like(draws["discount"])
-            draws |= {
-                "floor_drop": zeros + 1e-30,
-                "log_floor": zeros,
-                "discount_above_floor": draws["discount"],
-            }
-        return cls(stored.run._replace(draws=draws), survey)
-
-    def _axes(self) -> Axes:
-        dims: dict[str, list[Any]] = {"counts": ["bin"], "present": ["species", "site"]}
-        dims |= {
-            "bends": ["knot"],
-            "standard_bends": ["knot"],
-            "effort": ["site"],
-            "standard_effort": ["site"],
-        }
-        if self._counts.ndim == 1:
-            return Axes(dims, {"knot": KNOTS, "bin": self.model_args[0].edges})
-        sites, species = self._data.names
-        species = [
-            x
-            for x, is_seen in zip(species or (), np.ravel(self._counts.any(0)), strict=False)
-            if is_seen
-        ]
-        return Axes(dims, {"knot": KNOTS, "site": sites or (), "species": species})
-
-    def _observed(self) -> Draws:
-        return (
-            {"counts": self.model_args[0].species}
-            if self._counts.ndim == 1
-            else {"present": self._seen.T.astype(np.int8)}
-        )
-
-    def _rows(self) -> Draws:
-        return {name: x for name, x in sorted(self._run.draws.items()) if x.ndim == 2}
 
     @functools.cached_property
     def _pool(self) -> _Pool:
@@ -131,10 +73,8 @@ class SpeciesFit(Fit):
                 np.asarray(grid.log_masses) + np.log(draws["mass"])[:, None],
                 np.asarray(grid.log_rates) + log_totals,
             )
-        bins, parameters = (
-            self.model_args[0],
-            [self.samples[x] for x in ("discount", "rate", "bends")],
-        )
+        bins = self.model_args[0]
+        parameters = [self.samples[x] for x in ("discount", "rate", "bends")]
         logs = np.asarray(
             run_compiled(jax.vmap(functools.partial(log_masses, bins)), *parameters), float
         )
@@ -149,9 +89,11 @@ class SpeciesFit(Fit):
         An array of amounts gives accumulation curves: draws by amounts. Further sites vary in effort
         as the seen ones do, around the typical known effort.
         """
-        more, rng = np.asarray(more), np.random.default_rng(seed)
+        more = np.asarray(more)
+        rng = np.random.default_rng(seed)
         require((more >= 0) & (more % 1 == 0), "more", more, "give whole numbers from 0 up.")
-        (amounts, places), size = np.unique(more, return_inverse=True), self._run.overflow.size
+        (amounts, places) = np.unique(more, return_inverse=True)
+        size = self._run.overflow.size
         multiples = np.tile(amounts / self._counts.sum(), (size, 1))
         if self._counts.ndim == 2:
             spread = self.samples["effort_spread"][:, None]
@@ -179,7 +121,9 @@ class SpeciesFit(Fit):
 
         In a table a species' abundance is its chance of being at a site of typical effort.
         """
-        rng, pool, seen = np.random.default_rng(seed), self._pool, self._seen
+        rng = np.random.default_rng(seed)
+        pool = self._pool
+        seen = self._seen
         for draw in thinned(np.arange(len(pool.log_masses)), SOME_DRAWS):
             logs, masses = pool.log_counts[draw], pool.log_masses[draw]
             if seen.ndim == 1:
@@ -217,10 +161,8 @@ class SpeciesFit(Fit):
         )
         found = np.empty((len(pools), orders.size))
         for draw, (own, logs, rest) in enumerate(self._abundances(seed)):
-            logs, rest = (
-                np.r_[np.log(np.maximum(own, 1e-300)), logs],
-                np.r_[np.zeros(len(own)), rest],
-            )
+            logs = np.r_[np.log(np.maximum(own, 1e-300)), logs]
+            rest = np.r_[np.zeros(len(own)), rest]
             logs -= special.logsumexp(logs + rest)
             for place, q in enumerate(orders.ravel()):
                 if q == 0 or q <= discounts[draw]:
@@ -231,7 +173,7 @@ class SpeciesFit(Fit):
                     found[draw, place] = np.exp(special.logsumexp(q * logs + rest) / (1 - q))
         return found.reshape(len(found), *orders.shape)
 
-    def check(self) -> "pd.DataFrame":
+    def check(self) -> pd.DataFrame:
         """The species seen once, twice and three times, beside what the fit expects.
 
         ``chance`` is here the posterior predictive chance of a count as far out on that side.
@@ -241,41 +183,7 @@ class SpeciesFit(Fit):
         names = ["seen", "expected", "chance", "observed", "failed"]
         return table[names].set_axis(range(1, NUM_RARE + 1)).rename_axis("times")
 
-    def _statistics(self) -> list[Statistic]:
-        from scipy.stats import poisson
-
-        draws = thinned(np.arange(self._run.overflow.size), SOME_DRAWS)
-        logs, masses = np.clip(self._pool.log_counts[draws], -300, 50), self._pool.log_masses[draws]
-        times = np.arange(NUM_RARE + 1)[:, None, None]
-        chances = poisson.pmf(times, np.exp(logs))
-        if self._counts.ndim == 2:
-            efforts, chances = self.samples["effort"][draws], (times == 0) * np.ones_like(logs)
-            for shares in (efforts / efforts.sum(1, keepdims=True)).T:
-                shown = -np.expm1(-np.exp(logs) * shares[:, None])
-                chances = (
-                    chances * (1 - shown) + np.pad(chances[:-1], ((1, 0), (0, 0), (0, 0))) * shown
-                )
-        with np.errstate(divide="ignore"):
-            means = np.exp(np.log(chances[1:]) + masses + self._pool.log_counts[draws] - logs).sum(
-                2
-            )
-        counts = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
-        seen = (counts == times[1:, 0]).sum(1, keepdims=True)
-        tails = np.minimum(poisson.cdf(seen, means).mean(1), poisson.sf(seen - 1, means).mean(1))
-        cure = "So do not trust its forecasts. If rare species were filtered out, put them back."
-        return [
-            Statistic(
-                f"the number of species seen {k + 1} time(s)",
-                seen[k, 0],
-                means[k].mean(),
-                2 * tails[k],
-                0.0,
-                cure,
-            )
-            for k in range(NUM_RARE)
-        ]
-
-    def describe(self) -> "pd.DataFrame":
+    def describe(self) -> pd.DataFrame:
         """Medians and 95% intervals of the forecasts, the pool's size, the coverage and diversities."""
         (size, unit), (shannon, simpson) = self.sampled, self.hill_numbers([1, 2]).T
         more = zip((size, 2 * size), self.new_species([size, 2 * size]).T, strict=True)
@@ -283,21 +191,9 @@ class SpeciesFit(Fit):
         rows |= {"species in all": self.pool_size(), "coverage": self.coverage()}
         return bands(rows | {"Hill number 1": shannon, "Hill number 2": simpson})
 
-    def _reading(self) -> list[Any]:
-        return [f"{self.num_seen:,} species were seen."]
-
-    def _story(self) -> list[Any]:
-        finite = np.isfinite(self.pool_size()).mean()
-        return [
-            f"The pool of species is finite with probability {finite:.2f}.",
-            self.describe(),
-        ]
-
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> pd.DataFrame:
         """The diagnostics of the parameters, then the coverage and two Hill numbers with 95% bands."""
-        import pandas as pd
-
-        rows = as_records(self._rows())
+        rows = as_records(self._family.checks.parameters(self))
         diversities = zip(
             ("Hill number 1", "Hill number 2"), self.hill_numbers([1, 2]).T, strict=True
         )
@@ -313,20 +209,3 @@ class SpeciesFit(Fit):
         return (
             (len(self._counts), "sites") if is_table else (int(self._counts.sum()), "individuals")
         )
-
-    def plot(self, ax: Any = None) -> Any:
-        """The species in ever more of the survey, and the forecast for three times as much."""
-        size, unit = self.sampled
-        more, less = np.linspace(0, 2 * size, 101).round(), np.linspace(1, size, 100).round()
-        ax = plot.band(size + more, self.num_seen + self.new_species(more), ax=ax)
-        each = self._seen if self._seen.ndim == 1 else self._seen.sum(0)
-        # The hypergeometric chance of missing a species, which is 0 once too few others are left.
-        left = size - each - less[:, None] + 1.0
-        log_missed = special.betaln(each, size - each + 1.0) - special.betaln(
-            each, np.maximum(left, 1)
-        )
-        rarefied = np.where(left > 0, -np.expm1(log_missed), 1.0).sum(1)
-        ax.plot(less, rarefied, color="0.15", label="observed, mean over orders")
-        ax.set(xlabel=unit, ylabel="species")
-        ax.legend(frameon=False)
-        return ax

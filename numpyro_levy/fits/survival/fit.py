@@ -1,29 +1,32 @@
 """Proportional hazards for a table, in one call."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._checks import parameter
+from numpyro_levy._messages import notes_taken, taking_notes
 from numpyro_levy.files.frames import to_pandas
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.family import Family, fields_of
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.survival.checks import CHECKS, INSPECTED_CHECKS
 from numpyro_levy.fits.survival.data import Study, by_subject
+from numpyro_levy.fits.survival.display import DISPLAY
+from numpyro_levy.fits.survival.export import EXPORT, INSPECTED_EXPORT
 from numpyro_levy.fits.survival.inspected import InspectedFit, InspectedStudy, with_an_end
 from numpyro_levy.fits.survival.model import hazard_model, inspection_model
 from numpyro_levy.fits.survival.result import SurvivalFit, exact_fit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.programs import Recipe
-from numpyro_levy.infer.runner import Effort, Job, Settings
-from numpyro_levy.preprocess.design import column_of, with_references
-from numpyro_levy.preprocess.missing import complete_rows, with_missing
+from numpyro_levy.infer.runner import Effort, Job, Run, Settings
+from numpyro_levy.preprocess.design import column_of, columns_of, with_references
+from numpyro_levy.preprocess.missing import codes_by_column, complete_rows, with_missing
 from numpyro_levy.preprocess.roles import refuse_identifier, refuse_unclear_events
 from numpyro_levy.survival.inspections import holds_intervals
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 EFFORT = Effort(num_chains=2, num_warmup=300, num_samples=500, budget=16)
 # The weight of the baseline's prior, in subjects.
@@ -36,14 +39,12 @@ FEW_STRATA = 4
 SWEPT_SUBJECTS = 500
 
 
-@job_for.register
-def _(study: Study) -> Job:
+def job(study: Study) -> Job:
     *data, num_groups = study.arguments
     return Job(Recipe(hazard_model, (("num_groups", num_groups),)), tuple(data), EFFORT)
 
 
-@job_for.register
-def _(study: InspectedStudy) -> Job:
+def inspected_job(study: InspectedStudy) -> Job:
     *data, num_groups = study.model_args
     are_many = len(study.table) >= MANY_SUBJECTS
     is_near_normal = are_many and not num_groups and len(study.levels(study.strata)) <= FEW_STRATA
@@ -60,8 +61,35 @@ def _(study: InspectedStudy) -> Job:
     return Job(recipe, tuple(data), EFFORT._replace(stride=stride))
 
 
+FAMILY = Family(
+    name="survival",
+    function="fit_survival",
+    result=SurvivalFit,
+    job=job,
+    call=lambda fit: (hazard_model, tuple(fit._data.arguments)),
+    pack=fields_of,
+    unpack=lambda contents: Study(**contents),
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+INSPECTED = dataclasses.replace(
+    FAMILY,
+    name="inspections",
+    result=InspectedFit,
+    job=inspected_job,
+    call=lambda fit: (inspection_model, fit._data.model_args),
+    unpack=lambda contents: InspectedStudy(**contents),
+    checks=INSPECTED_CHECKS,
+    export=INSPECTED_EXPORT,
+)
+
+
+@taking_notes()
 def fit_survival(
-    table: "pd.DataFrame",
+    table: pd.DataFrame,
     time: Any,
     event: Any = None,
     covariates: Sequence[Any] = (),
@@ -111,9 +139,8 @@ def fit_survival(
     >>> round(float(fit.summary().loc["treatment[control]", "mean"]), 0)
     2.0
     """
-    settings, table = Settings.among(locals()), to_pandas(table)
-    import pandas as pd
-
+    settings = Settings.among(locals())
+    table = to_pandas(table)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     names = [x for x in (time, upper, event, *covariates, strata, entry, frailty) if x is not None]
     is_inspected = upper is not None or holds_intervals(column_of(table, time))
@@ -123,7 +150,8 @@ def fit_survival(
             "competing risks are not supported. Leave the event out, and name any covariates=."
         )
     used = dict.fromkeys(names if weights is None else [*names, weights])
-    table = pd.DataFrame({x: column_of(table, x).array for x in used}, table.index, copy=True)
+    table = columns_of(table, used)
+    codes = codes_by_column(missing, table.columns)
     table = with_missing(
         table, missing, [x for x in used if x not in (event, strata, frailty, weights)]
     )
@@ -137,25 +165,27 @@ def fit_survival(
         refuse_identifier("strata", strata, table[strata])
     table = with_an_end(table, time, upper) if is_inspected else table
     table = table if weights is None else by_subject(table, weights)[list(dict.fromkeys(names))]
-    num_incomplete = int(np.sum(~is_complete))
     weight = parameter("concentration", CONCENTRATION if concentration is None else concentration)
     columns = (table, time, event, covariates, strata, entry, frailty, censored, weight)
     if is_inspected:
-        seen = InspectedStudy(*columns, upper, num_incomplete=num_incomplete)
+        seen = InspectedStudy(*columns, upper, missing=codes)
         return fitted(
-            InspectedFit,
-            seen.with_usual_prior() if concentration is None else seen,
-            settings,
+            INSPECTED, seen.with_usual_prior() if concentration is None else seen, settings
         )
-    study = Study(*columns, num_incomplete=num_incomplete)
+    study = Study(*columns, missing=codes)
     data = study.lifetimes[0]
     parameter("total time at risk", np.sum(data.times - data.entry))
     if covariates or frailty is not None:
-        return fitted(SurvivalFit, study, settings)
+        return fitted(FAMILY, study, settings)
     effort = EFFORT.overruled(settings)
     shape = (
         (settings.num_chains, effort.num_samples)
         if settings.num_chains
         else (1, 2 * effort.num_samples)
     )
-    return exact_fit(study, shape, settings.seed, settings.call)
+    return exact_fit(
+        FAMILY,
+        study,
+        Run({}, np.zeros(shape, bool), call=settings.call, notes=notes_taken()),
+        settings.seed,
+    )

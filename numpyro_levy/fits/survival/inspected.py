@@ -2,27 +2,22 @@
 
 import dataclasses
 import functools
-import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from numpyro.distributions import Exponential
 
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.fit import Fit
-from numpyro_levy.fits.storage import Stored
-from numpyro_levy.fits.survival.data import Study
-from numpyro_levy.fits.survival.model import inspection_model
-from numpyro_levy.fits.survival.result import MAX_CURVES, SurvivalFit
+from numpyro_levy._messages import note, option
+from numpyro_levy.fits.survival.data import MAX_CURVES, Study
+from numpyro_levy.fits.survival.result import SurvivalFit
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.preprocess.design import column_of, in_days
+from numpyro_levy.preprocess.times import place_of
 from numpyro_levy.survival.baselines import InspectedTimeline, Lifetimes, Timeline
 from numpyro_levy.survival.inspections import Inspections, Span, cells_of, holds_intervals
 from numpyro_levy.survival.priors import MIN_STRATUM, GammaProcessSurvival
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Up to this many inspection times are all knots, and more get a few cells. Intervals that hardly
 # overlap leave NUTS little to explore, and can have many.
@@ -31,29 +26,30 @@ MAX_TIMES, MAX_NARROW_TIMES, CELLS = 48, 1000, (12, 24)
 LEAST_CONCENTRATION, LEAST_SHARE = 0.3, 1 / 400
 
 
-def _times_in(column: "pd.Series") -> np.ndarray:
-    import pandas as pd
-
+def _times_in(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(pd.Series(in_days(column), column.index), errors="coerce")
     if (is_bad := (numbers.isna() & column.notna()) | (column.dtype.kind == "M")).any():
         row = int(is_bad.argmax())
         raise ValueError(
-            f'Column "{column.name}" has {column.iloc[row]!r} in row {column.index[row]}: give '
+            f'Column "{column.name}" has {column.iloc[row]!r} in {place_of(column, row)}: give '
             "times since the start, as numbers or durations."
         )
     return numbers.to_numpy(float, na_value=np.nan)
 
 
-def ends_of(table: "pd.DataFrame", time: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def ends_of(table: pd.DataFrame, time: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """The two ends, of which an empty one is NaN. An error names the row."""
     columns = [column_of(table, time)] + ([] if upper is None else [column_of(table, upper)])
     if holds_intervals(columns[0]):
         if upper is not None:
-            raise ValueError(f'Column "{time}" holds intervals already: leave upper= out.')
+            raise ValueError(
+                f'Column "{time}" holds intervals already: leave {option("upper")} out.'
+            )
         cells = columns[0].astype(object)
         columns = [cells.map(lambda x, end=end: getattr(x, end, x)) for end in ("left", "right")]
     low, high = map(_times_in, columns)
-    low, high = np.where(low == -np.inf, np.nan, low), np.where(high == np.inf, np.nan, high)
+    low = np.where(low == -np.inf, np.nan, low)
+    high = np.where(high == np.inf, np.nan, high)
     for is_bad, problem in (
         (high < low, "its upper end is below the lower one. Correct or swap them"),
         ((low < 0) | (low == np.inf) | (high <= 0), "a failure must come at a time after 0"),
@@ -61,18 +57,17 @@ def ends_of(table: "pd.DataFrame", time: Any, upper: Any) -> tuple[np.ndarray, n
         if is_bad.any():
             row = int(is_bad.argmax())
             raise ValueError(
-                f"The interval in row {table.index[row]} is ({low[row]:g}, {high[row]:g}]: {problem}."
+                f"The interval in {place_of(columns[0], row)} is ({low[row]:g}, {high[row]:g}]: {problem}."
             )
     return low, high
 
 
-def with_an_end(table: "pd.DataFrame", time: Any, upper: Any) -> "pd.DataFrame":
+def with_an_end(table: pd.DataFrame, time: Any, upper: Any) -> pd.DataFrame:
     is_empty = np.isnan(ends_of(table, time, upper)).all(0)
     if is_empty.any():
-        warnings.warn(
-            f"{is_empty.sum():,} row(s) have neither end of an interval, and were set aside. The "
-            f"first is row {table.index[is_empty.argmax()]}.",
-            stacklevel=3,
+        first = place_of(table.iloc[:, 0], int(is_empty.argmax()))
+        note(
+            f"Rows with neither end of an interval were left out: {is_empty.sum():,}, from {first} on."
         )
     return table[~is_empty]
 
@@ -80,6 +75,10 @@ def with_an_end(table: "pd.DataFrame", time: Any, upper: Any) -> "pd.DataFrame":
 @dataclasses.dataclass(frozen=True)
 class InspectedStudy(Study):
     upper: Any
+
+    @property
+    def time_name(self) -> Any:
+        return "time"
 
     @functools.cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,7 +90,8 @@ class InspectedStudy(Study):
     @functools.cached_property
     def _max_cells(self) -> int | None:
         """None if every inspection time is a knot."""
-        times, (lower, upper, _) = np.unique(np.r_[self._ends]), self._ends
+        times = np.unique(np.r_[self._ends])
+        (lower, upper, _) = self._ends
         spanned = (np.searchsorted(times, upper) - np.searchsorted(times, lower))[~np.isnan(upper)]
         most = MAX_NARROW_TIMES if spanned.sum() <= 2 * len(spanned) else MAX_TIMES
         return None if len(times) <= most else int(np.clip(2 * np.cbrt(len(self.table)), *CELLS))
@@ -107,10 +107,9 @@ class InspectedStudy(Study):
         """In a few wide cells, a weaker prior would leave some empty and make the bands too narrow."""
         size = np.median(np.bincount(self.codes(self.strata, self.table)))
         if size < MIN_STRATUM and self.covariates:
-            warnings.warn(
+            raise ValueError(
                 f"Most strata have fewer than {MIN_STRATUM} subjects, and with intervals that biases the "
-                f'hazard ratios. Pass frailty="{self.strata}" in place of the strata.',
-                stacklevel=3,
+                f"hazard ratios. Pass {option('frailty', self.strata)} in place of the strata."
             )
         weight = np.cbrt(size) / 3
         if not self._max_cells:
@@ -132,7 +131,8 @@ class InspectedStudy(Study):
 
     def curve_rows(self, draws: Draws) -> Draws:
         """The baseline at three times, for the first few strata."""
-        curves, knots = draws["lifetimes_survival"], self.inspections.knots
+        curves = draws["lifetimes_survival"]
+        knots = self.inspections.knots
         places = np.unique(
             np.searchsorted(knots, np.quantile(self.lifetimes[0].times, [0.25, 0.5, 0.75]))
         )
@@ -145,22 +145,7 @@ class InspectedStudy(Study):
 
 
 class InspectedFit(SurvivalFit):
-    _kind = "inspections"
     _study: InspectedStudy
-
-    def _call(self) -> tuple[Any, tuple]:
-        return inspection_model, self._study.model_args
-
-    @classmethod
-    def _restore(cls, stored: Stored) -> Self:
-        return cls(stored.run, InspectedStudy(**stored.contents))
-
-    def _axes(self) -> Axes:
-        dims, coords = super()._axes()
-        dims |= {f"lifetimes_{name}": ["stratum", "cell"] for name in ("folded", "increments")}
-        dims["lifetimes_survival"] = ["stratum", "knot"]
-        strata = self._study.levels(self._study.strata) or ["all"]
-        return Axes(dims, coords | {"knot": self._study.inspections.knots, "stratum": strata})
 
     @property
     def _last_time(self) -> float:
@@ -172,17 +157,9 @@ class InspectedFit(SurvivalFit):
         failed = cells_of(seen).failed
         return np.where(cells_of(seen).has_failed, seen.knots[failed.last + 1], seen.lower)
 
-    def _observed(self) -> Draws:
-        return {"lifetimes": self._study.inspections.lower}
-
-    def _replicates(self, samples: Draws) -> Draws:
-        return Fit._replicates(self, samples)
-
-    def _rows(self) -> Draws:
-        return super()._rows() | self._study.curve_rows(self._run.draws)
-
     def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
-        seen, rate = self._study.inspections, self._cox.crude_rates[0]
+        seen = self._study.inspections
+        rate = self._cox.crude_rates[0]
         return InspectedTimeline(
             seen.knots, cells_of(seen).is_even, rate, self._study.concentration, grid
         )
@@ -202,7 +179,8 @@ class InspectedFit(SurvivalFit):
         """A score test of an effect that grows with time, given the effects and the baseline."""
         seen = cells_of(self._study.inspections)
         increments = self.samples["lifetimes_increments"].mean(0)
-        cells, strata = np.arange(increments.shape[1]), seen.strata
+        cells = np.arange(increments.shape[1])
+        strata = seen.strata
 
         def by_cell(span: Span) -> np.ndarray:
             first, last, first_share, last_share = (x[:, None] for x in jax.device_get(span))

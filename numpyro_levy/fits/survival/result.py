@@ -1,37 +1,31 @@
 """What `fit_survival` returns."""
 
-import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from numpyro_levy import plot
 from numpyro_levy._arrays import Numeric, as_column
 from numpyro_levy._checks import choice, count, parameter, require
+from numpyro_levy._messages import readable
 from numpyro_levy._names import places
-from numpyro_levy.files.frames import literal, to_pandas
-from numpyro_levy.fits.checks import Statistic
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.fit import Fit, bands
-from numpyro_levy.fits.storage import Stored
-from numpyro_levy.fits.survival.data import Study
-from numpyro_levy.fits.survival.model import hazard_model
+from numpyro_levy.files.frames import to_pandas
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import Fit, with_warnings
+from numpyro_levy.fits.intervals import bands
+from numpyro_levy.fits.survival.data import MAX_CURVES, Study, column_of_curves
 from numpyro_levy.infer.diagnostics import Draws, as_records
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.preprocess.design import in_days
+from numpyro_levy.preprocess.missing import as_new_rows
 from numpyro_levy.survival.baselines import Timeline
 from numpyro_levy.survival.lifetimes import kaplan_meier
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # With no covariates, the stored draws are the curves at this many times.
 CURVE_POINTS = 200
-# More curves than this cannot be told apart.
-MAX_CURVES = 6
 # A mean is taken over this many draws, or over fewer if a stratum's pieces times its draws pass the work.
 AVERAGED_DRAWS, AVERAGING_WORK = 200, 10**7
 # A small stratum's draws are averaged together, up to about this many numbers.
@@ -42,6 +36,12 @@ NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 USUAL_SPREADS = (0.003, 300.0)
 
 
+def _typical_value(column: pd.Series, is_factor: bool) -> Any:
+    if is_factor:
+        return column.mode()[0]
+    return (column if column.dtype.kind in "mM" else pd.to_numeric(column)).mean()
+
+
 class SurvivalFit(Fit):
     """The result of :func:`fit_survival`. ``causes`` lists the values that mark an event.
 
@@ -50,76 +50,15 @@ class SurvivalFit(Fit):
     uncertainty in the coefficients and in the baseline curve. Durations count in days.
     """
 
-    _kind, _function = "survival", "fit_survival"
-    _answers = "the hazard ratios or the curves"
-
-    def __init__(self, run: Run, study: Study) -> None:
-        super().__init__(run, study)
-        self._study, (self._lifetimes, self.causes), self._design = (
-            study,
-            study.lifetimes,
-            study.design,
-        )
-        self._cox, self._x, _, _, self._frailty_codes, _ = study.arguments
-        size, shape = run.overflow.size, (len(self.causes), self._x.shape[1])
-        self._draws = (
-            self.samples.get("standardized", np.zeros((size, 0)))
-            .reshape(size, *shape)
-            .astype(float)
-        )
-
-    def _reading(self) -> list[Any]:
-        num_events = np.sum(self._lifetimes.causes >= 0)
-        return [
-            f"{len(self._x):,} subjects, of whom {num_events:,} had an event. The others are censored.",
-            *self._study.notes,
-        ]
-
-    def _story(self) -> list[Any]:
-        about = "A hazard ratio above 1 means earlier events. " * bool(self._draws.size)
-        return [f"{about}Each row has its median and its 95% interval.", self.describe()]
-
-    def _call(self) -> tuple[Any, tuple]:
-        return hazard_model, self._study.arguments
-
-    def _contents(self) -> dict[str, Any]:
-        return {
-            field.name: getattr(self._study, field.name)
-            for field in dataclasses.fields(self._study)
-        }
-
-    @classmethod
-    def _restore(cls, stored: Stored) -> Self:
-        """Format 3 holds none of the model's latent sites, which follow from those that it has."""
-        study, draws = Study(**stored.contents), dict(stored.run.draws)
-        if "standardized" in draws and "rotated" not in draws:
-            axes, standard = study.arguments[2], draws["standardized"]
-            draws["rotated"] = standard.reshape(*standard.shape[:2], -1, len(axes)) @ axes
-        if "frailty" in draws and "frailty_sd" not in draws:
-            draws["frailty_sd"] = np.sqrt(draws["frailty_variance"])
-            draws["standard_frailty"] = draws["frailty"] / draws["frailty_sd"][..., None]
-        return cls(stored.run._replace(draws=draws), study)
-
-    def _axes(self) -> Axes:
-        dims: dict[str, list[Any]] = {
-            "lifetimes": ["observation"],
-            "survival": ["curve", "time"],
-            "rotated": ["cause", "axis"],
-        }
-        dims |= {
-            "coefficients": ["covariate"],
-            "standardized": ["covariate"],
-            "frailty": ["group"],
-            "standard_frailty": ["group"],
-        }
-        coords = {
-            "covariate": self._names(),
-            "cause": self.causes,
-            "observation": self._study.table.index,
-        }
-        return Axes(
-            dims, coords | {"time": self._grid, "group": self._study.levels(self._study.frailty)}
-        )
+    def __init__(self, family: Family, run: Run, study: Study) -> None:
+        super().__init__(family, run, study)
+        self._study = study
+        self._design = study.design
+        self._lifetimes, self.causes = study.lifetimes
+        self._cox = study.arguments.cox
+        self._x = study.arguments.x
+        shape = (run.overflow.size, len(self.causes), self._x.shape[1])
+        self._draws = self.samples.get("standardized", np.zeros(0)).reshape(shape).astype(float)
 
     @property
     def _last_time(self) -> float:
@@ -142,74 +81,6 @@ class SurvivalFit(Fit):
         times, causes, entry = self._lifetimes.take(rows)
         return kaplan_meier(times, causes >= 0, entry)
 
-    def _observed(self) -> Draws:
-        return {"lifetimes": self._lifetimes.times}
-
-    def _replicates(self, samples: Draws) -> Draws:
-        """Censored as the data are: at a censored subject's own time, and else at the study's end."""
-        times, causes, _ = self._lifetimes
-        return {
-            "lifetimes": np.minimum(
-                super()._replicates(samples)["lifetimes"], np.where(causes < 0, times, times.max())
-            )
-        }
-
-    def _statistics(self) -> list[Statistic]:
-        """A hazard ratio rests on an effect that is the same at all times."""
-        found, owners = (
-            [],
-            [name for name, own in self._design.levels.items() for _ in own[1:] or [None]],
-        )
-        frailties = (
-            self.samples["frailty"].mean(0)[self._frailty_codes]
-            if "frailty" in self.samples
-            else 0.0
-        )
-        for code, means in enumerate(self._draws.mean(0) if self._draws.size else ()):
-            trends = self._trends(code, np.exp(self._x @ means + frailties))
-            for place, (trend, spread) in enumerate(zip(*trends, strict=True)):
-                name, owner = self._names()[code * len(means) + place], owners[place]
-                how = (
-                    "Pass"
-                    if self._study.table[owner].nunique() <= MAX_CURVES
-                    else "Cut it into a few groups, and pass"
-                )
-                cure = f'So one hazard ratio misleads, and the curves may cross. {how} strata="{owner}".'
-                found.append(
-                    Statistic.normal(
-                        f'the change in time of the effect of "{name}"',
-                        trend,
-                        0.0,
-                        spread,
-                        0.1,
-                        cure,
-                    )
-                )
-        if not found and (estimate := self._estimate(is_first := self._cox.strata == 0)):
-            subject, at = (
-                self._study.table[is_first][:1],
-                np.median(self._lifetimes.times[is_first]),
-            )
-            observed = estimate[1][np.searchsorted(estimate[0], at, "right") - 1]
-            curves = self.sample_survival(
-                subject.drop(columns=[self._study.frailty], errors="ignore"), at, 100
-            )[:, 0]
-            found.append(
-                Statistic.among(
-                    f"survival at {at:g}", observed, curves, 0.05, "Pass a smaller concentration=."
-                )
-            )
-        return found
-
-    def _rows(self) -> Draws:
-        shape = self._run.overflow.shape
-        rows = {str(name): x.to_numpy().reshape(shape) for name, x in self.coefficients.items()}
-        return rows | (
-            {"frailty variance": self._run.draws["frailty_variance"]}
-            if "frailty" in self.samples
-            else {}
-        )
-
     def resume(self, budget: int | None = None, time_limit: float | None = None) -> Any:
         """As :meth:`Fit.resume`.
 
@@ -218,26 +89,38 @@ class SurvivalFit(Fit):
         if not self._is_exact:
             return super().resume(budget, time_limit)
         num_chains, size = self._run.overflow.shape
-        return exact_fit(self._study, (num_chains, 2 * size), size, self._run.call)
+        return exact_fit(
+            self._family,
+            self._study,
+            self._run._replace(overflow=np.zeros((num_chains, 2 * size), bool)),
+            size,
+        )
 
-    def describe(self) -> "pd.DataFrame":
+    def describe(self) -> pd.DataFrame:
         """Medians and 95% intervals of the hazard ratios, and of typical subjects' mean time alive."""
-        rows = {
-            f"hazard ratio of {name}" + (f", for {step:g} more" if step != 1 else ""): np.exp(
-                step * x
-            )
-            for (name, x), step in zip(self.coefficients.items(), self._steps(), strict=True)
-        }
+        return self._described(None)
+
+    def _described(self, by: Any) -> pd.DataFrame:
+        rows = {f"hazard ratio of {name}": x for name, x in self._hazard_ratios().items()}
         if "frailty" in self.samples:
             rows["frailty variance"] = self.samples["frailty_variance"]
-        subjects, names = self._typical()
+        subjects, names = self._typical(by)
         horizon = min(self._follow_up(subjects))
         lives = self.restricted_mean(subjects, horizon).T
         for name, own in zip(names, lives, strict=True):
             rows[f"mean time up to {horizon:g}, {name}"] = own
         return bands(rows)
 
-    def _follow_up(self, subjects: "pd.DataFrame") -> list[float]:
+    def _hazard_ratios(self) -> Draws:
+        pairs = zip(self.coefficients.items(), self._steps(), strict=True)
+        return {
+            str(name) if step == 1 else f"{name}, for {readable(step)} more": np.exp(
+                step * x.to_numpy()
+            )
+            for (name, x), step in pairs
+        }
+
+    def _follow_up(self, subjects: pd.DataFrame) -> list[float]:
         """The last time that the data reach in each subject's stratum. Past it there is only the prior."""
         codes = self._study.codes(self._study.strata, subjects)
         return [self._reach[self._cox.strata == code].max() for code in codes]
@@ -251,7 +134,7 @@ class SurvivalFit(Fit):
         is_usual = (scales > USUAL_SPREADS[0]) & (scales < USUAL_SPREADS[1])
         return np.where(is_usual, 1.0, 10 ** np.round(np.log10(scales)))
 
-    def _typical(self, by: Any = None) -> tuple["pd.DataFrame", list[str]]:
+    def _typical(self, by: Any = None) -> tuple[pd.DataFrame, list[str]]:
         subjects, by = self.typical_subjects(by)
         if by is None:
             return subjects, ["typical subject" if self._study.covariates else "all"]
@@ -263,22 +146,19 @@ class SurvivalFit(Fit):
         return [f"{cause}: {name}" for cause in self.causes for name in self._design.names]
 
     @property
-    def coefficients(self) -> "pd.DataFrame":
+    def coefficients(self) -> pd.DataFrame:
         """Draws of the log hazard ratios, in the covariates' own units."""
-        import pandas as pd
-
         draws = (self._draws / self._design.scale).reshape(len(self._draws), -1)
         return pd.DataFrame(draws, columns=self._names())
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> pd.DataFrame:
         """Each coefficient's mean and sd, its hazard ratio with a 95% interval, and its diagnostics.
 
         The ratio is for a step of ``per`` in the covariate, which is 1 unless that is far from its
         scale. With no covariates the rows are the mean survival at three times.
         """
-        import pandas as pd
-
-        rows, diagnoses = {}, as_records(self._rows())
+        rows = {}
+        diagnoses = as_records(self._family.checks.parameters(self))
         for (name, x), step in zip(self.coefficients.items(), self._steps(), strict=True):
             found = diagnoses[str(name)]
             ratios = np.exp(step * np.quantile(x, [0.5, 0.025, 0.975]))
@@ -299,21 +179,25 @@ class SurvivalFit(Fit):
         return pd.DataFrame(rows).T
 
     def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
-        data, concentration = self._lifetimes.take(own), self._study.concentration
+        data = self._lifetimes.take(own)
+        concentration = self._study.concentration
         return Timeline(data, self._cox.crude_rates, concentration, grid)
 
     def _given(self, draw: Any, rows: np.ndarray) -> np.ndarray:
         """What a timeline needs of a draw, or of several: these fitted subjects' risks, for each cause."""
         logs = self._draws[draw] @ self._x[rows].T
         if "frailty" in self.samples:
-            logs += self.samples["frailty"][draw[..., None, None], self._frailty_codes[rows]]
+            logs += self.samples["frailty"][
+                draw[..., None, None], self._study.arguments.groups[rows]
+            ]
         return np.exp(logs)
 
     def _strata_of(
         self, subjects: Any, t: Any
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Timeline]]:
         """For each stratum among the subjects: their rows, the fitted rows, and its baseline."""
-        grid, study = np.asarray(as_column(in_days(t)), float).ravel(), self._study
+        grid = np.asarray(as_column(in_days(t)), float).ravel()
+        study = self._study
         require(grid >= 0, "t", grid, "times cannot be negative or missing.")
         codes = study.codes(study.strata, subjects)
         for code in np.unique(codes):
@@ -322,7 +206,8 @@ class SurvivalFit(Fit):
 
     def _read(self, subjects: Any) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         """The covariates, each subject's fitted group or -1, and the groups as the user names them."""
-        x, study = self._design.matrix(subjects), self._study
+        study = self._study
+        x = self._design.matrix(as_new_rows(subjects, study.table[study.covariates], study.missing))
         names = list(subjects.get(study.frailty, [None] * len(x)))
         return x, places(names, study.levels(study.frailty)), names
 
@@ -341,8 +226,10 @@ class SurvivalFit(Fit):
 
     def _mean_of(self, answer: Callable[..., np.ndarray], subjects: Any, t: Any) -> np.ndarray:
         """The mean of answer(timeline, fitted risks, new log risks) over the draws and any new frailty."""
-        subjects, shape = to_pandas(subjects), np.shape(as_column(t))
-        (x, groups, _), found = self._read(subjects), np.zeros((len(subjects), int(np.prod(shape))))
+        subjects = to_pandas(subjects)
+        shape = np.shape(as_column(t))
+        (x, groups, _) = self._read(subjects)
+        found = np.zeros((len(subjects), int(np.prod(shape))))
         has_new_groups = "frailty" in self.samples and (groups < 0).any()
         nodes, weights = (
             (NODES, NODE_WEIGHTS / NODE_WEIGHTS.sum())
@@ -381,13 +268,13 @@ class SurvivalFit(Fit):
 
         New subjects share a frailty if their group has the same name, unless they are `apart`.
         """
-        subjects, shape, size = (
-            to_pandas(subjects),
-            np.shape(as_column(t)),
-            count("num_draws", size),
-        )
-        (x, groups, names), seed = self._read(subjects), seed % 2**63
-        found, fresh = np.zeros((size, len(x), int(np.prod(shape)))), np.zeros((len(x), size))
+        subjects = to_pandas(subjects)
+        shape = np.shape(as_column(t))
+        size = count("num_draws", size)
+        (x, groups, names) = self._read(subjects)
+        seed = seed % 2**63
+        found = np.zeros((size, len(x), int(np.prod(shape))))
+        fresh = np.zeros((len(x), size))
         for row in np.flatnonzero(groups < 0) if "frailty" in self.samples else ():
             fresh[row] = np.random.default_rng(
                 [seed, 2, int(row) if apart else zlib.crc32(repr(names[row]).encode())]
@@ -396,22 +283,20 @@ class SurvivalFit(Fit):
             for place, draw in enumerate(
                 np.linspace(0, len(self._draws) - 1, size).round().astype(int)
             ):
-                risks, logs = (
-                    self._given(draw, own),
-                    self._log_risks(draw, x[new], groups[new], fresh[new, place]),
-                )
+                risks = self._given(draw, own)
+                logs = self._log_risks(draw, x[new], groups[new], fresh[new, place])
                 # The subjects come a few at a time, and share the draw's baseline through its seed.
                 for some in line.batches(len(new)):
                     random = np.random.default_rng([seed, place, int(own[0])])
                     found[place, new[some]] = answer(random, line, risks, np.exp(logs[:, some]))
         return found.reshape(size, len(x), *shape)
 
-    def mean_survival(self, subjects: "pd.DataFrame", t: Numeric) -> np.ndarray:
+    def mean_survival(self, subjects: pd.DataFrame, t: Numeric) -> np.ndarray:
         """The posterior mean chance of no event of any cause: subjects by times."""
         return self._mean_of(Timeline.mean_survival, subjects, t)
 
     def sample_survival(
-        self, subjects: "pd.DataFrame", t: Numeric, num_draws: int = 500, *, seed: int = 0
+        self, subjects: pd.DataFrame, t: Numeric, num_draws: int = 500, *, seed: int = 0
     ) -> np.ndarray:
         """Curves, as draws by subjects by times. :func:`credible_band` turns them into bands."""
 
@@ -421,7 +306,7 @@ class SurvivalFit(Fit):
         return self._draws_of(answer, subjects, t, num_draws, seed)
 
     def restricted_mean(
-        self, subjects: "pd.DataFrame", horizon: Numeric, num_draws: int = 500, *, seed: int = 0
+        self, subjects: pd.DataFrame, horizon: Numeric, num_draws: int = 500, *, seed: int = 0
     ) -> np.ndarray:
         """The mean time with no event up to `horizon`, as draws by subjects.
 
@@ -434,7 +319,7 @@ class SurvivalFit(Fit):
         return self._draws_of(answer, subjects, horizon, num_draws, seed)
 
     def life_quantile(
-        self, subjects: "pd.DataFrame", share: float, num_draws: int = 500, *, seed: int = 0
+        self, subjects: pd.DataFrame, share: float, num_draws: int = 500, *, seed: int = 0
     ) -> np.ndarray:
         """The time by which this `share` have had an event, as draws by subjects.
 
@@ -453,7 +338,7 @@ class SurvivalFit(Fit):
         is_only = cause is None and len(self.causes) == 1
         return 0 if is_only else self.causes.index(choice("cause", cause, self.causes))
 
-    def incidence(self, subjects: "pd.DataFrame", times: Numeric, cause: Any = None) -> np.ndarray:
+    def incidence(self, subjects: pd.DataFrame, times: Numeric, cause: Any = None) -> np.ndarray:
         """The posterior mean chance of an event of this cause by each time: subjects by times."""
         return self._mean_of(
             functools.partial(Timeline.mean_incidence, cause=self._cause(cause)), subjects, times
@@ -461,7 +346,7 @@ class SurvivalFit(Fit):
 
     def sample_incidence(
         self,
-        subjects: "pd.DataFrame",
+        subjects: pd.DataFrame,
         times: Numeric,
         cause: Any = None,
         num_draws: int = 500,
@@ -477,77 +362,47 @@ class SurvivalFit(Fit):
         return self._draws_of(answer, subjects, times, num_draws, seed)
 
     def sample_lifetime(
-        self, subjects: "pd.DataFrame", num_draws: int = 500, *, seed: int = 0
+        self, subjects: pd.DataFrame, num_draws: int = 500, *, seed: int = 0
     ) -> np.ndarray:
         """Lifetimes, as draws by subjects. Past the last observed time they follow the prior's guess."""
-        rng, c = np.random.default_rng([seed, 1]), self._study.concentration
+        rng = np.random.default_rng([seed, 1])
+        c = self._study.concentration
 
         def answer(_: Any, line: Timeline, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
-            levels, last_rates = (
-                rng.exponential(size=new.shape[1]),
-                c * self._cox.crude_rates @ np.log1p(new / c),
-            )
+            levels = rng.exponential(size=new.shape[1])
+            last_rates = c * self._cox.crude_rates @ np.log1p(new / c)
             return line.lifetimes(line.mean_drops(risks, new), levels, last_rates)[:, None]
 
         return self._draws_of(answer, subjects, self._last_time, num_draws, seed, apart=True)
 
-    def typical_subjects(self, by: Any = None) -> tuple["pd.DataFrame", Any]:
+    def typical_subjects(self, by: Any = None) -> tuple[pd.DataFrame, Any]:
         """Mean numbers and commonest levels, for each level of one column, and that column's name.
 
         By default it is the strata, or else the first covariate with few values, or else None.
         """
-        import pandas as pd
-
-        table, names, strata = self._study.table, self._study.covariates, self._study.strata
+        table = self._study.table
+        names = self._study.covariates
         typical = {
-            name: table[name].mode()[0]
-            if self._design.levels[name]
-            else (
-                table[name] if table[name].dtype.kind in "mM" else pd.to_numeric(table[name])
-            ).mean()
-            for name in names
+            name: _typical_value(table[name], bool(self._design.levels[name])) for name in names
         }
-        few = [name for name in names if table[name].nunique() <= MAX_CURVES]
-        choices = few if strata is None else [strata, *few]
-        if by is not None and by not in choices:
-            raise ValueError(
-                f"by = {by!r}: give the strata, or a covariate with at most {MAX_CURVES} values. Those "
-                f"are {choices}."
-            )
-        by = next(iter(choices), None) if by is None else by
+        by = column_of_curves(table, names, self._study.strata, by)
         levels = {} if by is None else {by: table[by].value_counts().index[:MAX_CURVES]}
         return pd.DataFrame(typical | levels, index=range(len(levels.get(by, "1")))), by
 
     def plot(self, ax: Any = None, *, by: Any = None) -> Any:
-        """The curves of :meth:`typical_subjects` with bands: survival, or each cause's incidence."""
-        subjects, names = self._typical(by)
-        by, grid = self.typical_subjects(by)[1], self._grid
-        if len(self.causes) > 1:
-            for cause in self.causes:
-                curves = self.sample_incidence(subjects, grid, cause)
-                for name, own in zip(names, curves.swapaxes(0, 1), strict=True):
-                    ax = plot.band(grid, own, label=literal(f"{cause}, {name}"), ax=ax)
-            ax.set_ylabel("cumulative incidence")
-        else:
-            for index, own in enumerate(self.sample_survival(subjects, grid).swapaxes(0, 1)):
-                table = self._study.table
-                is_own = (
-                    np.ones(len(table), bool) if by is None else table[by] == subjects[by][index]
-                )
-                # Kaplan-Meier ignores covariates, so it is shown only where it estimates the same curve.
-                is_alike = not set(self._study.covariates) - {by}
-                estimate = self._estimate(np.asarray(is_own)) if is_alike else None
-                ax = plot.survival(grid, own, estimate, label=literal(names[index]), ax=ax)
-        ax.set_xlabel(literal(self._study.time) if type(self) is SurvivalFit else "time")
-        return ax
+        """The curves of :meth:`typical_subjects` with bands: survival, or each cause's incidence.
+
+        Kaplan–Meier estimates lie beside the survival curves. Without `ax`, the numbers at risk and a
+        forest plot of the hazard ratios follow.
+        """
+        return self._family.display.plot(self, ax, by=by)
 
 
-def exact_fit(study: Study, shape: tuple[int, int], seed: int, call: str = "") -> SurvivalFit:
-    """With no covariate and no frailty the posterior of the curves is known, so its draws need no chain."""
-    fit = SurvivalFit(Run({}, calm := np.zeros(shape, bool)), study)
-    curves = fit.sample_survival(fit.typical_subjects()[0], fit._grid, calm.size, seed=seed)
-    fit = SurvivalFit(
-        Run({"survival": curves.reshape(*shape, *curves.shape[1:])}, calm, call=call), study
+def exact_fit(family: Family[SurvivalFit], study: Study, blank: Run, seed: int) -> SurvivalFit:
+    """With no covariate and no frailty the curves' posterior is known, so it fills a run with no chain."""
+    fit = family.fit(blank, study)
+    curves = fit.sample_survival(
+        fit.typical_subjects()[0], fit._grid, blank.overflow.size, seed=seed
     )
-    fit.check()
-    return fit
+    draws = {"survival": curves.reshape(*blank.overflow.shape, *curves.shape[1:])}
+    return with_warnings(family.fit(blank._replace(draws=draws), study))

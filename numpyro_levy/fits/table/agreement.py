@@ -3,10 +3,9 @@
 import numpy as np
 
 from numpyro_levy._arrays import thinned
-from numpyro_levy.fits.fit import pooled
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.fits.table.draws import components_of
-from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.infer.diagnostics import Draws, pooled
 from numpyro_levy.mixtures.components import Components
 from numpyro_levy.mixtures.partitions import coclustering
 from numpyro_levy.mixtures.reported import draw_labels
@@ -50,7 +49,8 @@ def predictions(encoding: Encoding, draws: Draws) -> Draws:
 
 def clustering_doubt(encoding: Encoding, draws: Draws) -> str | None:
     """In words, how the chains differ in the pairs of rows that they put together, if they do."""
-    rows, together = _some_rows(encoding, min(PAIRED_ROWS, len(encoding.frame))), []
+    rows = _some_rows(encoding, min(PAIRED_ROWS, len(encoding.frame)))
+    together = []
     for chain in range(len(next(iter(draws.values())))):
         own = {name: thinned(x[chain], PAIRED_DRAWS) for name, x in draws.items()}
         together.append(np.asarray(coclustering(draw_labels(_components(encoding, own), *rows))))

@@ -1,17 +1,15 @@
 """In the user's own words, what sets a cluster or a row apart."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._arrays import thinned
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.mixtures.components import Components
 from numpyro_levy.preprocess.columns import Column, modelled
 from numpyro_levy.special.sums import cross_counts
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A column is named if it differs by this many standard deviations, and up to this many are.
 LEAST_CONTRAST, MAX_NAMED = 0.4, 4
@@ -62,10 +60,9 @@ def stability(labels: np.ndarray, drawn: np.ndarray) -> np.ndarray:
 
 
 def strangest(
-    encoding: Encoding, components: Components, table: "pd.DataFrame", size: int
-) -> "pd.DataFrame":
+    encoding: Encoding, components: Components, table: pd.DataFrame, size: int
+) -> pd.DataFrame:
     """On the standard scale, so that no column's units matter. A gap counts as a typical cell."""
-    import pandas as pd
     from scipy.special import logsumexp
 
     def log_densities(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -85,11 +82,9 @@ def strangest(
 
     rows, groups = encoding.encode(table)
     surprises = np.median(filled(*typical)) - filled(rows, groups)
-    chosen, columns, reasons = (
-        np.argsort(-surprises, stable=True)[:size],
-        modelled(encoding.columns),
-        [],
-    )
+    chosen = np.argsort(-surprises, stable=True)[:size]
+    columns = modelled(encoding.columns)
+    reasons = []
     for row, excess in zip(chosen, usual - cell_logs(rows[chosen], groups[chosen]), strict=True):
         order = np.argsort(-np.nan_to_num(excess, nan=-np.inf))[:MAX_NAMED]
         names = (columns[k].name for k in order if excess[k] > LEAST_SURPRISE or k == order[0])

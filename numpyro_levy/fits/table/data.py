@@ -2,31 +2,29 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._arrays import as_array
+from numpyro_levy._messages import note
 from numpyro_levy._names import composed
 from numpyro_levy.files.frames import as_frame, to_pandas
-from numpyro_levy.fits.export import Axes
+from numpyro_levy.fits.axes import Axes
 from numpyro_levy.fits.table.model import MAX_SHIFTING, Layout
 from numpyro_levy.fits.table.skew import with_clusters_in_view
 from numpyro_levy.preprocess.columns import Column, decode_rows, like, modelled
 from numpyro_levy.preprocess.design import column_of
 from numpyro_levy.preprocess.kinds import as_recorded, read_columns, standardized
-from numpyro_levy.preprocess.missing import without_codes
+from numpyro_levy.preprocess.missing import as_new_rows, without_codes
 from numpyro_levy.preprocess.roles import emptied, prepared, refuse_identifier
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
 class Encoding:
-    frame: "pd.DataFrame"
+    frame: pd.DataFrame
     columns: list[Column]
     # The rows that the model sees, with its columns in its own order.
     standardized: np.ndarray
@@ -51,7 +49,7 @@ class Encoding:
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Encoding":
         columns = [Column(**column) for column in contents["columns"]]
-        return cls(contents["frame"], columns, contents["standardized"], contents.get("codes", {}))
+        return cls(contents["frame"], columns, contents["standardized"], contents["codes"])
 
     def contents(self) -> dict[str, Any]:
         columns = [dict(vars(column)) for column in self.columns]
@@ -63,9 +61,7 @@ class Encoding:
             "codes": self.codes,
         }
 
-    def describe(self) -> "pd.DataFrame":
-        import pandas as pd
-
+    def describe(self) -> pd.DataFrame:
         gaps = self.frame.isna().sum().tolist()
         rows = [
             ("angle" if c.circle else c.kind, n, c.note)
@@ -105,7 +101,8 @@ class Encoding:
 
     def encode(self, points: Any, optional: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """New rows on the model's scale, and their groups. If `optional`, columns may be left out."""
-        table, columns = self.as_table(points), modelled(self.columns)
+        table = self.as_table(points)
+        columns = modelled(self.columns)
         names = [column.name for column in columns if column.kind != "mass"]
         missing = [name for name in names if str(name) not in table]
         if missing and not optional:
@@ -121,18 +118,17 @@ class Encoding:
             c.name for c in self.columns if c.levels and all(isinstance(x, str) for x in c.levels)
         ]
 
-    def completed(self, points: Any) -> "pd.DataFrame":
+    def completed(self, points: Any) -> pd.DataFrame:
         """New rows with an empty column, and a warning, for each modelled one that they lack."""
         table = self.as_table(points)
         if missing := [str(c.name) for c in self.shown if str(c.name) not in table]:
-            warnings.warn(
-                f"The rows lack the columns {missing}, which count as gaps.", stacklevel=3
-            )
+            note(f"The rows lack the columns {missing}, which count as missing.")
         return table.assign(**dict.fromkeys(missing, np.nan))
 
     def numbers(self, points: Any) -> dict[int, np.ndarray]:
         """The cells of the numeric columns in their own units, by the column's place in a row."""
-        table, columns = self.as_table(points), enumerate(modelled(self.columns))
+        table = self.as_table(points)
+        columns = enumerate(modelled(self.columns))
         return {place: c.numbers(table[str(c.name)]) for place, c in columns if c.is_numeric}
 
     @property
@@ -147,7 +143,8 @@ class Encoding:
 
     def as_observed(self, rows: np.ndarray) -> np.ndarray:
         """The same for complete rows on the model's scale, along the last axis."""
-        columns, cells = modelled(self.columns), []
+        columns = modelled(self.columns)
+        cells = []
         for place, column in enumerate(columns):
             own = column.unstandardize(rows[..., place]) if column.is_numeric else rows[..., place]
             for code, mass in enumerate(column.masses, 1):
@@ -171,10 +168,8 @@ class Encoding:
         }
         return Axes(own | dims, coords)
 
-    def decode(self, rows: np.ndarray) -> "pd.DataFrame":
+    def decode(self, rows: np.ndarray) -> pd.DataFrame:
         """Complete rows on the model's scale as a table, in the order and the types of the data."""
-        import pandas as pd
-
         cells = decode_rows(self.columns, rows)
         for column in self.columns:
             if column.is_numeric and not (column.time or column.circle or column.kind == "count"):
@@ -184,10 +179,8 @@ class Encoding:
             {name: like(cells[name], own) for name, own in self.frame.items() if name in cells}
         )
 
-    def as_table(self, points: Any) -> "pd.DataFrame":
+    def as_table(self, points: Any) -> pd.DataFrame:
         """A table that has any of the fitted columns' names is read by name, and any other by position."""
-        import pandas as pd
-
         points = to_pandas(points)
         known = {composed(str(column.name)): str(column.name) for column in self.columns}
         if isinstance(points, Mapping):
@@ -199,7 +192,8 @@ class Encoding:
         if isinstance(points, pd.DataFrame):
             given = [known.get(composed(str(name)), str(name)) for name in points.columns]
             if set(given) & set(known.values()) or not given:
-                return without_codes(points.set_axis(given, axis=1), self.codes)
+                numbers = [column.name for column in self.shown if column.kind != "category"]
+                return as_new_rows(points.set_axis(given, axis=1), self.frame[numbers], self.codes)
         names = [
             str(column.name) for column in self.columns if column.kind not in ("ignore", "group")
         ]
@@ -226,6 +220,13 @@ class Table(NamedTuple):
     encoding: Encoding
     mass: float
     discount: float
+
+    def contents(self) -> dict[str, Any]:
+        return self.encoding.contents() | {"mass": self.mass, "discount": self.discount}
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Table":
+        return cls(Encoding.restore(contents), contents["mass"], contents["discount"])
 
 
 class EncodedTable:
@@ -263,7 +264,7 @@ class EncodedTable:
         """New rows on the scale of ``values``."""
         return self._encoding.encode(rows)[0].reshape(-1, *self.values.shape[1:])
 
-    def decode(self, values: Any) -> "pd.DataFrame":
+    def decode(self, values: Any) -> pd.DataFrame:
         """Rows on the scale of ``values`` as a DataFrame, in the columns' own units and types."""
         width = self._encoding.standardized.shape[1]
         return self._encoding.decode(np.asarray(values, float).reshape(-1, width))

@@ -20,7 +20,8 @@ def components_of(
     logs = logs - log_sum_exp(logs, 1)[:, None]
     heaviest = logs[:, :-1].max(2)
     count = max((np.exp(heaviest) >= least_weight).sum(1).max(), 1)
-    draws, order = np.arange(len(logs))[:, None], np.argsort(-heaviest, axis=1)[:, :count]
+    draws = np.arange(len(logs))[:, None]
+    order = np.argsort(-heaviest, axis=1)[:, :count]
     atoms = np.asarray(samples[f"{layout.measure}_atoms"])[draws, order].astype(float)
     atoms = atoms.reshape(*order.shape, -1)
     blocks, used = _read_numbers(layout, small, atoms)
@@ -52,7 +53,8 @@ def _read_numbers(
         return NormalBlock.of(columns, loc, covariance, freedom)
 
     if not layout.is_full:
-        base, freedom = (MIN_VARIANCE + variance) / 2, np.full(len(atoms), 4.0)
+        base = (MIN_VARIANCE + variance) / 2
+        freedom = np.full(len(atoms), 4.0)
         return [
             block(
                 np.array([j]),

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
@@ -80,8 +81,6 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
         return self
 
     def _as_fitted(self, X: Any) -> Any:
-        import pandas as pd
-
         check_is_fitted(self)
         return pd.DataFrame(self._rows(X, reset=False)).set_axis(self.fit_.columns.index, axis=1)
 

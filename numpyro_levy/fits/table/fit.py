@@ -1,15 +1,22 @@
 """A mixture for a table, in one call."""
 
+import functools
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from numpyro_levy._messages import taking_notes
 from numpyro_levy.clustering.block import SLOT_BLOCK
 from numpyro_levy.files.frames import as_frame
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.table.checks import CHECKS
 from numpyro_levy.fits.table.data import Encoding, Table
+from numpyro_levy.fits.table.display import DISPLAY
+from numpyro_levy.fits.table.export import EXPORT
 from numpyro_levy.fits.table.model import default_model
 from numpyro_levy.fits.table.result import MixtureFit
 from numpyro_levy.infer import policy
@@ -46,8 +53,7 @@ def default_effort(encoding: Encoding) -> Effort:
     return Effort(num_chains, num_warmup, (length - num_warmup) // stride, budget, stride, rooms)
 
 
-@job_for.register
-def _(table: Table) -> Job:
+def job(table: Table) -> Job:
     encoding, mass, discount = table
     # The default measure needs fewer spare atoms than a sweep holds anyway, so nothing is matched.
     is_default = (mass, discount, encoding.layout.num_groups) == (1, 0, 0)
@@ -64,6 +70,34 @@ def _(table: Table) -> Job:
     )
 
 
+def _with_defaults(defaults: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+    """The default model, with a fit's own settings in place of those that are not given."""
+    given = inspect.signature(default_model).bind_partial(*args, **kwargs).arguments
+    default_model(**defaults | given)
+
+
+def model_call(fit: MixtureFit) -> tuple[Any, tuple]:
+    encoding, mass, discount = fit._data
+    settings = {"layout": encoding.layout, "mass": mass, "discount": discount}
+    arguments = (fit.standardized, fit.group_index, None, *settings.values())
+    return functools.partial(_with_defaults, settings), arguments
+
+
+FAMILY = Family(
+    name="mixture",
+    function="fit_mixture",
+    result=MixtureFit,
+    job=job,
+    call=model_call,
+    pack=Table.contents,
+    unpack=Table.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+@taking_notes()
 def fit_mixture(
     y: Any,
     seed: int = 0,
@@ -114,6 +148,7 @@ def fit_mixture(
     >>> fit.density([2.0, 3.0, 4.4]).shape, int(fit.labels[0] == fit.labels[1])
     ((1000, 3), 0)
     """
-    settings, levy = Settings.among(locals()), GeneralizedGammaProcess(mass, discount)
+    settings = Settings.among(locals())
+    levy = GeneralizedGammaProcess(mass, discount)
     encoding = Encoding.of(named_rows(as_frame(y), id), types, groups, settings.seed, missing)
-    return fitted(MixtureFit, Table(encoding, float(levy.mass), float(levy.discount)), settings)
+    return fitted(FAMILY, Table(encoding, float(levy.mass), float(levy.discount)), settings)

@@ -1,17 +1,15 @@
 """A fit's clusters, described and drawn in the user's own columns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy import plot
 from numpyro_levy.files.frames import literal
 from numpyro_levy.fits.table.data import Encoding
 from numpyro_levy.preprocess.columns import Column, modelled
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A profile shows the largest clusters, and the columns that differ most among them.
 MAX_PROFILED_CLUSTERS = 10
@@ -43,9 +41,7 @@ def _cell(column: Column, values: np.ndarray) -> tuple[Any, float, float]:
     return column.levels[level], counts[level] / len(seen), np.nan
 
 
-def describe_clusters(encoding: Encoding, labels: np.ndarray) -> "pd.DataFrame":
-    import pandas as pd
-
+def describe_clusters(encoding: Encoding, labels: np.ndarray) -> pd.DataFrame:
     clusters = np.unique(labels)
     table: dict[Any, Any] = {
         "size" if "size" not in encoding.frame else "rows": np.bincount(labels)[clusters]
@@ -61,7 +57,8 @@ def describe_clusters(encoding: Encoding, labels: np.ndarray) -> "pd.DataFrame":
 
 
 def cluster_rows(encoding: Encoding, labels: np.ndarray) -> dict[str, dict[str, float]]:
-    rows, columns = {}, in_table_order(encoding)
+    rows = {}
+    columns = in_table_order(encoding)
     for k in np.unique(labels):
         rows[f"cluster {k}"] = {"mean": np.mean(labels == k)}
         for column, values in columns:
@@ -72,8 +69,6 @@ def cluster_rows(encoding: Encoding, labels: np.ndarray) -> dict[str, dict[str, 
 
 
 def _profile(encoding: Encoding, labels: np.ndarray, ax: Any) -> Any:
-    import pandas as pd
-
     features = {}
     for column, values in in_table_order(encoding):
         if column.is_numeric:

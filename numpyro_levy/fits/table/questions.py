@@ -33,7 +33,8 @@ class Question(NamedTuple):
     def of(
         cls, components: Components, columns: list[Column], place: int, given: tuple
     ) -> "Question":
-        column, rows = columns[place], given[0].copy()
+        column = columns[place]
+        rows = given[0].copy()
         indicator = columns.index(column.indicator) if column.masses else None
         rows[:, place] = np.nan
         if indicator is not None:
@@ -55,7 +56,8 @@ class Question(NamedTuple):
         place = self.indicator if self.column.is_numeric else self.place
         if place is None:
             return np.ones((len(self.components.log_weights), len(self.rows), 1))
-        rows, size = self.rows.copy(), self.components.chances[place - self.components.num_numbers]
+        rows = self.rows.copy()
+        size = self.components.chances[place - self.components.num_numbers]
         rows[:, place] = np.nan
         found = np.empty((len(size), len(rows), size.shape[-1]))
         for draws, index, piece in self.components.pieces(rows):
@@ -92,7 +94,8 @@ class Question(NamedTuple):
 
     def distribution(self, grid: np.ndarray) -> np.ndarray:
         """The distribution function, with the grid on a last axis."""
-        column, chances = self.column, self.chances()
+        column = self.column
+        chances = self.chances()
         ends = column.standardize(np.floor(grid) + 1 if column.kind == "count" else grid)
         below = np.array(column.masses)[:, None] <= grid
         return chances[..., :1] * self._over_grid(ends, Cell.cdf) + chances[..., 1:] @ below
@@ -112,20 +115,25 @@ class Question(NamedTuple):
 
     def quantiles(self, levels: np.ndarray, pooled: bool) -> np.ndarray:
         """With the levels on a last axis. If `pooled`, those of the mean law, as a single draw."""
-        components, column, chances = self.components, self.column, self.chances()
+        components = self.components
+        column = self.column
+        chances = self.chances()
         found = np.empty((1 if pooled else len(chances), len(self.rows), len(levels)))
         size = max(QUANTILE_WORK // components.log_weights[..., 0].size, 1)
         masses = np.array(column.masses)
         mass_places = column.standardize(masses)
         for alike in components.patterns(self.rows):
             for index in np.array_split(alike, -(-len(alike) // size)):
-                rows, own = self.rows[index], chances[:, index]
+                rows = self.rows[index]
+                own = chances[:, index]
                 weights = components.memberships(rows, self.groups[index]) * own[:, None, :, 0]
                 cell = components.cell(self.place, rows)
                 for which, level in enumerate(levels):
-                    centre, step = np.zeros((len(found), len(index))), BRACKET
+                    centre = np.zeros((len(found), len(index)))
+                    step = BRACKET
                     for _ in range(BISECTIONS):
-                        point, step = np.sinh(centre), step / 2
+                        point = np.sinh(centre)
+                        step = step / 2
                         below = (weights * cell.cdf(point[:, None])).sum(1)
                         below += (own[..., 1:] * (mass_places <= point[..., None])).sum(-1)
                         centre += np.where(
@@ -153,7 +161,8 @@ def log_densities(
     }
     found = components.log_density(given[0], given[1], intervals)
     for place, cells in numbers.items():
-        column, is_seen = columns[place], ~np.isnan(given[0][:, place])
+        column = columns[place]
+        is_seen = ~np.isnan(given[0][:, place])
         if place not in intervals:
             found[:, is_seen] += column.log_slope(cells[is_seen])
         found[:, ~column.is_possible(cells)] = -np.inf

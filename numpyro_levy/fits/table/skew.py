@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from numpyro_levy._arrays import thinned
 from numpyro_levy.preprocess.columns import Column
 from numpyro_levy.preprocess.kinds import ENOUGH_ROWS, log_gain, placed
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_CLUSTERS, ROUNDS, REFITS = 4, 25, 3
 # The rough mixture sees no more of the table than this.
@@ -23,7 +21,8 @@ LEAST_VARIANCE = 1e-4
 
 def _log_joints(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Clusters by rows, under normal laws with the moments that these shares of the rows give."""
-    sizes, width = shares.sum(1) + 1e-9, rows.shape[1]
+    sizes = shares.sum(1) + 1e-9
+    width = rows.shape[1]
     standard = (rows - rows.mean(0)) / rows.std(0)
     gaps = standard - (shares @ standard / sizes[:, None])[:, None]
     scatter = (shares[..., None] * gaps).mT @ gaps
@@ -62,7 +61,7 @@ def _is_logged(column: Column) -> bool:
     return column.kind == "positive" and math.isinf(column.knee)
 
 
-def _skewed_by_clusters(frame: "pd.DataFrame", columns: list[Column]) -> list[Column]:
+def _skewed_by_clusters(frame: pd.DataFrame, columns: list[Column]) -> list[Column]:
     smooth = [column for column in columns if column.is_numeric and column.kind != "count"]
     smooth = sorted(smooth, key=_is_logged, reverse=True)[:MAX_COLUMNS]
     rows = np.column_stack([column.encode(frame[column.name]) for column in smooth])
@@ -71,9 +70,12 @@ def _skewed_by_clusters(frame: "pd.DataFrame", columns: list[Column]) -> list[Co
     rows = thinned(rows[~np.isnan(rows).any(1)], MAX_ROWS)
     if len(rows) < ENOUGH_ROWS or not np.ptp(rows, axis=0).all():
         return []
-    (score, shares), logged, found = _rough_mixture(rows), list(filter(_is_logged, smooth)), []
+    (score, shares) = _rough_mixture(rows)
+    logged = list(filter(_is_logged, smooth))
+    found = []
     for place, column in enumerate(logged):
-        plain, logs = rows.copy(), column.scale * rows[:, place]
+        plain = rows.copy()
+        logs = column.scale * rows[:, place]
         plain[:, place] = np.exp(logs)
         within = score - _refitted(plain, shares, REFITS)[0] - logs.mean() - np.log(column.scale)
         if within < min(log_gain(plain[:, place]) / 2, _price(rows)):
@@ -83,7 +85,7 @@ def _skewed_by_clusters(frame: "pd.DataFrame", columns: list[Column]) -> list[Co
 
 
 def with_clusters_in_view(
-    frame: "pd.DataFrame", columns: list[Column], typed: Collection[Any]
+    frame: pd.DataFrame, columns: list[Column], typed: Collection[Any]
 ) -> list[Column]:
     """A logarithm would draw a far cluster in, so a column loses it if it does not need it.
 

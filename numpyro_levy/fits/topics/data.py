@@ -1,14 +1,15 @@
 """Counts, lists of tokens or texts, as one entry for each word."""
 
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from numpyro_levy._checks import count, parameter
+from numpyro_levy._messages import option, warn
 from numpyro_levy._names import composed, places
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.preprocess.words import language_of, stop_list, tokens_of
@@ -35,8 +36,6 @@ class Corpus(NamedTuple):
         cls, source: Any, vocabulary: Any = None, name: str = "counts", tokenizer: Any = None
     ) -> "Corpus":
         """Given a vocabulary, words outside it are left out."""
-        import pandas as pd
-
         source = to_pandas(source)
         if isinstance(source, str | bytes | Mapping) or not isinstance(source, Iterable):
             raise TypeError(f"{name} is a {type(source).__name__}: give a list of documents.")
@@ -60,7 +59,8 @@ class Corpus(NamedTuple):
                 return cls(
                     documents[is_known], terms[is_known], pd.RangeIndex(shape[0]), vocabulary
                 )
-            names, size = pd.RangeIndex(shape[1]) if names is None else names, shape[0]
+            names = pd.RangeIndex(shape[1]) if names is None else names
+            size = shape[0]
         else:
             if any(isinstance(x, str) for x in source):
                 if tokenizer is True:
@@ -81,7 +81,8 @@ class Corpus(NamedTuple):
             )
             documents, terms = documents[terms >= 0], terms[terms >= 0]
         if vocabulary is not None:
-            terms, names = places(names, vocabulary)[terms], vocabulary
+            terms = places(names, vocabulary)[terms]
+            names = vocabulary
             documents, terms = documents[terms >= 0], terms[terms >= 0]
         elif not names.is_unique:
             raise ValueError(
@@ -182,10 +183,11 @@ def read_corpus(
     if tokenizer is not None and not callable(tokenizer):
         raise TypeError(f"tokenizer = {tokenizer!r}: give a function from a text to its words.")
     corpus = Corpus.of(source, tokenizer=tokenizer)
-    size, has_texts = len(corpus.index), corpus.openings is not None
+    size = len(corpus.index)
+    has_texts = corpus.openings is not None
     is_out, note = _left_out(corpus, stop_words, has_texts)
     if note and isinstance(stop_words, str) and stop_words == "auto":
-        warnings.warn(f"{note} To keep them, pass stop_words=None.", stacklevel=3)
+        warn(f"{note} To keep them, pass {option('stop_words', None)}.")
     filters = has_texts and size >= MIN_TEXTS_TO_FILTER
     least = count("min_documents", 1 + filters if min_documents is None else min_documents)
     most = parameter(
@@ -200,7 +202,8 @@ def read_corpus(
             f"documents, or in over {most:.0%}."
         )
         is_out = is_out | is_odd
-    kept, numbers = corpus.some(~is_out[corpus.terms]), (np.cumsum(~is_out) - 1).astype(np.int32)
+    kept = corpus.some(~is_out[corpus.terms])
+    numbers = (np.cumsum(~is_out) - 1).astype(np.int32)
     vocabulary = corpus.vocabulary[~is_out] if is_out.any() else corpus.vocabulary
     return kept._replace(
         terms=numbers[kept.terms], vocabulary=vocabulary, note=note.strip(), tokenizer=tokenizer

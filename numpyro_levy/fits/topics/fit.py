@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_levy._arrays import thinned
+from numpyro_levy._messages import taking_notes
 from numpyro_levy.clustering.block import SLOT_BLOCK
-from numpyro_levy.fits.fit import fitted, job_for
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import fitted
+from numpyro_levy.fits.topics.checks import CHECKS, find_twins
 from numpyro_levy.fits.topics.data import Corpus, read_corpus
+from numpyro_levy.fits.topics.display import DISPLAY
+from numpyro_levy.fits.topics.export import EXPORT
 from numpyro_levy.fits.topics.model import topic_model
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.crm_gibbs import CRMGibbsState
-from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
-from numpyro_levy.mixtures.topic_draws import Draw
 
 # Each pass seats every word once. The concentrations move after this many.
 PASSES = 4
@@ -28,10 +30,6 @@ MAX_STORED = 10**7
 # The perplexity settles within the first number of steps. The second, where it is cheap, leaves more
 # rounds in which to join a topic that started as two.
 WARMUPS, SWEPT_WORDS = (110, 200), 2 * 10**7
-# Two topics of this share each are twins if their Bhattacharyya coefficient is above this.
-TWIN_SHARE, TWIN_OVERLAP = 0.02, 0.6
-# The chains are compared on this many words, and disagree if their perplexities differ by this share.
-COMPARED_WORDS, MAX_DIFFERENCE = 20_000, 0.05
 
 
 def _words_topics(sites: Values, _: CRMGibbsState) -> Values:
@@ -39,31 +37,9 @@ def _words_topics(sites: Values, _: CRMGibbsState) -> Values:
     return {name: sites[name] for name in names} | {"topic": sites["g0_labels"]}
 
 
-def _has_twins(draws: list[Draw]) -> bool:
-    large = np.flatnonzero(np.bincount(draws[0].topics) >= TWIN_SHARE * len(draws[0].topics))
-    roots = np.sqrt(np.mean([draw.term_chances()[:, large] for draw in draws], 0))
-    return bool(np.triu(roots.T @ roots, 1).max(initial=0) > TWIN_OVERLAP)
-
-
-def _doubt(corpus: Corpus, draws: Draws) -> str | None:
-    """The topics of two chains never match one for one, so it is their fit that is compared."""
-    (num_chains, length), scores = draws["topic"].shape[:2], []
-    some = corpus.some(np.random.default_rng(0).integers(len(corpus.terms), size=COMPARED_WORDS))
-    for chain in range(num_chains):
-        own = (Draw.of(corpus, draws, (chain, place)) for place in thinned(np.arange(length), 8))
-        each = (x.word_chances(x.document_counts(corpus, x.topics), *some[:2]) for x in own)
-        scores.append([np.log(chances).mean() for chances in each])
-    gap = np.ptp(np.mean(scores, 1))
-    if gap > MAX_DIFFERENCE + 3 * np.std(scores, 1).mean():
-        return f"The chains have not converged: their perplexities differ by {np.expm1(gap):.0%}."
-    if _has_twins([Draw.of(corpus, draws, (0, x)) for x in thinned(np.arange(length), 8)]):
-        return "Two topics are nearly the same, and may yet merge."
-    return None
-
-
-@job_for.register
-def _(corpus: Corpus) -> Job:
-    size, room = len(corpus.terms), policy.topic_room(len(corpus.terms))
+def job(corpus: Corpus) -> Job:
+    size = len(corpus.terms)
+    room = policy.topic_room(len(corpus.terms))
     draws = min(max(MAX_STORED // size, 10), 100)
     warmup = int(np.clip(SWEPT_WORDS // 4 // size, *WARMUPS))
     effort = Effort(
@@ -77,9 +53,24 @@ def _(corpus: Corpus) -> Job:
     settings = (("shape", corpus.shape), ("truncation", SLOT_BLOCK))
     options = Options(sweeps=PASSES, compact=True, checks=False)
     recipe = Recipe(topic_model, settings, options, _words_topics, replays=False)
-    return Job(recipe, corpus[:2], effort, functools.partial(_doubt, corpus))
+    return Job(recipe, corpus[:2], effort, functools.partial(find_twins, corpus))
 
 
+FAMILY = Family(
+    name="topics",
+    function="fit_topics",
+    result=TopicFit,
+    job=job,
+    call=lambda fit: (topic_model, (*fit._corpus[:2], fit._corpus.shape)),
+    pack=Corpus.contents,
+    unpack=Corpus.restore,
+    checks=CHECKS,
+    display=DISPLAY,
+    export=EXPORT,
+)
+
+
+@taking_notes()
 def fit_topics(
     counts: Any,
     seed: int = 0,
@@ -121,4 +112,4 @@ def fit_topics(
     corpus = read_corpus(counts, stop_words, tokenizer, min_documents, max_share).in_cache_order()
     if not len(corpus.terms):
         raise ValueError("counts holds no words: give at least one document that has some.")
-    return fitted(TopicFit, corpus, settings)
+    return fitted(FAMILY, corpus, settings)

@@ -10,7 +10,8 @@ def grouped(by_term: np.ndarray, by_document: np.ndarray, size: int) -> np.ndarr
 
     It is Ward's (1963) method on the square roots of both, so small topics join first.
     """
-    sizes, groups = by_term.sum(1), np.arange(len(by_term))
+    sizes = by_term.sum(1)
+    groups = np.arange(len(by_term))
     roots = [
         np.sqrt(x / np.maximum(x.sum(1, keepdims=True), 1e-30)) for x in (by_term, by_document)
     ]
@@ -30,7 +31,8 @@ def grouped(by_term: np.ndarray, by_document: np.ndarray, size: int) -> np.ndarr
 
 def merged(draws: Draws, groups: np.ndarray) -> Draws:
     """The first chain's draws, with each slot's words and weight given to its group."""
-    own, size = {name: x[:1] for name, x in draws.items()}, groups.max() + 1
+    own = {name: x[:1] for name, x in draws.items()}
+    size = groups.max() + 1
     jumps = np.exp(own["g0_log_jumps"].astype(float))
     summed = np.concatenate([jumps[..., :-1] @ np.eye(size)[groups], jumps[..., -1:]], -1)
     return own | {

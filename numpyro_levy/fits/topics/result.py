@@ -2,31 +2,25 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import count, indices, parameter
-from numpyro_levy.fits.checks import Statistic
-from numpyro_levy.fits.export import Axes
-from numpyro_levy.fits.fit import CHECKED_DRAWS, Fit
-from numpyro_levy.fits.storage import Stored
+from numpyro_levy.fits.family import Family
+from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.topics.data import Corpus
 from numpyro_levy.fits.topics.merging import grouped, merged
-from numpyro_levy.fits.topics.model import topic_model
-from numpyro_levy.infer.diagnostics import Draws, label_free
+from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.mixtures.topic_draws import Draw, folded_in
 from numpyro_levy.special.sums import cross_counts
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # A topic is reported if it holds this share of the words.
 LEAST_SHARE = 1 / 2000
-PLOTTED_TOPICS, PLOTTED_WORDS = 20, 7
-TOLD_TOPICS, DESCRIBED_WORDS, CHECKED_WORDS, MERGED_DRAWS = 30, 8, 20_000, 10
+DESCRIBED_WORDS, MERGED_DRAWS = 8, 10
 # The proportions' quantiles come from about this many draws, for this many documents at a time.
 QUANTILE_DRAWS, DOCUMENTS_AT_A_TIME = 200, 256
 
@@ -35,95 +29,18 @@ class TopicFit(Fit):
     """The result of :func:`fit_topics`. Topic 0 is the largest.
 
     Chains find similar topics under other numbers, so the topics that are shown are those of the first
-    chain. Probabilities of words pool all chains. ``vocabulary`` lists the words.
+    chain. Probabilities of words pool all chains. ``vocabulary`` lists the words, and ``plot`` shows the
+    largest topics.
     """
 
-    _kind, _function = "topics", "fit_topics"
-    _words = {
-        "g0_num_clusters": "the number of topics",
-        "topic_mass": "the variety of topics",
-        "document_mass": "the topics in a document",
-        "word_concentration": "the evenness of a topic's words",
-    }
-    _answers = "the topics or the proportions"
-
-    def __init__(self, run: Run, corpus: Corpus) -> None:
-        super().__init__(run, corpus)
+    def __init__(self, family: Family, run: Run, corpus: Corpus) -> None:
+        super().__init__(family, run, corpus)
         self._corpus, self.vocabulary = corpus, corpus.vocabulary
-
-    def _call(self) -> tuple[Any, tuple]:
-        return topic_model, (*self._corpus[:2], self._corpus.shape)
-
-    def _contents(self) -> dict[str, Any]:
-        return self._corpus.contents()
-
-    @classmethod
-    def _restore(cls, stored: Stored) -> Self:
-        return cls(stored.run, Corpus.restore(stored.contents))
-
-    def _axes(self) -> Axes:
-        dims: dict[str, list[Any]] = {name: ["observation"] for name in ("word", "topic")}
-        dims |= {
-            "g0_atoms": ["g0_atom", "term"],
-            "g_log_jumps": ["document", "g0_jump"],
-            "g_total_mass": ["document"],
-        }
-        return Axes(dims, {"term": self.vocabulary, "document": self._corpus.index})
-
-    def _observed(self) -> Draws:
-        return {"word": self._corpus.terms}
 
     def _each_of(self, samples: Draws) -> Iterator[Draw]:
         return (Draw.of(self._corpus, samples, place) for place in range(len(samples["topic"])))
 
-    def _log_likelihood(self) -> Draws:
-        return {
-            "word": np.array(
-                [draw.log_given_others() for draw in self._each_of(self.samples)], np.float32
-            )
-        }
-
-    def _replicates(self, samples: Draws) -> Draws:
-        if "topic" not in samples:  # The prior's draws hold the topics themselves.
-            return super()._replicates(samples)
-        random = np.random.default_rng(0)
-        return {
-            "word": np.array(
-                [x.new_terms(random, self._corpus.documents) for x in self._each_of(samples)]
-            )
-        }
-
-    def _statistics(self) -> list[Statistic]:
-        """Topics rest on which words share a document, which words that keep repeating distort."""
-        corpus, random = self._corpus, np.random.default_rng(0)
-        step = len(corpus.terms) // CHECKED_WORDS + 1
-        some = corpus.some((corpus.documents - corpus.documents[0]) % step == 0)
-        draws = self._each_of(
-            {name: thinned(x, CHECKED_DRAWS // 3) for name, x in self.samples.items()}
-        )
-        texts = [some.terms, *(draw.new_terms(random, some.documents) for draw in draws)]
-        shares = [
-            len(np.unique(some.documents.astype(int) * corpus.shape[1] + x)) / len(x) for x in texts
-        ]
-        cure = "Remove boilerplate, and words that only one document keeps repeating."
-        return [
-            Statistic.among(
-                "the share of words that are new to their document",
-                shares[0],
-                shares[1:],
-                0.2,
-                cure,
-            )
-        ]
-
-    def _rows(self) -> Draws:
-        return label_free({name: x for name, x in self._run.draws.items() if name != "topic"})
-
-    def _judged_rows(self) -> Draws:
-        """Its answers have labels, so its job compares whole chains instead."""
-        return {}
-
-    def describe(self) -> "pd.DataFrame":
+    def describe(self) -> pd.DataFrame:
         """A row for each topic: its share of the words, the words that mark it, and its best example."""
         words = self.top_words(DESCRIBED_WORDS)
         table = words.iloc[:, :0].assign(
@@ -131,29 +48,6 @@ class TopicFit(Fit):
         )
         best = self.examples(1).set_index("topic")
         return table.assign(example=best["text" if "text" in best else "document"])
-
-    def _reading(self) -> list[Any]:
-        corpus = self._corpus
-        sizes = len(corpus.index), len(corpus.terms), len(self.vocabulary)
-        return [
-            "{:,} documents, with {:,} words of {:,} kinds. {}".format(*sizes, corpus.note).strip()
-        ]
-
-    def _story(self) -> list[Any]:
-        told = self.describe()[:TOLD_TOPICS]
-        return [
-            f"There are {len(self.shares)} topics. These {len(told)} hold "
-            f"{told.share.sum():.0%} of the words.",
-            told,
-        ]
-
-    def _results_by_row(self) -> tuple[Any, dict[str, Any]]:
-        return self._results_for(None)
-
-    def _results_for(self, table: Any) -> tuple[Any, dict[str, Any]]:
-        shares = self.proportions(table)
-        each = {f"topic_{number}": own.round(4).to_numpy() for number, own in shares.items()}
-        return {}, {"topic": shares.idxmax(axis=1).to_numpy()} | each
 
     def _draws(self, chain: int) -> Iterator[Draw]:
         places = range(self._run.overflow.shape[1])
@@ -183,51 +77,43 @@ class TopicFit(Fit):
         return self._reported[1]
 
     @functools.cached_property
-    def topics(self) -> "pd.DataFrame":
+    def topics(self) -> pd.DataFrame:
         """Topics by words: the posterior mean of each word's chance."""
-        import pandas as pd
-
         total = sum(draw.term_chances()[:, self._reported[0]].T for draw in self._draws(0))
         return pd.DataFrame(
             total / self._run.overflow.shape[1], columns=self.vocabulary
         ).rename_axis("topic")
 
-    def top_words(self, n: int = 10, *, relevance: float = 0.6) -> "pd.DataFrame":
+    def top_words(self, n: int = 10, *, relevance: float = 0.6) -> pd.DataFrame:
         """Topics by ranks: the `n` words that best mark each topic.
 
         They are ranked by log p(word | topic) - (1 - relevance) · log p(word), so a `relevance` of 1 gives
         the likeliest words. Reference: Sievert and Shirley (2014), LDAvis.
         """
-        import pandas as pd
-
-        chances, weight = (
-            self.topics.to_numpy(),
-            1 - parameter("relevance", relevance, high=1 + 1e-9, closed=True),
-        )
+        chances = self.topics.to_numpy()
+        weight = 1 - parameter("relevance", relevance, high=1 + 1e-9, closed=True)
         scores = np.log(chances) - weight * np.log(self.shares @ chances)
         order = np.argsort(-scores, axis=1, stable=True)[:, : count("n", n)]
         return pd.DataFrame(np.asarray(self.vocabulary)[order], self.topics.index)
 
     @functools.cached_property
-    def _proportions(self) -> "pd.DataFrame":
+    def _proportions(self) -> pd.DataFrame:
         return self._shares_of(None, 0)
 
-    def _shares_of(self, corpus: Corpus | None, seed: int) -> "pd.DataFrame":
-        import pandas as pd
-
+    def _shares_of(self, corpus: Corpus | None, seed: int) -> pd.DataFrame:
         counts = (x[:, self._reported[0]] for _, x in self._with_counts(0, corpus, seed))
         total = sum(x / x.sum(1, keepdims=True, dtype=float) for x in counts)
         return pd.DataFrame(
             total / self._run.overflow.shape[1], (corpus or self._corpus).index
         ).rename_axis(columns="topic")
 
-    def examples(self, n: int = 3) -> "pd.DataFrame":
+    def examples(self, n: int = 3) -> pd.DataFrame:
         """For each topic, the `n` documents with the most of it, and how their text begins."""
-        import pandas as pd
-
-        shares, corpus = self._proportions.to_numpy(), self._corpus
+        shares = self._proportions.to_numpy()
+        corpus = self._corpus
         best = np.argsort(-shares, axis=0, stable=True)[: count("n", n)].T
-        topics, rows = np.arange(len(best)).repeat(best.shape[1]), best.ravel()
+        topics = np.arange(len(best)).repeat(best.shape[1])
+        rows = best.ravel()
         table = pd.DataFrame(
             {
                 "topic": topics,
@@ -239,15 +125,12 @@ class TopicFit(Fit):
             table.assign(text=[corpus.openings[row] for row in rows]) if corpus.openings else table
         )
 
-    def prevalence(
-        self, by: Any, *, interval: float | None = None, seed: int = 0
-    ) -> "pd.DataFrame":
+    def prevalence(self, by: Any, *, interval: float | None = None, seed: int = 0) -> pd.DataFrame:
         """Groups by topics: the mean proportion in each group's documents. `by` has a group for each.
 
         With `interval`, there is a row for each group and topic, with the ``mean``, ``low`` and ``high``.
         That band covers the words' topics and which documents a group happens to have (Rubin 1981).
         """
-        import pandas as pd
         from scipy import sparse
 
         index = self._corpus.index
@@ -267,8 +150,11 @@ class TopicFit(Fit):
         )
         if interval is None:
             return mean
-        codes, random, drawn = mean.index.get_indexer(groups), np.random.default_rng(seed), []
-        (rows,), tail = np.nonzero(codes >= 0), (1 - parameter("interval", interval, high=1.0)) / 2
+        codes = mean.index.get_indexer(groups)
+        random = np.random.default_rng(seed)
+        drawn = []
+        (rows,) = np.nonzero(codes >= 0)
+        tail = (1 - parameter("interval", interval, high=1.0)) / 2
         for _, counts in self._with_counts(0, None):
             gammas = random.gamma(counts[:, self._reported[0]]) + 1e-300
             shares = gammas / gammas.sum(1, keepdims=True)
@@ -286,7 +172,8 @@ class TopicFit(Fit):
 
         It holds the first chain alone, and cannot run on.
         """
-        slots, draws = self._reported[0], list(thinned(list(self._draws(0)), MERGED_DRAWS))
+        slots = self._reported[0]
+        draws = list(thinned(list(self._draws(0)), MERGED_DRAWS))
         if count("n", n) > len(slots):
             raise ValueError(
                 f"n = {n}, and the fit has only {len(slots)} topics: choose no more than that."
@@ -300,23 +187,27 @@ class TopicFit(Fit):
         # A passing topic goes where the nearest lasting one does.
         groups = own[(np.sqrt(by_term) @ np.sqrt(self.topics.to_numpy()).T).argmax(1)]
         groups[slots] = own
-        run = Run(merged(self._run.draws, groups), self._run.overflow[:1], call=self._run.call)
-        return TopicFit(run, self._corpus)
+        run = Run(
+            merged(self._run.draws, groups),
+            self._run.overflow[:1],
+            call=self._run.call,
+            notes=self._run.notes,
+        )
+        return TopicFit(self._family, run, self._corpus)
 
     def _new(self, new: Any) -> Corpus:
         return Corpus.of(new, self.vocabulary, "new", self._corpus.tokenizer)
 
     def proportions(
         self, new: Any = None, *, quantile: float | None = None, seed: int = 0
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """Documents by topics: the posterior mean of each document's proportions, or that `quantile`.
 
         `new` takes other documents, in any form that :func:`fit_topics` does, and ignores words that
         the fit has not seen. An empty document has the corpus's proportions.
         """
-        import pandas as pd
-
-        corpus, slots = None if new is None else self._new(new), self._reported[0]
+        corpus = None if new is None else self._new(new)
+        slots = self._reported[0]
         if quantile is None:
             return self._proportions.copy() if corpus is None else self._shares_of(corpus, seed)
         counts = np.array([x[:, slots] for _, x in self._with_counts(0, corpus, seed)])
@@ -356,23 +247,11 @@ class TopicFit(Fit):
         total = sum(self._chances(scored.documents, scored.terms, given))
         return float(np.exp(-np.log(total / self._run.overflow.size).mean()))
 
-    def plot(self, ax: Any = None) -> Any:
-        """The largest topics' shares of the words, each with the words that mark it."""
-        import matplotlib.pyplot as plt
-
-        words = self.top_words(PLOTTED_WORDS).to_numpy()[:PLOTTED_TOPICS]
-        ax = ax or plt.subplots(figsize=(9, 1.2 + 0.28 * len(words)), layout="constrained")[1]
-        ax.barh(range(len(words)), 100 * self.shares[: len(words)])
-        labels = [", ".join(map(str, row)) + f"  {number}" for number, row in enumerate(words)]
-        ax.set_yticks(range(len(words)), labels, parse_math=False)
-        ax.set(xlabel="% of all words", ylim=(len(words) - 0.4, -0.6))
-        ax.set_title(f"{len(words)} of {len(self.shares)} topics")
-        return ax
-
 
 def _quantiles(counts: np.ndarray, level: float, seed: int) -> np.ndarray:
     """Of Dirichlet draws, from their parameters: draws by documents by topics."""
-    random, found = np.random.default_rng(seed), np.empty(counts.shape[1:])
+    random = np.random.default_rng(seed)
+    found = np.empty(counts.shape[1:])
     for start in range(0, counts.shape[1], DOCUMENTS_AT_A_TIME):
         some = counts[:, start : start + DOCUMENTS_AT_A_TIME].repeat(
             -(-QUANTILE_DRAWS // len(counts)), 0
