@@ -28,7 +28,9 @@ _NOTES: ContextVar[list[Note] | None] = ContextVar("notes", default=None)
 
 
 def counted(number: Any, noun: str, plural: str = "") -> str:
-    return f"1 {noun}" if number == 1 else f"{number:,.0f} {plural or noun + 's'}"
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,.0f} {plural or noun + 's'}" if number else f"no {plural or noun + 's'}"
 
 
 def readable(number: Any) -> str:
@@ -38,7 +40,9 @@ def readable(number: Any) -> str:
         return f"{number:,.0f}" if size >= 10_000 else f"{number:.0f}"
     if not 1e-7 <= size < 100:
         return f"{number:.2g}".replace("inf", "∞")
-    digits = 5 if abs(number - 1) < 0.01 else 3
+    digits = 4 if 1 < number < 1.1 else 3
+    while number != 1 and float(f"{number:.{digits}g}") == 1 and digits < 6:
+        digits += 1
     return np.format_float_positional(number, digits, fractional=False, trim="-")
 
 

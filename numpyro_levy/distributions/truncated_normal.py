@@ -11,8 +11,15 @@ from jax.random import split
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_levy._arrays import Numeric, Shape, as_float, concretely_if_possible
-from numpyro_levy._checks import bounds, covariance, parameter
+from numpyro_levy._arrays import (
+    Numeric,
+    Shape,
+    as_float,
+    concretely_if_possible,
+    float_info,
+    is_traced,
+)
+from numpyro_levy._checks import bounds, covariance, parameter, require
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.standard import NormalVector
 from numpyro_levy.random.minimax_tilting import Tilting
@@ -117,7 +124,13 @@ class TruncatedMultivariateNormal(LatentDistribution):
         log_prob = NormalVector(
             as_float(self.loc), scale_tril=factor, validate_args=False
         ).log_prob(value)
-        return jnp.where(self.value_constraint(value), log_prob - log_probability, -jnp.inf)
+        # The two logarithms cancel, and so far out their difference would be noise with false peaks.
+        has_digits = log_probability > -0.01 / float_info().eps
+        if not is_traced(has_digits):
+            cure = "the box lies too many standard deviations from it. Call numpyro.enable_x64(), or rescale."
+            require(has_digits[..., None], "loc", self.loc, cure)
+        is_known = self.value_constraint(value) & has_digits
+        return jnp.where(is_known, log_prob - log_probability, -jnp.inf)
 
     @property
     def mean(self) -> Array:

@@ -102,7 +102,11 @@ def is_map_file(content: bytes) -> bool:
 def read_map_file(path: Path, content: bytes, layer: str | None) -> pd.DataFrame:
     """A GeoPackage, a shapefile with the files beside it, or those in a zip file."""
     geopandas = optional("geopandas", "geometry")
-    source = path.resolve() if content.startswith(MAP_STARTS[1]) else content
+    source = (
+        path.resolve()
+        if content.startswith(MAP_STARTS) and path.suffix.lower() in (".gpkg", ".shp")
+        else content
+    )
     try:
         layers = geopandas.list_layers(source).dropna().name.tolist()
         if layer not in layers and (layer or len(layers) != 1):

@@ -7,7 +7,7 @@ import chardet
 from numpyro_levy._messages import note, option
 
 # With further code pages among these, a table of numbers with one accented name is often misread.
-ENCODINGS = ["cp1252", "utf-8", "utf-8-sig"]
+ENCODINGS = ["ascii", "cp1252", "utf-8", "utf-8-sig"]
 ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 NOT_TEXT = "it is neither a text table nor an xlsx workbook. Save it as CSV or xlsx."
 
@@ -25,7 +25,7 @@ def decode(data: bytes, encoding: str | None) -> str:
             f"it cannot be read as {found} ({error}). Pass {option('encoding')}, or save it as CSV in UTF-8."
         ) from None
     _refuse_control_characters(text)
-    if encoding or found.lower().startswith("utf") or text.isascii():
+    if encoding or found.lower().startswith(("utf", "ascii")):
         note(f"The text was read as {found.upper()}.", warns=False)
     else:
         cure = f"If names look wrong, pass its code page, as in {option('encoding', 'cp1251')}."

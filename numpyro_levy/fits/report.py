@@ -87,7 +87,7 @@ def for_terminal(fit: Posterior, **options: Any) -> str:
         return (
             part
             if isinstance(part, str)
-            else as_text(part).to_string(index=False, max_rows=TERMINAL_ROWS)
+            else as_text(part).to_string(index=False, max_rows=TERMINAL_ROWS, max_colwidth=100)
         )
 
     parts = [*_data_summary(fit), *fit._family.display.results(fit, **options), *_convergence(fit)]

@@ -82,7 +82,8 @@ def system_of(
     cure = f"give the longitude first and both in degrees, or pass {option('degrees', False)}."
     require(np.abs(north) <= 90, "latitude", north, cure)
     note(
-        f'"{names[longitude]}" is the longitude, and the map is projected to equal areas in km².',
+        "The coordinates are degrees, with the longitude "
+        f"{('first', 'second')[longitude]}. The map is projected to equal areas.",
         warns=False,
     )
     return crs if is_in_degrees(crs) else DEGREES, longitude

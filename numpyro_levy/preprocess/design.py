@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_levy._checks import finite_data
-from numpyro_levy._messages import counted, named
+from numpyro_levy._messages import counted, named, option
 from numpyro_levy._names import distinct, places
 from numpyro_levy.preprocess.times import place_of
 
@@ -47,7 +47,7 @@ def _as_numbers(column: pd.Series, least_distinct: int = MAX_CODES) -> np.ndarra
         row = int(is_odd.argmax())
         raise ValueError(
             f'The covariate "{column.name}" has {column.iloc[row]!r} in {place_of(column, row)}, among '
-            'numbers. Correct it, or make the column a factor with astype("category").'
+            f"numbers. Correct it, mark it with {option('missing')}, or make the column categorical."
         )
     return None if is_odd.any() else numbers.to_numpy(float)
 

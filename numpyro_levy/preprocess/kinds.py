@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_levy._checks import choice
-from numpyro_levy._messages import note, option
+from numpyro_levy._messages import note, option, readable
 from numpyro_levy._names import distinct
 from numpyro_levy.files.cells import IDENTIFIER_NAME, is_number, rough_number
 from numpyro_levy.preprocess.columns import NUMERIC, Column, as_numbers, modelled
@@ -191,7 +191,7 @@ def _notes(column: Column, seen: np.ndarray, rest: np.ndarray) -> str:
             steps = (widths / np.exp(column.log_slope(rest)))[is_spread]
             notes.append(
                 f"{is_spread.sum():,} tied values are taken as rounded, most to a step of "
-                f"{np.median(steps):.2g}, and are spread over their intervals"
+                f"{readable(float(f'{np.median(steps):.2g}'))}, and are spread over their intervals"
             )
     return "; ".join(notes)
 
@@ -323,7 +323,11 @@ def read_columns(frame: pd.DataFrame, types: Mapping[Any, str] | None, groups: A
     if not modelled(columns):
         raise ValueError(f"{aside}No column is left to fit: give one of numbers or of categories.")
     if aside:
-        note(f"{aside}Such columns are set aside.", f"To use one, pass {option('types')}.")
+        first = next(c.name for c in columns if c.kind == "ignore" and c.note)
+        note(
+            f"{aside}Such columns are set aside.",
+            f"To use one, give its type, as in {option('types', {first: 'category'})}.",
+        )
     return columns
 
 

@@ -140,8 +140,8 @@ def complete_rows(frame: pd.DataFrame, names: Collection[Any]) -> np.ndarray:
         raise ValueError(f"No row is complete: values are missing {counts}. Use fewer columns.")
     if counts:
         note(
-            f"{np.sum(~is_complete):,} of {len(frame):,} rows are incomplete, and are left out. The "
-            f"missing values are {counts}."
+            f"{np.sum(~is_complete):,} of {len(frame):,} rows had to be left out as incomplete. "
+            f"Values are missing: {counts}."
         )
     return is_complete
 

@@ -168,3 +168,26 @@ def test_graph(command):
     command("graph", edges, "--num-samples", "100")
     nodes = pd.read_csv("data_nodes.csv", dtype={"node": str}, index_col="node").sociability
     assert len(nodes) == 77 and nodes.idxmax() == "Valjean" and "007" in nodes
+
+
+@pytest.mark.long
+def test_sigterm_keeps_the_draws(tmp_path):
+    nl.datasets.gehan().to_csv(tmp_path / "data.csv", index=False)
+    line = [
+        sys.executable,
+        "-m",
+        "numpyro_levy.cli.main",
+        "survival",
+        "data.csv",
+        "--save",
+        "fit.nc",
+    ]
+    with subprocess.Popen(
+        [*line, "--num-warmup", "1000000000"], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as process:
+        shown = b""
+        while b"sampling" not in shown and process.poll() is None:
+            shown += process.stderr.read(1)
+        process.terminate()
+        process.communicate(timeout=120)
+    assert "interrupted" in nl.load_fit(tmp_path / "fit.nc").doubt

@@ -110,3 +110,16 @@ def test_float32_agrees_with_float64(name):
             assert is_negligible or abs(found - expected) <= allowed, (a, source, found, expected)
             num_compared += 1
     assert num_compared >= 4
+
+
+@pytest.mark.parametrize("distance", [1e3, 1e5, 1e9])
+def test_a_box_too_far_out_for_float32_is_refused(distance):
+    def score(a):
+        law = nl.TruncatedMultivariateNormal(
+            a * np.array([1, -1]), COVARIANCE.copy(), [0, -np.inf], [1, 0.5]
+        )
+        return law.log_prob(np.array([1.0, -distance]))
+
+    with pytest.raises(ValueError, match="loc.*enable_x64"):
+        score(distance)
+    assert jax.jit(score)(distance) == -np.inf

@@ -1,6 +1,8 @@
 """What a column means is stated by the data or the user, or the fit refuses to guess."""
 
+import functools
 import os
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -13,6 +15,7 @@ from numpyro_levy.files.writing import write_table
 from numpyro_levy.fits.family import FAMILIES
 from numpyro_levy.preprocess.missing import refuse_codes
 from numpyro_levy.preprocess.words import stop_list, words_of
+from tests.fits.kinds_of_fit import ITEMS, KIDNEY, TICKS
 
 RANDOM = np.random.default_rng(0)
 PATIENTS = pd.DataFrame(
@@ -34,7 +37,7 @@ FITS = {
     ),
 }
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Column .* set aside", "ignore:.*rows are incomplete"
+    "ignore:Column .* set aside", "ignore:.*left out as incomplete"
 )
 
 
@@ -46,7 +49,8 @@ class Read(Exception):
 def data_of(monkeypatch, tmp_path):
     """What a call would hand to the sampler."""
 
-    def stop(data):
+    def stop(job, data):
+        job(data)
         raise Read(data)
 
     def read(function, *args, **options):
@@ -55,7 +59,7 @@ def data_of(monkeypatch, tmp_path):
         return caught.value.args[0]
 
     for family in FAMILIES.values():
-        monkeypatch.setitem(vars(family), "job", stop)
+        monkeypatch.setitem(vars(family), "job", functools.partial(stop, family.job))
     monkeypatch.chdir(tmp_path)
     return read
 
@@ -229,3 +233,92 @@ def test_what_is_passed_on_holds_only_what_was_modelled(name, tmp_path, monkeypa
     page, saved = (tmp_path / "page.html").read_text(), nl.load_fit("fit.nc").impute()
     assert "secret" not in page + saved.to_csv() and str(tmp_path) not in page
     assert list(saved.index) == people["who"]
+
+
+# Each subcommand with its flags, and the rows that its data hold.
+COMMANDS = {
+    "mixture": (["--columns", "days", "age"], lambda x: x.encoding.frame.dropna()),
+    "factors": (["--columns", "days", "age"], lambda x: x.frame.dropna()),
+    "regimes": (["--columns", "days", "age"], lambda x: x.encoding.frame.dropna()),
+    "survival": (["--columns", "days", "died", "age"], lambda x: x.table),
+    "areas": (["--columns", "died", "days", "age", "--geometry", "x", "y"], lambda x: x.table),
+    "field": (["--columns", "days", "age"], lambda x: x.points),
+    "events": (["--columns", "age"], lambda x: x.points),
+    "species": (["--columns", "died", "age", "--no-species-in-rows"], lambda x: x.counts),
+    "graph": (["--columns", "x", "y", "age", "--no-bipartite"], lambda x: x.network.links.counts),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Column .* stays text")
+@pytest.mark.parametrize("dialect", [{}, {"sep": ";", "decimal": ","}])
+@pytest.mark.parametrize("cell", [-999, "unknown"])
+@pytest.mark.parametrize("name", COMMANDS)
+def test_trouble_in_every_subcommand(name, cell, dialect, data_of):
+    flags, rows_of = COMMANDS[name]
+    ages = PATIENTS.age.astype(int).astype(object).mask(PATIENTS.index.isin([5, 20, 21, 40]), cell)
+    PATIENTS.assign(age=ages, **PLACES).to_csv("data.csv", index=False, **dialect)
+    with pytest.raises(SystemExit, match=f"{cell}|nan") as refusal:
+        main([name, "data.csv", *flags])
+    assert "missing=" not in str(refusal.value)
+    assert len(rows_of(data_of(main, [name, "data.csv", *flags, f"--missing={cell}"]))) == 56
+    with pytest.raises(SystemExit, match="is the data file"):
+        main([name, "data.csv", *flags, "--save", "./data.csv"])
+
+
+def test_codes_in_a_side_file(data_of):
+    pd.DataFrame(PLACES).to_csv("points.csv", index=False)
+    pd.DataFrame(PLACES).assign(age=PATIENTS.age.mask(PATIENTS.index < 4, -999)).to_csv(
+        "soil.csv", index=False
+    )
+    line = ["field", "points.csv", "--covariates", "soil.csv"]
+    with pytest.raises(SystemExit, match="--missing -999"):
+        main(line)
+    assert data_of(main, [*line, "--missing=-999"]).covariates.scales[0] < PATIENTS.age.std()
+
+
+@pytest.mark.parametrize(
+    "kind, ask, rows, name, code",
+    [
+        ("mixture", "classify", TICKS, "height", -999),
+        ("factors", "transform", ITEMS, "C2", 9),
+        ("regimes", "classify", nl.datasets.geyser(), "waiting", 999),
+        ("survival", "sample_lifetime", KIDNEY, "age", -999),
+    ],
+)
+def test_new_rows_are_searched_for_codes(kind, ask, rows, name, code):
+    answer = getattr(
+        nl.load_fit(Path(__file__).parents[1] / "release" / "format_4" / f"{kind}.nc"), ask
+    )
+    answer(rows[:2])
+    with pytest.raises(ValueError, match=f'"{name}" has {code} in row'):
+        answer(rows[:2].assign(**{name: code}))
+
+
+@pytest.mark.filterwarnings("ignore:The edges' weights")
+@pytest.mark.parametrize("multigraph", [None, True])
+def test_graphml_and_networkx_agree_on_weights(multigraph, data_of):
+    graph = nx.relabel_nodes(nx.karate_club_graph(), str)
+    nx.write_graphml(graph, "club.graphml")
+    found = [
+        data_of(nl.fit_graph, x, multigraph=multigraph)
+        for x in (graph, nl.read_table("club.graphml"))
+    ]
+    found.append(data_of(main, ["graph", "club.graphml", *["--multigraph"] * bool(multigraph)]))
+    assert {x.network.links.counts.sum() for x in found} == {231 if multigraph else 78}
+
+
+def test_columns_with_no_name_in_common_are_two_sides(data_of):
+    edges = pd.DataFrame([(f"a{i}", f"b{j}") for i in range(6) for j in range(5)])
+    with pytest.warns(UserWarning, match="taken as bipartite"):
+        assert data_of(nl.fit_graph, edges).sides == "bipartite"
+    assert data_of(nl.fit_graph, edges, bipartite=False).sides == ""
+
+
+def test_a_table_that_may_be_transposed_asks(data_of):
+    with pytest.raises(ValueError, match="species_in_rows=True"):
+        nl.fit_species(np.transpose(nl.datasets.bci()).to_numpy())
+    for name in ("bci", "mite", "sipoo"):
+        assert (
+            data_of(nl.fit_species, table := getattr(nl.datasets, name)()).counts.shape
+            == table.shape
+        )

@@ -106,8 +106,8 @@ def test_unclear_files_are_refused(read, content, options, message):
 
 def test_a_nul_byte_is_named(read):
     with pytest.raises(ValueError, match="line 3 has a NUL byte"):
-        read(b"name,x\nann,1\nb\0b,2\ncy,3\n")
-    assert read("名前,x\n山田,1\n".encode("utf-16-le")).x.tolist() == [1]
+        read(b"name,x\nann,1\nb\0b,2\ncy,3\n" + b"di,4\n" * 20)
+    assert read(("名前,x\n" + "山田,1\n" * 9).encode("utf-16-le")).x.tolist() == [1] * 9
 
 
 @pytest.mark.parametrize("units", ["s,m/s2", "(s),", ",%", "[s],[s]"])
@@ -156,3 +156,16 @@ def test_every_line_is_accounted_for(read, content, shape, warning):
     with pytest.warns(UserWarning) as notes:
         assert read(content).shape == shape
     assert any(re.search(warning, str(x.message)) for x in notes)
+
+
+@pytest.mark.parametrize("rows", [3, 30_000])
+@pytest.mark.parametrize("name", ["Müller", "José", "Åsa", "5 €", "O\u2019Neil"])
+def test_one_accented_name_in_every_encoding(name, rows, read):
+    text = "name;x\r\n" + "".join(f"a{i};{i}\r\n" for i in range(rows)) + f"{name};7\r\n"
+    orders = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+    for encoding in ["utf-8", "utf-8-sig", *orders]:
+        table = read(text.encode(encoding))
+        assert table.name.iloc[-1] == name and encoding[:5].upper() in table.attrs["notes"][0]
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert read(text.encode("cp1252")).name.iloc[-1] == name
+    assert read("a\nИван\n".encode("cp1251"), encoding="cp1251", header=True).a[0] == "Иван"

@@ -1,5 +1,7 @@
 """Answers where the data are sparse, empty or new."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import shapely
 from scipy import integrate
 
 import numpyro_levy as nl
+from numpyro_levy.infer.runner import Run
 from tests.fits.test_answers import saved
 from tests.helpers import assert_agree
 
@@ -73,7 +76,32 @@ def test_curves_by_a_chosen_column():
     fit = nl.fit_survival(
         nl.datasets.pbc().eval("high = bili > 2"), "days", "died", ["age", "high", "edema"], **SHORT
     )
-    labels = [line.get_label() for line in fit.plot(by="edema").lines]
+    labels = [line.get_label() for line in fit.plot(by="edema").lines[::2]]
     assert sorted(labels) == ["edema = 0.0", "edema = 0.5", "edema = 1.0"]
-    with pytest.raises(ValueError, match="by = 'age'.*'edema'"):
+    with pytest.raises(ValueError, match="by='age'.*'edema'"):
         fit.plot(by="age")
+
+
+def test_regimes_and_topics_judge_their_answers():
+    saved = Path(__file__).parents[1] / "release" / "format_4"
+    fit = nl.load_fit(saved / "regimes.nc")
+    atoms = np.random.default_rng(0).gamma(
+        5.0, size=(2, 500, *fit._run.draws["g0_atoms"].shape[2:])
+    )
+    paths = np.zeros((2, 500, 40), int)
+
+    def doubt(paths, atoms):
+        run = Run({"path": paths, "g0_atoms": atoms}, np.zeros((2, 500), bool))
+        return fit._family.fit(run, fit._data).doubt
+
+    atoms[:, :, 1, 0] += 10
+    paths[1] = 1
+    assert 'the level of "waiting" at step' in doubt(paths, atoms)
+    atoms[1] = np.roll(atoms[1], 1, axis=1)  # Now the chains differ only in their labels.
+    assert doubt(paths, atoms) is None
+
+    fit = nl.load_fit(saved / "topics.nc")
+    topics = fit._run.draws["topic"].copy()
+    topics[1] = topics[1, 0, 0]
+    run = fit._run._replace(draws=fit._run.draws | {"topic": topics})
+    assert min(x.r_hat for x in fit._family.fit(run, fit._data)._diagnoses.values()) > 1.5

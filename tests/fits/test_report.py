@@ -1,6 +1,7 @@
 """The page that a fit writes, in a real browser too, and a saved fit on a new file."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -8,10 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import numpyro_levy as nl
+from numpyro_levy._messages import readable
 from numpyro_levy.cli.main import main
-from numpyro_levy.fits.report import results_by_row, write_report
+from numpyro_levy.fits.regimes import display as regimes
+from numpyro_levy.fits.report import for_terminal, results_by_row, write_report
+from numpyro_levy.fits.survival import display as survival
 from numpyro_levy.fits.topics.data import read_corpus
 from tests.fits.kinds_of_fit import ITEMS, TEXTS, TICKS
 
@@ -45,16 +50,80 @@ def test_a_page_stands_alone_and_keeps_text_as_text(page):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="it needs Chromium")
 def test_a_page_in_a_browser(page):
+    """A frame of 390 px stands for a phone. The page around it measures how wide its content is."""
+    measure = (
+        "document.title = [f.contentDocument.documentElement.scrollWidth, f.contentDocument.title]"
+    )
+    (phone := page.with_name("phone.html")).write_text(
+        f'<iframe id="f" src="{page.name}" width="390" frameborder="0" onload="{measure}"></iframe>'
+    )
     flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", f"--user-data-dir={page.parent / 'profile'}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    shown = subprocess.run(
-        ["chromium", *flags, "--dump-dom", page.as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert "<title>Topics: &lt;b" in shown and '<b id="bold">' not in shown and "<img" in shown
+
+    def shown():
+        line = ["chromium", *flags, "--allow-file-access-from-files", "--dump-dom", phone.as_uri()]
+        output = subprocess.run(line, capture_output=True, text=True, timeout=120).stdout
+        width, title = re.search(r"<title>(\d+),(.*?)</title>", output).groups()
+        return int(width), title
+
+    width, title = shown()
+    assert width <= 390 and title.startswith("Topics: &lt;b")
+    page.write_text(page.read_text().replace("overflow-x: auto", ""))
+    assert shown()[0] > 390
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda x: x.stem)
+def test_no_raw_output(path):
+    text = for_terminal(nl.load_fit(path))
+    assert not re.search(r"\(s\)|\de[+-]\d|_low\b|_high\b|\bnan\b|\binf\b|\bchance\b", text)
+
+
+@pytest.mark.parametrize(
+    "number, text",
+    [
+        (1.003, "1.003"),
+        (1.00002, "1.00002"),
+        (0.9999, "0.9999"),
+        (200.0, "200"),
+        (1899.0, "1899"),
+        (123456.7, "123,457"),
+        (0.000012, "0.000012"),
+        (-0.5, "-0.5"),
+    ],
+)
+def test_numbers_as_a_reader_writes_them(number, text):
+    assert readable(number) == text
+
+
+def test_what_a_survival_report_needs(tmp_path):
+    """The right values are those of Freireich and others (1963), as R's survival package gives them."""
+    table = pd.concat([nl.datasets.gehan(), pd.DataFrame({"weeks": [3]})], ignore_index=True)
+    with pytest.warns(UserWarning, match="1 of 43 rows"):
+        nl.fit_survival(table, "weeks", "relapsed", strata="treatment").save(tmp_path / "fit.nc")
+    fit = nl.load_fit(tmp_path / "fit.nc")
+    assert "1 of 43 rows" in for_terminal(fit)
+    medians = survival.results(fit)[-1].sort_index()
+    assert medians["Kaplan–Meier"].tolist() == ["23", "8"] and medians.events.tolist() == [9, 21]
+    is_treated = (table.treatment == "6-MP").to_numpy()[:42]
+    assert survival.numbers_at_risk(fit, is_treated, np.array([0, 10, 22])).tolist() == [21, 15, 7]
+    added = results_by_row(fit, pd.DataFrame({"treatment": ["6-MP", "control"]})).added
+    np.testing.assert_allclose(added["survival_at_10"], [0.753, 0.381], atol=0.025)
+
+
+def test_changes_and_durations_of_known_paths():
+    fit = nl.load_fit(SAVED / "regimes.nc")
+    paths = np.zeros_like(fit._run.draws["path"])
+    paths[0, :, 20:30] = paths[1, :, 20:30] = 1
+    paths[1, :5, 20] = 0
+    fit = fit._family.fit(fit._run._replace(draws=fit._run.draws | {"path": paths}), fit._data)
+    changes = regimes.changes(fit)
+    assert changes.index.tolist() == [20, 30]
+    np.testing.assert_allclose(changes.iloc[:, 2:], [[0.75, 1], [1, 1]])
+    # Regime 0 is left once in 29 steps, and the median of 400 draws errs by about 7%.
+    assert regimes.durations(fit)["median"][0] == pytest.approx(
+        1 / stats.beta(1.5, 28.5).median(), rel=0.25
+    )
 
 
 def test_the_call_is_kept_in_the_file(tmp_path):

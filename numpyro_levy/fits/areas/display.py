@@ -13,6 +13,7 @@ from numpyro_levy.fits.areas.data import Atlas
 from numpyro_levy.fits.areas.result import AreaFit
 from numpyro_levy.fits.family import Display, RowResults
 from numpyro_levy.fits.intervals import bands
+from numpyro_levy.fits.page import Folded
 
 SHOWN_AREAS = 5
 HIGH_MARKS, LOW_MARKS = "12345", "abcde"
@@ -69,11 +70,9 @@ def results(fit: AreaFit) -> list[Any]:
     scale = _scale(atlas)
     unit = "km²" if atlas.degrees else "units of area"
     unit = unit if atlas.exposure is None else f'"{atlas.exposure}"'
-    overall = (
-        np.average(table.rate, weights=atlas.exposures) if atlas.widths.any() else atlas.crude_rate
-    )
     parts = [
-        f"The overall rate is {readable(scale * overall)} per {scale:,} {unit}. A relative risk compares an "
+        f"The overall rate is {readable(scale * fit._overall_rate)} per {scale:,} {unit}. "
+        "A relative risk compares an "
         "area's smoothed rate with it. With a probability over 95%, the rate is higher in "
         f"{counted(np.sum(table.chance_above_1 > 0.95), 'area')} and lower in "
         f"{np.sum(table.chance_above_1 < 0.05)}."
@@ -91,6 +90,7 @@ def results(fit: AreaFit) -> list[Any]:
         _listed(table.iloc[highest], HIGH_MARKS, scale),
         "The lowest rates:",
         _listed(table.iloc[lowest], LOW_MARKS, scale),
+        Folded("All areas", _listed(table, [""] * len(table), scale).drop(columns="on the map")),
     ]
 
 

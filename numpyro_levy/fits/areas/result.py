@@ -64,19 +64,27 @@ class AreaFit(Fit):
         return self._atlas.cases + steps
 
     @functools.cached_property
-    def relative_risks(self) -> np.ndarray:
-        """Draws by areas. They include what is each area's own, and is shared with no neighbour."""
+    def _overall_rate(self) -> float:
+        """The crude rate, with each suppressed count at its posterior mean."""
+        cases = self._completed_counts(self.samples).mean(0)
+        return np.nansum(cases) / self._atlas.exposures[~np.isnan(cases)].sum()
+
+    @functools.cached_property
+    def rates(self) -> np.ndarray:
+        """Draws by areas, for each unit of exposure. They include what an area shares with no neighbour."""
         risks, shapes = self._smooth(self.samples)
         cases = self._completed_counts(self.samples)
         means = np.where(np.isnan(cases), 0.0, risks * self._atlas.expected)
-        return risks * np.random.default_rng(0).gamma(
-            shapes + np.nan_to_num(cases), 1 / (shapes + means)
+        return (
+            self._atlas.crude_rate
+            * risks
+            * np.random.default_rng(0).gamma(shapes + np.nan_to_num(cases), 1 / (shapes + means))
         )
 
     @property
-    def rates(self) -> np.ndarray:
-        """Draws by areas, for each unit of exposure."""
-        return self._atlas.crude_rate * self.relative_risks
+    def relative_risks(self) -> np.ndarray:
+        """Draws by areas of the rate over the whole map's."""
+        return self.rates / self._overall_rate
 
     def exceedance(self, threshold: float = 1.0) -> pd.Series:
         """For each area, the chance that its relative risk is above the threshold."""
@@ -121,8 +129,12 @@ class AreaFit(Fit):
         cells = np.asarray(finite_data("points", points.iloc[:, :2] if crs else points), float)
         if cells.shape[-1:] != (2,):
             raise ValueError(f"points has shape {cells.shape}: give rows of two coordinates.")
-        return self._surface(
-            Areas(self._atlas.project(converted(cells.reshape(-1, 2), crs, self._atlas.crs)))
+        return (
+            self._atlas.crude_rate
+            / self._overall_rate
+            * self._surface(
+                Areas(self._atlas.project(converted(cells.reshape(-1, 2), crs, self._atlas.crs)))
+            )
         )
 
     def rates_in(self, polygons: Any) -> np.ndarray:
@@ -176,8 +188,8 @@ class AreaFit(Fit):
         )
         columns = [
             np.where(atlas.widths > 0, np.nan, atlas.cases),
-            atlas.expected,
-            *atlas.crude_rate * risks,
+            self._overall_rate * atlas.exposures,
+            *self._overall_rate * risks,
             *risks,
             self.exceedance(),
         ]
