@@ -5,9 +5,15 @@ import itertools
 import warnings
 
 import numpy as np
+import pandas as pd
 from timing import Clock, Row, compared
 
 import numpyro_levy as nl
+from numpyro_levy.fits.regimes.checks import answers
+from numpyro_levy.fits.regimes.result import RegimeFit
+from numpyro_levy.fits.topics.checks import log_perplexities
+from numpyro_levy.fits.topics.result import TopicFit
+from numpyro_levy.infer.diagnostics import as_records
 
 SEEDS = range(3)
 
@@ -51,12 +57,19 @@ def largest_gap(summaries):
     return np.nanmax(gaps)
 
 
+def compared_rows(fit):
+    """Of regimes and topics, the summary holds only nuisance parameters."""
+    if isinstance(fit, TopicFit):
+        return pd.DataFrame(as_records(log_perplexities(fit))).T
+    return pd.DataFrame(as_records(answers(fit))).T if isinstance(fit, RegimeFit) else fit.summary()
+
+
 def seeds(args):
     warnings.simplefilter("ignore")
     for name, fit in fits(args).items():
         with Clock() as clock:
             results = [fit(seed=seed) for seed in SEEDS]
-        sound = [x.summary() for x in results if not x.doubt]
+        sound = [compared_rows(x) for x in results if not x.doubt]
         result = (
             f"{len(sound)} of {len(SEEDS)} converged, and differ by {largest_gap(sound):.1f} errors"
         )

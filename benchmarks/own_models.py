@@ -7,12 +7,14 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import textbook
+from scipy import sparse
 from timing import Clock, Row, ess, peak_memory, run_r, timed_step, unit
 
 import numpyro_levy as nl
@@ -37,6 +39,17 @@ NIMBLE = {
         "list(slots = slots, n = 59, treated = d$X1[d$X2 == 0.5]), data = list(y = t(matrix(d$X3, 4)))",
         "b = 0, c = 0, z = rep(1:5, length.out = 59), theta = rep(1.5, slots)",
         "'b', 'c'",
+    ),
+    "rasch": (
+        """for (j in 1:15) b[j] ~ dnorm(0, sd = 2); z[1:n] ~ dCRP(1, size = n)
+        for (k in 1:slots) { v[k] ~ dinvgamma(3, 1); m[k] ~ dnorm(0, var = v[k] / 0.2) }
+        for (i in 1:n) {
+            theta[i] ~ dnorm(m[z[i]], var = v[z[i]])
+            for (j in 1:15) y[i, j] ~ dbern(expit(theta[i] - b[j]))
+        }""",
+        "list(slots = slots, n = 500), data = list(y = as.matrix(d))",
+        "b = rep(0, 15), theta = rep(0, 500), z = rep(1, 500), m = rep(0, slots), v = rep(1, slots)",
+        "'b'",
     ),
     "ticks": (
         """for (j in 1:3) beta[j] ~ dnorm(0, sd = 2); z[1:n] ~ dCRP(1, size = n)
@@ -109,7 +122,7 @@ def epilepsy_by_sticks(subject, treated, period, y):
 def peers(args):
     seconds = unit()
     yield Row("a unit", f"{seconds:.1f} s")
-    for name in ("galaxy", "epilepsy", "epilepsy_as_closure", "ticks"):
+    for name in ("galaxy", "epilepsy", "epilepsy_as_closure", "ticks", "rasch"):
         model, data = getattr(textbook, name)()
         yield Row(f"{name}: ours", ours(model, data, seconds))
         if args.peers and name in NIMBLE:
@@ -120,7 +133,7 @@ def peers(args):
 
 def default_fits(_):
     seconds = unit()
-    for name in ("epilepsy", "shifted", "nested", "count_features"):
+    for name in ("epilepsy", "shifted_diamonds", "nested_schools", "count_features"):
         model, data = getattr(textbook, name)()
         with Clock() as clock:
             fit = nl.fit_model(model, *data)
@@ -142,6 +155,54 @@ def sweeps(_):
         yield Row(
             f"a draw of {name}", "{:.1f} ms, and {:.0f} ms on 100 times the rows".format(*times)
         )
+
+
+def questions(_):
+    """What a user does next."""
+    seconds = unit()
+    random = np.random.default_rng(0)
+
+    def row(work, function, *args, **options):
+        with Clock() as clock:
+            jax.block_until_ready(function(*args, **options))
+        return Row(work, f"{clock.cpu / seconds:.2f} units, with {clock.compilations} compilations")
+
+    model, (x, y) = textbook.ticks()
+    draws = nl.fit_model(model, x, y, budget=1).samples
+    yield row(
+        "two quantiles of two rows of ticks",
+        nl.posterior_quantiles,
+        model,
+        draws,
+        [0.1, 0.9],
+        x[:2],
+        None,
+    )
+    model, (y,) = textbook.galaxy()
+    nl.fit_model(model, y)
+    yield row("`fit_model` again, on other numbers", nl.fit_model, model, y + 0.01)
+    columns = ("time", "status", ["age", "sex"])
+    nl.fit_survival(table := nl.datasets.kidney(), *columns)
+    yield row(
+        "`fit_survival` again",
+        nl.fit_survival,
+        table.assign(age=random.permutation(table.age)),
+        *columns,
+    )
+    fit = nl.fit_model(
+        model, random.normal(20, 3, 10**6), num_chains=1, num_warmup=5, num_samples=32, budget=1
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        yield row("`save` with a million rows", fit.save, Path(folder, "fit.nc"))
+    counts = sparse.coo_array(
+        (np.ones(5000), (np.arange(5000) // 50, random.integers(2**20, size=500).repeat(10))),
+        (100, 2**20),
+    )
+    yield row("`fit_topics` on 5,000 words in 2²⁰ columns", nl.fit_topics, counts, budget=1)
+    yield Row("the peak of memory", peak_memory())
+    for sites in (50, 500):
+        present = random.random((sites, 400)) < random.beta(0.2, 3, 400)
+        yield row(f"`fit_species` on {sites} sites", nl.fit_species, 1 * present)
 
 
 def many_clusters(_):

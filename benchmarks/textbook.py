@@ -88,6 +88,32 @@ def shifted(rows=200):
     return model, (x, 2 * x + random.choice([-1.0, 2.0], rows) + random.normal(0, 0.5, rows))
 
 
+def shifted_diamonds():
+    table = nl.datasets.diamonds()[::12]
+    return shifted()[0], (np.log(table.carat).to_numpy(), np.log(table.price / 4000).to_numpy())
+
+
+def nested_schools():
+    table = nl.datasets.exam().query("school <= 12")
+    return nested()[0], (table.school.to_numpy() - 1, table.score.to_numpy())
+
+
+def rasch(people=500, items=15):
+    @nl.moment_match()
+    def model(y):
+        difficulty = numpyro.sample("difficulty", dist.Normal(0.0, 2.0).expand([items]).to_event(1))
+        g = nl.crm("g", nl.GammaProcess(1.0), nl.NormalInverseGamma(0.0, 0.2, 3.0, 1.0))
+        with numpyro.plate("person", people):
+            theta = numpyro.sample("theta", nl.InfiniteMixture(g))
+        numpyro.sample("y", dist.Bernoulli(logits=theta[:, None] - difficulty), obs=y)
+
+    random = np.random.default_rng(1)
+    abilities = random.choice([-1.5, 1.0], (people, 1)) + random.normal(0, 0.5, (people, 1))
+    return model, (
+        1 * (random.logistic(size=(people, items)) < abilities - np.linspace(-2, 2, items)),
+    )
+
+
 def nested(group_size=40):
     @nl.moment_match()
     def model(group, y):

@@ -1,13 +1,14 @@
 """The atoms: how well does each cluster fit a row?"""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from numpyro_levy._arrays import PyTree, as_float, take
 from numpyro_levy._native import natively, sum_by_label
@@ -105,7 +106,24 @@ class ConjugateAtoms(SlicedAtoms):
         if self.data_move:
             return lambda problem: problem.rows.log_evidence(state.labels, state.num_slots)
         clusters = now.rows.summarize(state.labels, state.num_slots)
-        return lambda problem: problem.rows.base.log_evidence(clusters).sum()
+        if not (self.on_one_cpu and policy.skips_empty_slots(now.rows.base.event_shape)):
+            return lambda problem: problem.rows.base.log_evidence(clusters).sum()
+        size = math.gcd(state.num_slots, policy.SLOTS_AT_A_TIME)
+        order = jnp.argsort(state.sizes == 0).reshape(-1, size)
+        batches = (state.sizes[order[:, 0]] > 0, take(clusters, order))
+
+        def log_evidence(problem: Problem) -> Array:
+            def of_batch(batch: tuple[Array, PyTree]) -> Array:
+                is_used, own = batch
+                return lax.cond(
+                    is_used,
+                    lambda: problem.rows.base.log_evidence(own).sum(),
+                    lambda: jnp.zeros(()),
+                )
+
+            return lax.map(of_batch, batches).sum()
+
+        return log_evidence
 
 
 def occupied_atoms(state: State) -> PyTree:

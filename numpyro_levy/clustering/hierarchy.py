@@ -28,6 +28,7 @@ from numpyro_levy.clustering.collapsed import longest_sum, seat_rows, shelf_size
 from numpyro_levy.clustering.jumps import (
     LOG_U_WITHOUT_DATA,
     Jumps,
+    cut_jump,
     draw_jumps,
     log_latent_density,
     log_opening_weight,
@@ -53,9 +54,8 @@ from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.distributions.shared_jumps import SharedJumps
 from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
-from numpyro_levy.random.basic import log_beta_pair, log_gamma
+from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.random.bits import standard_normal
-from numpyro_levy.special.elementary import log_beta
 from numpyro_levy.special.sums import cluster_sizes
 
 # The Stirling table provides for this many times the tables that the prior expects, and some more.
@@ -390,12 +390,8 @@ class HierarchicalWeights(FlatWeights):
         # The share is proposed near that of the units.
         halves = counts[0][:, slots]
         shapes = 1 + jnp.sum(halves.sum(1) > 0) * halves.sum(0) / halves.sum()
-        log_whole = jnp.where(
-            pair.is_split, root.log_jumps[pair.kept], jax.nn.logsumexp(root.log_jumps[slots])
-        )
-        drawn = jnp.stack(log_beta_pair(share_key, shapes[0], shapes[1], ()))
-        log_shares = jnp.where(pair.is_split, drawn, root.log_jumps[slots] - log_whole)
-        parts = jnp.stack([log_whole + log_shares, jnp.append(log_whole, -jnp.inf)])
+        log_parts, log_whole, log_ratio = cut_jump(share_key, problem.levy, root, layouts, shapes)
+        parts = jnp.stack([log_parts, jnp.append(log_whole, -jnp.inf)])
         # The empty slot's own jump is still part of the measure, so it joins the remainder.
         displaced = jnp.where(pair.is_split, root.log_jumps[layouts.second], -jnp.inf)
         log_remainder = jnp.logaddexp(root.log_remainder, displaced)
@@ -424,7 +420,4 @@ class HierarchicalWeights(FlatWeights):
             return Weights(cut, (level._replace(log_u=log_u),)), terms
 
         weights, terms = jax.vmap(layout)(parts, counts, typical + distance)
-        intensities = problem.levy.log_intensity(jnp.append(parts[0], log_whole))
-        log_ratio = sum((term[0] - term[1]).sum() for term in terms)
-        log_ratio += intensities[0] + intensities[1] - intensities[2]
-        return log_ratio - (shapes * log_shares).sum() + log_beta(*shapes), take(weights, then)
+        return log_ratio + sum((term[0] - term[1]).sum() for term in terms), take(weights, then)

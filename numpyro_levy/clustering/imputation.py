@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
+from jax.random import fold_in, split
 
 from numpyro_levy.clustering.rows import ConjugateRows
 from numpyro_levy.clustering.state import Problem, State
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, changed_share
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import open_uniform
@@ -73,18 +74,27 @@ def missing_cells(
     (window_key, label_key, fill_key) = split(key, 3)
     has_gaps = (jnp.isnan(rows.rows) & rows.base.is_imputed_column).any(1)
 
-    def redraw() -> tuple[Array, Any]:
-        index = _window(has_gaps, open_uniform(window_key, ()), window)
-        labels = state.labels
-        if weights is not None and rows.units is None:  # A subject's other rows place it.
-            labels = _relabel(label_key, state, problem, index, weights)
-        cells = jax.vmap(rows.base.fill)(
-            split(fill_key, window),
-            state.atoms.values[rows.row_labels(labels)[index]],
-            rows.rows[index],
-        )
-        return labels, jnp.asarray(state.atoms.imputed).at[index].set(cells, mode="drop")
+    size = policy.gap_batch(window)
+    # The rows that only pad the window come last, and their batches are skipped.
+    index = jnp.sort(_window(has_gaps, open_uniform(window_key, ()), window))
+    batches = jnp.pad(index, (0, -window % size), constant_values=len(has_gaps)).reshape(-1, size)
 
-    labels, imputed = lax.cond(has_gaps.any(), redraw, lambda: (state.labels, state.atoms.imputed))
+    def redraw(number: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, imputed = chain
+        own = batches[number]
+        if weights is not None and rows.units is None:  # A subject's other rows place it.
+            labels = _relabel(
+                fold_in(label_key, number), state._replace(labels=labels), problem, own, weights
+            )
+        keys = split(fold_in(fill_key, number), size)
+        cells = jax.vmap(rows.base.fill)(
+            keys, state.atoms.values[rows.row_labels(labels)[own]], rows.rows[own]
+        )
+        return labels, imputed.at[own].set(cells, mode="drop")
+
+    num_batches = jnp.sum(batches[:, 0] < len(has_gaps))
+    labels, imputed = lax.fori_loop(
+        0, num_batches, redraw, (state.labels, jnp.asarray(state.atoms.imputed))
+    )
     moved = state._replace(labels=labels, atoms=state.atoms._replace(imputed=imputed))
     return moved, Info(changed_share(state.labels, labels))

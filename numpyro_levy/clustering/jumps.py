@@ -16,12 +16,14 @@ from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float, float_info, is_traced
 from numpyro_levy._native import Index, natively, read, write
+from numpyro_levy.clustering.pair import Split
 from numpyro_levy.infer.slots import fill_slots, log_fixed_jumps
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
+from numpyro_levy.random.basic import log_beta_pair
 from numpyro_levy.random.bits import numbered_key, open_uniform
 from numpyro_levy.random.jump_rejection import LOWEST_ENVELOPED, envelope_jump
 from numpyro_levy.random.slice import slice_step
-from numpyro_levy.special.elementary import exp_excess, log_rising, quick_log
+from numpyro_levy.special.elementary import exp_excess, log_beta, log_rising, quick_log
 
 # With no observations U is 0, and the measure keeps its prior.
 LOG_U_WITHOUT_DATA = -60.0
@@ -234,3 +236,23 @@ def draw_jumps(
     arguments = (key, levy, sizes, chain.log_u, limit, fill)
     log_jumps, log_remainder = natively(_gamma_jumps, *arguments, longest_sum=longest_sum)
     return Jumps(log_jumps, log_remainder, chain.log_u)
+
+
+def cut_jump(
+    key: Array, levy: LevyMeasure, root: Jumps, layouts: Split, shapes: Array
+) -> tuple[Array, Array, Array]:
+    """A jump in two parts, whose shares are proposed from a beta distribution with these shapes.
+
+    The result is the two parts and the whole, and what they add to the log ratio of a split.
+    """
+    pair = layouts.pair
+    present = root.log_jumps[jnp.stack([pair.kept, layouts.second])]
+    log_whole = jnp.where(pair.is_split, present[0], jax.nn.logsumexp(present))
+    drawn = jnp.stack(log_beta_pair(key, shapes[0], shapes[1], ()))
+    log_shares = jnp.where(pair.is_split, drawn, present - log_whole)
+    first, second, whole = levy.log_intensity(jnp.append(log_whole + log_shares, log_whole))
+    return (
+        log_whole + log_shares,
+        log_whole,
+        first + second - whole - (shapes * log_shares).sum() + log_beta(*shapes),
+    )

@@ -136,4 +136,4 @@ class ScanSplits:
 @dataclasses.dataclass(frozen=True)
 class ReversibleJumps:
     def move(self, weights: Any) -> Move:
-        return Move("reversible_jump", reversible_jump)
+        return Move("reversible_jump", partial(reversible_jump, weights=weights))

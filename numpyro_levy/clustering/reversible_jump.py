@@ -1,20 +1,21 @@
 """The split-merge move for any kernel, which moves the atoms along with the labels."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.random import fold_in, split
-from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import as_float, select, take
-from numpyro_levy.clustering.jumps import log_opening_weight
 from numpyro_levy.clustering.pair import Pair, Split
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.infer.block import Info
+from numpyro_levy.measures.generalized_gamma import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_beta_pair
 from numpyro_levy.random.bits import open_uniform, to_normal
-from numpyro_levy.special.elementary import log_rising
+from numpyro_levy.special.elementary import log_beta
 from numpyro_levy.special.sums import cluster_sizes
 
 # A jump is cheap beside slicing the atoms, so a sweep makes several.
@@ -24,10 +25,15 @@ JUMPS_PER_SWEEP = 8
 GAP_SCALES = np.geomspace(1 / 300, 1, 6)
 
 
-def _jump_once(key: Array, state: State, problem: Problem, spread: Array) -> tuple[State, Array]:
-    pair_key, share_key, gap_key, side_key, test_key = split(key, 5)
+def _jump_once(
+    key: Array, state: State, problem: Problem, weights: Any, spread: Array
+) -> tuple[State, Array]:
+    pair_key, share_key, gap_key, side_key, test_key, weight_key = split(key, 6)
     base = problem.base
-    s = as_float(problem.levy.discount)
+    # Any value is exact. With this one, the halves' sizes leave a generalised gamma measure's ratio.
+    s = as_float(
+        problem.levy.discount if isinstance(problem.levy, GeneralizedGammaProcess) else 0.0
+    )
     labels = state.labels
     pair = Pair.draw(pair_key, labels)
     current = pair.sides(labels == pair.other)
@@ -49,17 +55,18 @@ def _jump_once(key: Array, state: State, problem: Problem, spread: Array) -> tup
     weighted = fits[:2] + log_shares[:, None]
     either = jnp.logaddexp(*weighted)
     apart = jnp.where(pair.is_first, fits[0], jnp.where(pair.is_second, fits[1], either))
-    size = pair.is_member.sum()
-    log_split = (
-        jnp.where(pair.is_member, apart - fits[2], 0.0).sum()
-        + (log_priors[0] + log_priors[1] - log_priors[2] - log_gap)
-        + (log_opening_weight(problem.levy, state.weights.root.log_u) - gammaln(1 - s))
-        + (log_rising(size - s, -s) - s * log_shares.sum())
-    )
     proposed = pair.sides(jnp.log(open_uniform(side_key, labels.shape)) < weighted[1] - either)
     sides = jnp.where(pair.is_split, proposed, current)
     layouts = Split.of(pair, sides, labels, state.num_slots)
-    (accepted, labels) = layouts.decide(test_key, log_split)
+    log_partition_ratio, weights_if_accepted = weights.split_at_once(
+        weight_key, state, problem, layouts
+    )
+    log_split = (
+        jnp.where(pair.is_member, apart - fits[2], 0.0).sum()
+        + (log_priors[0] + log_priors[1] - log_priors[2] - log_gap)
+        + (log_partition_ratio - log_beta(*(cluster_sizes(sides, 2) - s)) - s * log_shares.sum())
+    )
+    accepted, labels = layouts.decide(test_key, log_split)
     slot = layouts.second
     placed = jax.tree.map(
         lambda old, new: (
@@ -68,20 +75,19 @@ def _jump_once(key: Array, state: State, problem: Problem, spread: Array) -> tup
         state.atoms.values,
         atoms,
     )
-    return state._replace(labels=labels).with_atoms(
-        select(accepted, placed, state.atoms.values)
-    ), accepted
+    moved = state._replace(weights=weights_if_accepted).with_atoms(placed)
+    return select(accepted, moved, state)._replace(labels=labels), accepted
 
 
-def reversible_jump(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
+def reversible_jump(key: Array, state: State, problem: Problem, weights: Any) -> tuple[State, Info]:
     """Split-merge steps for the partition and the atoms given U, under any kernel.
 
-    As in Richardson and Green (1997), an atom splits into two whose weighted mean it is. The labels
-    are summed out of the acceptance ratio, so two clusters that overlap merge readily.
+    As in Richardson and Green (1997), an atom splits into two whose weighted mean it is. Under one
+    generalised gamma measure the labels drop out of the ratio, so two clusters that overlap merge readily.
     """
     spread = problem.base.spread()
     state, accepted = lax.scan(
-        lambda state, i: _jump_once(fold_in(key, i), state, problem, spread),
+        lambda state, i: _jump_once(fold_in(key, i), state, problem, weights, spread),
         state,
         jnp.arange(JUMPS_PER_SWEEP),
     )

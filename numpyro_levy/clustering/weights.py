@@ -16,6 +16,7 @@ from numpyro_levy._native import Index, count_labels, natively, read
 from numpyro_levy.clustering.collapsed import longest_sum, seat_rows
 from numpyro_levy.clustering.jumps import (
     Jumps,
+    cut_jump,
     draw_jumps,
     log_latent_density,
     log_opening_weight,
@@ -173,8 +174,21 @@ class FlatWeights:
         self, key: Array, state: State, problem: Problem, layouts: Split
     ) -> tuple[Array, Weights]:
         """The log prior ratio of a split, and the weights that hold if the move is accepted."""
+        sizes = cluster_sizes(layouts.sides, 2)
+        if not isinstance(
+            problem.levy, GeneralizedGammaProcess
+        ):  # The chain holds the clusters' jumps.
+            root = state.weights.root
+            log_parts, log_whole, log_ratio = cut_jump(
+                key, problem.levy, root, layouts, jnp.maximum(sizes, 1)
+            )
+            moved = jnp.where(layouts.pair.is_split, log_parts, log_whole)
+            log_jumps = root.log_jumps.at[jnp.stack([layouts.pair.kept, layouts.second])].set(moved)
+            return log_ratio + (sizes * (log_parts - log_whole)).sum(), Weights(
+                root._replace(log_jumps=log_jumps)
+            )
         s = as_float(problem.levy.discount)
-        (left, right) = cluster_sizes(layouts.sides, 2)
+        left, right = sizes
         log_opening = log_opening_weight(problem.levy, state.weights.root.log_u)
         log_ratio = log_beta(left - s, right - s) + log_rising(left + right - s, -s)
         return log_opening - gammaln(1 - s) + log_ratio, state.weights

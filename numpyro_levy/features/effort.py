@@ -24,6 +24,28 @@ STRETCH, DELAY, REACH = 4.0, 1500.0, 3.4
 # A column of n rows has a peak about 2 / √n wide. This step in t, over √n, resolves it.
 STEP = 0.6
 LARGEST_STEP = 0.05
+# Many rows are interpolated among this many efforts. Where the largest is 10,000 times the least, each
+# row's log probability errs by under 1e-4.
+NUM_ANCHORS = 32
+
+
+def _anchored(effort: Array) -> tuple[Array, Array]:
+    """Chebyshev points among the log efforts, and rows by points: the weights that interpolate each row."""
+    logs = jnp.log(effort)
+    low, high = jax.lax.stop_gradient((logs.min() - 0.1, logs.max() + 0.1))
+    angles = np.pi * (np.arange(NUM_ANCHORS) + 0.5) / NUM_ANCHORS
+    degrees = np.arange(NUM_ANCHORS)
+    to_coefficients = (
+        np.where(degrees, 2, 1)[:, None] * np.cos(np.outer(degrees, angles)) / NUM_ANCHORS
+    )
+    place = (2 * logs - low - high) / (high - low)
+    _, polynomials = jax.lax.scan(
+        lambda pair, _: ((pair[1], 2 * place * pair[1] - pair[0]), pair[0]),
+        (jnp.ones_like(place), place),
+        length=NUM_ANCHORS,
+    )
+    weights = jnp.matmul(polynomials.T, to_coefficients, precision=HIGHEST)
+    return jnp.exp((low + high + (high - low) * np.cos(angles)) / 2), weights
 
 
 class EffortGrid(NamedTuple):
@@ -61,8 +83,15 @@ class EffortGrid(NamedTuple):
 
     def log_column_rates(self, effort: Array, columns: Array) -> Array:
         """For rows by columns on the last two axes, the log mean number of features like each column."""
-        shown = jnp.matmul(columns.mT, self.log_shown(effort), precision=HIGHEST)
-        missed = ((1 - columns) * effort[:, None]).sum(-2)[..., None] * jnp.exp(self.log_rates)
+        if len(effort) <= 2 * NUM_ANCHORS:
+            shown = jnp.matmul(columns.mT, self.log_shown(effort), precision=HIGHEST)
+        else:
+            anchors, weights = _anchored(effort)
+            counts = jnp.matmul(columns.mT, weights, precision=HIGHEST)
+            shown = jnp.matmul(counts, self.log_shown(anchors), precision=HIGHEST)
+        missed = jnp.matmul(effort, 1 - columns, precision=HIGHEST)[..., None] * jnp.exp(
+            self.log_rates
+        )
         return jax.nn.logsumexp(self.log_masses + shown - missed, axis=-1)
 
     def draw_columns(self, key: Array, effort: Array, shape: tuple[int, ...]) -> Array:

@@ -1,5 +1,6 @@
 """A fit as ArviZ's groups."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -64,12 +65,13 @@ def quick_groups(fit: Posterior, aside: Collection[str] = ()) -> Groups:
     return groups | fit._groups
 
 
-def log_likelihood_group(fit: Posterior) -> Groups:
+def log_likelihood_group(fit: Posterior, max_rows: float = math.inf) -> Groups:
     if fit._groups or fit.model is None:
         return {}
     export = fit._family.export
     draws = fit._run.overflow
-    if draws.size * sum(len(np.atleast_1d(x)) for x in fit._observations.values()) > MAX_POINTWISE:
+    rows = sum(len(np.atleast_1d(x)) for x in fit._observations.values())
+    if draws.size * rows > MAX_POINTWISE or rows > max_rows:
         return {}
     logs = {
         name: np.broadcast_to(x, (draws.size, *x.shape[1:])).reshape(*draws.shape, *x.shape[1:])

@@ -18,6 +18,8 @@ from numpyro_levy.fits.own.data import Call
 from numpyro_levy.infer.diagnostics import Diagnosis, as_records
 from numpyro_levy.infer.runner import Needed, Run, Settings, run_chains, run_on
 
+MAX_SAVED_ROWS = 10**5
+
 
 class Fit(Posterior):
     """What the result of :func:`fit_model` and of every ready model can do.
@@ -126,7 +128,8 @@ class Fit(Posterior):
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as netCDF, whole or not at all. :func:`load_fit` and ArviZ both open it.
 
-        The draws are written first. The log likelihood takes longer, and is added afterwards.
+        The draws are written first. The log likelihood takes longer, and is added afterwards. Past 100,000
+        observations it is left to :meth:`to_arviz`.
         """
         stored = storage.Stored(self._family.name, self._run, self._family.pack(self._data))
         try:
@@ -135,7 +138,9 @@ class Fit(Posterior):
             warn(f"The file holds no log likelihood. {error}")
             storage.save(stored, export.draw_groups(self), dict, path)
         else:
-            storage.save(stored, groups, lambda: export.log_likelihood_group(self), path)
+            storage.save(
+                stored, groups, lambda: export.log_likelihood_group(self, MAX_SAVED_ROWS), path
+            )
 
 
 AnyFit = TypeVar("AnyFit", bound=Fit)

@@ -98,7 +98,7 @@ class CRMGibbs(BlockKernel):
         :class:`TruncationWarning` and sets the extra field ``overflow``.
     :param sweeps: sweeps per stored draw. By default small data sets get several.
     :param split_merge: by default on, except for the collapsed method on up to 100 scalars. It
-        needs a mixture on a generalised gamma measure.
+        serves a mixture or a draw, with at most one level of groups.
     :param compact: for a topic model. A draw then holds ``g_labels``, two bytes for each word, in
         place of the atoms, the documents' jumps and the deterministic sites. :meth:`expand` draws
         those for the draws that you choose.

@@ -4,6 +4,8 @@ None of them changes the posterior. A plan prints those that it took, and the te
 case small enough to enumerate. The ``policy`` benchmark measures what each one gains.
 """
 
+import math
+
 import jax
 import numpy as np
 
@@ -35,6 +37,7 @@ STREAMED_SIZE = 20_000
 DEVICE_STREAMED_SIZE = 4_000_000
 # The slots among which labels move at once. On a CPU only those with some weight cost anything.
 NUM_MOVABLE = 64
+SLOTS_AT_A_TIME = 8
 # Each sweep redraws the gaps of this many rows, or of an eighth of all rows if that is more.
 LEAST_GAP_WINDOW = 128
 # Fewer points pin a field's hyperparameters too little for a Hamiltonian move to be worth compiling.
@@ -60,6 +63,11 @@ def has_pilot(on_one_cpu: bool, num_rows: int, tracker_size: int) -> bool:
     return num_rows >= MANY_ROWS and seats_in_turn(on_one_cpu, PILOT_ROWS, tracker_size)
 
 
+def skips_empty_slots(atom_shape: tuple[int, ...]) -> bool:
+    """The evidence of a large atom costs more than a branch that asks whether its slot is in use."""
+    return math.prod(atom_shape) >= 32
+
+
 def scan_period(num_rows: int) -> int:
     return SCAN_PERIOD if num_rows >= MANY_ROWS else 1
 
@@ -80,6 +88,11 @@ def gap_window(num_rows: int, num_columns: int) -> int:
     """A row with gaps needs a factorisation of its own, which costs as much as several sweeps of it."""
     affordable = min(num_rows // 8, 2**21 // num_columns**2)
     return min(num_rows, max(LEAST_GAP_WINDOW, affordable))
+
+
+def gap_batch(window: int) -> int:
+    """A CPU redraws a window's rows in a few batches, so that it pays only for those that have gaps."""
+    return window if on_accelerator() else min(max(window // 8, 16), window)
 
 
 def sweeps_per_draw(num_rows: int) -> int:

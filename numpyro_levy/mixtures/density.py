@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, LowerCholeskyAffine
+from scipy.special import softmax
 
 from numpyro_levy._arrays import (
     Numeric,
@@ -19,6 +20,7 @@ from numpyro_levy._arrays import (
     as_float,
     float_info,
     is_traced,
+    take,
 )
 from numpyro_levy._checks import finite_data, parameter
 from numpyro_levy.core.draw import draws_among
@@ -33,6 +35,8 @@ from numpyro_levy.special.roots import first_true, first_true_count
 
 # With this many, the mean of exp(y) under a normal kernel is right up to a standard deviation of 8.
 NUM_NODES = 48
+# A search for quantiles skips the atoms that together hold less than this share of the smaller tail.
+NEGLIGIBLE = 1e-4
 
 
 def map_mixture(
@@ -116,8 +120,8 @@ def _density(law: Distribution, grid: Numeric) -> Array:
     return jnp.where(law.support(points) & ~is_outside, density, 0.0)
 
 
-def _univariate(site: Site) -> Distribution:
-    law = row_law(site)
+def _univariate(site: Site, g: RandomMeasure | None = None) -> Distribution:
+    law = row_law(site, g)
     if law.event_shape:
         raise ValueError(
             f"The mixture has event shape {law.event_shape}: distribution functions and "
@@ -248,6 +252,20 @@ def posterior_cdf(
     return map_mixture(cdf, model, samples, grid.size, (args, kwargs), site)
 
 
+def _atoms_needed(log_jumps: Numeric, share: float) -> int | None:
+    """How many of the heaviest atoms leave out less than this share in every draw, if any number does."""
+    shares = softmax(np.asarray(log_jumps, float), axis=1)
+    # The last entry may be the remainder, which is always left out.
+    left_out = shares[:, -1:] + np.sort(shares[:, :-1]).cumsum(1)
+    num_light = np.sum(left_out.max(0, initial=0.0) < share)
+    return int(shares.shape[1] - 1 - num_light) if num_light else None
+
+
+def _heaviest(g: RandomMeasure, size: int) -> RandomMeasure:
+    log_jumps, slots = jax.lax.top_k(g.log_jumps, size)
+    return RandomMeasure(g.name, g.base, take(g.stored_atoms, slots), log_jumps, None)
+
+
 def posterior_quantiles(
     model: Callable[..., Any],
     samples: Samples,
@@ -265,13 +283,25 @@ def posterior_quantiles(
     """
     levels = as_float(parameter("levels", levels, high=1.0))
 
+    least_tail = (
+        0.0 if is_traced(levels) else np.minimum(levels, 1 - np.asarray(levels)).min(initial=0.5)
+    )
+    needed = {
+        name.removesuffix("_log_jumps"): _atoms_needed(x, NEGLIGIBLE * least_tail)
+        for name, x in samples.items()
+        if name.endswith("_log_jumps") and np.ndim(x) == 2 and not is_traced(x)
+    }
+
     def quantiles(_: Array, site: Site) -> Array:
-        law = row_law(site)
+        g = mixture_of(site).g  # type: ignore[union-attr]
+        size = needed.get(g.name) if type(g) is RandomMeasure and not g.batch_shape else None
+        lighter = _heaviest(g, size) if size else None
+        law = row_law(site, lighter)
         if law.event_shape and hasattr(law, "marginal_cdf"):
             return jax.vmap(partial(_coordinate_quantiles, law))(levels.ravel()).reshape(
                 *levels.shape, *law.shape()
             )
-        law = _univariate(site)
+        law = _univariate(site, lighter)
         targets = _at_points(law, levels) + jnp.zeros(law.batch_shape)
         is_count = law.support is constraints.nonnegative_integer
         search = first_true_count if is_count else first_true

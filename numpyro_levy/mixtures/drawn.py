@@ -33,7 +33,6 @@ from numpyro_levy.infer.block import (
 )
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
-from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.mixtures.hierarchy import claim_hierarchy, groups_of, weights_for
 from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.slice import sweep_coordinates
@@ -247,7 +246,7 @@ def offer_draws(name: str, reading: Reading, options: Options) -> DrawBlock:
     draws = tuple(Draw.of(parts, reading.sites) for parts in calls.values())
     num_units = sum(draw.size for draw in draws)
     further = (*(group.jump_site for group in groups), *names)
-    can_split = isinstance(root.levy, GeneralizedGammaProcess) and not groups and num_units > 1
+    can_split = len(groups) <= 1 and num_units > 1
     readers = tuple(reading.children(names))
     fields: dict[str, Any] = DrawBlock.fields_of(root, reading, [], further) | {
         "vouched": (root.jump_site, *names),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.random import split
 from numpyro.distributions import CategoricalLogits, CategoricalProbs
 
-from numpyro_levy._arrays import is_traced, take
+from numpyro_levy._arrays import HIGHEST, float_info, is_traced, take
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.core.owners import SEVERAL, find_owners
 from numpyro_levy.distributions.wrappers import unwrap
@@ -144,9 +144,14 @@ class NestedBlock(MixtureBlock):
         log_shares = jax.nn.log_softmax(state.weights.levels[-1].log_jumps)
         fits = problem.rows.log_kernel(take(state.atoms.values, active))
 
+        # Measures by rows. Beside each row's best atom, all measures' sums are one matrix product.
+        best = jnp.maximum(fits.max(0), -1e30)
+        sums = jnp.matmul(jnp.exp(log_shares[:, active]), jnp.exp(fits - best), precision=HIGHEST)
+        log_sums = jnp.log(jnp.maximum(sums, float_info().tiny))
+
         def log_groups(option: Array) -> Array:
             members = choices.members(jnp.full(state.latent.size, option, state.latent.dtype))
-            summed = jax.nn.logsumexp(log_shares[:, active][members].T + fits, axis=0)
+            summed = log_sums[members, jnp.arange(len(members))]
             staying = jnp.where(state.labels < 0, 0.0, log_shares[members, state.labels])
             each = jnp.where(is_movable, summed, staying)
             return cluster_sums(each, jnp.asarray(choices.owners), state.latent.size)

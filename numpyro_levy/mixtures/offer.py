@@ -97,10 +97,6 @@ def offer_mixture(name: str, reading: Reading, options: Options) -> MixtureBlock
     root, groups, parts, plate_shape = mixture
     if reading.foreign and not mixture.is_tilted_gamma:
         raise Declined("as a block of Gibbs, the moves need a generalised gamma measure")
-    if options.split_merge and not mixture.is_tilted_gamma:
-        raise UnsupportedModel(
-            f'split_merge = True needs a generalised gamma measure under "{name}". Leave it out.'
-        )
     names = [part.name for part in parts]
     choice = choosing_site(reading, parts) if groups else None
     if choice:  # Its move draws all labels at once.
@@ -269,9 +265,9 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
         choices = ["all labels move at once" + (", a cluster at a time" if labels.streams else "")]
         if mixture.is_conjugate and len(mixture.groups) <= 1:
             splits = ScanSplits(policy.scan_period(n))
-        elif not mixture.groups:
+        elif len(mixture.groups) <= 1:
             splits = ReversibleJumps()
-    if options.split_merge is False or not mixture.is_tilted_gamma or n == 1:
+    if options.split_merge is False or n == 1:
         splits = None
     if isinstance(splits, ScanSplits) and splits.period > 1:
         choices.append(f"a split or a merge is tried once in {splits.period} draws")

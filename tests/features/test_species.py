@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -101,3 +102,23 @@ def test_abundances_predict_the_rest_of_the_forest():
 def test_bad_input(counts, effort, message):
     with pytest.raises(ValueError, match=message):
         nl.fit_species(counts, effort)
+
+
+@pytest.mark.parametrize("ratio", [1.0, 10.0, 1e4])
+def test_many_sites_are_interpolated_closely(ratio, monkeypatch):
+    random = np.random.default_rng(0)
+    effort = ratio ** random.uniform(-0.5, 0.5, 500)
+    present = random.random((30, 500)) < 1 - np.exp(-np.geomspace(0.01, 2, 30)[:, None] * effort)
+
+    def score(log_effort):
+        return nl.SeenSpecies(nl.StableBetaProcess(3.0, 0.2, 1.0), jnp.exp(log_effort)).log_prob(
+            present
+        )
+
+    def with_slopes():
+        return jax.jit(lambda x: (score(x), jax.grad(lambda x: score(x).sum())(x)))(np.log(effort))
+
+    found = with_slopes()
+    monkeypatch.setattr("numpyro_levy.features.effort.NUM_ANCHORS", 500)
+    for ours, exact in zip(found, with_slopes(), strict=True):
+        np.testing.assert_allclose(ours, exact, atol=5e-3)

@@ -49,7 +49,7 @@ def test_strata_of_noise_gain_nothing_and_a_real_effect_does():
 
 
 def test_curves_that_cross_name_their_covariate():
-    with pytest.warns(UserWarning, match='does not fit.*"arm".*strata="arm"'):
+    with pytest.warns(UserWarning, match="does not fit.*arm.*strata='arm'"):
         nl.fit_survival(lifetimes(600, (0.6, 2.5)), "time", "died", ["arm"])
 
 

@@ -140,9 +140,7 @@ def test_chains_that_disagree_are_noticed(fit):
 def test_a_fit_runs_on_within_its_budget(monkeypatch):
     strides, run = [], Chains.run
     drifting = {"the density": np.arange(200.0).reshape(2, 100)}
-    monkeypatch.setattr(
-        type(nl.fit_mixture(Y, num_samples=100)), "_judged_rows", lambda _: drifting
-    )
+    monkeypatch.setattr("numpyro_levy.fits.table.checks.predictions", lambda *_: drifting)
     monkeypatch.setattr(Chains, "run", lambda *args: strides.append(args[2]) or run(*args))
     with pytest.warns(UserWarning, match="not converged for the density"):
         fit = nl.fit_mixture(Y, num_samples=100, budget=4)

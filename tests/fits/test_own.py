@@ -81,10 +81,10 @@ def test_the_file_opens_without_the_model_and_runs_on_with_it(fit, tmp_path):
 
 
 def test_the_draws_are_saved_before_the_log_likelihood(fit, tmp_path, monkeypatch):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(nl.Fit, "_log_likelihood", interrupt)
+    monkeypatch.setattr("numpyro_levy.infer.simulation.Simulator.log_likelihood", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(
@@ -145,11 +145,14 @@ def test_divergences_are_reported_by_the_kernel_and_by_the_fit():
 @pytest.mark.parametrize(
     "bad", [np.nan, 1.0, np.arange(2.0)[:, None]], ids=["NaN", "stuck", "apart"]
 )
-def test_doubt_covers_every_row(bad):
+def test_doubt_covers_every_row(bad, fit):
     good = np.random.default_rng(0).normal(size=(2, 500))
     calm, count = np.zeros((2, 500), bool), np.ones((2, 500), int)
-    assert nl.Fit(Run({"good": good, "count": count}, calm)).doubt is None
-    assert '"bad"' in nl.Fit(Run({"good": good, "bad": bad + 0 * good}, calm)).doubt
+    assert fit._family.fit(Run({"good": good, "count": count}, calm), fit._data).doubt is None
+    assert (
+        '"bad"'
+        in fit._family.fit(Run({"good": good, "bad": bad + 0 * good}, calm), fit._data).doubt
+    )
 
 
 @pytest.mark.long

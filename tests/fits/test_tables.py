@@ -58,7 +58,7 @@ def with_gaps(table):
 
 @pytest.fixture(scope="module")
 def fit():
-    with pytest.warns(UserWarning, match='"id" looks like an identifier. Column "day" has type'):
+    with pytest.warns(UserWarning, match='"id" looks like an identifier. Column "day" holds dates'):
         return nl.fit_mixture(with_gaps(survey()), groups="town", num_chains=2)
 
 

@@ -180,8 +180,12 @@ def test_every_form_of_a_graph_gives_the_same_links(pairs, directed):
 
 
 def test_what_is_changed_is_said():
-    with pytest.warns(UserWarning, match="2 repeated or reversed.*1 self-loop.*2 isolated"):
+    with pytest.warns(UserWarning) as caught:
         Network.of([(1, 2, 1), (2, 1, 2), (3, 3, 1), (4, 5, 0)], False, False)
+    for warning, text in zip(
+        caught, ("count once: there are 2", "1 self-loop", "2 isolated"), strict=True
+    ):
+        assert text in str(warning.message)
 
 
 @pytest.mark.parametrize(

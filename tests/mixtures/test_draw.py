@@ -238,3 +238,48 @@ def test_sampling_a_measure_points_to_draw():
     for use in (nl.fit_model, lambda model: run(NUTS(nl.moment_match(model)))):
         with pytest.raises(TypeError, match="nl.draw"):
             use(model)
+
+
+class PlainGamma(nl.LevyMeasure):
+    """A gamma process that the moves do not recognise."""
+
+    def __init__(self, mass):
+        self.mass = mass
+
+    def log_density(self, v):
+        return jnp.log(self.mass / v) - v
+
+
+def split_alone(root, each):
+    @nl.moment_match()
+    def model(y):
+        slope = numpyro.sample("slope", dist.Normal(0.0, 1.0))
+        g = nl.crm("g0", root, dist.Normal(0.0, 2.0))
+        if each:
+            with numpyro.plate("group", 2):
+                g = nl.crm("g", nl.GeneralizedGammaProcess(*each), g)[GROUP]
+        with numpyro.plate("subject", 5):
+            theta = nl.draw("theta", g)
+        numpyro.sample("y", dist.Normal(theta[SUBJECT] + slope * X, 0.7), obs=y)
+
+    prior = exact.franchise_prior(GROUP, (1.5, 0.0), each) if each else exact.flat_prior(1.5, 0.0)
+    return answers(run(nl.CRMGibbs(model), Y, draws=6000).get_samples()), exact_answers(prior)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "root, each",
+    [(PlainGamma(1.5), None), (nl.GammaProcess(1.5), (2.0, 0.0)), (PlainGamma(1.5), (1.0, 0.3))],
+    ids=["any measure", "hierarchy", "both"],
+)
+def test_splits_and_merges_alone(root, each, monkeypatch):
+    monkeypatch.setattr("numpyro_levy.clustering.labels.AllAtOnce.completions", lambda *_: ())
+    assert_exact(*split_alone(root, each))
+
+
+@pytest.mark.long
+def test_a_wrong_cut_of_a_jump_is_caught(monkeypatch):
+    monkeypatch.setattr("numpyro_levy.clustering.labels.AllAtOnce.completions", lambda *_: ())
+    monkeypatch.setattr("numpyro_levy.clustering.jumps.log_beta", lambda *_: 0.0)
+    with pytest.raises(AssertionError):
+        assert_exact(*split_alone(PlainGamma(1.5), None))

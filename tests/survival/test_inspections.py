@@ -183,7 +183,7 @@ def test_bad_input(changes, arguments, message):
 def test_a_row_with_neither_end_is_set_aside():
     table = pd.DataFrame({"seen": [pd.Interval(1.0, 2.0), NAN, pd.Interval(3.0, np.inf)]})
     with (
-        pytest.warns(UserWarning, match="1 row.* neither end"),
+        pytest.warns(UserWarning, match="neither end.*: 1, from row 1"),
         pytest.raises(ValueError, match="concentration"),
     ):
         nl.fit_survival(table, "seen", concentration=-1.0)

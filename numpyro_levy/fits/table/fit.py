@@ -42,8 +42,8 @@ def default_effort(encoding: Encoding) -> Effort:
     values = rows * (width + (layout.num_numbers**2 // 8 if layout.is_full else 0))
     num_chains = 4 if values <= 3000 else 2
     affordable = SWEPT_VALUES // (num_chains * (values + 2000))
-    length = int(np.clip(affordable, 90, 700))
-    num_warmup = int(np.clip(length // 2, 40, 200))
+    length = int(np.clip(affordable // 2, 90, 700))
+    num_warmup = int(np.clip(length // 3, 40, 200))
     rooms = (32, 128, 512) if rows < 2000 else (128, 512)
     stored = (rooms[0] + 2 * SLOT_BLOCK) * layout.atom_size / MAX_STORED
     terms = rows * (1 + sum(column.kind == "count" for column in encoding.columns) / 4) / MAX_TERMS
