@@ -17,7 +17,7 @@ from numpyro_levy._messages import named, warn
 
 
 class TruncationWarning(UserWarning):
-    """A truncation level was too low, or a buffer of fixed size ran out of room."""
+    """A truncation level was too low, or a buffer of fixed size ran out of capacity."""
 
 
 def first_offender(name: str, values: Numeric, bad: Numeric) -> str:

@@ -73,7 +73,7 @@ def whole_or_nothing(path: str | os.PathLike, default_suffix: str = "") -> Itera
         except OSError as error:
             raise OSError(
                 f"{path} could not be written ({error.strerror or error}), and is as it was. Make "
-                "room, or choose another place."
+                "capacity, or choose another place."
             ) from None
         finally:
             partial.unlink(missing_ok=True)

@@ -16,7 +16,7 @@ from numpyro_levy.special.sums import cluster_sizes
 
 
 class _Category(CategoricalProbs):
-    """It also takes categories that are stored as floats, as in a table with gaps."""
+    """It also takes categories that are stored as floats, as in a table with missing values."""
 
     def log_prob(self, value: Numeric) -> Array:
         if self.batch_shape:

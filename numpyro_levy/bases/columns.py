@@ -1,4 +1,4 @@
-"""How a product of bases lays out its columns, and the law of one row."""
+"""How a product of bases lays out its columns, and the distribution of one row."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from numpyro_levy.bases.gaps import fill_normal, log_prob_of_seen
 from numpyro_levy.distributions.law import Law
 
 
-class Run(NamedTuple):
+class PartRun(NamedTuple):
     """Neighbouring parts of one kind. They are stacked, and compiled once for all of them."""
 
     length: int
@@ -27,7 +27,7 @@ class Run(NamedTuple):
     cell_support: Any
 
 
-def split_runs(values: Array, runs: Sequence[Run], field: str) -> list[Array]:
+def split_runs(values: Array, runs: Sequence[PartRun], field: str) -> list[Array]:
     """The last axis cut into the runs, each with its parts on a new first axis."""
     shapes = [(run.length, *getattr(run, field)) for run in runs]
     pieces = jnp.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
@@ -45,7 +45,7 @@ def join_runs(pieces: Sequence[Array], batch_shape: Shape) -> Array:
 
 
 def seen_cells(cells: Array, rank: int) -> tuple[Array, Array]:
-    """Which observations of one part are complete, and the cells with 0 in their gaps."""
+    """Which observations of one part are complete, and the cells with 0 in their missing values."""
     return ~jnp.isnan(cells).any(tuple(range(-rank, 0))), jnp.nan_to_num(cells, nan=0.0)
 
 
@@ -82,7 +82,7 @@ class _RowSupport(constraints.ParameterFreeConstraint):
 
 
 class RowLaw(Law):
-    """The law of a row given an atom, or with the atom integrated out if that is None."""
+    """The distribution of a row given an atom, or with the atom integrated out if that is None."""
 
     pytree_data_fields = ("base", "atom")
     support = _RowSupport()
@@ -115,7 +115,7 @@ class RowLaw(Law):
         return jnp.concatenate(self._each(of_part, pieces)).sum(0)
 
     def log_prob_with_gaps(self, value: Numeric) -> Array:
-        """`log_prob` with a factorisation for every row, whether or not it has gaps."""
+        """`log_prob` with a factorisation for every row, whether or not it has missing values."""
 
         def of_vectors(law: Distribution, cells: Array) -> Array:
             return jnp.vectorize(lambda row: log_prob_of_seen(law, row), signature="(d)->()")(cells)
@@ -126,7 +126,9 @@ class RowLaw(Law):
         return self.log_prob_of_moved(value, value)
 
     def log_prob_of_moved(self, value: Numeric, given: Numeric) -> Array:
-        """The gaps are sought in `given`. Under `vmap`, a test of moved cells would take both branches."""
+        """The missing values are sought in `given`. Under `vmap`, a test of moved cells would take
+        both branches.
+        """
 
         def complete() -> Array:
             return self._log_prob(value, lambda law, cells: law.log_prob(jnp.nan_to_num(cells)))

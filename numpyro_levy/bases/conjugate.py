@@ -13,7 +13,7 @@ from numpyro_levy.special.sums import ClusterSummary, cluster_sums, summarize
 
 
 class Tracker(Protocol):
-    """A cluster's predictive law as a named tuple, cheap to update one observation at a time."""
+    """A cluster's predictive distribution as a named tuple, cheap to update one observation at a time."""
 
     def log_prob(self, y: Array) -> Array: ...
 
@@ -30,7 +30,7 @@ def log_prob_without(tracker: Tracker, y: Array) -> Array:
 
 
 class ConjugateBase(Law):
-    """A law of atoms whose posterior under its own kernel stays in the family.
+    """A distribution of atoms whose posterior under its own kernel stays in the family.
 
     A new base writes the first five methods, and the rest follow. The samplers see the data as
     *rows*: the observations along the first axis, each joined to its covariates if it has any.
@@ -43,11 +43,11 @@ class ConjugateBase(Law):
     imputes = False
 
     def kernel(self, atom: Array) -> Distribution:
-        """The law of an observation given its atom."""
+        """The distribution of an observation given its atom."""
         raise NotImplementedError
 
     def predictive(self) -> Distribution:
-        """The law of an observation with the atom integrated out."""
+        """The distribution of an observation with the atom integrated out."""
         raise NotImplementedError
 
     def posterior(self, clusters: ClusterSummary) -> Self:
@@ -69,7 +69,7 @@ class ConjugateBase(Law):
         return self.kernel(atom).log_prob(rows)
 
     def fill(self, key: Array, atom: Array, row: Array) -> Array:
-        """One row with its gaps drawn, if the base `imputes`."""
+        """One row with its missing values drawn, if the base `imputes`."""
         return self.kernel(atom).fill(key, row)
 
     def summarize(self, rows: Array, labels: Array, num_clusters: int) -> PyTree:

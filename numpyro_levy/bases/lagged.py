@@ -24,7 +24,7 @@ from numpyro_levy.special.sums import ClusterSummary, summarize
 
 
 class _Moved(Law):
-    """The law of shift + factor · row, where both act on the row's numbers alone."""
+    """The distribution of shift + factor · row, where both act on the row's numbers alone."""
 
     pytree_data_fields = ("law", "shift", "factor")
     support = RowLaw.support
@@ -51,7 +51,7 @@ class _Fitted(NamedTuple):
 
 
 class _Guide(NamedTuple):
-    """A predictive law that ignores the slopes' uncertainty. It only shapes proposals."""
+    """A predictive distribution that ignores the slopes' uncertainty. It only shapes proposals."""
 
     slopes: Array
     table: Any

@@ -65,7 +65,7 @@ def _where_occupied(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], found)
 
 
-class _StudentTracker(NamedTuple):
+class _VectorTracker(NamedTuple):
     loc: Array
     precision_scale: Array
     concentration: Array
@@ -94,14 +94,14 @@ class _StudentTracker(NamedTuple):
         shrink_change = size / 2 * quick_log(new * (old + 1) / ((new + 1) * old))
         return root, self.log_height + quick_log(gamma_change / root) + shrink_change, next_ratio
 
-    def observe(self, y: Array, sign: int) -> "_StudentTracker":
+    def observe(self, y: Array, sign: int) -> "_VectorTracker":
         white = self._whiten(y)
         scale = self.precision_scale + sign
         root, log_height, gamma_ratio = self._change(white, sign)
         weight = sign * self.precision_scale / (scale * root * (1 + root))
         whitener = self.whitener - weight * _apply(self.whitener, white)[:, None] * white
         loc = self.loc + sign * (y - self.loc) / scale
-        return _StudentTracker(
+        return _VectorTracker(
             loc, scale, self.concentration + sign, whitener, log_height, gamma_ratio
         )
 
@@ -283,7 +283,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
     def log_carrier(self, rows: Array) -> Array:
         return jnp.zeros(len(rows))
 
-    def tracker(self) -> _StudentTracker:
+    def tracker(self) -> _VectorTracker:
         size, tril = self._size, self._scale_tril
         scale, freedom = as_float(self.precision_scale), as_float(self.concentration)
         log_height = (
@@ -292,7 +292,7 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
             - _log_diagonal(tril).sum(-1)
         )
         log_ratio = log_rising((freedom + 1) / 2, 0.5) - log_rising((freedom + 1 - size) / 2, 0.5)
-        return _StudentTracker(
+        return _VectorTracker(
             as_float(self.loc),
             scale,
             freedom,
@@ -335,5 +335,5 @@ class NormalInverseWishart(LatentDistribution, ConjugateBase):
         arguments = self.posterior(clusters)._draw_arguments(trils, clusters.sizes.shape)
         return natively(draw_atoms, key, *arguments, longest_sum=clusters.means.size)
 
-    def trackers(self, clusters: ClusterSummary) -> _StudentTracker:
+    def trackers(self, clusters: ClusterSummary) -> _VectorTracker:
         return _where_occupied(super().trackers, clusters, self.tracker())

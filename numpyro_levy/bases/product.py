@@ -16,8 +16,8 @@ from numpyro_levy._arrays import Numeric, PyTree, Shape, array_module, as_float,
 from numpyro_levy._checks import require
 from numpyro_levy.bases.columns import (
     CellSupport,
+    PartRun,
     RowLaw,
-    Run,
     join_runs,
     seen_cells,
     split_runs,
@@ -28,14 +28,14 @@ from numpyro_levy.distributions.latent import LatentDistribution
 
 @jax.tree_util.register_pytree_node_class
 class _Trackers:
-    def __init__(self, stacks: list[Any], runs: tuple[Run, ...]) -> None:
+    def __init__(self, stacks: list[Any], runs: tuple[PartRun, ...]) -> None:
         self.stacks, self.runs = stacks, runs
 
     def tree_flatten(self) -> tuple:
         return self.stacks, self.runs
 
     @classmethod
-    def tree_unflatten(cls, runs: tuple[Run, ...], stacks: Sequence[Any]) -> "_Trackers":
+    def tree_unflatten(cls, runs: tuple[PartRun, ...], stacks: Sequence[Any]) -> "_Trackers":
         return cls(list(stacks), runs)
 
     def _each(self, function: Callable[..., Any], row: Array) -> list[Any]:
@@ -192,7 +192,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
         return all_inside
 
     def row_log_prob(self, atom: Array, rows: Array) -> Array:
-        # The gaps of vectors have been filled by then, as in all the methods below.
+        # The missing values of vectors have been filled by then, as in all the methods below.
         def of_part(part: ConjugateBase, atom: Array, cells: Array) -> Array:
             seen, filled = seen_cells(cells, cells.ndim - 1)
             return jnp.where(seen, part.row_log_prob(atom, filled), 0.0)
@@ -240,7 +240,7 @@ class ProductBase(LatentDistribution, ConjugateBase):
             for piece, run in zip(split_runs(rows, self.runs, "cell_shape"), self.runs, strict=True)
             if run.cell_shape
         ]
-        # Several rows with gaps in a vector have no joint density in closed form.
+        # Several rows with missing values in a vector have no joint density in closed form.
         return jnp.where(
             jnp.array(has_gaps).any(), jnp.nan, super().log_marginal(rows, labels, num_clusters)
         )
@@ -256,14 +256,16 @@ def _stack(*leaves: Numeric) -> Any:
     return np.stack(leaves) if is_constant else jnp.stack([as_float(leaf) for leaf in leaves])
 
 
-def _describe(part: ConjugateBase, count: int) -> Run:
+def _describe(part: ConjugateBase, count: int) -> PartRun:
     found = []
 
     def inspect() -> None:
         law = part.predictive()
         latent_shape = biject_to(part.support).inverse_shape(part.event_shape)
         found.append(
-            Run(count, law.event_shape, part.event_shape, latent_shape, CellSupport.of(law, part))
+            PartRun(
+                count, law.event_shape, part.event_shape, latent_shape, CellSupport.of(law, part)
+            )
         )
 
     jax.eval_shape(inspect)

@@ -1,4 +1,4 @@
-"""Laws of what all the clusters of a table share. `CRMGibbs` draws both given the atoms."""
+"""Distributions of what all the clusters of a table share. `CRMGibbs` draws both given the atoms."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -34,7 +34,7 @@ class SlicedAtoms:
     # Whether the data or the kernel depend on a latent site outside the block.
     data_move: bool
     shared: tuple[tuple[str, SharedMove], ...] = ()
-    # The rows whose gaps a sweep redraws.
+    # The rows whose missing values a sweep redraws.
     gap_window: int = 0
 
     def start(self, key: Array, labels: Array, problem: Problem) -> PyTree:
@@ -166,7 +166,7 @@ def _conjugate_atoms(
 ) -> tuple[State, Info]:
     """Every atom from its posterior, which is the base if it has no observations."""
     rows, base, size = problem.rows, problem.rows.base, state.num_slots
-    # On small data, dispatching each operation on its own would cost as much as seating the rows.
+    # On small data, dispatching each operation on its own would cost as much as assigning the rows.
     is_native = on_one_cpu and len(rows.rows) <= TERMS_PER_LANE
     if is_native and isinstance(base, NormalInverseGamma | NormalInverseWishart):
         clusters = natively(summarize, rows.rows, rows.row_labels(state.labels), size, sum_by_label)

@@ -33,7 +33,7 @@ from numpyro_levy.special.quadrature import along_first_axis
 
 # Buffers are sized as for no more than this many units, so that a draw does not grow with the data.
 MAX_SIZED_FOR = 1000
-# Room for clusters is twice the prior's expectation, within these limits.
+# Capacity for clusters is twice the prior's expectation, within these limits.
 LEAST_ROOM, MOST_ROOM = 96, 512
 # Slots come in multiples of this, which fill the processor's vectors. It is also the least spare.
 SLOT_BLOCK = 16
@@ -108,7 +108,7 @@ class ClusteringBlock(MeasureBlock):
         true = self.problem(self.with_shared(snapshot, values))
         pairs = [move.identity(shown, true) for _, move in self.atoms.shared]
         if has_evidence and not self.atoms.gap_window:
-            # The model's own predictive law is the density of a unit that is seated alone.
+            # The model's own predictive distribution is the density of a unit that is assigned alone.
             alone = jnp.concatenate([part.log_in_rest() for part in self.parts(snapshot.sites)])
             size = min(len(alone), CHECKED_UNITS)
             labels = jnp.arange(len(alone))
@@ -184,7 +184,7 @@ class ClusteringBlock(MeasureBlock):
         )
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
-        """The problem with what the chain holds of it, such as the values in the rows' gaps."""
+        """The problem with what the chain holds of it, such as the values in the rows' missing values."""
         return problem._replace(rows=filled(problem.given_rows, state.atoms.imputed))
 
     def bind(self, *moves: Move) -> tuple[Move, ...]:

@@ -31,7 +31,7 @@ class _Cluster(NamedTuple):
 
 
 class _Partition(NamedTuple):
-    # Past the room there is always a vacant slot.
+    # Past the capacity there is always a vacant slot.
     clusters: Array
     labels: Array
     num_clusters: Array

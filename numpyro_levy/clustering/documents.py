@@ -54,7 +54,9 @@ class DocumentWeights(HierarchicalWeights):
         return HierarchicalWeights(**vars(self)).completions()
 
     def _tables(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
-        """A word that follows i others of its topic in its document opens a table with chance w / (w + i)."""
+        """A word that follows i others of its topic in its document opens a table with probability w /
+        (w + i).
+        """
         (table_key, latent_key) = split(key)
         labels = state.labels
         root = state.weights.root

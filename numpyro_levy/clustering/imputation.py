@@ -1,4 +1,4 @@
-"""The gaps of normal vectors, which cannot be integrated out and so are part of the chain."""
+"""The missing values of normal vectors, which cannot be integrated out and so are part of the chain."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from numpyro_levy.random.basic import choose_rows
 from numpyro_levy.random.bits import open_uniform
 from numpyro_levy.special.sums import cluster_sizes
 
-# This share of the rows with gaps hold their clusters open while the others move.
+# This share of the rows with missing values hold their clusters open while the others move.
 STAYING_SHARE = 0.25
 
 
@@ -32,7 +32,7 @@ def filled(rows: Any, imputed: Array | None) -> Any:
 
 
 def _window(has_gaps: Array, uniform: Array, size: int) -> Array:
-    """Some neighbours among the rows with gaps, padded with one past the last row."""
+    """Some neighbours among the rows with missing values, padded with one past the last row."""
     ranks = jnp.cumsum(has_gaps, dtype=jnp.int32)
     count = jnp.maximum(ranks[-1], size)
     places = (ranks - 1 + (uniform * count).astype(jnp.int32)) % count
@@ -66,7 +66,7 @@ def _relabel(key: Array, state: State, problem: Problem, index: Array, weights: 
 def missing_cells(
     key: Array, state: State, problem: Problem, window: int, weights: Any
 ) -> tuple[State, Info]:
-    """For a random window of rows, the gaps given the seen cells and the atom.
+    """For a random window of rows, the missing values given the seen cells and the atom.
 
     With `weights`, those rows first get a chance to change their clusters.
     """

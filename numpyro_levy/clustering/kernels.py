@@ -1,4 +1,4 @@
-"""What a family must know of its kernel, the law of an observation given its atom."""
+"""What a family must know of its kernel, the distribution of an observation given its atom."""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The labels of exchangeable rows: how are the rows seated?"""
+"""The labels of exchangeable rows: how are the rows assigned?"""
 
 import dataclasses
 from functools import partial

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from numpyro_levy._arrays import PyTree, as_float, float_info, is_traced
-from numpyro_levy._messages import warn
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums
 
@@ -85,7 +84,7 @@ def unit_means(rows: Array, units: Array | None, num_units: int) -> Array:
     return cluster_sums(rows, jnp.asarray(units), num_units) / jnp.maximum(sizes, 1)[:, None]
 
 
-def warn_of_offset(name: str, values: Any, num_rows: int) -> None:
+def refuse_offset(name: str, values: Any, num_rows: int) -> None:
     """A cluster's running mean gathers a rounding error with each row, which can swamp its spread."""
     if values is None or is_traced(values) or np.asarray(values).dtype.kind != "f":
         return
@@ -96,8 +95,8 @@ def warn_of_offset(name: str, values: Any, num_rows: int) -> None:
     is_lost = (float_info().eps * centres * num_rows**0.5 > MAX_DRIFT * spreads) & (spreads > 0)
     if is_lost.any():
         place = is_lost.argmax()
-        warn(
+        raise ValueError(
             f'At "{name}", values near {centres[place]:.6g} with a spread of {spreads[place]:.3g} '
-            f"leave float{float_info().bits} too few digits, so false clusters may appear. Subtract "
+            f"leave float{float_info().bits} too few digits, so false clusters would appear. Subtract "
             "that offset from the data and from the base, or call numpyro.enable_x64()."
         )

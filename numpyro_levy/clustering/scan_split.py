@@ -26,7 +26,7 @@ Scan = Callable[[Array, Array, Array, Array, Pair, Array], tuple[Array, Array]]
 def independent_sides(
     key: Array, number: Array, log_odds: Array, last: Array, pair: Pair, present: Array
 ) -> tuple[Array, Array]:
-    """New sides for a split, and their log chance. For a merge, the chance is that of `present`."""
+    """New sides for a split, and their log probability. For a merge, the probability is that of `present`."""
     sizes = cluster_sizes(last, 2)
     log_odds += jnp.log(sizes[1] / sizes[0])
     drawn = pair.sides(open_uniform(key, last.shape, number) < jax.nn.sigmoid(log_odds))
@@ -46,7 +46,7 @@ def scan_split_merge(
     """A Metropolis-Hastings step for the partition, with the atoms integrated out.
 
     It follows Jain and Neal (2004), but each restricted scan redraws all members at once from the
-    two halves' predictive laws, so that the proposal's probability has a closed form.
+    two halves' predictive distributions, so that the proposal's probability has a closed form.
     """
     pair_key, scan_key, weight_key, test_key = split(key, 4)
     rows = problem.rows

@@ -1,4 +1,4 @@
-"""The split-merge move of the collapsed method, which seats one observation at a time."""
+"""The split-merge move of the collapsed method, which assigns one observation at a time."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from numpyro_levy.special.elementary import log1mexp, quick_log1p
 UNION = 2
 
 
-class _Seating(NamedTuple):
+class _Halves(NamedTuple):
     clusters: Array
     log_apart: Array
     log_together: Array
@@ -60,7 +60,7 @@ def _attempt(
     def observe(i: Array, cluster: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         return cluster[0] + 1, cluster[1].observe(read(y, i), 1)
 
-    def seat(turn: Array, step: Array, state: _Seating) -> _Seating:
+    def seat(turn: Array, step: Array, state: _Halves) -> _Halves:
         point, label = read((y, labels), i := read(order, step))
         # The union is the same in both passes, so only the first builds it.
         has_union = (turn == is_split).astype(jnp.int32)
@@ -86,7 +86,7 @@ def _attempt(
 
         seated = (state.clusters, state.tally)
         clusters, tally = lax.fori_loop(jnp.int32(0), 1 + has_union, join, seated)
-        return _Seating(
+        return _Halves(
             clusters,
             state.log_apart + apart,
             state.log_together + logs[UNION],
@@ -94,8 +94,8 @@ def _attempt(
             tally,
         )
 
-    def one_pass(turn: Array, found: tuple[Array, _Seating]) -> tuple[Array, _Seating]:
-        def visit(step: Array, state: _Seating) -> _Seating:
+    def one_pass(turn: Array, found: tuple[Array, _Halves]) -> tuple[Array, _Halves]:
+        def visit(step: Array, state: _Halves) -> _Halves:
             label = read(labels, read(order, step))
             return when((label == kept) | (label == other), step, partial(seat, turn), state)
 
@@ -107,7 +107,7 @@ def _attempt(
 
     # Pass 0 retraces the present two clusters, if there are two. Pass 1 draws new halves.
     tally = urn.divide(kept, other, share, is_split)[0]
-    blank = _Seating(shelf.empty(UNION + 1), jnp.zeros(()), jnp.zeros(()), labels, tally)
+    blank = _Halves(shelf.empty(UNION + 1), jnp.zeros(()), jnp.zeros(()), labels, tally)
     log_present, (_, log_apart, log_together, halves, _) = lax.fori_loop(
         is_split.astype(int), 2, one_pass, (jnp.zeros(()), blank)
     )
@@ -115,7 +115,7 @@ def _attempt(
     # The first two rows need no choice of a side, so their uniforms are free for the tests.
     first_test, second_test = jnp.log(uniforms[1, :2])
     merges = ~is_split & (first_test < -log_old)
-    # New halves get their chance once the merge has failed, at the odds of Tierney and Mira (1999).
+    # New halves get their probability once the merge has failed, at the odds of Tierney and Mira (1999).
     log_odds = jnp.where(is_split, log_new, _log_excess(log_new) - _log_excess(log_old))
     divides = ~merges & (second_test < log_odds) & (~is_split | (read(sizes, spare) == 0))
     merges, divides = merges & (count > 1), divides & (count > 1)

@@ -157,7 +157,8 @@ class ShiftsMove(SharedMove):
         state = state.with_shared(self.site, shifts)
         if state.atoms.imputed is None:
             return state, Info()
-        # The chain holds a gap less its shift, and this move leaves the gap itself as it is.
+        # The chain holds a missing value less its shift, and this move leaves the missing value itself
+        # as it is.
         imputed = state.atoms.imputed.at[:, :size].add(residuals - first)
         return state._replace(atoms=state.atoms._replace(imputed=imputed)), Info()
 
@@ -186,7 +187,7 @@ class CovarianceMove(SharedMove):
         return is_alone and has_size and self.site not in reading.sources(all_else)[""]
 
     def identity(self, shown: Problem, true: Problem) -> tuple[Array, Array]:
-        """The base has the parameters that the site's own law would give it."""
+        """The base has the parameters that the site's own distribution would give it."""
         site = true.sites[self.site]
         first = _first_and_others(true.base.conjugate)[0]
         own = site["fn"].base(site["value"], first.precision_scale)

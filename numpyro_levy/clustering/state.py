@@ -86,7 +86,7 @@ class Capacity(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """The law of one level: group j has the base (1 - self_share) · parent + self_share · δ_j."""
+    """The distribution of one level: group j has the base (1 - self_share) · parent + self_share · δ_j."""
 
     levy: Any  # A GeneralizedGammaProcess.
     # Each group's parent in the level above, or None if that is the root.

@@ -20,7 +20,7 @@ from numpyro_levy.special.quadrature import LOG_ZERO, along_first_axis
 
 
 class Tables(NamedTuple):
-    """A draw of the tables. Each is passed up to the parent with its cell's chance `passing`."""
+    """A draw of the tables. Each is passed up to the parent with its cell's probability `passing`."""
 
     seated: Array
     passed_up: Array

@@ -1,4 +1,4 @@
-"""Urns: the prior chance that a row joins each cluster, given all the other labels.
+"""Urns: the prior probability that a row joins each cluster, given all the other labels.
 
 They run inside native loops. A *tally* is what an urn must remember while the rows move.
 """

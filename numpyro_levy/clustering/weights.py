@@ -107,7 +107,7 @@ class FlatWeights:
         return ()
 
     def upper_completions(self) -> tuple[Move, ...]:
-        """The jumps on which even rows that are seated in turn depend."""
+        """The jumps on which even rows that are reassigned in turn depend."""
         return ()
 
     def completions(self) -> tuple[Move, ...]:
@@ -125,7 +125,9 @@ class FlatWeights:
         return state.with_root(root), Info()
 
     def partition_density(self, state: State, now: Problem) -> Callable[[Problem], Array]:
-        """The density of the labels and the latent variables, as a function of the measures' laws."""
+        """The density of the labels and the latent variables, as a function of the measures'
+        distributions.
+        """
         sizes = state.sizes
         return lambda problem: log_partition_density(problem.levy, sizes, state.weights.root)
 

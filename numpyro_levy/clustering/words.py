@@ -1,4 +1,4 @@
-"""Categories in groups at the size of a corpus: the words of documents, seated among topics.
+"""Categories in groups at the size of a corpus: the words of documents, assigned among topics.
 
 It is the collapsed sampler of Teh, Jordan, Beal and Blei (2006) on two tables of counts, so that a
 word's turn reads one row of each, whatever the size of the vocabulary.
@@ -122,7 +122,7 @@ def seat_words(
 def _on_narrow_tables(needed: Array, size: int, run: Callable[..., Array], *args: Any) -> Array:
     """run(width, *args) for the least of a few widths that has the needed topics.
 
-    Time and memory go with the width, and a chain seldom uses much of its room.
+    Time and memory go with the width, and a chain seldom uses much of its capacity.
     """
     widths = policy.table_widths(size, LANES)
     runs = [partial(run, width) for width in widths]
@@ -225,6 +225,6 @@ class WordAtoms(ConjugateAtoms):
 
 
 def from_random_topics(key: Array, problem: Problem) -> Array:
-    """Topics die more readily than they are born, so a third of the room is filled."""
+    """Topics die more readily than they are born, so a third of the capacity is filled."""
     count = max(problem.capacity.room // 3, 1)
     return (open_uniform(key, (problem.rows.num_units,)) * count).astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""The law of one atom: a NumPyro distribution, or a dict of independent ones."""
+"""The distribution of one atom: a NumPyro distribution, or a dict of independent ones."""
 
 import math
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class AtomLaw(AttributeTree):
         return law if isinstance(law, ConjugateBase) else None
 
     def build(self, make: Callable[[str, Distribution], Any]) -> PyTree:
-        """Atoms, from a function of each part's name and law."""
+        """Atoms, from a function of each part's name and distribution."""
         values = {name: make(name, part) for name, part in self.parts.items()}
         return values.get("", values)
 
@@ -69,12 +69,14 @@ class AtomLaw(AttributeTree):
         )
 
     def contains(self, atoms: PyTree) -> Array:
-        """Whether each atom lies in the law's support."""
+        """Whether each atom lies in the distribution's support."""
         parts = self.parts.items()
         return jnp.stack([part.support(self.part_of(atoms, name)) for name, part in parts]).all(0)
 
     def pool(self, size: int = POOL_SIZE) -> PyTree:
-        """Equally weighted points that stand for the law: Sobol points if it has a quantile function."""
+        """Equally weighted points that stand for the distribution: Sobol points if it has a quantile
+        function.
+        """
         with concretely_if_possible(self):
             return self._pool(size)
 

@@ -14,7 +14,7 @@ from numpyro_levy.truncation.levels import mixture_level, moment_level
 # The level serves this share of the prior draws when the measure's parameters are latent.
 PRIOR_COVERAGE = 0.9
 
-# A finite measure gets room for all its jumps, so that they can be counted, up to this many.
+# A finite measure gets capacity for all its jumps, so that they can be counted, up to this many.
 MAX_COUNTED = 1000
 
 

@@ -15,7 +15,7 @@ from numpyro_levy.core.level_rule import LevelRule
 from numpyro_levy.core.recorder import Recorder
 from numpyro_levy.core.request import Request, Site, explaining_sampled_measures, is_measure_site
 from numpyro_levy.core.summing import Summing
-from numpyro_levy.core.survey import ModelSurvey, Survey, SurveyCache
+from numpyro_levy.core.survey import MeasureSurvey, ModelSurvey, SurveyCache
 from numpyro_levy.core.usage import Load, Tally
 
 # As a context the handler cannot look ahead, and provides for this many on a conjugate base.
@@ -82,7 +82,7 @@ class moment_match(Messenger):
         self._conditioned: dict[str, Any] = {}
         self._substituted: dict[str, Any] = {}
         self._last_survey: ModelSurvey | None = None
-        self._matched: dict[Request, Survey] = {}
+        self._matched: dict[Request, MeasureSurvey] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         _make_findable(self.fn)
@@ -162,11 +162,11 @@ class moment_match(Messenger):
         self._settled[request.name] = level
         return level
 
-    def _survey(self, request: Request) -> Survey:
+    def _survey(self, request: Request) -> MeasureSurvey:
         if self._call is None:
             assumed = ASSUMED_OBSERVATIONS if request.base.conjugate and request.keep else 0
             given = self.num_observations
-            return Survey(Load(assumed if given is None else given), None)
+            return MeasureSurvey(Load(assumed if given is None else given), None)
         self._last_survey = self._cache.get(self.fn, self._call, self._conditioned)
         found = self._last_survey.measures[self._requests.index(request)]
         size = max(found.load.observations, self.num_observations or 0)

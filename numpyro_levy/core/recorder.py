@@ -19,14 +19,14 @@ from numpyro_levy.random.bits import key_from_digits
 
 
 class Summarized(Law):
-    """A law of data on a measure `g`, which can check those data and summarise `g` from them."""
+    """A distribution of data on a measure `g`, which can check those data and summarise `g` from them."""
 
     g: RandomMeasure
     # Whether its site completes the units' values, as only the last site of a dict of parts does.
     is_whole = True
 
     def check_site(self, site: Site) -> None:
-        """Raise if the site's data cannot have come from this law."""
+        """Raise if the site's data cannot have come from this distribution."""
         raise NotImplementedError
 
     def summaries(self, sites: list[Site]) -> dict[str, Array]:

@@ -60,7 +60,7 @@ class Request:
     law: Any = None
     # The name with the prefixes of all enclosing scopes.
     prefix: str = ""
-    # The law that `crm` gave each of its sites, by the site's full name.
+    # The distribution that `crm` gave each of its sites, by the site's full name.
     site_laws: dict[str, Distribution] = dataclasses.field(default_factory=dict)
 
     @property

@@ -20,7 +20,7 @@ PRIOR_DRAWS = 20
 MAX_COMPARED = 10_000
 
 
-class Survey(NamedTuple):
+class MeasureSurvey(NamedTuple):
     """What the rest of the model reveals about one `crm` before it is drawn."""
 
     load: Load
@@ -29,7 +29,7 @@ class Survey(NamedTuple):
 
 
 class ModelSurvey(NamedTuple):
-    measures: list[Survey]
+    measures: list[MeasureSurvey]
     # The shape of each site's value, by which data that arrive later are noticed.
     shapes: dict[str, tuple]
 
@@ -66,7 +66,7 @@ def survey_model(model: Callable[..., Any], call: tuple, fixed: dict[str, Any]) 
 
     draws = [if_known(*pair) for pair in zip(*foresee(prior_measures), strict=True)]
     surveys = [
-        Survey(load, None if draw is None else [take(draw, i) for i in range(PRIOR_DRAWS)])
+        MeasureSurvey(load, None if draw is None else [take(draw, i) for i in range(PRIOR_DRAWS)])
         for load, draw in zip(loads, draws, strict=True)
     ]
     return ModelSurvey(surveys, shapes)

@@ -152,7 +152,7 @@ def gorillas_window() -> pd.DataFrame:
 
 
 def airquality() -> pd.DataFrame:
-    """Daily air quality in New York in 1973, with gaps.
+    """Daily air quality in New York in 1973, with missing values.
 
     Measured by the New York State Department of Conservation and the National Weather Service.
 
@@ -163,7 +163,8 @@ def airquality() -> pd.DataFrame:
 
 
 def votes() -> pd.DataFrame:
-    """Party and 16 votes in the US House of 1984, with gaps (Congressional Quarterly; Schlimmer 1987).
+    """Party and 16 votes in the US House of 1984, with missing values (Congressional Quarterly;
+    Schlimmer 1987).
 
     >>> nl.datasets.votes().shape
     (435, 17)

@@ -1,4 +1,4 @@
-"""The law of the largest jumps of a completely random measure."""
+"""The distribution of the largest jumps of a completely random measure."""
 
 import math
 from typing import Any

@@ -15,7 +15,7 @@ from numpyro_levy.distributions.law import Law
 
 
 class LatentDistribution(Law):
-    """A law that is the image of a well-conditioned law on real vectors.
+    """A distribution that is the image of a well-conditioned distribution on real vectors.
 
     The map becomes the bijection of the support, so the site keeps its natural value.
     """
@@ -52,7 +52,7 @@ class LatentDistribution(Law):
 class LatentSupport(constraints.greater_than):
     """NumPyro rebuilds a bijection at each draw only for a bound that is not a Python number.
 
-    This bijection moves with the law's parameters, so it declares such a bound when they can vary.
+    This bijection moves with the distribution's parameters, so it declares such a bound when they can vary.
     """
 
     def __init__(self, law: LatentDistribution) -> None:

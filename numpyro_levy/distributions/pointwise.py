@@ -18,7 +18,7 @@ def log_terms(law: Distribution, value: Any) -> Array:
 
 @functools.singledispatch
 def replicate(law: Distribution, key: Array, value: Any) -> Array:
-    """New data in the shape of these. A law that cannot draw them raises NotImplementedError."""
+    """New data in the shape of these. A distribution that cannot draw them raises NotImplementedError."""
     further = max(jnp.ndim(value) - law.event_dim, 0)
     shape = jnp.broadcast_shapes(law.batch_shape, jnp.shape(value)[:further])
     return law.expand(shape).sample(key)

@@ -34,7 +34,7 @@ class SharedJumps(LatentDistribution):
     """The log masses that a generalised gamma measure puts on the atoms of a discrete base.
 
     They are independent. The one on an atom of weight p is the total of the measure with its mass
-    multiplied by p: Gamma(mass · p, rate) at discount 0, and tempered stable above. That law is
+    multiplied by p: Gamma(mass · p, rate) at discount 0, and tempered stable above. That distribution is
     the margin of a density with a closed form in the total and an angle (Zolotarev 1986), and NUTS
     samples both, so it is exact. `log_prob` integrates the angle out.
     """

@@ -102,7 +102,7 @@ class GEM(_Weights):
         factors = (a - 1) * jnp.log(value[..., :-1]) - log_left - log_beta(a, b)
         return factors.sum(-1) + b[..., -1] * log_left[..., -1]
 
-    # The latent is log(-b log(1 - V)). At discount 0 its law is free of the concentration.
+    # The latent is log(-b log(1 - V)). At discount 0 its distribution is free of the concentration.
 
     def from_latent(self, x: Array) -> Array:
         log_hazard = x - jnp.log(self._beta_parameters[1])
@@ -145,7 +145,7 @@ class PoissonDirichlet(_Weights):
 
     Draws are exact: ranked jumps and their exact remainder, normalised. At discount 0 the density
     of weights w and remainder r is θ^M r^(θ-1) ρ(r / w_M) / ∏ w_k, with ρ the generalised Dickman
-    function (Watterson 1976). At other discounts the law can only be a latent site.
+    function (Watterson 1976). At other discounts the distribution can only be a latent site.
     NUTS and autoguides work on latent jumps: 40 more than `truncation`, and a log-normal variable
     with the exact mean and variance for the sum of the rest.
     References: Dassios and Zhang (2023); Pitman and Yor (1997).

@@ -1,4 +1,4 @@
-"""Gamma, beta and exponential laws on an interval, however far it lies in a tail.
+"""Gamma, beta and exponential distributions on an interval, however far it lies in a tail.
 
 Each density is log-concave in a suitable coordinate. Everything is computed relative to its
 highest point on the interval, so no tail probability is ever formed, and none can underflow.

@@ -1,4 +1,4 @@
-"""The multivariate normal law on a box."""
+"""The multivariate normal distribution on a box."""
 
 import math
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class TruncatedMultivariateNormal(LatentDistribution):
     The event shape is ``(d,)``. Draws are exact and independent, by rejection under minimax
     tilting; their gradient is that of the mean. The normaliser, the mean and the variance use
     2,048 fixed Sobol points under the same tilting, and the docs give their accuracy. Reference:
-    Botev (2017), The normal law under linear restrictions.
+    Botev (2017), The normal distribution under linear restrictions.
 
     >>> law = nl.TruncatedMultivariateNormal(jnp.zeros(2), jnp.eye(2), low=0.0)
     >>> round(float(law.log_prob(jnp.zeros(2))), 3)  # log(4 / 2π)

@@ -1,4 +1,4 @@
-"""Looking inside the distributions that NumPyro wraps around a law."""
+"""Looking inside the distributions that NumPyro wraps around a distribution."""
 
 from collections.abc import Iterator
 from typing import Any

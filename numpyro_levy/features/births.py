@@ -9,7 +9,7 @@ from jax.random import split
 from jax.scipy.stats import norm
 
 from numpyro_levy.features.indian_buffet import draw_columns, new_feature_rates
-from numpyro_levy.features.linear_gaussian import Problem, Weights, count_features, dot
+from numpyro_levy.features.linear_gaussian import FeatureWeights, LinearProblem, count_features, dot
 from numpyro_levy.random.bits import open_uniform, standard_normal
 
 # The rounds that fit a new column to the residuals. It has settled after a few.
@@ -81,7 +81,7 @@ def _launch_slab(white: Array, seed: Array, units: Array) -> Proposal:
     return Proposal(log_odds, centres / units, jnp.sqrt(variance / strength / size) / units)
 
 
-def _launch(uniform: Array, problem: Problem, residuals: Array, slot: Array) -> Proposal:
+def _launch(uniform: Array, problem: LinearProblem, residuals: Array, slot: Array) -> Proposal:
     """A new column, fitted to what the others leave unexplained from one random row on."""
     by_row = jnp.sqrt(problem.row_precision)
     white = residuals * by_row[:, None] * jnp.sqrt(problem.column_precision)
@@ -92,9 +92,11 @@ def _launch(uniform: Array, problem: Problem, residuals: Array, slot: Array) -> 
     return _launch_slab(white, seed, by_row * typical)
 
 
-def _toggle(problem: Problem, loadings: Array, place: Array, other: Array) -> tuple[Array, Array]:
+def _toggle(
+    problem: LinearProblem, loadings: Array, place: Array, other: Array
+) -> tuple[Array, Array]:
     """A 0/1 column becomes its exclusive or with `other`. Also what that adds to the log posterior."""
-    rest = Weights.given(problem, loadings.at[:, place].set(0.0))
+    rest = FeatureWeights.given(problem, loadings.at[:, place].set(0.0))
     old = loadings[:, place]
     new = jnp.abs(old - other)
     gains = rest.gain(rest.residuals(), jnp.stack([new, old]), place)
@@ -102,7 +104,7 @@ def _toggle(problem: Problem, loadings: Array, place: Array, other: Array) -> tu
     return loadings.at[:, place].set(new), jnp.where(new.any(), change, -jnp.inf)
 
 
-def recombine(key: Array, problem: Problem, z: Array) -> Array:
+def recombine(key: Array, problem: LinearProblem, z: Array) -> Array:
     """Propose to replace a column by its exclusive or with another, a move that is its own reverse.
 
     It turns features a and a + b into a and b, which no change of single entries can reach.
@@ -115,10 +117,10 @@ def recombine(key: Array, problem: Problem, z: Array) -> Array:
     return jnp.where(jnp.log(test) < change, proposed, z)
 
 
-def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array, Array]:
-    """Propose to add a last feature or to drop it. The flag says that a birth found no room.
+def birth_or_death(key: Array, problem: LinearProblem, loadings: Array) -> tuple[Array, Array]:
+    """Propose to add a last feature or to drop it. The flag says that a birth found no capacity.
 
-    A new column comes from the prior or from a fit to the residuals, with equal chances. Half the time
+    A new column comes from the prior or from a fit to the residuals, with equal probabilities. Half the time
     a 0/1 column also takes its rows from another, or gives them back: a split or a merge.
     """
     levy = problem.levy
@@ -137,7 +139,7 @@ def birth_or_death(key: Array, problem: Problem, loadings: Array) -> tuple[Array
         has_partner, smaller.at[:, partner].set(jnp.abs(smaller[:, partner] - last)), smaller
     )
 
-    rest = Weights.given(problem, smaller)
+    rest = FeatureWeights.given(problem, smaller)
     fitted = _launch(seed, problem, residuals := rest.residuals(), slot)
     fresh = draw_columns(prior_key, levy, rows, ())
     slab = problem.slab and problem.slab.only(slot[None])

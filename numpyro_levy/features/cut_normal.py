@@ -1,4 +1,4 @@
-"""Binary, ordinal and exact data as one normal law, seen through cutpoints."""
+"""Binary, ordinal and exact data as one normal distribution, seen through cutpoints."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ class CutNormal(Law):
     P(k) = Φ((c_k - loc) / scale) - Φ((c_(k-1) - loc) / scale). With ``cutpoints=[0.0]`` it is the
     probit model. The cutpoints rise along their last axis, and a matrix of them has a row for each
     column of the data. Pad a row with inf. A column whose cutpoints are all inf is seen exactly, and a
-    value of NaN is a gap. Reference: Albert and Chib (1993), Bayesian analysis of binary and
+    value of NaN is a missing value. Reference: Albert and Chib (1993), Bayesian analysis of binary and
     polychotomous response data.
 
     >>> jnp.exp(nl.CutNormal(0.0, 1.0, [0.0, 1.0]).log_prob(jnp.arange(3))).round(2).tolist()

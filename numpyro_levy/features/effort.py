@@ -1,6 +1,6 @@
 """The Indian buffet when rows differ in effort.
 
-A row of effort e shows a feature of probability v with chance 1 - (1 - v)^e, so it counts like e
+A row of effort e shows a feature of probability v with probability 1 - (1 - v)^e, so it counts like e
 plain rows. The integrals over v have no closed form, and share one grid on the logit scale.
 """
 
@@ -70,7 +70,7 @@ class EffortGrid(NamedTuple):
         return cls(log_rates, log_density + np.log(STRETCH * np.cosh(bent) * widths))
 
     def log_shown(self, effort: Numeric) -> Array:
-        """The log chance of showing a feature, with the nodes on a new last axis."""
+        """The log probability of showing a feature, with the nodes on a new last axis."""
         return log_hit_probability(jnp.log(as_float(effort))[..., None] + self.log_rates)
 
     def expected_features(self, effort: Numeric) -> Array:
@@ -95,7 +95,9 @@ class EffortGrid(NamedTuple):
         return jax.nn.logsumexp(self.log_masses + shown - missed, axis=-1)
 
     def draw_columns(self, key: Array, effort: Array, shape: tuple[int, ...]) -> Array:
-        """Non-empty columns along a new first axis. On the grid, their law is that of `log_column_rates`."""
+        """Non-empty columns along a new first axis. On the grid, their distribution is that of
+        `log_column_rates`.
+        """
         node_key, first_key, entry_key = split(key, 3)
         ends = jnp.cumsum(effort)
         chances = jnp.exp(self.log_masses + self.log_shown(ends[-1]))

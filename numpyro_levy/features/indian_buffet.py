@@ -76,7 +76,7 @@ class FeaturePosterior(NamedTuple):
     jumps: Distribution | None
 
     def new_features(self, num_rows: Numeric) -> Distribution:
-        """The Poisson law of the number of unseen features that `num_rows` more rows show.
+        """The Poisson distribution of the number of unseen features that `num_rows` more rows show.
 
         An array of row counts comes in front of the measure's batch shape.
         """
@@ -100,7 +100,7 @@ class IndianBuffet(Law):
     buffet processes with power-law behavior.
 
     :param effort: a positive number for each row, known or latent. A row then shows a feature of
-        probability v with chance 1 - (1 - v)^effort, and the integrals over v are quadratures.
+        probability v with probability 1 - (1 - v)^effort, and the integrals over v are quadratures.
 
     >>> buffet = nl.IndianBuffet(nl.BetaProcess(2.0, 1.0), num_rows=1, max_features=4)
     >>> round(float(jnp.exp(buffet.log_prob([[1, 1, 0, 0]]))), 4)  # Poisson(2) at 2
@@ -134,7 +134,7 @@ class IndianBuffet(Law):
 
     @property
     def num_features(self) -> Distribution:
-        """The Poisson law of the number of non-empty columns."""
+        """The Poisson distribution of the number of non-empty columns."""
         if self.effort is None:
             return Poisson(new_feature_rates(self.levy, self.event_shape[0]).sum(0))
         return Poisson(self._grid.expected_features(jnp.sum(self.effort)))
@@ -191,7 +191,7 @@ class IndianBuffet(Law):
         """The process given one concrete matrix, after its empty columns are dropped.
 
         ``.levy`` is (1 - v)^n ν(dv), ``.jumps`` is Beta(m_k - s, n - m_k + c + s) with the features
-        on its last axis, and ``.new_features(m)`` is the law of the number of new ones in m more
+        on its last axis, and ``.new_features(m)`` is the distribution of the number of new ones in m more
         rows. With efforts, n is their sum, further rows have effort 1, and ``.jumps`` is None.
         Reference: Arbel and Prünster (2017), Proposition 3.
 

@@ -16,9 +16,9 @@ from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.features import births
 from numpyro_levy.features.cut_normal import CutNormal, draw_between, level_bounds, seen_exactly
 from numpyro_levy.features.linear_gaussian import (
-    Problem,
+    FeatureWeights,
+    LinearProblem,
     Slab,
-    Weights,
     count_features,
     dot,
     rescale,
@@ -50,7 +50,7 @@ class Features(NamedTuple):
     # What W holds where Z is off, or None without a slab.
     unused_slab: Any
     weights: Array
-    # The data, with their gaps and their latent normals drawn.
+    # The data, with their missing values and their latent normals drawn.
     completed: Array
     # The values of the further sites that the block draws.
     own: Values
@@ -70,7 +70,7 @@ class Scales(NamedTuple):
         return (weights - self.centre) / (self.weights[:, None] * self.columns)
 
 
-class Data(NamedTuple):
+class LinearData(NamedTuple):
     """The arrays lie as Y does, and the offset leaves out an intercept that the block draws."""
 
     block: "LinearGaussianBlock"
@@ -97,14 +97,14 @@ class Data(NamedTuple):
             else self.offset
         )
 
-    def problem(self, state: Features) -> Problem:
+    def problem(self, state: Features) -> LinearProblem:
         """Each column of Y and of A is in units of that column's scale."""
         noise, weights, columns, centre, slab = self.scales(state.own)
         by_row = jnp.broadcast_to(self.power / noise[:, 0] ** 2, len(self.y))
         by_column = (columns * noise[0, 0] / noise[0]) ** 2
         levy = unwrap(self.snapshot.sites[self.block.name]["fn"]).levy
         y = (state.completed - self.mean(state.own)) / columns
-        return Problem(
+        return LinearProblem(
             levy, y, by_row, by_column, weights, slab, centre / (weights[:, None] * columns)
         )
 
@@ -117,8 +117,8 @@ class Data(NamedTuple):
         return unwrap(self.snapshot.sites[name]["fn"]).log_prob(value)
 
 
-def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
-    """Each gap from its normal law, and the latent normal behind each level."""
+def missing_entries(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
+    """Each missing value from its normal distribution, and the latent normal behind each level."""
     block = data.block
     noise = data.scales(state.own).noise / jnp.sqrt(data.power)
     loc = data.mean(state.own) + dot(state.loadings, state.weights)
@@ -135,7 +135,7 @@ def missing_entries(key: Array, state: Features, data: Data) -> tuple[Features, 
     ), Info()
 
 
-def entries(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
+def entries(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """The loadings given the weights, two columns at a time. A slab also rotates and rescales."""
     (entry_key, scale_key) = split(key)
     problem = data.problem(state)
@@ -155,7 +155,7 @@ def _log_feature_priors(state: Features, scales: Scales) -> Array:
     return logs + (scales.slab.log_prob_in_use(state.loadings) if scales.slab else 0.0)
 
 
-def _shuffle(key: Array, state: Features, data: Data) -> Features:
+def _shuffle(key: Array, state: Features, data: LinearData) -> Features:
     """A random feature changes places with the last, which alone can die. Its own scales go with it."""
     (which, test) = open_uniform(key, (2,))
     active = count_features(state.loadings)
@@ -176,7 +176,7 @@ def _shuffle(key: Array, state: Features, data: Data) -> Features:
     )
 
 
-def births_and_deaths(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
+def births_and_deaths(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """Steps that add, drop, split, merge and recombine features, and then the weights given those."""
 
     def attempt(state: Features, key: Array) -> tuple[Features, Info]:
@@ -191,14 +191,17 @@ def births_and_deaths(key: Array, state: Features, data: Data) -> tuple[Features
                 loadings,
                 split(recombination_key, RECOMBINATIONS_PER_BIRTH),
             )[0]
-        weights = Weights.given(problem, loadings).draw(weight_key) * data.scales(state.own).columns
+        weights = (
+            FeatureWeights.given(problem, loadings).draw(weight_key)
+            * data.scales(state.own).columns
+        )
         return state._replace(loadings=loadings, weights=weights), Info(changed, overflow)
 
     state, info = lax.scan(attempt, state, split(key, BIRTHS_PER_SWEEP))
     return state, Info(as_float(info.rate).mean(), info.overflow.any())
 
 
-def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
+def intercept(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """It is conjugate. Scores of the user's rows can then trade their means against it."""
     block = data.block
     (own_key, shift_key) = split(key)
@@ -218,7 +221,7 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
         size = shares.sum()
         means = dot(state.weights - scales.centre, shares / size)
         y = (new + dot(state.loadings, means) - centre)[:, None]
-        of_means = Problem(
+        of_means = LinearProblem(
             None,  # type: ignore[arg-type]
             y,
             spread**-2,
@@ -227,7 +230,7 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
             None,
             jnp.zeros((len(means), 1)),
         )  # type: ignore[arg-type]
-        shift = Weights.given(of_means, state.loadings).draw(shift_key)[:, 0] - means
+        shift = FeatureWeights.given(of_means, state.loadings).draw(shift_key)[:, 0] - means
         state, new = (
             state._replace(weights=state.weights + shift[:, None]),
             new - dot(state.loadings, shift),
@@ -236,7 +239,7 @@ def intercept(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
 
 
 def _log_likelihoods(
-    state: Features, data: Data, noise_shape: tuple
+    state: Features, data: LinearData, noise_shape: tuple
 ) -> Callable[[Array, Array], Array]:
     """Of the cells that share each entry of the noise, from their sums of squares."""
     axes = tuple(axis for axis, size in enumerate(noise_shape) if size == 1)
@@ -245,7 +248,7 @@ def _log_likelihoods(
     return lambda noise, power: -power * (squares / noise**2 / 2 + counts * jnp.log(noise))
 
 
-def own_scales(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
+def own_scales(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """All entries of the noise at once by slice sampling, and so for each site of the features' scales."""
     block = data.block
     of_cells = _log_likelihoods(state, data, data.scales(state.own).noise.shape)
@@ -271,7 +274,7 @@ def own_scales(key: Array, state: Features, data: Data) -> tuple[Features, Info]
     return state, Info()
 
 
-def unused_weights(key: Array, state: Features, data: Data) -> tuple[Features, Info]:
+def unused_weights(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """What no feature uses comes from its prior, whose scale may just have moved."""
     (weight_key, slab_key) = split(key)
     scales = data.scales(state.own)
@@ -348,7 +351,7 @@ class LinearGaussianBlock(Block):
     def _gain(self, own: Values) -> Any:
         return own[self.gain].ravel() if self.gain else jnp.ones(1)
 
-    def _read(self, snapshot: Snapshot, values: Values) -> Data:
+    def _read(self, snapshot: Snapshot, values: Values) -> LinearData:
         """`values` holds those of the block's sites."""
         site = snapshot.sites[self.observed]
         y = as_float(site["value"])
@@ -362,9 +365,9 @@ class LinearGaussianBlock(Block):
         offset = jnp.broadcast_to(as_float(self.law(bare).loc), y.shape)
         power = as_float(1 if site["scale"] is None else site["scale"]).reshape(-1)[0]
         y, present, offset = map(self.laid, (jnp.where(present, y, 0.0), present, offset))
-        return Data(self, now, y, present, offset, power)
+        return LinearData(self, now, y, present, offset, power)
 
-    def data(self, state: Features, context: Context) -> Data:
+    def data(self, state: Features, context: Context) -> LinearData:
         return self._read(context.snapshot, self.values(state))
 
     def _state(self, values: Values, completed: Array) -> Features:
@@ -400,7 +403,7 @@ class LinearGaussianBlock(Block):
         return terms
 
     def marginal(self, state: Features, now: Snapshot) -> Callable[[Snapshot], Array]:
-        """The gaps, the latent normals and all that no feature uses are integrated out."""
+        """The missing values, the latent normals and all that no feature uses are integrated out."""
         data = self._read(now, self.values(state))
         of_cells = _log_likelihoods(state, data, data.scales(state.own).noise.shape)
 
@@ -450,9 +453,9 @@ class LinearGaussianBlock(Block):
         return self.values(state) | imputed | count
 
     def moves(self) -> tuple[Move, ...]:
-        further = [intercept] * bool(self.intercept) + [own_scales] * bool(
-            self.noise or self.feature_scales
-        )
+        further: list[Any] = [intercept] if self.intercept else []
+        if self.noise or self.feature_scales:
+            further.append(own_scales)
         return (
             Move("missing_entries", missing_entries),
             Move("entries", entries),

@@ -54,7 +54,7 @@ class Slab(NamedTuple):
         return jnp.take_along_axis(self.scales, components, 0) * standard_normal(key, shape)
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     """The complete data less their mean, and the current hyperparameters."""
 
     levy: StableBetaProcess
@@ -72,17 +72,17 @@ class Problem(NamedTuple):
         return log_column_rate(self.levy, jnp.maximum((column != 0).sum(), 1), len(column))
 
 
-class Weights(NamedTuple):
+class FeatureWeights(NamedTuple):
     """The normal posterior of A given the loadings L = Z ∘ W, in units of A's prior."""
 
-    problem: Problem
+    problem: LinearProblem
     scaled: Array
     # For each column of Y, or for all, the inverse Cholesky factor of the precision.
     whitener: Array
     mean: Array
 
     @classmethod
-    def given(cls, problem: Problem, loadings: Array) -> "Weights":
+    def given(cls, problem: LinearProblem, loadings: Array) -> "FeatureWeights":
         scaled = loadings * problem.weight_scale
         by_column = problem.column_precision
         pull = scaled.T * problem.row_precision
@@ -198,7 +198,7 @@ def _draw_rotation(key: Array, pair: _Pair) -> Array:
 
 
 def update_entries(
-    key: Array, problem: Problem, loadings: Array, weights: Array
+    key: Array, problem: LinearProblem, loadings: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Redraw each column of the loadings together with a random other, in all rows at once.
 
@@ -263,7 +263,9 @@ def update_entries(
     return columns[:-1].T / unit[:-1], (dot(turns, standard) * unit[:, None])[:-1]
 
 
-def rescale(key: Array, problem: Problem, loadings: Array, weights: Array) -> tuple[Array, Array]:
+def rescale(
+    key: Array, problem: LinearProblem, loadings: Array, weights: Array
+) -> tuple[Array, Array]:
     """Each feature's weights grow as its slab shrinks, which the data cannot see (Liu and Sabatti 2000)."""
     power = weights.shape[1] - (loadings != 0).sum(0)
     of_weights = (weights**2).sum(1) / problem.weight_scale**2

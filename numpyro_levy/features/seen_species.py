@@ -17,9 +17,9 @@ from numpyro_levy.measures import StableBetaProcess
 class SeenSpecies(Law):
     """The 0/1 vector of the sites that show a species, given that some site does.
 
-    Species have chances v with the intensity ν(dv) · exp(log_factor(log c)), where ν is that of `levy`
+    Species have probabilities v with the intensity ν(dv) · exp(log_factor(log c)), where ν is that of `levy`
     and c = -log(1 - v) · Σ effort is the species' expected count in the whole survey. A site shows one
-    with the chance 1 - (1 - v)^effort. A Poisson(exp(`log_expected`)) number of independent draws
+    with the probability 1 - (1 - v)^effort. A Poisson(exp(`log_expected`)) number of independent draws
     makes the columns of an :class:`IndianBuffet`, which has no such factor. Reference: Teh and Görür
     (2009), Indian buffet processes with power-law behavior.
 

@@ -1,4 +1,4 @@
-"""Areas as a few weighted points each, and the law of the counts in them."""
+"""Areas as a few weighted points each, and the distribution of the counts in them."""
 
 import functools
 import math
@@ -105,7 +105,7 @@ class Areas(AttributeTree):
     """Polygons or centroids as arrays, which can be an argument of `jit`. ``sizes`` are their areas.
 
     Each polygon is cut into `side` by `side` pieces, by default from 4 for a few areas down to 1 for
-    thousands. A piece is replaced by a normal law of the same centre and variances.
+    thousands. A piece is replaced by a normal distribution of the same centre and variances.
 
     >>> nl.Areas(["POLYGON ((0 0, 2 0, 2 1, 0 0))"]).sizes.tolist()
     [1.0]

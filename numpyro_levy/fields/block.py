@@ -18,7 +18,7 @@ from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.fields import moves
 from numpyro_levy.fields.areas import AreaCounts
 from numpyro_levy.fields.joint import anchored_joint
-from numpyro_levy.fields.moves import Pattern
+from numpyro_levy.fields.moves import AllocatedPattern
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
 from numpyro_levy.fields.turn_block import offer_turns
 from numpyro_levy.infer import policy
@@ -46,31 +46,33 @@ class FieldBlock(MeasureBlock):
     num_points: int | None
     num_loose: int = 0
 
-    def pattern(self, snapshot: Snapshot) -> Pattern:
+    def pattern(self, snapshot: Snapshot) -> AllocatedPattern:
         site = snapshot.sites[self.likelihoods[0]]
         request = snapshot.requests[self.name]
         law = unwrap(site["fn"])
         if not self.num_cells:
             points, present, _ = points_in_box(law.as_rows(site["value"]), law.low, law.high)
-            return Pattern(request, law, points, as_float(present), None)
+            return AllocatedPattern(request, law, points, as_float(present), None)
         field = law.field
         counts = as_float(law.check(site["value"])).reshape(-1)
         half_width = (field.high - field.low) / np.array(law.event_shape) / 2
         grid = np.stack(np.unravel_index(np.arange(self.num_cells), law.event_shape), -1)
         centres = as_float(field.low + (2 * grid + 1) * half_width)
         if self.num_points is None:
-            return Pattern(request, field, centres, counts, half_width)
+            return AllocatedPattern(request, field, centres, counts, half_width)
         places = jnp.repeat(
             centres, counts.astype(jnp.int32), 0, total_repeat_length=self.num_points
         )
         present = as_float(jnp.arange(self.num_points) < counts.sum())
-        return Pattern(request, field, places, present, half_width, counts.sum() > self.num_points)
+        return AllocatedPattern(
+            request, field, places, present, half_width, counts.sum() > self.num_points
+        )
 
     def has_bad_data(self, snapshot: Snapshot) -> Array:
         site = snapshot.sites[self.likelihoods[0]]
         return ~jnp.all(unwrap(site["fn"]).support(site["value"]))
 
-    def data(self, state: Slots, context: Context) -> Pattern:
+    def data(self, state: Slots, context: Context) -> AllocatedPattern:
         return self.pattern(context.snapshot)._replace(iteration=context.iteration)
 
     def log_density(self, snapshot: Snapshot, values: Values) -> Terms:
@@ -153,14 +155,14 @@ class FieldBlock(MeasureBlock):
 
     def marginal(self, state: Slots, now: Snapshot) -> Callable[[Snapshot], Array]:
         all_sizes = self.pattern(now).sizes(state)
-        # Empty slots are integrated out. The room that the clusters leave repeats one of them.
+        # Empty slots are integrated out. The capacity that the clusters leave repeats one of them.
         is_occupied = all_sizes[:-1] > 0
         slots = jnp.nonzero(is_occupied, size=self.room, fill_value=jnp.argmax(is_occupied))[0]
         is_counted = jnp.arange(self.room) < is_occupied.sum()
         atoms = state.atoms[slots]
         sizes = all_sizes[slots]
 
-        def log_fit(data: Pattern) -> Array:
+        def log_fit(data: AllocatedPattern) -> Array:
             if self.num_points is None:
                 counts = state.latent["counts"][slots] * is_counted[:, None]
                 return jnp.where(counts > 0, counts * data.log_kernel(atoms), 0.0).sum()

@@ -15,7 +15,7 @@ from jax.random import split
 
 from numpyro_levy._arrays import as_float, select
 from numpyro_levy.distributions.wrappers import unwrap
-from numpyro_levy.fields.moves import Pattern, log_jump_integrals
+from numpyro_levy.fields.moves import AllocatedPattern, log_jump_integrals
 from numpyro_levy.infer.block import Joint
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.slots import Slots
@@ -47,7 +47,7 @@ class _Anchored(NamedTuple):
 
     @classmethod
     def draw(
-        cls, key: Array, state: Slots, data: Pattern, room: int, num_loose: int
+        cls, key: Array, state: Slots, data: AllocatedPattern, room: int, num_loose: int
     ) -> "_Anchored":
         size = len(state.log_jumps)
         labels = state.labels
@@ -65,7 +65,7 @@ class _Anchored(NamedTuple):
         is_allowed = (turns == anchors) | (is_free & (turns > anchors))
         anchor_places = as_float(data.places)[jnp.argmax(turns == anchors, axis=1)]
         pivots = data.centres(state)[slots].at[:num_loose].set(anchor_places)
-        # The room that the clusters leave repeats the first one, which keeps the gradient finite.
+        # The capacity that the clusters leave repeats the first one, which keeps the gradient finite.
         slots, pivots = select(is_occupied, (slots, pivots), (slots[0], pivots[:1]))
         return cls(slots, is_occupied, is_allowed, is_loose, is_free, places, pivots)
 
@@ -82,7 +82,7 @@ class _Offsets(NamedTuple):
     bounds: list[tuple[Array, int]]
 
     @classmethod
-    def at(cls, data: Pattern, pivots: Array) -> "_Offsets":
+    def at(cls, data: AllocatedPattern, pivots: Array) -> "_Offsets":
         support = unwrap(data.request.base.parts[""]).support
         found = [(getattr(support, name, None), sign) for name, sign in SIDES.items()]
         bounds = [(jnp.ravel(as_float(bound)), sign) for bound, sign in found if bound is not None]
@@ -111,7 +111,7 @@ def anchored_joint(
     key: Array,
     state: Slots,
     now: Snapshot,
-    pattern: Callable[[Snapshot], Pattern],
+    pattern: Callable[[Snapshot], AllocatedPattern],
     room: int,
     num_loose: int,
 ) -> Joint:
@@ -129,11 +129,11 @@ def anchored_joint(
     log_counts = log_gamma(jump_key, shapes[:num_loose])
     hints = log_counts + HINT_NOISE * standard_normal(hint_key, log_counts.shape)
 
-    def atoms_at(data: Pattern, offsets: Array) -> tuple[Array, Array]:
+    def atoms_at(data: AllocatedPattern, offsets: Array) -> tuple[Array, Array]:
         locations, log_jacobians = _Offsets.at(data, order.pivots).locations(offsets)
         return locations.reshape(atoms.shape), log_jacobians
 
-    def logits(data: Pattern, atoms: Array, log_counts: Array) -> tuple[Array, Array]:
+    def logits(data: AllocatedPattern, atoms: Array, log_counts: Array) -> tuple[Array, Array]:
         """Of the loose clusters and of the baseline, for each point."""
         log_jumps = log_counts - jnp.log(data.tilted(atoms).rate)[:num_loose]
         each = log_jumps[:, None] + data.log_kernel(atoms[:num_loose])

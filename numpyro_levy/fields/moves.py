@@ -38,7 +38,7 @@ from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sums
 
 # The points of the base for the integral of the Laplace exponent, which enters the hyperparameters'
-# law. In the plane a Gauss-Legendre grid is finer and cheaper: its exposures are a matrix product.
+# distribution. In the plane a Gauss-Legendre grid is finer and cheaper: its exposures are a matrix product.
 EXPONENT_POINTS, EXPONENT_TICKS = 1024, 80
 # A proposed location keeps this share of its offset from the points' mean, on the other side
 # (Adler 1981). That helps neighbouring atoms to trade points.
@@ -47,7 +47,7 @@ OVERRELAXATION = 0.8
 SLICE_PERIOD = 16
 
 
-class Pattern(NamedTuple):
+class AllocatedPattern(NamedTuple):
     """The data as places, each with a weight: points, or the centres of cells with their counts.
 
     The label after the last slot's is the baseline. If the state has `latent["counts"]`, a place's
@@ -60,7 +60,7 @@ class Pattern(NamedTuple):
     weights: Array
     # Half the sides of a cell, or None for points.
     half_width: Any
-    # Whether some counts found no room among the places.
+    # Whether some counts found no capacity among the places.
     is_cut: Any = False
     iteration: Any = 0
 
@@ -117,7 +117,7 @@ class Pattern(NamedTuple):
         return self.request.levy_at(atoms).tilt(self.exposure(atoms))
 
     def laplace_exponent(self) -> Array:
-        """∫ ψ(exposure(s)) base(ds): minus the log chance that the measure sends no point at all."""
+        """∫ ψ(exposure(s)) base(ds): minus the log probability that the measure sends no point at all."""
         request = self.request
         (nodes, weights) = np.polynomial.legendre.leggauss(EXPONENT_TICKS)
         ticks = request.base.quantiles((nodes + 1) / 2) if len(self.field.low) == 2 else None
@@ -146,17 +146,17 @@ def log_jump_integrals(tilted: Any, sizes: Array) -> Array:
     return jnp.where(sizes > 0, jnp.log(tilted.mass) + moment, 0.0)
 
 
-def _log_likelihood(atoms: Array, state: Slots, data: Pattern) -> Array:
+def _log_likelihood(atoms: Array, state: Slots, data: AllocatedPattern) -> Array:
     return data.log_fits(state, atoms) + log_jump_integrals(
         data.tilted(atoms), data.sizes(state)[:-1]
     )
 
 
-def centred_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]:
+def centred_atoms(key: Array, state: Slots, data: AllocatedPattern) -> tuple[Slots, Info]:
     """Each occupied location given its points, with its jump integrated out, by Metropolis-Hastings.
 
-    The proposal leaves a normal law around the points' mean unchanged. For a normal kernel, a flat
-    base and an atom away from the border, that is the conditional law itself.
+    The proposal leaves a normal distribution around the points' mean unchanged. For a normal kernel, a flat
+    base and an atom away from the border, that is the conditional distribution itself.
     """
     (noise_key, test_key) = split(key)
     sizes = data.sizes(state)[:-1]
@@ -181,8 +181,8 @@ def centred_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]
     return state._replace(atoms=select(accepted, drawn, state.atoms)), Info(rate)
 
 
-def sliced_atoms(key: Array, state: Slots, data: Pattern) -> tuple[Slots, Info]:
-    """The same conditional law by slice sampling, which suits any kernel and base."""
+def sliced_atoms(key: Array, state: Slots, data: AllocatedPattern) -> tuple[Slots, Info]:
+    """The same conditional distribution by slice sampling, which suits any kernel and base."""
 
     def sliced() -> Array:
         log_likelihood = partial(_log_likelihood, state=state, data=data)
@@ -207,7 +207,7 @@ def _draw_jumps(
     )
 
 
-def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slots, Info]:
+def jumps(key: Array, state: Slots, data: AllocatedPattern, num_filled: int) -> tuple[Slots, Info]:
     """The measure given the allocation: gamma jumps where it has points, and the tilted prior."""
     (atom_key, jump_key) = split(key)
     sizes = data.sizes(state)[:-1]
@@ -227,7 +227,7 @@ def jumps(key: Array, state: Slots, data: Pattern, num_filled: int) -> tuple[Slo
 
 
 def allocation(
-    key: Array, state: Slots, data: Pattern, room: int, num_active: int
+    key: Array, state: Slots, data: AllocatedPattern, room: int, num_active: int
 ) -> tuple[Slots, Info]:
     """Each point's source given the measure, with P(source = k) ∝ jump_k · kernel(x - atom_k).
 
@@ -266,7 +266,9 @@ def allocation(
     return state._replace(latent=state.latent | {"counts": counts}), info
 
 
-def fresh_allocation(key: Array, state: Slots, data: Pattern, keep: bool) -> tuple[Slots, Info]:
+def fresh_allocation(
+    key: Array, state: Slots, data: AllocatedPattern, keep: bool
+) -> tuple[Slots, Info]:
     """Each point's source given the measure, after other blocks have summed the sources out.
 
     The remainder lies on the fixed points of the base, which take a slot if they get a point.

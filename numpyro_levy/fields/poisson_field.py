@@ -321,11 +321,12 @@ class PoissonField(Law):
         widths: Numeric = 0,
         max_width: int | None = None,
     ) -> AreaCounts:
-        """The law of the counts in areas, whose means are exposure · (additive + the mean of λ there).
+        """The distribution of the counts in areas, whose means are exposure · (additive + the mean of
+        λ there).
 
-        A count of NaN is a gap. Counts in areas that overlap are taken as independent, as those of two
-        surveys are. The box and the window do not cut an area. Reference: Best, Ickstadt and Wolpert
-        (2000), Spatial Poisson regression for health and exposure data.
+        A count of NaN is a missing value. Counts in areas that overlap are taken as independent, as
+        those of two surveys are. The box and the window do not cut an area. Reference: Best, Ickstadt
+        and Wolpert (2000), Spatial Poisson regression for health and exposure data.
 
         :param polygons: Shapely or GeoJSON polygons, rows of centroids, or :class:`Areas`.
         :param exposure: such as each area's population, times exp(x · effects) for covariates that
@@ -340,7 +341,9 @@ class PoissonField(Law):
         return AreaCounts(self, areas, exposure, additive, concentration, widths, max_width)
 
     def counts(self, cells: int | Sequence[int]) -> "CellCounts":
-        """The law of the counts in an even grid of cells, which is the covariate's grid if it has one."""
+        """The distribution of the counts in an even grid of cells, which is the covariate's grid if it
+        has one.
+        """
         return CellCounts(
             self, tuple(count("cells", size) for size in np.atleast_1d(cells).tolist())
         )

@@ -72,7 +72,7 @@ class InAreas(NamedTuple):
 
     field: PoissonField
     law: AreaCounts
-    # NaN for a gap.
+    # NaN for a missing value.
     counts: Array
 
     def responses(self, locations: Array) -> Array:

@@ -16,7 +16,7 @@ from numpyro_levy.fields import turns
 from numpyro_levy.fields.areas import AreaCounts
 from numpyro_levy.fields.poisson_field import CellCounts, PoissonField, field_of
 from numpyro_levy.fields.responses import observations_of
-from numpyro_levy.fields.turns import Data, Sources
+from numpyro_levy.fields.turns import FieldData, Sources
 from numpyro_levy.infer.block import Context, Declined, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
@@ -31,14 +31,14 @@ class TurnBlock(MeasureBlock):
     # Whether a site of the general move enters the kernel, or the points that hold the remainder.
     kernel_moves: bool
 
-    def read(self, snapshot: Snapshot) -> Data:
+    def read(self, snapshot: Snapshot) -> FieldData:
         sites = [observations_of(snapshot.sites[name]) for name in self.likelihoods]
-        return Data(snapshot.requests[self.name], sites)
+        return FieldData(snapshot.requests[self.name], sites)
 
-    def data(self, state: Sources, context: Context) -> Data:
+    def data(self, state: Sources, context: Context) -> FieldData:
         return self.read(context.snapshot)
 
-    def _summaries(self, data: Data, atoms: Any, log_jumps: Array) -> list[Any]:
+    def _summaries(self, data: FieldData, atoms: Any, log_jumps: Array) -> list[Any]:
         """For each site: of the atoms, and of a remainder of 1."""
         parts = [(data.locations(atoms), jnp.exp(log_jumps))]
         if self.keep:
@@ -47,7 +47,7 @@ class TurnBlock(MeasureBlock):
         return [[site.summary(*part) for part in parts] for site in data.sites]
 
     @staticmethod
-    def _log_prob(data: Data, summaries: list[Any], log_remainder: Any) -> Any:
+    def _log_prob(data: FieldData, summaries: list[Any], log_remainder: Any) -> Any:
         def whole(of_atoms: Array, of_pool: Any = None) -> Array:
             return of_atoms if of_pool is None else of_atoms + jnp.exp(log_remainder) * of_pool
 

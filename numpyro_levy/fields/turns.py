@@ -33,7 +33,7 @@ class Sources(NamedTuple):
     log_remainder: Array
 
 
-class Data(NamedTuple):
+class FieldData(NamedTuple):
     request: Request
     # One of the kinds in `responses` for each observed site.
     sites: list[Any]
@@ -85,7 +85,7 @@ def placed(atoms: PyTree, locations: Array, growth: Any = 1.0) -> PyTree:
     return locations.reshape(atoms.shape)
 
 
-def anchors(key: Array, data: Data, size: int) -> Array:
+def anchors(key: Array, data: FieldData, size: int) -> Array:
     places, weights = data.sites[0].places()
     return places[pick_rows(open_uniform(key, (size,)), weights[:, None] + 1e-20)]
 
@@ -94,7 +94,7 @@ def _log_normal(offsets: Array, spreads: Array) -> Array:
     return (-((offsets / spreads) ** 2) / 2 - jnp.log(spreads * (2 * jnp.pi) ** 0.5)).sum(-1)
 
 
-def _fresh(key: Array, data: Data, atoms: PyTree, is_near: Array) -> tuple[PyTree, Array]:
+def _fresh(key: Array, data: FieldData, atoms: PyTree, is_near: Array) -> tuple[PyTree, Array]:
     """Atoms from the base, or with their locations near the data. Also the log ratio of the proposals."""
     (base_key, anchor_key, noise_key) = split(key, 3)
     base = data.request.base
@@ -121,7 +121,7 @@ def as_tree(atoms: PyTree) -> PyTree:
     return jax.tree.map(as_float, atoms)
 
 
-def atom_turns(key: Array, state: Sources, data: Data) -> tuple[Sources, Info]:
+def atom_turns(key: Array, state: Sources, data: FieldData) -> tuple[Sources, Info]:
     """Metropolis-Hastings for each atom in turn: a new place, a new scale and jump, or a fresh atom."""
     (choice_key, noise_key, fresh_key) = split(key, 3)
     (atoms, log_jumps, _) = state
@@ -177,7 +177,7 @@ def atom_turns(key: Array, state: Sources, data: Data) -> tuple[Sources, Info]:
     return Sources(atoms, log_jumps, state.log_remainder), Info(as_float(accepted).mean())
 
 
-def stretches(key: Array, state: Sources, data: Data, count: int = 4) -> tuple[Sources, Info]:
+def stretches(key: Array, state: Sources, data: FieldData, count: int = 4) -> tuple[Sources, Info]:
     """The log jumps below a random one spread out from it or close in, and all may shift together.
 
     That moves the truncation, and with it the mass, by far more than a turn of the smallest jump could.
@@ -214,6 +214,6 @@ def stretches(key: Array, state: Sources, data: Data, count: int = 4) -> tuple[S
     return state, Info(as_float(accepted[1:]).mean())
 
 
-def remainder(key: Array, state: Sources, data: Data) -> tuple[Sources, Info]:
+def remainder(key: Array, state: Sources, data: FieldData) -> tuple[Sources, Info]:
     """It follows the hyperparameters, which have just moved."""
     return state._replace(log_remainder=log_remainder(data.request, state.log_jumps)), Info()

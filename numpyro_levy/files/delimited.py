@@ -83,7 +83,7 @@ def _comments_apart(records: Records) -> tuple[Records, Records]:
     return records.where([not x for x in is_comment]), records.where(is_comment)
 
 
-class Reading(NamedTuple):
+class Dialect(NamedTuple):
     """What the start of a text looks like, when it is cut at one separator."""
 
     separator: str
@@ -92,7 +92,7 @@ class Reading(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, text: str, separator: str) -> "Reading":
+    def of(cls, text: str, separator: str) -> "Dialect":
         records = _records(text, separator, SAMPLE)
         head = (_comments_apart(records)[0] if separator == " " else records).head()
         start = num_titles(head, width := usual_width(head))
@@ -136,7 +136,7 @@ def _words(cells: list[str]) -> float:
     )
 
 
-def _is_a_table(reading: Reading, lines: Reading, text: str, suffix: str) -> bool:
+def _is_a_table(reading: Dialect, lines: Dialect, text: str, suffix: str) -> bool:
     """Whether there is a reason to cut the lines at this separator."""
     separator, rows = reading.separator, reading.rows
     if reading.width == 1 or reading.regular_share < 0.6:
@@ -169,8 +169,8 @@ def _is_a_table(reading: Reading, lines: Reading, text: str, suffix: str) -> boo
 
 
 def _find_separator(text: str, decimal: str | None, suffix: str) -> str:
-    lines = Reading.of(text, NONE)
-    readings = [Reading.of(text, x) for x in SEPARATORS if x in text]
+    lines = Dialect.of(text, NONE)
+    readings = [Dialect.of(text, x) for x in SEPARATORS if x in text]
     tables = [x for x in readings if _is_a_table(x, lines, text, suffix)]
     if any(x.separator != " " and x.needs_no_repair for x in tables):
         tables = [x for x in tables if x.separator != " " or x.share_of_values == 1]
@@ -187,7 +187,7 @@ def _find_separator(text: str, decimal: str | None, suffix: str) -> str:
                 break
         return NONE
 
-    def rank(x: Reading) -> tuple:
+    def rank(x: Dialect) -> tuple:
         is_apart = x.separator != " " and not _is_punctuation(text, x.separator)
         return x.needs_no_repair, x.regular_share > 0.9, x.has_header, x.share_of_values, is_apart
 

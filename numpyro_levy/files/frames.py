@@ -81,7 +81,7 @@ def _unpack(about: dict[str, Any], values: np.ndarray) -> pd.Series:
     if "ordered" in about:
         return pd.Series(pd.Categorical.from_codes(values, levels, about["ordered"]), name=name)
     cells = pd.Series(np.fromiter([*levels, np.nan], object)[values], name=name, dtype=object)
-    # pandas 2 reads "str" as an order to turn a gap into the text "nan".
+    # pandas 2 reads "str" as an order to turn a missing value into the text "nan".
     if dtype in ("str", "object"):
         return cells.infer_objects() if dtype == "str" else cells
     try:

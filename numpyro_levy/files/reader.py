@@ -218,7 +218,7 @@ def read_table(
     A column that is not wholly numbers stays text, as ids such as 007 do. Money and percentages
     become bare numbers, and columns with no name ``column_1``, ``column_2`` and so on.
     ``attrs["lines"]`` holds each row's line in the file. `missing` gives further values that mark a
-    gap, such as -999. A file over `max_bytes` (200 MiB) is refused before it is read.
+    missing value, such as -999. A file over `max_bytes` (200 MiB) is refused before it is read.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -56,7 +56,9 @@ def set_aside(records: Records, why: str) -> None:
         return
     text = ", ".join(filter(None, map(stripped, records.cells[0])))
     shown = f' ("{text[:60]}")' if text else ""
-    others = ", ".join(map(str, records.lines[1:6])) + ", …" * (len(records.lines) > 6)
+    others = ", ".join(map(str, records.lines[1:6]))
+    if len(records.lines) > 6:
+        others += ", …"
     also = (
         f" So {'were lines' if len(records.lines) > 2 else 'was line'} {others}." if others else ""
     )

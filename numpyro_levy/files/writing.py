@@ -132,7 +132,7 @@ def _original(cell: str, number: Any, is_for_workbook: bool) -> Any:
 
 
 def write_back(sheet: Sheet, filled: Any, added: Mapping[str, Any], path: Path) -> None:
-    """The user's table with the gaps that `filled` closes, and with further columns."""
+    """The user's table with the missing values that `filled` closes, and with further columns."""
     table = sheet.table
     columns = []
     is_for_workbook = path.suffix.lower() == ".xlsx"

@@ -9,7 +9,7 @@ from scipy import special
 from numpyro_levy._messages import readable
 from numpyro_levy.fits.convergence import Doubt
 
-# Data that follow the model fail any of a fit's checks with at most this chance.
+# Data that follow the model fail any of a fit's checks with at most this probability.
 FALSE_ALARMS = 0.01
 # A check simulates this many data sets.
 CHECKED_DRAWS = 30
@@ -19,7 +19,7 @@ class Statistic(NamedTuple):
     name: Any
     observed: float
     expected: float
-    # The chance under the model of a value as far out, on either side.
+    # The probability under the model of a value as far out, on either side.
     chance: float
     # A difference below this changes no answer, however certain large data make it.
     least: float

@@ -29,7 +29,7 @@ from numpyro_levy.special.sums import pick_rows
 
 # A gamma variable's shape is no less than this, so that its logarithm stays finite.
 LEAST_SHAPE = 1e-20
-# The room for edges is this many times the mean volume, which is passed once in 160,000 graphs.
+# The capacity for edges is this many times the mean volume, which is passed once in 160,000 graphs.
 SPARE_VOLUMES = 12
 PARTS = ("log_sociability", "unseen_mass", "log_weights", "log_volumes")
 

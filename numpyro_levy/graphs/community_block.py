@@ -89,7 +89,7 @@ class CommunityBlock(Block):
         return self.values(state) | {f"{self.name}_num_communities": in_use}
 
     def start(self, key: Array, snapshot: Snapshot) -> Communities:
-        """Communities die more readily than they are born, so most of the room is filled."""
+        """Communities die more readily than they are born, so most of the capacity is filled."""
         tilt = jnp.ones(snapshot.sites[self.sites[1]]["fn"].batch_shape)
         degrees = jnp.append(snapshot.sites[self.sites[0]]["fn"].degrees, tilt)
         (room,) = snapshot.sites[self.sites[3]]["fn"].event_shape

@@ -14,7 +14,7 @@ from numpyro_levy.random.bits import open_uniform, standard_normal
 # Up to this mean a count is found by inversion, whose loop needs no further random numbers.
 MAX_INVERTED = 30.0
 TERMS_PER_STEP = 8
-# Past this mean JAX's Poisson sampler loses its digits in float32, and the law is as good as normal.
+# Past this mean JAX's Poisson sampler loses its digits in float32, and the distribution is as good as normal.
 MAX_EXACT = 1e5
 MAX_AT_A_TIME = 2**15
 

@@ -31,7 +31,7 @@ class Forecaster(NamedTuple):
     multigraph: bool
 
     def _tilt(self, totals: np.ndarray) -> float:
-        """An atom stays unseen among these total strengths with the chance exp(-jump · tilt)."""
+        """An atom stays unseen among these total strengths with the probability exp(-jump · tilt)."""
         return float(
             np.sum(2 * totals if self.scales is None else np.log1p(2 * self.scales * totals))
         )

@@ -26,7 +26,7 @@ from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.random.bits import key_from_digits, standard_normal
 from numpyro_levy.special.elementary import log_exprel
 
-# The room for edges is for a total mass this many standard deviations, and jump scales, above its mean.
+# The capacity for edges is for a total mass this many standard deviations, and jump scales, above its mean.
 SPARE_DEVIATIONS, SPARE_SCALES = 6.0, 10.0
 MAX_DEFAULT_EDGES = 2**23
 
@@ -165,7 +165,7 @@ class SparseGraph:
     def sample(self, key: Array, max_edges: int | None = None) -> Graph:
         """One graph, with ``edges``, ``num_edges``, ``num_nodes`` and ``overflow``.
 
-        `max_edges` is the room for edges, repeated ones included. With it, or under `jit`, ``edges`` is
+        `max_edges` is the capacity for edges, repeated ones included. With it, or under `jit`, ``edges`` is
         padded with rows of -1. The draw is exact for a generalised gamma measure. For any other it lists
         the 2 · `max_edges` largest jumps, and an edge's end among the rest is a node of its own.
         """
@@ -182,7 +182,7 @@ class SparseGraph:
         `edges` is in any form that :func:`fit_graph` takes. The latent site ``{name}_log_sociability``
         has an entry for each node with an edge, in sorted order, and ``{name}_unseen_mass`` is a draw
         of all other jumps' sum. The density integrates that sum out exactly. For a measure that is not
-        generalised gamma, its draw comes from a gamma law with the right two moments.
+        generalised gamma, its draw comes from a gamma distribution with the right two moments.
         """
         edges = NumberedEdges.of(edges, self.directed, self.multigraph)
         measure = as_measure(self.levy)

@@ -1,4 +1,4 @@
-"""The law of a generalised gamma measure's total, which has no closed form."""
+"""The distribution of a generalised gamma measure's total, which has no closed form."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ MAX_COUNTED = -0.5
 
 
 class _MayBeZero(Check):
-    """With a negative discount 0 has a chance of its own, which no gradient sampler could reach."""
+    """With a negative discount 0 has a probability of its own, which no gradient sampler could reach."""
 
 
 @biject_to.register(_MayBeZero)
@@ -61,7 +61,7 @@ def _by_counting(mass: Array, s: Array) -> Array:
     mean = mass / -s
     step = jnp.maximum(jnp.floor(jnp.sqrt(mean / (1 - s)) / 3), 1.0)
     counts = jnp.maximum(jnp.round(mean) - 40 * step, 1.0) + step * TERMS
-    # A Poisson chance times a gamma density, in Stirling's form, where no large terms cancel.
+    # A Poisson probability times a gamma density, in Stirling's form, where no large terms cancel.
     shapes = -s * counts
     gaps = log_ratio(mean, counts)
     logs = (
@@ -104,7 +104,7 @@ def by_node(measures: Tempered, sides: Sides) -> Tempered:
 
 
 class TotalMass(Law):
-    """At 0, `log_prob` is the log chance that there is no jump. Elsewhere it is a log density."""
+    """At 0, `log_prob` is the log probability that there is no jump. Elsewhere it is a log density."""
 
     support = _MayBeZero("nonnegative", 0, lambda x: x >= 0)
     pytree_data_fields = ("measure",)

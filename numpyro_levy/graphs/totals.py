@@ -158,7 +158,7 @@ class AnyMeasure(NamedTuple):
         return 1j * HEIGHTS * self.tilted_moments(u)[0] + (numbers * curved).sum(1)
 
     def draw_tilted_total(self, key: Array, u: Array) -> Array:
-        """From the gamma law with the right mean and variance."""
+        """From the gamma distribution with the right mean and variance."""
         mean, variance = self.tilted_moments(u)
         return jnp.exp(log_gamma(key, mean**2 / variance)) * variance / mean
 
@@ -203,7 +203,7 @@ class Total(NamedTuple):
         return jnp.where(area > 1e-4, height + jnp.log(jnp.maximum(area, 1e-4)), -jnp.inf)
 
     def draw(self, key: Array) -> tuple[Array, Array]:
-        """S and the measure's total, weighted by exp(-T²). The tilted laws propose them."""
+        """S and the measure's total, weighted by exp(-T²). The tilted distributions propose them."""
         u = self.saddle()
 
         def attempt(state: tuple) -> tuple:

@@ -1,7 +1,7 @@
 """What a family of models gives the engine: a block of sites, with the moves that draw them.
 
 A sampler registers with :func:`offers` the functions ``offer(name, reading, options)`` that serve a
-law, best first. A user's own distribution can list them in a method ``offer_moves()``. The engine
+distribution, best first. A user's own distribution can list them in a method ``offer_moves()``. The engine
 calls them for each site that holds the distribution, however it is wrapped. An offer returns a
 :class:`Block`, or None if the site needs none, or raises :class:`Declined`.
 """
@@ -29,7 +29,9 @@ class Declined(ValueError):
 
 @functools.singledispatch
 def offers(law: Any) -> tuple[Callable[..., Any], ...]:
-    """The offers that are registered for the law's type, so that no law imports its sampler."""
+    """The offers that are registered for the distribution's type, so that no distribution imports its
+    sampler.
+    """
     return ()
 
 
@@ -60,7 +62,7 @@ class Info(NamedTuple):
 
     # The share of its proposals that were accepted, or of its variables that changed.
     rate: Numeric = 1.0
-    # Whether a buffer ran out of room, so that the draws are not from the posterior.
+    # Whether a buffer ran out of capacity, so that the draws are not from the posterior.
     overflow: Numeric = False
 
 
@@ -108,11 +110,11 @@ class Block:
     terms: tuple[str, ...]
     # Why these moves apply, for the printed plan.
     reason: str
-    # The terms whose law is the very object that the moves were written for, and is not checked.
+    # The terms whose distribution is the very object that the moves were written for, and is not checked.
     vouched: tuple[str, ...] = ()
     # Whether its moves evaluate `Context.log_rest`, so that any other site may depend on its own.
     is_open: bool = False
-    # Whether it is offered on the chance that it fits, so that a failed check is no surprise.
+    # Whether it is offered on the probability that it fits, so that a failed check is no surprise.
     is_guess: bool = False
     # The check's allowance, as a share of the density, for a model that rounds more than the moves.
     check_tolerance: float = 0.0

@@ -46,7 +46,7 @@ class CRMGibbsState(NamedTuple):
     chain: Chain
     iteration: Array
     overflow: Array
-    # Flags that warn once they return to Python: each block's room, and a check that failed.
+    # Flags that warn once they return to Python: each block's capacity, and a check that failed.
     alarms: dict[str, Alarm]
     plan: Plan
     rng_key: Array
@@ -94,7 +94,7 @@ class CRMGibbs(BlockKernel):
     :param method: ``"collapsed"`` integrates the measure out and visits one observation at a time.
         It needs a conjugate base and a generalised gamma measure. ``"conditional"`` draws the
         measure and then all labels at once. Neither has a truncation error in the clustering.
-    :param max_clusters: room for clusters. A chain that runs out after warm-up gives a
+    :param max_clusters: capacity for clusters. A chain that runs out after warm-up gives a
         :class:`TruncationWarning` and sets the extra field ``overflow``.
     :param sweeps: sweeps per stored draw. By default small data sets get several.
     :param split_merge: by default on, except for the collapsed method on up to 100 scalars. It

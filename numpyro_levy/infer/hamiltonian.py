@@ -15,7 +15,7 @@ from numpyro_levy._arrays import PyTree, select
 from numpyro_levy.random.bits import open_uniform, standard_normal
 
 # Together they carry a field's kernel scale across its posterior, which is some five times wider
-# than its law given the allocation. Step sizes are in such conditional standard deviations.
+# than its distribution given the allocation. Step sizes are in such conditional standard deviations.
 NUM_STEPS, FIRST_STEP_SIZE, MAX_STEP_SIZE = 15, 0.3, 0.7
 # Warm-up steers the step size towards this acceptance rate.
 TARGET_ACCEPTANCE, LEARNING_RATE = 0.75, 0.1
@@ -28,7 +28,7 @@ def hamiltonian_step(
     scales: PyTree,
     step_size: Array,
 ) -> tuple[PyTree, Array]:
-    """Hamiltonian Monte Carlo (Duane and others 1987). Returns the point and the chance of acceptance.
+    """Hamiltonian Monte Carlo (Duane and others 1987). Returns the point and the probability of acceptance.
 
     NumPyro's integrator would compile the gradient twice, and that is most of a field's compilation.
     """

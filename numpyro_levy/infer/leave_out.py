@@ -32,7 +32,7 @@ from numpyro_levy.special.quadrature import sobol_points
 # the quadrature's nodes crowd around each draw's own values. All lengths are shares of that spread.
 # For one number they are FINEST · sinh(step) away, under the trapezoidal rule.
 FINEST, STEPS = 0.02, np.linspace(-7.0, 7.0, 141)
-# For two to four, so many follow each of some Student's t laws. The widest lies around the mean.
+# For two to four, so many follow each of some Student's t distributions. The widest lies around the mean.
 NUM_NODES, FREEDOM, WIDTHS = {2: 256, 3: 512, 4: 1024}, 4, np.array([1.3, 0.4, 0.12, 0.04])
 
 

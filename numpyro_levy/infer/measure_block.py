@@ -24,7 +24,7 @@ TRACED_LEVEL = 64
 
 
 def claim_measure(reading: Reading, name: str) -> Request:
-    """The measure's request, if its sites are latent and have just the laws that `crm` gave them."""
+    """The measure's request, if its sites are latent and have just the distributions that `crm` gave them."""
     if name not in reading.snapshot.requests:
         raise Declined(f'the measure "{name}" is not drawn in this model')
     request = reading.snapshot.requests[name]
@@ -36,7 +36,7 @@ def claim_measure(reading: Reading, name: str) -> Request:
             raise Declined(f'"{site_name}" is conditioned, replaced, or owned by another block')
         if is_scaled(site) or unwrap(site["fn"]) is not unwrap(law):
             raise Declined(f'a handler has changed the law of "{site_name}"')
-    # Another block would judge the slots by the law of the largest jumps, which is not theirs.
+    # Another block would judge the slots by the distribution of the largest jumps, which is not theirs.
     if foreign := sorted(reading.parents[request.jump_site] & reading.foreign):
         raise Declined(f"the Lévy measure depends on {foreign}, which another block samples")
     return request

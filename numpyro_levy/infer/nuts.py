@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
     def with_curvature(
         self, log_density: Callable[[Array], Array], point: Array, sweep: Array, length: Numeric
     ) -> "Tuning":
-        """The covariance of the normal law that bends as the density does here, at most 1 wide."""
+        """The covariance of the normal distribution that bends as the density does here, at most 1 wide."""
 
         def renewed() -> "Tuning":
             slope = jax.grad(log_density)

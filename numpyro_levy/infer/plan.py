@@ -26,7 +26,7 @@ class Plan:
     declined: tuple[tuple[str, str], ...]
     levels: tuple[int | None, ...] | None
     sweeps: int = 1
-    # The general sites whose law depends on what another block of `numpyro.infer.Gibbs` moves.
+    # The general sites whose distribution depends on what another block of `numpyro.infer.Gibbs` moves.
     unsteady: tuple[str, ...] = ()
     # Whether traced data kept the check from running ahead, so that the chain must run it.
     checks_at_start: bool = False

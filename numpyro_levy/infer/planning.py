@@ -98,7 +98,7 @@ def _forward_sites(reading: Reading) -> tuple[str, ...]:
         law, present = unmask(site["fn"])
         if site["scale"] is not None or isinstance(law, ImproperUniform) or name in measures:
             continue
-        # A masked site counts only in part, so a draw from its whole law cannot serve a child.
+        # A masked site counts only in part, so a draw from its whole distribution cannot serve a child.
         if present is None or not reading.children([name]):
             free.add(name)
         is_awkward = law.support.is_discrete and not hasattr(law, "offer_moves")

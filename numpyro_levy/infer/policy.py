@@ -13,12 +13,12 @@ import numpy as np
 MAX_SLICED = 8
 # A warm-up of a few hundred sweeps cannot learn the covariance of more scalars than this.
 MAX_ALIGNED = 32
-# On one CPU, seating the rows in turn costs about as much as drawing all labels at once, and mixes
+# On one CPU, assigning the rows in turn costs about as much as drawing all labels at once, and mixes
 # far better. Past this many rows, its random reads miss the processor's cache.
 MAX_SEATED_ROWS = 200_000
 # A row's turn reads every number of every cluster's tracker, which is too slow beyond this many.
 MAX_TRACKED = 2000
-# From this many categories on, groups' rows are seated on tables of counts, as the words of documents.
+# From this many categories on, groups' rows are assigned on tables of counts, as the words of documents.
 MIN_VOCABULARY = 32
 # A thousand draws with more numbers than this in their topics would fill a laptop's memory.
 MAX_DENSE_TOPICS = 2 * 10**6
@@ -38,7 +38,7 @@ DEVICE_STREAMED_SIZE = 4_000_000
 # The slots among which labels move at once. On a CPU only those with some weight cost anything.
 NUM_MOVABLE = 64
 SLOTS_AT_A_TIME = 8
-# Each sweep redraws the gaps of this many rows, or of an eighth of all rows if that is more.
+# Each sweep redraws the missing values of this many rows, or of an eighth of all rows if that is more.
 LEAST_GAP_WINDOW = 128
 # Fewer points pin a field's hyperparameters too little for a Hamiltonian move to be worth compiling.
 MIN_JOINT_POINTS = 100
@@ -85,13 +85,17 @@ def scans_in_chunks(num_steps: int) -> bool:
 
 
 def gap_window(num_rows: int, num_columns: int) -> int:
-    """A row with gaps needs a factorisation of its own, which costs as much as several sweeps of it."""
+    """A row with missing values needs a factorisation of its own, which costs as much as several
+    sweeps of it.
+    """
     affordable = min(num_rows // 8, 2**21 // num_columns**2)
     return min(num_rows, max(LEAST_GAP_WINDOW, affordable))
 
 
 def gap_batch(window: int) -> int:
-    """A CPU redraws a window's rows in a few batches, so that it pays only for those that have gaps."""
+    """A CPU redraws a window's rows in a few batches, so that it pays only for those that have missing
+    values.
+    """
     return window if on_accelerator() else min(max(window // 8, 16), window)
 
 
@@ -121,7 +125,7 @@ def topic_room(num_words: int) -> int:
 
 
 def table_widths(room: int, multiple: int) -> tuple[int, ...]:
-    """The numbers of topics for which the words' tables are compiled: fifths of the room."""
+    """The numbers of topics for which the words' tables are compiled: fifths of the capacity."""
     step = max(-(-room // 5 // multiple) * multiple, LEAST_WIDTH)
     return (*range(step, room, step), room)
 

@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
     keep: Callable[[Values, CRMGibbsState], Values] | None = None
     # Whether the model runs again at each draw, for its deterministic sites.
     replays: bool = True
-    # The setting that is the room for clusters, if the model's own text holds it.
+    # The setting that is the capacity for clusters, if the model's own text holds it.
     room_setting: str | None = None
     # Whether the model closes over data, so that its name does not tell its program.
     is_closed: bool = False

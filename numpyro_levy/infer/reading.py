@@ -28,7 +28,7 @@ class Reading:
         self.sites, self.latents = snapshot.samples(), snapshot.latents()
         self.foreign = frozenset(model.foreign) & frozenset(self.sites)
         self._refuse_subsampling()
-        # The sites that the plan draws from their own law, and that no other move need mind.
+        # The sites that the plan draws from their own distribution, and that no other move need mind.
         self.forward: tuple[str, ...] = ()
         # The sites that the blocks so far draw, or whose density they account for.
         self.taken: frozenset[str] = frozenset()
@@ -39,7 +39,7 @@ class Reading:
     @staticmethod
     def _inputs(snapshot: Snapshot) -> dict[str, PyTree]:
         # A kernel function can close over anything, so it is the density that is followed. The
-        # laws of a measure's own sites hold all their inputs as leaves, and are costly to trace.
+        # distributions of a measure's own sites hold all their inputs as leaves, and are costly to trace.
         return {
             name: (site["fn"], site["scale"]) if is_measure_site(site) else site_log_prob(site)
             for name, site in snapshot.samples().items()

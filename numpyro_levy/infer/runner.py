@@ -21,7 +21,7 @@ from numpyro_levy.infer.progress import Progress
 SAMPLING_SHARE = 0.92
 # However little time there is, each chain gives this many draws.
 LEAST_DRAWS = 4
-# The last sweeps of the warm-up show whether the chains have room.
+# The last sweeps of the warm-up show whether the chains have capacity.
 LAST_SWEEPS = 10
 MAX_SPELLED = 40
 # Past this many times their first length, chains go on only if the budget is likely to be enough.
@@ -98,7 +98,7 @@ class Effort(NamedTuple):
     budget: int = 4
     # The sweeps between two stored draws.
     stride: int = 1
-    # The room for clusters that it tries in turn.
+    # The capacity for clusters that it tries in turn.
     rooms: Sequence[int | None] = (None,)
 
     def within_memory(self, bytes_per_draw: int) -> "Effort":
@@ -144,7 +144,7 @@ class Position(NamedTuple):
     signature: str
     iterations: list[int]
     is_double: bool
-    # Its last room is the one in use.
+    # Its last capacity is the one in use.
     effort: Effort
 
 
@@ -236,7 +236,9 @@ class _Runner:
         return self.chains.is_interrupted or time.monotonic() >= self.deadline
 
     def warm_up(self) -> bool:
-        """Whether the chains end it out of room. Under a time limit it gets its planned share of the time."""
+        """Whether the chains end it out of capacity. Under a time limit it gets its planned share of
+        the time.
+        """
         planned = self.effort.num_warmup
         chains = self.chains
         now = time.monotonic()
@@ -329,7 +331,7 @@ class _Runner:
 
 
 def run_chains(job: Job, settings: Settings, needed: Needed) -> Run:
-    """Run a job, with more room for clusters if it must."""
+    """Run a job, with more capacity for clusters if it must."""
     effort = job.effort.overruled(settings)
     precision = jax.enable_x64(True) if job.needs_float64 else contextlib.nullcontext()
     with precision, Progress(settings.progress_bar, settings.deadline) as progress:

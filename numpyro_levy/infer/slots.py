@@ -98,7 +98,7 @@ def reallocate(
 
 
 def pack_labels(labels: Array, num_candidates: int, room: int) -> tuple[Array, Array, Array]:
-    """Labels renumbered from 0, which candidates were occupied, and whether room ran out."""
+    """Labels renumbered from 0, which candidates were occupied, and whether capacity ran out."""
     occupied = cluster_sizes(labels, num_candidates) > 0
     ranks = jnp.cumsum(occupied, dtype=labels.dtype)
     packed = jnp.where(labels >= 0, jnp.minimum(ranks[labels], room) - 1, labels)

@@ -32,7 +32,7 @@ class Chain(NamedTuple):
     blocks: dict[str, PyTree]
     general: GeneralState
     forward: Values
-    # What each move did in the last sweep, and which blocks ran out of room in this step.
+    # What each move did in the last sweep, and which blocks ran out of capacity in this step.
     info: Values
     overflows: Values
     # The step size of each block's Hamiltonian move, if it has one.

@@ -90,7 +90,7 @@ class MixtureBlock(ClusteringBlock):
         return jax.nn.logsumexp(own + terms[: len(own)], axis=0)
 
     def log_terms(self, problem: Problem, atoms: PyTree) -> Array:
-        """Each atom's kernel and then the remainder's, by units, with any gaps integrated out."""
+        """Each atom's kernel and then the remainder's, by units, with any missing values integrated out."""
         parts = self.parts(problem.sites)
         rows = KernelRows(parts) if self.atoms.gap_window else problem.rows
         rest = jnp.concatenate([part.log_in_rest() for part in parts])

@@ -1,6 +1,6 @@
 """A fit's draws as mixture components on the host, to be conditioned on any cells of a row.
 
-It is NumPy in double precision: each pattern of gaps has its own shapes, which JAX would compile
+It is NumPy in double precision: each pattern of missing values has its own shapes, which JAX would compile
 anew, and log densities far from the data need the digits.
 """
 
@@ -12,7 +12,7 @@ from scipy import special
 
 # Draws are processed together until their arrays have about this many entries.
 CHUNK_ENTRIES = 2**19
-# A component with less than this share of a chance is left out of it.
+# A component with less than this share of a probability is left out of it.
 NEGLIGIBLE = 1e-8
 # This many blocks are the independent columns of a wide table. Their squares are expanded into a
 # matrix product, which keeps its digits for cells of up to this many standard deviations.
@@ -80,7 +80,7 @@ class Turn(NamedTuple):
     def log_chance(self, logs: np.ndarray, ends: np.ndarray, top_after: np.ndarray) -> np.ndarray:
         """That each row's number lies within `ends` of its value, under the weights exp(logs).
 
-        `top_after` is the largest weight times density, as a log. It tells how small the chance is,
+        `top_after` is the largest weight times density, as a log. It tells how small the probability is,
         and so which components are too light to change it. Most are.
         """
         top = logs.max(1)
@@ -123,9 +123,9 @@ class NormalBlock(NamedTuple):
     # Their `numbers` are draws by columns by rows, with one draw if it stands for all.
 
     def _complete(self, numbers: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The rows' squared distances, and the gaps' expected deviations and their precision.
+        """The rows' squared distances, and the missing values' expected deviations and their precision.
 
-        Only a matrix of the gaps' size is inverted, and most rows have few.
+        Only a matrix of the missing values' size is inverted, and most rows have few.
         """
         cells = numbers[:, self.columns[seen]]
         known = self.whitener[..., seen]
@@ -234,14 +234,14 @@ class Components(NamedTuple):
         return total
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
-        """The rows' numbers less their offsets, with any value in the gaps."""
+        """The rows' numbers less their offsets, with any value in the missing values."""
         return np.nan_to_num(rows[:, : self.num_numbers].T) - self.offsets(rows)
 
     def is_shifting(self, column: int) -> bool:
         return self.shifts is not None and 0 <= column - self.num_numbers < self.shifts.shape[1]
 
     def level_chances(self, column: int, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """For one piece, in which that category is a gap: draws by rows by levels."""
+        """For one piece, in which that category is a missing value: draws by rows by levels."""
         chances = self.chances[column - self.num_numbers]
         if not self.is_shifting(column) or np.isnan(rows[:, : self.num_numbers]).all():
             return self.memberships(rows, groups).swapaxes(1, 2) @ chances
@@ -259,7 +259,7 @@ class Components(NamedTuple):
         ]
 
     def patterns(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The indices of the rows that have the same gaps in their vector."""
+        """The indices of the rows that have the same missing values in their vector."""
         codes = np.isnan(rows[:, self._vector]) @ (
             1 << np.arange(len(self._vector), dtype=np.int64)[::-1]
         )
@@ -267,7 +267,9 @@ class Components(NamedTuple):
         return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(rows) else []
 
     def pieces(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, "Components"]]:
-        """Some draws and some rows at a time. The rows of a piece have the same gaps in their vector."""
+        """Some draws and some rows at a time. The rows of a piece have the same missing values in
+        their vector.
+        """
         vector = self._vector
         per_row = self.log_weights.shape[1] * max(len(vector), 1)
         for alike in self.patterns(rows):
@@ -296,7 +298,7 @@ class Components(NamedTuple):
                 logs += block.log_density(numbers, seen)
         for column, chances in enumerate(self.chances, self.num_numbers):
             if not is_empty[column]:
-                # A gap takes one more level, whose chance is 1.
+                # A missing value takes one more level, whose probability is 1.
                 codes = np.nan_to_num(rows[:, column], nan=chances.shape[-1]).astype(int)
                 logs += np.pad(np.log(chances), ((0, 0), (0, 0), (0, 1))).take(codes, -1)
         return logs
@@ -325,7 +327,7 @@ class Components(NamedTuple):
     def log_density(
         self, rows: np.ndarray, groups: np.ndarray, intervals: dict[int, np.ndarray] | None = None
     ) -> np.ndarray:
-        """Draws by rows. A column with `intervals`, as lows and highs, contributes their chances.
+        """Draws by rows. A column with `intervals`, as lows and highs, contributes their probabilities.
 
         Each is given the other kinds of cell, and the values of such columns before it.
         """
@@ -364,12 +366,12 @@ class Components(NamedTuple):
         return log_sum_exp(logs, 1) if found is None else found
 
     def memberships(self, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """For one piece, the chance of each component given the seen cells."""
+        """For one piece, the probability of each component given the seen cells."""
         logs = self.log_joint(rows, groups)
         return np.exp(logs - log_sum_exp(logs, 1)[:, None])
 
     def cell(self, column: int, rows: np.ndarray) -> Cell:
-        """For one piece, in which that column is a gap."""
+        """For one piece, in which that column is a missing value."""
         block = next(block for block in self.blocks if column in block.columns)
         seen = ~np.isnan(rows[0, block.columns])
         loc, covariance, stretch, freedom = block.given(self.numbers(rows), seen)
@@ -378,7 +380,7 @@ class Components(NamedTuple):
         return Cell(loc[:, :, at] + self.offsets(rows)[:, None, column], np.sqrt(variance), freedom)
 
     def fill(self, rng: np.random.Generator, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """The rows with their gaps drawn jointly, under a single draw."""
+        """The rows with their missing values drawn jointly, under a single draw."""
         filled = rows.copy()
         for _, index, piece in self.pieces(rows):
             own = rows[index]

@@ -49,7 +49,7 @@ def map_mixture(
     seed: int = 0,
     kind: type = MixtureLaw,
 ) -> PyTree:
-    """function(key, the site with a law of this kind) for each draw. It warns of too low a level."""
+    """function(key, the site with a distribution of this kind) for each draw. It warns of too low a level."""
 
     def pick(sites: dict[str, Site]) -> Site:
         def is_wanted(found: Site) -> bool:
@@ -83,7 +83,9 @@ def _batch_zeros(
 
 
 def row_law(site: Site, g: RandomMeasure | None = None) -> Distribution:
-    """The law of a new row at the site: the mixture and its transforms, with no mask or censoring."""
+    """The distribution of a new row at the site: the mixture and its transforms, with no mask or
+    censoring.
+    """
     mixture: Any = mixture_of(site)
     law: Any = unmask(site["fn"])[0]
     transforms: list[Any] = []
@@ -102,7 +104,7 @@ def row_law(site: Site, g: RandomMeasure | None = None) -> Distribution:
 
 
 def _at_points(law: Distribution, points: Array) -> Array:
-    """Points with room for the law's batch axes after their own."""
+    """Points with room for the distribution's batch axes after their own."""
     split = points.ndim - law.event_dim
     if points.shape[split:] != law.event_shape:
         raise ValueError(
@@ -190,7 +192,7 @@ def _coordinate_quantiles(law: Distribution, level: Array) -> Array:
 
 def _checked_grid(grid: Numeric) -> Numeric:
     values = as_array(grid)
-    # NaN in a row may be a gap, which the mixture itself accepts or refuses.
+    # NaN in a row may be a missing value, which the mixture itself accepts or refuses.
     finite_data(
         "grid",
         np.nan_to_num(values, nan=0.0, posinf=np.inf, neginf=-np.inf)

@@ -175,7 +175,9 @@ class InfiniteMixture(MixtureLaw):
         return self.is_conjugate and self.g.base.conjugate.takes_missing
 
     def outside_scan(self) -> "InfiniteMixture":
-        """`scan` stacks a copy of the law for each step. This is the one law of all its rows."""
+        """`scan` stacks a copy of the distribution for each step. This is the one distribution of all
+        its rows.
+        """
         g = self.g
         copies = len(self.g.batch_shape) - self._measure_rank
         if not copies:
@@ -213,7 +215,7 @@ class InfiniteMixture(MixtureLaw):
         return law_given(self.g, self._kernel, atom, covariates)
 
     def kernel(self, atom: PyTree) -> Distribution:
-        """The law of the observations given one atom."""
+        """The distribution of the observations given one atom."""
         return self.row_kernel(atom, self.covariates)
 
     def over_atoms(
@@ -413,7 +415,7 @@ class InfiniteMixture(MixtureLaw):
 
 
 def _coordinates(law: Distribution) -> Distribution:
-    """The laws of a vector's coordinates, as one batch."""
+    """The distributions of a vector's coordinates, as one batch."""
     if isinstance(law, MultivariateNormal | MultivariateStudentT):
         scale = jnp.sqrt((law.scale_tril**2).sum(-1))
         if isinstance(law, MultivariateNormal):

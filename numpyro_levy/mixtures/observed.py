@@ -32,7 +32,7 @@ from numpyro_levy._arrays import (
     take,
 )
 from numpyro_levy._checks import finite_data, first_offender
-from numpyro_levy.clustering.rows import warn_of_offset
+from numpyro_levy.clustering.rows import refuse_offset
 from numpyro_levy.core.owners import find_owners
 from numpyro_levy.core.recorder import Summarized, summarized_law, without_blanket_mask
 from numpyro_levy.core.request import Site
@@ -47,7 +47,7 @@ from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums, log_weighted_sum
 
 CENSORED = (LeftCensoredDistribution, RightCensoredDistribution, IntervalCensoredDistribution)
-# NumPyro's censored laws subtract a mixture's cdf from 1, which leaves few digits in the tails.
+# NumPyro's censored distributions subtract a mixture's cdf from 1, which leaves few digits in the tails.
 CENSORED_TOLERANCE = 0.05
 
 
@@ -451,7 +451,7 @@ def read_likelihood(
     data.check()
     if data.is_conjugate:
         for values in (data.given, mixture.covariates):
-            warn_of_offset(name, values, math.prod(data.shape))
+            refuse_offset(name, values, math.prod(data.shape))
     if not data.num_units:
         raise ValueError(f"{name} is empty: give at least one observation.")
     return data

@@ -81,7 +81,7 @@ class _Mixture(NamedTuple):
 
     @property
     def has_urn(self) -> bool:
-        """Whether the rows can be seated in turn: with no groups, or one level of equal gamma ones."""
+        """Whether the rows can be assigned in turn: with no groups, or one level of equal gamma ones."""
         is_simple = all(g.law.is_gamma and not g.levy.batch_shape for g in self.groups)
         return self.has_plain_rows and is_simple and len(self.groups) <= 1
 
@@ -246,7 +246,7 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
     )
     splits: Any = None
     if mixture.has_urn and is_wanted:
-        # A sweep is one pass if the weights' laws are to move in between, as those of groups are.
+        # A sweep is one pass if the weights' distributions are to move in between, as those of groups are.
         sweeps = 1
         passes = options.sweeps_for(n)
         if mixture.groups:

@@ -1,4 +1,4 @@
-"""The prior law of the number of clusters, for choosing a prior."""
+"""The prior distribution of the number of clusters, for choosing a prior."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ def _log_stirling(n: int, discount: float, largest: int) -> np.ndarray:
 def _log_weights(
     levy: GeneralizedGammaProcess | PitmanYorProcess, n: int, largest: int
 ) -> np.ndarray:
-    """log V(n, k) of the Gibbs-type partition law."""
+    """log V(n, k) of the Gibbs-type partition distribution."""
     k = np.arange(1, largest + 1)
     s = float(levy.discount)
     if isinstance(levy, PitmanYorProcess) or s == 0 or levy.rate == 0:

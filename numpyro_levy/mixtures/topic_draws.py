@@ -27,7 +27,7 @@ def _table(rows: np.ndarray, topics: np.ndarray, shape: tuple[int, int]) -> np.n
     return cross_counts(rows, topics, shape).astype(np.float32)
 
 
-class Draw(NamedTuple):
+class TopicDraw(NamedTuple):
     """The last slot is the root's remainder, which holds no word."""
 
     corpus: Corpus
@@ -37,7 +37,7 @@ class Draw(NamedTuple):
     of_terms: float
 
     @classmethod
-    def of(cls, corpus: Corpus, draws: Draws, place: tuple[int, int] | int) -> "Draw":
+    def of(cls, corpus: Corpus, draws: Draws, place: tuple[int, int] | int) -> "TopicDraw":
         own = {name: x[place] for name, x in draws.items()}
         of_topics = own["document_mass"] * softmax(own["g0_log_jumps"])
         return cls(
@@ -51,12 +51,12 @@ class Draw(NamedTuple):
         return counts / counts.sum(0, dtype=float).astype(np.float32)
 
     def document_counts(self, corpus: Corpus, topics: np.ndarray) -> np.ndarray:
-        """Documents by topics: the parameters of the proportions' Dirichlet law."""
+        """Documents by topics: the parameters of the proportions' Dirichlet distribution."""
         shape = (len(corpus.index), len(self.of_topics))
         return _table(corpus.documents, topics, shape) + self.of_topics
 
     def log_given_others(self) -> np.ndarray:
-        """Each fitted word's log chance, given the other words and their topics."""
+        """Each fitted word's log probability, given the other words and their topics."""
         (documents, terms, *_), own = self.corpus, self.topics
         counts = self.document_counts(self.corpus, own)
         sizes = (
@@ -105,7 +105,9 @@ def _fold_in(
     return seat_words(key, passes, words, counts, priors, learns=False)
 
 
-def folded_in(draws: Iterable[Draw], new: Corpus, seed: int) -> Iterator[tuple[Draw, np.ndarray]]:
+def folded_in(
+    draws: Iterable[TopicDraw], new: Corpus, seed: int
+) -> Iterator[tuple[TopicDraw, np.ndarray]]:
     """Each of one chain's draws, with the `document_counts` of documents that the fit did not see."""
     topics = np.zeros(len(new.terms), np.int32)
     for number, draw in enumerate(draws):

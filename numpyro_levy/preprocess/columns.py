@@ -95,13 +95,13 @@ class Column:
         return np.clip(np.floor(found) if self.kind == "count" else found, *self.limits)
 
     def is_possible(self, numbers: np.ndarray) -> np.ndarray:
-        """Whether each number lies in the column's range. A gap does."""
+        """Whether each number lies in the column's range. A missing value does."""
         if self.kind == "count":
             return np.isnan(numbers) | ((numbers >= 0) & (numbers % 1 == 0))
         return ~np.isinf(self.warp(numbers)) | np.isin(numbers, self.masses)
 
     def encode(self, values: Any) -> np.ndarray:
-        """NaN stands for a gap, and for a value that says nothing, such as an unseen category."""
+        """NaN stands for a missing value, and for a value that says nothing, such as an unseen category."""
         if self.kind == "mass":
             numbers = self.numbers(values)
             codes = sum(k * (numbers == mass) for k, mass in enumerate(self.levels[1:], 1))

@@ -38,7 +38,7 @@ MAX_CODES = 3
 REACH_OF_ZERO = 3.0
 # Whole numbers are counts if the least of them is no more than this.
 MAX_LEAST_COUNT = 2
-# The logarithm is taken if it makes a normal law fit better by this many nats a row.
+# The logarithm is taken if it makes a normal distribution fit better by this many nats a row.
 LEAST_LOG_GAIN = 0.12
 # An end of a column is a point mass if it holds this share of the values, and this many times as
 # many as any of its neighbours.
@@ -138,7 +138,7 @@ def _masses(kind: str, numbers: np.ndarray, may_be_at_any_end: bool) -> tuple[fl
 
 
 def log_gain(numbers: np.ndarray) -> float:
-    """How much better one normal law fits their logarithms, in nats a row."""
+    """How much better one normal distribution fits their logarithms, in nats a row."""
     logs = np.log(numbers)
     return np.log(numbers.std() / logs.std()) - logs.mean() if np.ptp(logs) else 0.0
 

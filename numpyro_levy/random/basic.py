@@ -1,4 +1,4 @@
-"""Standard laws where JAX's own sampler was measured to be too slow on the CPU."""
+"""Standard distributions where JAX's own sampler was measured to be too slow on the CPU."""
 
 import functools
 from collections.abc import Callable

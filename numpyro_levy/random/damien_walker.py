@@ -1,6 +1,6 @@
-"""Markov steps for truncated laws, by one auxiliary variable (Damien and Walker 2001).
+"""Markov steps for truncated distributions, by one auxiliary variable (Damien and Walker 2001).
 
-Each step is reversible for its law, and moves a point of the region to another one. They are not
+Each step is reversible for its distribution, and moves a point of the region to another one. They are not
 independent draws: the truncated distributions' `sample` gives those.
 """
 
@@ -41,7 +41,7 @@ def damien_walker_gamma(
     low: Numeric = 0.0,
     high: Numeric = jnp.inf,
 ) -> Array:
-    """One step for a truncated gamma law: Y ~ Uniform(0, e^(-rate x)), and then x given Y.
+    """One step for a truncated gamma distribution: Y ~ Uniform(0, e^(-rate x)), and then x given Y.
 
     The arguments broadcast against x. Reference: Damien and Walker (2001), Sampling truncated
     normal, beta, and gamma densities.
@@ -65,7 +65,7 @@ def damien_walker_beta(
     low: Numeric = 0.0,
     high: Numeric = 1.0,
 ) -> Array:
-    """One step for a truncated beta law: Y ~ Uniform(0, (1 - x)^(concentration0 - 1)), and then x.
+    """One step for a truncated beta distribution: Y ~ Uniform(0, (1 - x)^(concentration0 - 1)), and then x.
 
     The arguments broadcast against x. Reference: Damien and Walker (2001).
 
@@ -125,7 +125,8 @@ def damien_walker_normal(
                 region(x.at[i].set(value))
             )
 
-        # Staying put after many misses is reversible too: the chance of that is the same all along the chord.
+        # Staying put after many misses is reversible too: the probability of that is the same all
+        # along the chord.
         value = until_accepted(fold_in(move_key, i), propose, ())
         step = jnp.where(jnp.isnan(value) & ~jnp.isnan(radius), x[i], value) - x[i]
         slack = jnp.maximum(slack - precision[i, i] * step * (step + 2 * offset), 0.0)

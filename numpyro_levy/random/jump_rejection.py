@@ -22,7 +22,7 @@ LOWEST_ENVELOPED = -1.0
 
 
 def envelope_jump(discount: Numeric, t: Array) -> tuple[Array, Array]:
-    """The log of the envelope's jump whose tail is t, and its log chance of acceptance.
+    """The log of the envelope's jump whose tail is t, and its log probability of acceptance.
 
     The rate is 1, the tail is in units of mass / Γ(1 - discount), and the discount is at least
     LOWEST_ENVELOPED. Past the last jump of a finite envelope the log jump is -inf.
@@ -73,7 +73,7 @@ def marginal_jumps(key: Array, levy: LevyMeasure) -> Array:
 
     With measures ν(· | s_k) at independent locations s_k, this is the inhomogeneous
     acceptance-rejection method of Dassios and Zhang (2023), section 3.4. Each jump has the right
-    law, and so sums have the right mean. But the jumps are independent, so sums do not have the
+    distribution, and so sums have the right mean. But the jumps are independent, so sums do not have the
     right variance: :func:`crm` draws the field itself. The result has the measure's batch shape.
 
     >>> nl.random.marginal_jumps(jax.random.key(0), nl.GammaProcess(jnp.ones(4))).shape

@@ -198,8 +198,8 @@ def thinning(
     :param sample_mark: ``sample_mark(key, t, past)`` draws an event's mark.
     :param burn_in: simulate this long before `start`, and record nothing of it. Those events count
         towards `max_events`.
-    :param stratified: stratify each uniform across the paths of `shape`. Every path keeps its law,
-        and averages over paths vary less. Stratifying within a path would change the law.
+    :param stratified: stratify each uniform across the paths of `shape`. Every path keeps its distribution,
+        and averages over paths vary less. Stratifying within a path would change the distribution.
 
     >>> def intensity(t, past):
     ...     return 1 + 0.5 * jnp.sum(jnp.where(past.times <= t, jnp.exp(past.times - t), 0))

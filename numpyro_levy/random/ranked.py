@@ -1,4 +1,4 @@
-"""The largest jumps with their exact remainder, and the laws got by normalising them."""
+"""The largest jumps with their exact remainder, and the distributions got by normalising them."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def ranked_jumps(
 ) -> tuple[Array, Array]:
     """The `num_jumps` largest jumps of a generalised gamma process, and the sum of all others.
 
-    The remainder is drawn from its exact law given the last jump (:func:`truncated_total`). The
+    The remainder is drawn from its exact distribution given the last jump (:func:`truncated_total`). The
     jumps come from the inverse tail, or with ``method="rejection"`` by acceptance-rejection, which
     needs a positive rate and has no gradient. The remainder has shape ``shape + levy.batch_shape``,
     and the jumps one more axis. Reference: Dassios and Zhang (2023), Exact simulation of

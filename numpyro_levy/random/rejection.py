@@ -27,7 +27,7 @@ def until_accepted(
     `propose(uniforms)` returns candidates and whether each is *rejected*, so that a comparison with
     NaN accepts, and NaN parameters end the loop at once. The flags' axes lead the candidates'.
 
-    `pooled` says that the elements along the first axis have one law. They then share their
+    `pooled` says that the elements along the first axis have one distribution. They then share their
     accepted proposals, so the unluckiest of them does not set the number of rounds.
     """
     propose = jax.jit(propose)  # traced once for both uses

@@ -110,7 +110,7 @@ def log_total_below(key: Array, levy: GeneralizedGammaProcess, log_cutoff: Array
     """Log sum of the jumps below a cutoff, which has the full shape of the result.
 
     The measure is split into a much more strongly tempered one, whose total is drawn whole, and
-    a finite rest, whose jumps are drawn one by one. The first is tempered until the chance that
+    a finite rest, whose jumps are drawn one by one. The first is tempered until the probability that
     it has a jump above the cutoff is below the resolution of a uniform draw.
     """
     whole_key, rest_key = split(key)
@@ -147,10 +147,10 @@ def _follow_moments_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def truncated_total(key: Array, levy: LevyMeasure, cutoff: Numeric, shape: Shape = ()) -> Array:
     """Exact draws of the sum of all jumps below `cutoff`, for a generalised gamma process.
 
-    This is the truncated gamma law at discount 0 and the truncated tempered stable law above,
-    with Laplace exponent ∫ (1 - e^(-uv)) ν(dv) over v < cutoff. The result has shape `shape` plus
-    the broadcast of the cutoff's and the measure's. Gradients are unbiased for the first two
-    moments. Reference for the law: Dassios and Zhang (2023), section 2.
+    This is the truncated gamma distribution at discount 0 and the truncated tempered stable
+    distribution above, with Laplace exponent ∫ (1 - e^(-uv)) ν(dv) over v < cutoff. The result has
+    shape `shape` plus the broadcast of the cutoff's and the measure's. Gradients are unbiased for the
+    first two moments. Reference for the distribution: Dassios and Zhang (2023), section 2.
 
     >>> levy = nl.InverseGaussianProcess(1.0)
     >>> nl.random.truncated_total(jax.random.key(0), levy, 0.5, (3,)).shape

@@ -13,7 +13,7 @@ from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms
 from numpyro_levy.clustering.block import ClusteringBlock
 from numpyro_levy.clustering.crowded_start import ManyOr
 from numpyro_levy.clustering.hierarchy import HierarchicalWeights, Tier
-from numpyro_levy.clustering.rows import ConjugateRows, warn_of_offset
+from numpyro_levy.clustering.rows import ConjugateRows, refuse_offset
 from numpyro_levy.clustering.start import Start, from_seeds
 from numpyro_levy.clustering.state import Groups, Problem, State
 from numpyro_levy.core.recorder import summarized_law
@@ -26,7 +26,7 @@ from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.measures import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_gamma
 from numpyro_levy.sequences.hmm import InfiniteHMM, steps_at
-from numpyro_levy.sequences.labels import AlongChains, Latent, PathSplits, Series, from_stretches
+from numpyro_levy.sequences.labels import AlongChains, Latent, PathSplits, StepData, from_stretches
 from numpyro_levy.sequences.steps import KernelSteps, Steps
 from numpyro_levy.sequences.timeline import Timeline
 from numpyro_levy.sequences.transitions import log_moves
@@ -72,7 +72,7 @@ class SequenceBlock(ClusteringBlock):
             snapshot.sites,
             groups=(Groups(levy, None, process.self_share),),
             members=timeline.before,
-            context=Series(timeline, parts[0].outliers),
+            context=StepData(timeline, parts[0].outliers),
         )
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
@@ -230,7 +230,7 @@ def _read_steps(reading: Reading, name: str, rows: str) -> Steps:
         raise Declined(f'"{name}" is scaled, has other transitions, or continues other data')
     steps.is_valid()
     if steps.process.conjugate is not None:
-        warn_of_offset(name, steps.given, len(steps.y))
+        refuse_offset(name, steps.given, len(steps.y))
     return steps
 
 

@@ -1,4 +1,4 @@
-"""The law of observations along a Markov chain on the atoms of a measure."""
+"""The distribution of observations along a Markov chain on the atoms of a measure."""
 
 import copy
 import math
@@ -36,7 +36,7 @@ from numpyro_levy.core.request import Site
 from numpyro_levy.core.usage import announce
 from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.random.bits import key_from_digits, open_uniform
-from numpyro_levy.sequences.passes import Chain, draw_path, floored, forward
+from numpyro_levy.sequences.passes import MarkovChain, draw_path, floored, forward
 from numpyro_levy.sequences.steps import Process, Steps, Strays
 from numpyro_levy.sequences.timeline import Timeline, number_sequences
 from numpyro_levy.sequences.transitions import Transitions, parts_of, root_of
@@ -50,7 +50,7 @@ class InfiniteHMM(Summarized):
     function from an atom to a NumPyro distribution, as for :class:`InfiniteMixture`. The steps lie
     along the batch axis, and `log_prob` gives each one's density given those before it in its
     sequence. A step that is all NaN or masked is missing, and the chain moves on through it. The
-    root's remainder is one more state, whose steps each have a fresh atom. No move has a chance
+    root's remainder is one more state, whose steps each have a fresh atom. No move has a probability
     below 1e-15, or 1e-100 in float64. Reference: Beal, Ghahramani and Rasmussen (2002), The infinite
     hidden Markov model.
 
@@ -171,7 +171,7 @@ class InfiniteHMM(Summarized):
         return self._for_each_series(Steps.log_prob_given_others, value)
 
     def after(self, value: Numeric, covariates: Numeric = None) -> "InfiniteHMM":
-        """The law of the steps that follow these data, in the sequence of their last row.
+        """The distribution of the steps that follow these data, in the sequence of their last row.
 
         A plate, `expand` or the future's `covariates` set the number of steps.
         """
@@ -191,7 +191,7 @@ class InfiniteHMM(Summarized):
         steps = np.arange(size)
         timeline = Timeline.of(self._sequences, size)
         log_fits = timeline.is_start[:, None] * floored(moves[-1])
-        chain = Chain.of(log_fits, moves[:-1], timeline.is_start)[0]
+        chain = MarkovChain.of(log_fits, moves[:-1], timeline.is_start)[0]
 
         def series(key: Array) -> Array:
             path = timeline.unpack(draw_path(open_uniform(key, (size,)), chain)[0])
@@ -264,7 +264,7 @@ def process_of(hmm: InfiniteHMM) -> Process:
 
 
 def steps_at(site: Site) -> Steps:
-    """The data of a site whose law is an `InfiniteHMM`, with no wrapper but a plate of its steps."""
+    """The data of a site whose distribution is an `InfiniteHMM`, with no wrapper but a plate of its steps."""
     law = without_blanket_mask(site)["fn"]
     if type(law) is not InfiniteHMM:
         raise Declined(f'"{site["name"]}" is a {type(law).__name__}, and no plain InfiniteHMM')

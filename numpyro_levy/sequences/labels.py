@@ -45,7 +45,7 @@ class Latent(NamedTuple):
     masses: Array | None
 
 
-class Series(NamedTuple):
+class StepData(NamedTuple):
     """What the moves along time need besides the rows."""
 
     timeline: Timeline

@@ -16,7 +16,7 @@ from numpyro_levy.infer import policy
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 
-class Chain(NamedTuple):
+class MarkovChain(NamedTuple):
     """The weight of a path is the product of its `fits` and, except at starts, of its `moves`."""
 
     fits: Array
@@ -24,7 +24,7 @@ class Chain(NamedTuple):
     is_start: Array
 
     @classmethod
-    def of(cls, log_fits: Array, log_moves: Array, is_start: Array) -> tuple["Chain", Array]:
+    def of(cls, log_fits: Array, log_moves: Array, is_start: Array) -> tuple["MarkovChain", Array]:
         """The chain, and the log of the factor that was taken out of each step's fits."""
         log_fits = jnp.maximum(log_fits, LOG_ZERO)
         log_scales = lax.stop_gradient(log_fits.max(1))
@@ -37,7 +37,7 @@ def floored(log_moves: Array) -> Array:
     return jnp.maximum(log_moves, math.log(by_precision(1e-15, 1e-100)))
 
 
-def _forward(chain: Chain, before: Array | None = None) -> tuple[Array, Array]:
+def _forward(chain: MarkovChain, before: Array | None = None) -> tuple[Array, Array]:
     def step(last: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         fits, is_start = inputs
         joint = fits * jnp.where(is_start, 1.0, vector_times(last, chain.moves))
@@ -55,11 +55,11 @@ def _chunks(steps: Array) -> Array:
     return jnp.pad(steps, padding, constant_values=1).reshape(-1, length, *steps.shape[1:])
 
 
-def _forward_in_chunks(chain: Chain) -> tuple[Array, Array]:
+def _forward_in_chunks(chain: MarkovChain) -> tuple[Array, Array]:
     """The same in 3√T serial steps. Each chunk is first run from every state, and then from its message."""
 
     def run(fits: Array, is_start: Array, before: Array) -> tuple[Array, Array]:
-        return _forward(Chain(fits, chain.moves, is_start), before)
+        return _forward(MarkovChain(fits, chain.moves, is_start), before)
 
     def transfer(fits: Array, is_start: Array) -> tuple[Array, Array]:
         each_state = jnp.eye(len(chain.moves), dtype=fits.dtype)
@@ -78,8 +78,8 @@ def _forward_in_chunks(chain: Chain) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def forward(chain: Chain) -> tuple[Array, Array]:
-    """Each state's chance given the steps so far, and each step's weight given those before it."""
+def forward(chain: MarkovChain) -> tuple[Array, Array]:
+    """Each state's probability given the steps so far, and each step's weight given those before it."""
     if policy.scans_in_chunks(len(chain.fits)):
         return _forward_in_chunks(chain)
     return natively(_forward, chain)
@@ -88,14 +88,14 @@ def forward(chain: Chain) -> tuple[Array, Array]:
 forward.defjvp(lambda primals, tangents: jax.jvp(_forward, primals, tangents))
 
 
-def _ends(chain: Chain) -> Array:
+def _ends(chain: MarkovChain) -> Array:
     return jnp.append(chain.is_start[1:], True)
 
 
-def backward(chain: Chain) -> Array:
+def backward(chain: MarkovChain) -> Array:
     """For each step and state, the weight of the later steps, up to a factor for each step."""
     ends = _ends(chain)
-    later = forward(Chain(chain.fits[::-1], chain.moves.T, ends[::-1]))[0][::-1]
+    later = forward(MarkovChain(chain.fits[::-1], chain.moves.T, ends[::-1]))[0][::-1]
     ahead = jnp.matmul(jnp.roll(later, -1, 0), chain.moves.T, precision=HIGHEST)
     return jnp.where(ends[:, None], 1.0, ahead)
 
@@ -131,7 +131,7 @@ def _draw_backwards_in_chunks(
     return jax.vmap(run)(chunks, following).ravel()[: len(ends)]
 
 
-def draw_path(uniforms: Array, chain: Chain) -> tuple[Array, Array]:
+def draw_path(uniforms: Array, chain: MarkovChain) -> tuple[Array, Array]:
     """A path in proportion to its weight, and the forward messages (Chib 1996)."""
     chain = lax.stop_gradient(chain)
     filtered = forward(chain)[0]
@@ -143,15 +143,15 @@ def draw_path(uniforms: Array, chain: Chain) -> tuple[Array, Array]:
     return path.astype(jnp.int32), filtered
 
 
-def log_chances(path: Array, chain: Chain, filtered: Array) -> Array:
-    """Terms, one for each step, that add up to the log chance that `draw_path` gives this path."""
+def log_chances(path: Array, chain: MarkovChain, filtered: Array) -> Array:
+    """Terms, one for each step, that add up to the log probability that `draw_path` gives this path."""
     weights = filtered * jnp.where(_ends(chain)[:, None], 1.0, chain.moves.T[jnp.roll(path, -1)])
     return jnp.log(jnp.take_along_axis(weights, path[:, None], 1)[:, 0] / weights.sum(1))
 
 
 def restricted(
     log_fits: Array, log_moves: Array, states: Array, labels: Array, is_free: Array, is_start: Array
-) -> Chain:
+) -> MarkovChain:
     """The chain of the free steps among `states`, given the labels of the other steps.
 
     `log_moves` is among all labels, with a last row for the starts. A fixed neighbour acts on a free
@@ -164,4 +164,4 @@ def restricted(
     exits = jnp.pad(log_moves[states].T, ((1, 0), (0, 0)))
     before = jnp.where(is_start, len(log_moves) - 1, jnp.roll(labels, 1))
     log_fits += entries[opens * (before + 1)] + exits[closes * (jnp.roll(labels, -1) + 1)]
-    return Chain.of(log_fits, log_moves[states][:, states], opens | ~is_free)[0]
+    return MarkovChain.of(log_fits, log_moves[states][:, states], opens | ~is_free)[0]

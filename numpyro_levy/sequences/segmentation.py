@@ -14,7 +14,7 @@ from numpyro_levy.special.sums import cross_counts
 # The first reference is the most central of this many paths, compared on this many steps.
 CANDIDATES, COMPARED_STEPS = 25, 20_000
 ROUNDS = 3
-# A state that is nowhere the likeliest is kept if it has this chance on this share of the steps.
+# A state that is nowhere the likeliest is kept if it has this probability on this share of the steps.
 LEAST_CHANCE, LEAST_SHARE = 0.1, 0.01
 # A path's state takes a name only if this share of it lies where that name does.
 LEAST_OVERLAP = 0.05
@@ -23,10 +23,10 @@ LEAST_OVERLAP = 0.05
 class Segmentation(NamedTuple):
     """What :func:`segmentation` returns. State 0 is the commonest."""
 
-    # Each step's likeliest state, and steps by states, the chance of each.
+    # Each step's likeliest state, and steps by states, the probability of each.
     labels: np.ndarray
     probabilities: np.ndarray
-    # Each step's chance of another state than the step before. It is 0 at a sequence's start.
+    # Each step's probability of another state than the step before. It is 0 at a sequence's start.
     change: np.ndarray
     # States by states. A state that is never left, since it only ends sequences, has NaN.
     transition_matrix: np.ndarray
@@ -47,7 +47,7 @@ def _most_central(paths: np.ndarray) -> np.ndarray:
 
 
 def _renamed(paths: np.ndarray, profiles: np.ndarray, spare: int | None = None) -> np.ndarray:
-    """Each path's states take distinct names, by how they overlap the steps' chances of each name.
+    """Each path's states take distinct names, by how they overlap the steps' probabilities of each name.
 
     A state that is left over takes the `spare` name, or else the name that it overlaps most.
     """
@@ -99,7 +99,7 @@ def segmentation(paths: Numeric, sequences: Numeric = None) -> Segmentation:
     The most central path names the states, each draw's states are matched to them one to one, and
     the vote of the draws then replaces that path. A state that only some draws hold comes after those
     that ``labels`` uses. The result has ``labels``,
-    ``probabilities`` (steps by states), ``change`` (the chance of a new state at each step),
+    ``probabilities`` (steps by states), ``change`` (the probability of a new state at each step),
     ``transition_matrix`` and ``dwell_times``. `sequences` is that of :class:`InfiniteHMM`.
     Reference: Stephens (2000), Dealing with label switching in mixture models.
 

@@ -27,7 +27,7 @@ from numpyro_levy.clustering.kernels import law_given
 from numpyro_levy.clustering.rows import unit_means
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.distributions.wrappers import log_prob_within
-from numpyro_levy.sequences.passes import Chain, backward, floored, forward
+from numpyro_levy.sequences.passes import MarkovChain, backward, floored, forward
 from numpyro_levy.sequences.timeline import Timeline
 from numpyro_levy.special.matrices import without_lapack
 from numpyro_levy.special.quadrature import LOG_ZERO
@@ -35,7 +35,7 @@ from numpyro_levy.special.sums import log_weighted_sum
 
 
 class Strays(NamedTuple):
-    """With this chance, a step ignores its state and follows this law."""
+    """With this probability, a step ignores its state and follows this distribution."""
 
     chance: Numeric
     law: Distribution
@@ -61,7 +61,7 @@ class Process(NamedTuple):
     g: RandomMeasure
     rows_name: str
     self_share: Numeric
-    # From each state, and in a last row from a start, the log chance of each state.
+    # From each state, and in a last row from a start, the log probability of each state.
     log_moves: Array
     is_continued: bool
     kernel: Callable[..., Distribution] | None
@@ -202,11 +202,11 @@ class Steps:
         moves = self.process.log_moves
         return self.log_fits(self.process.g.stored_atoms, moves.shape[1]), moves
 
-    def chain(self, log_fits: Array, log_moves: Array) -> tuple[Chain, Array]:
+    def chain(self, log_fits: Array, log_moves: Array) -> tuple[MarkovChain, Array]:
         """The packed chain and its steps' log scales, from the moves with their row of starts."""
         is_start = self.timeline.is_start
         log_fits = self.timeline.pack(log_fits) + is_start[:, None] * floored(log_moves[-1])
-        return Chain.of(log_fits, log_moves[:-1], is_start)
+        return MarkovChain.of(log_fits, log_moves[:-1], is_start)
 
     def log_prob(self, log_fits: Array, log_moves: Array) -> Array:
         """Each step given those before it in its sequence."""

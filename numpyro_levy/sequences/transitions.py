@@ -47,7 +47,7 @@ def _with_rest(g: RandomMeasure) -> Array:
 
 
 def log_moves(log_root: Array, log_rows: Array, self_share: Numeric) -> Array:
-    """The log chance of each state from each state, and in a last row from a start.
+    """The log probability of each state from each state, and in a last row from a start.
 
     A kept remainder is one more state. It has the row that any of its atoms expects.
     """

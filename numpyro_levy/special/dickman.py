@@ -1,4 +1,4 @@
-"""The generalised Dickman function: the chance that a Dirichlet process has no large weight."""
+"""The generalised Dickman function: the probability that a Dirichlet process has no large weight."""
 
 import jax
 import jax.numpy as jnp

@@ -45,7 +45,7 @@ def _further_knots(rate: float, concentration: float, end: float) -> np.ndarray:
     return step * np.expm1(np.arange(1, count) * np.log1p(WIDENING)) / WIDENING
 
 
-class Timeline:
+class HazardTimeline:
     """The pieces in order of time. Each is an interval for one cause, or one failure.
 
     The means also take risks with a first axis of draws, and then answer for each.
@@ -97,7 +97,7 @@ class Timeline:
         return after, after + own
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """-log of the mean chance that each new subject outlives each piece: subjects by pieces."""
+        """-log of the mean probability that each new subject outlives each piece: subjects by pieces."""
         (low, high) = (x[..., None, :] for x in self.rates(risks))
         own = new.mT[..., self.causes]
         drops = self.shapes * np.log1p(own / low)
@@ -183,7 +183,7 @@ class Timeline:
         return np.where(left >= 0, within, self.ends[-1] - left / last_rates)
 
 
-class InspectedTimeline(Timeline):
+class InspectedTimeline(HazardTimeline):
     """The same where a draw holds the hazard's increments over cells, which stand for the `risks`.
 
     No data say how an increment is spread within its cell, so there the gamma process keeps its

@@ -64,7 +64,7 @@ class CoxLikelihood(AttributeTree):
 
         For this score h is constant on each cell of a grid that depends on the times alone, so all
         models of the same data share it. Each cell's prior counts like one failure at the crude rate.
-        As with NumPyro's censored laws, `log_prob` of a censored subject is its log survival, and
+        As with NumPyro's censored distributions, `log_prob` of a censored subject is its log survival, and
         `sample` draws lifetimes that are not censored.
         """
         log_risks = as_float(log_risks)

@@ -60,7 +60,7 @@ class JumpGrid(NamedTuple):
         return jax.nn.logsumexp(logs + log_factor, axis=0)
 
     def log_outliving(self, rate: Array, risk: Array) -> Array:
-        """log(Z(rate + risk) / Z(rate)), from the chance of the opposite, which keeps its digits."""
+        """log(Z(rate + risk) / Z(rate)), from the probability of the opposite, which keeps its digits."""
         log_hit = log_hit_probability(jnp.log(risk) + self.log_w)
         failing = jnp.exp(self.log_total(rate, log_factor=log_hit) - self.log_total(rate))
         by_ratio = self.log_total(rate + risk) - self.log_total(rate)

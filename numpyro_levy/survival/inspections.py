@@ -1,4 +1,4 @@
-"""Failures that are known only to lie between two times, and their law given the hazard."""
+"""Failures that are known only to lie between two times, and their distribution given the hazard."""
 
 from typing import Any, NamedTuple
 
@@ -160,10 +160,10 @@ def cells_of(seen: Inspections) -> Cells:
 
 
 class InspectedLifetimes(Law):
-    """Each subject's chance of its own interval, or the density of its exact time.
+    """Each subject's probability of its own interval, or the density of its exact time.
 
-    As with NumPyro's censored laws the data are in the law. `sample` gives the last knot that a new
-    lifetime outlives, as the lower end of an inspection at every knot.
+    As with NumPyro's censored distributions the data are in the distribution. `sample` gives the last
+    knot that a new lifetime outlives, as the lower end of an inspection at every knot.
     """
 
     support = constraints.real

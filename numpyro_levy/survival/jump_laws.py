@@ -39,7 +39,7 @@ class JumpFamily:
     def fixed_jump_peak(
         cls, rate: Array, failures: Array, log_hits: Function
     ) -> tuple[Peak, Array, Array]:
-        """The law of log w at a failure time: its shape, its mode and its log height there."""
+        """The distribution of log w at a failure time: its shape, its mode and its log height there."""
 
         def log_density(log_w: Array) -> Array:
             return log_hits(log_w) + cls.log_excess(log_w) - rate * jnp.exp(log_w)

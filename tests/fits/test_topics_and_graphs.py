@@ -107,3 +107,21 @@ def test_the_strongest_pairs_are_found_though_the_hubs_are_all_linked(scale):
     is_new = rates < np.quantile(rates, 0.7)
     found = candidates(sending, receiving, lambda *ends: is_new[ends], 10)
     np.testing.assert_array_equal(rates[tuple(found.T)], np.sort(rates[is_new])[:-11:-1])
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:The model does not fit")
+def test_empty_columns_change_nothing(tmp_path):
+    from scipy import sparse
+
+    counts = sparse.coo_array(np.kron(np.eye(2), np.full((10, 3), 9)))
+    places = np.array([1, 2, 500, 70_000, 80_000, 2**20 - 1])
+    hashed = sparse.coo_array((counts.data, (counts.row, places[counts.col])), (20, 2**20))
+    plain = nl.fit_topics(counts, num_samples=20, budget=1)
+    nl.fit_topics(hashed, num_samples=20, budget=1).save(tmp_path / "fit.nc")
+    fit = nl.load_fit(tmp_path / "fit.nc")
+    assert list(fit.vocabulary) == list(places) and fit.word_probability(0, 3) == 0
+    np.testing.assert_allclose(
+        fit.word_probability(0, places), plain.word_probability(0, np.arange(6))
+    )
+    np.testing.assert_allclose(fit.proportions(hashed), plain.proportions(counts))

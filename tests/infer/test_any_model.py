@@ -133,11 +133,11 @@ def test_labels_of_a_subsampled_plate_cover_all_rows():
     assert nl.cluster_labels(model, prior, jnp.asarray(Y)).shape == (3, 5)
 
 
-def test_an_offset_that_float32_cannot_hold_warns():
+def test_an_offset_that_float32_cannot_hold_is_refused():
     def model(y):
         numpyro.sample("y", mixture(base=nl.NormalInverseGamma(1e5, 0.3, 3.0, 2.0)), obs=y)
 
-    with pytest.warns(UserWarning, match="too few digits"):
+    with pytest.raises(ValueError, match="too few digits"):
         nl.CRMGibbs(model).plan(1e5 + np.resize(Y, 20_000))
 
 

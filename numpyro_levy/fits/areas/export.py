@@ -31,7 +31,7 @@ def log_likelihood(fit: AreaFit) -> Draws:
 
 def replicates(fit: AreaFit, samples: Draws) -> Draws:
     drawn = fit._counts_law(samples).rvs(random_state=0)
-    # ArviZ bins the data if the draws are integers, and then fails on a gap.
+    # ArviZ bins the data if the draws are integers, and then fails on a missing value.
     return {"counts": drawn.astype(float) if np.isnan(fit._atlas.cases).any() else drawn}
 
 

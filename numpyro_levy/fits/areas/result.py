@@ -14,6 +14,7 @@ from numpyro_levy.fields.window import import_shapely
 from numpyro_levy.fits.areas.data import Atlas, borders_in
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.intervals import tail_of
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.preprocess.coordinates import as_map, converted, crs_of
@@ -87,7 +88,7 @@ class AreaFit(Fit):
         return self.rates / self._overall_rate
 
     def exceedance(self, threshold: float = 1.0) -> pd.Series:
-        """For each area, the chance that its relative risk is above the threshold."""
+        """For each area, the probability that its relative risk is above the threshold."""
         return pd.Series(
             (self.relative_risks > parameter("threshold", threshold)).mean(0),
             self._atlas.table.index,
@@ -177,8 +178,8 @@ class AreaFit(Fit):
             return (weights @ rates.T).T / weights.sum(1)
 
     def describe(self, interval: float = 0.95) -> pd.DataFrame:
-        """Each area's count, its rate and relative risk with bands, and the risk's chance to pass 1."""
-        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        """Each area's count, its rate and relative risk with bands, and the risk's probability to pass 1."""
+        tail = tail_of(interval)
         atlas = self._atlas
         risks = np.vstack(
             [

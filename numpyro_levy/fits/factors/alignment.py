@@ -20,7 +20,7 @@ def is_shared(loadings: np.ndarray, num_rows: int) -> np.ndarray:
     return num_rows * correlations > by_chance
 
 
-class Alignment(NamedTuple):
+class Matching(NamedTuple):
     """Draws by factors: each factor's column in that draw, and its sign, which is 0 if it is absent."""
 
     places: np.ndarray
@@ -34,20 +34,20 @@ class Alignment(NamedTuple):
         total = sum(self.arranged(draw, x) for draw, x in enumerate(loadings))
         return total / np.maximum(np.abs(self.signs).sum(0), 1)
 
-    def only(self, factors: np.ndarray) -> "Alignment":
-        return Alignment(self.places[:, factors], self.signs[:, factors])
+    def only(self, factors: np.ndarray) -> "Matching":
+        return Matching(self.places[:, factors], self.signs[:, factors])
 
 
 def _units(columns: np.ndarray) -> np.ndarray:
     return columns / (np.linalg.norm(columns, axis=0) + 1e-30)
 
 
-def _matched(loadings: np.ndarray, counted: np.ndarray, templates: np.ndarray) -> Alignment:
+def _matched(loadings: np.ndarray, counted: np.ndarray, templates: np.ndarray) -> Matching:
     from scipy.optimize import linear_sum_assignment
 
     shape = (len(loadings), templates.shape[1])
     templates = _units(templates)
-    found = Alignment(np.zeros(shape, int), np.zeros(shape))
+    found = Matching(np.zeros(shape, int), np.zeros(shape))
     for draw, own in enumerate(map(np.flatnonzero, counted)):
         cosines = templates.T @ _units(loadings[draw][:, own])
         factors, chosen = linear_sum_assignment(cosines**2, maximize=True)
@@ -57,7 +57,7 @@ def _matched(loadings: np.ndarray, counted: np.ndarray, templates: np.ndarray) -
     return found
 
 
-def align(loadings: np.ndarray, counted: np.ndarray) -> Alignment:
+def align(loadings: np.ndarray, counted: np.ndarray) -> Matching:
     """The factors that most draws have, from the largest down, each with mostly positive loadings."""
     sizes = counted.sum(1)
     # The first list is that of the draw, among a few, whose factors the others share most.

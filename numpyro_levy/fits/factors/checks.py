@@ -6,7 +6,7 @@ import pandas as pd
 from numpyro_levy._arrays import thinned
 from numpyro_levy.fits.checks import Statistic
 from numpyro_levy.fits.convergence import Doubt
-from numpyro_levy.fits.factors.alignment import Alignment
+from numpyro_levy.fits.factors.alignment import Matching
 from numpyro_levy.fits.factors.result import MAX_NAMED_COLUMNS, FactorFit
 from numpyro_levy.fits.family import Checks
 from numpyro_levy.infer.diagnostics import Draws
@@ -35,7 +35,7 @@ def doubts(fit: FactorFit) -> list[Doubt]:
     overall = fit.loadings.to_numpy()
     cosines = []
     for draws in np.arange(fit._run.overflow.size).reshape(fit._run.overflow.shape):
-        own = Alignment(*(x[draws] for x in fit._alignment)).mean(fit._loadings[draws])
+        own = Matching(*(x[draws] for x in fit._alignment)).mean(fit._loadings[draws])
         lengths = np.linalg.norm(own, axis=0) * np.linalg.norm(overall, axis=0)
         cosines.append((own * overall).sum(0) / (lengths + 1e-30))
     unsure = ", ".join(map(str, np.flatnonzero(np.min(cosines, 0) < LEAST_AGREEMENT)))

@@ -82,7 +82,7 @@ def fit_factors(
 
     `types`, `missing` and `id` are those of :func:`fit_mixture`.
 
-    The settings are those of :func:`fit_model`, and `max_clusters` is the room for factors.
+    The settings are those of :func:`fit_model`, and `max_clusters` is the capacity for factors.
 
     >>> fit = nl.fit_factors(nl.datasets.bfi().filter(regex="^[CN]")[:300], num_warmup=100, num_samples=20)
     >>> sorted(fit.loadings.abs().idxmax().str[0].iloc[:2])

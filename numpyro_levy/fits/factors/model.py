@@ -16,7 +16,9 @@ SLAB_SCALES, SLAB_SHARES = np.array([0.12, 0.7]), np.array([0.75, 0.25])
 
 
 def factor_model(y: Any, cutpoints: Any, room: int) -> None:
-    """`y` holds standardised numbers and levels, with NaN for a gap. With no levels, `cutpoints` is None."""
+    """`y` holds standardised numbers and levels, with NaN for a missing value. With no levels,
+    `cutpoints` is None.
+    """
     rows, columns = y.shape
     mass = numpyro.sample("mass", Gamma(1.5, 1.0))
     concentration = numpyro.sample("concentration", LogNormal(np.log(1.5), 0.5))

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from numpyro_levy._arrays import thinned
-from numpyro_levy.fits.factors.alignment import Alignment, align, is_shared
+from numpyro_levy.fits.factors.alignment import Matching, align, is_shared
 from numpyro_levy.fits.factors.data import Measurements
 from numpyro_levy.fits.factors.model import LEAST_NOISE
-from numpyro_levy.fits.factors.rows import Draw, Given, given_rows
+from numpyro_levy.fits.factors.rows import FactorDraw, Given, given_rows
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.intervals import bands
@@ -64,10 +64,10 @@ class FactorFit(Fit):
         return headline(self._run.draws, len(self._table.frame))
 
     @staticmethod
-    def _draws(samples: Draws, places: Any) -> Iterator[Draw]:
+    def _draws(samples: Draws, places: Any) -> Iterator[FactorDraw]:
         for i in places:
             loadings = np.nan_to_num(samples["z"][i] * samples["values"][i].astype(float))
-            yield Draw(
+            yield FactorDraw(
                 samples["means"][i].astype(float),
                 loadings,
                 LEAST_NOISE + samples["noise"][i].astype(float),
@@ -87,7 +87,7 @@ class FactorFit(Fit):
         size = np.clip(AVERAGING_WORK // self._table.y.size, *AVERAGED_DRAWS)
         return thinned(np.arange(self._run.overflow.size), size)
 
-    def _new_rows(self, draw: Draw, size: int, rng: np.random.Generator) -> np.ndarray:
+    def _new_rows(self, draw: FactorDraw, size: int, rng: np.random.Generator) -> np.ndarray:
         shared = rng.normal(size=(size, draw.loadings.shape[1])) @ draw.loadings.T
         latent = draw.means + shared + draw.noise * rng.normal(size=shared.shape)
         return np.column_stack(
@@ -99,7 +99,7 @@ class FactorFit(Fit):
         return standardized(self.samples)
 
     @functools.cached_property
-    def _alignment(self) -> Alignment:
+    def _alignment(self) -> Matching:
         return align(self._loadings, is_shared(self._loadings, len(self._table.frame)))
 
     def _by_factor(self, values: np.ndarray, index: Any) -> pd.DataFrame:
@@ -117,7 +117,7 @@ class FactorFit(Fit):
 
     @property
     def zero_probabilities(self) -> pd.DataFrame:
-        """Columns by factors: the chance that each loading is exactly 0."""
+        """Columns by factors: the probability that each loading is exactly 0."""
         unsigned = self._alignment._replace(signs=np.abs(self._alignment.signs))
         return self._by_factor(1 - unsigned.mean(self.samples["z"]), self._table.names)
 
@@ -142,12 +142,12 @@ class FactorFit(Fit):
         return self._scores(self._table.y, self._table.frame.index)
 
     def transform(self, rows: Any) -> pd.DataFrame:
-        """The scores of new rows. Their columns may come in any order, and may have gaps."""
+        """The scores of new rows. Their columns may come in any order, and may have missing values."""
         table = self._table.aligned(rows)
         return self._scores(self._table.encode(self._table.numbers(table)), table.index)
 
     def impute(self, rows: Any = None) -> pd.DataFrame:
-        """The table, or new rows, with each gap at its posterior mean.
+        """The table, or new rows, with each missing value at its posterior mean.
 
         A number is not rounded. A category takes the level that is nearest to the mean.
         """
@@ -175,7 +175,7 @@ class FactorFit(Fit):
         return table
 
     def describe(self) -> pd.DataFrame:
-        """Each factor's share of the variance with a 95% interval, its chance, and its chief columns."""
+        """Each factor's share of the variance with a 95% interval, its probability, and its chief columns."""
         is_there = self._alignment.signs != 0
         table = bands({k: x[is_there[:, k]] for k, x in enumerate(self.variance_explained.T)})
         chief = (

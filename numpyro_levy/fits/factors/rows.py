@@ -16,7 +16,7 @@ FIRST_PASSES = 3
 LOG_TWO_PI = np.log(2 * np.pi)
 
 
-class Draw(NamedTuple):
+class FactorDraw(NamedTuple):
     """The columns' normal variables, on the scale of the data and the cutpoints."""
 
     means: np.ndarray
@@ -32,14 +32,14 @@ class Given(NamedTuple):
     """What a draw makes of some rows."""
 
     scores: np.ndarray
-    # The mean and the standard deviation of each cell's normal variable, if the cell is a gap.
+    # The mean and the standard deviation of each cell's normal variable, if the cell is a missing value.
     centres: np.ndarray
     spreads: np.ndarray
     log_likelihood: np.ndarray
 
 
 def _between(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The log chance, the mean and the variance of a standard normal variable within these."""
+    """The log probability, the mean and the variance of a standard normal variable within these."""
     is_mirrored = low + high > 0
     a, b = np.where(is_mirrored, -high, low), np.where(is_mirrored, -low, high)
     b = np.maximum(b, np.minimum(-30, b + 1e3))
@@ -52,7 +52,7 @@ def _between(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def given_rows(
-    y: np.ndarray, cutpoints: np.ndarray | None, draws: Iterable[Draw]
+    y: np.ndarray, cutpoints: np.ndarray | None, draws: Iterable[FactorDraw]
 ) -> Iterator[Given]:
     is_seen = ~np.isnan(y)
     y = np.nan_to_num(y).astype(float)
@@ -67,10 +67,10 @@ def given_rows(
     _, y[is_level], blur = _between(low, high)
     blurs = np.zeros(y.shape)
     blurs[is_level] = blur / np.maximum(1 - blur, 1e-3)
-    # Rows without levels or gaps share one matrix.
+    # Rows without levels or missing values share one matrix.
     is_alike = is_seen.all() and not is_level.any()
 
-    def one_pass(draw: Draw) -> Given:
+    def one_pass(draw: FactorDraw) -> Given:
         # A factor of one column is more noise there, and leaves the matrices smaller.
         is_used = np.count_nonzero(draw.loadings, 0) > 1
         loadings = draw.loadings[:, is_used]

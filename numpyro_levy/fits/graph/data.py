@@ -39,7 +39,7 @@ class Frame(NamedTuple):
         )
 
 
-class Graph(NamedTuple):
+class GraphData(NamedTuple):
     """What a network's fit holds besides its draws."""
 
     network: Network
@@ -53,7 +53,7 @@ class Graph(NamedTuple):
         return network._asdict() | {"sides": self.sides, "has_communities": self.has_communities}
 
     @classmethod
-    def restore(cls, contents: dict[str, Any]) -> "Graph":
+    def restore(cls, contents: dict[str, Any]) -> "GraphData":
         links = Links(*contents["links"])
         network = Network(
             links, contents["nodes"].index, contents["directed"], contents["multigraph"]

@@ -12,7 +12,7 @@ from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import fitted
 from numpyro_levy.fits.graph.checks import CHECKS
-from numpyro_levy.fits.graph.data import Graph, has_two_sides, note_if_bipartite
+from numpyro_levy.fits.graph.data import GraphData, has_two_sides, note_if_bipartite
 from numpyro_levy.fits.graph.display import DISPLAY
 from numpyro_levy.fits.graph.export import EXPORT, TWO_SIDED_EXPORT
 from numpyro_levy.fits.graph.model import community_model, graph_model, two_sided_model
@@ -43,7 +43,7 @@ def _stored(sites: Values, state: CRMGibbsState) -> Values:
     return found | {"root_tilt": state.chain.blocks["edges"].tilt, "seen_root_mass": seen}
 
 
-def job(graph: Graph) -> Job:
+def job(graph: GraphData) -> Job:
     size = len(graph.network.nodes)
     settings = (("multigraph", graph.network.multigraph),)
     if graph.has_communities:
@@ -88,8 +88,8 @@ FAMILY = Family(
     result=GraphFit,
     job=job,
     call=model_call,
-    pack=Graph.contents,
-    unpack=Graph.restore,
+    pack=GraphData.contents,
+    unpack=GraphData.restore,
     checks=CHECKS,
     display=DISPLAY,
     export=EXPORT,
@@ -159,9 +159,9 @@ def fit_graph(
             cure = f"If links within a column can occur, pass {option('bipartite', False)}."
             note("No node is in both columns, so the graph is taken as bipartite.", cure)
     if bipartite:
-        graph = Graph(Network.between_sides(edges, multigraph), bool(communities), "bipartite")
+        graph = GraphData(Network.between_sides(edges, multigraph), bool(communities), "bipartite")
     else:
-        graph = Graph(
+        graph = GraphData(
             Network.of(edges, bool(directed), multigraph),
             bool(communities),
             "directed" if directed else "",

@@ -18,8 +18,8 @@ from numpyro_levy.fits.checks import CHECKED_DRAWS
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
 from numpyro_levy.fits.graph import groups
-from numpyro_levy.fits.graph.data import Graph
-from numpyro_levy.fits.intervals import bands
+from numpyro_levy.fits.graph.data import GraphData
+from numpyro_levy.fits.intervals import bands, tail_of
 from numpyro_levy.graphs.forecast import Forecaster
 from numpyro_levy.graphs.totals import Tempered
 from numpyro_levy.infer.diagnostics import Draws
@@ -59,7 +59,7 @@ class GraphFit(Fit):
     ``plot`` shows the degrees beside those of new graphs, and any groups.
     """
 
-    def __init__(self, family: Family, run: Run, graph: Graph) -> None:
+    def __init__(self, family: Family, run: Run, graph: GraphData) -> None:
         super().__init__(family, run, graph)
         self._network, self.nodes = graph.network, graph.network.nodes
 
@@ -194,7 +194,7 @@ class GraphFit(Fit):
 
     @property
     def sparse_probability(self) -> float:
-        """The chance that the discount is not negative, so that edges grow slower than nodes squared."""
+        """The probability that the discount is not negative, so that edges grow slower than nodes squared."""
         return float(np.mean(self.samples["discount"] >= 0))
 
     def _forecasters(self, samples: Draws, seed: int = 0) -> Iterator[Forecaster]:
@@ -214,7 +214,7 @@ class GraphFit(Fit):
             )
 
     def link_probability(self, pairs: Any) -> np.ndarray:
-        """For each pair of node names, the posterior mean of 1 - exp(-rate), the chance of a link.
+        """For each pair of node names, the posterior mean of 1 - exp(-rate), the probability of a link.
 
         A name that has no link in the data counts as an average node of the lowest degree, with a warning.
         """
@@ -261,7 +261,7 @@ class GraphFit(Fit):
         The result has their mean and the ends of the central predictive `interval`.
         """
         factor = parameter("factor", factor, low=1.0)
-        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        tail = tail_of(interval)
         found = np.array(list(self._growths(float(factor), seed)))
         low, high = np.quantile(found, [tail, 1 - tail], axis=0)
         return pd.DataFrame(

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_levy._arrays import take
 from numpyro_levy._names import places
 from numpyro_levy.fits.family import Family
-from numpyro_levy.fits.graph.data import Graph
+from numpyro_levy.fits.graph.data import GraphData
 from numpyro_levy.fits.graph.result import SIMULATED_DRAWS, GraphFit
 from numpyro_levy.graphs.forecast import Forecaster, degrees_between, growth_between
 from numpyro_levy.graphs.totals import Tempered
@@ -22,14 +22,14 @@ PREFIXES = ("", "receiving_")
 class TwoSidedFit(GraphFit):
     """``samples["sociability"]``, or ``"strength"``, is the mean of a node's weights on the two sides."""
 
-    def __init__(self, family: Family, run: Run, graph: Graph) -> None:
+    def __init__(self, family: Family, run: Run, graph: GraphData) -> None:
         self._edges, self._roles = graph.network.two_sided, graph.network.roles
         name = "strength" if graph.has_communities else "sociability"
         if name not in run.draws:
             run = run._replace(draws=run.draws | {name: self._by_node(run.draws, graph)})
         super().__init__(family, run, graph)
 
-    def _by_node(self, draws: Draws, graph: Graph) -> np.ndarray:
+    def _by_node(self, draws: Draws, graph: GraphData) -> np.ndarray:
         stacked = np.moveaxis(self._stacked(draws), 2, 0)
         found = np.zeros((len(graph.network.nodes) + 1, *stacked.shape[1:]), np.float32)
         np.add.at(found, np.r_[*self._roles, -1, -1], stacked / 2)

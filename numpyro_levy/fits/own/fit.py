@@ -160,7 +160,7 @@ def fit_model(
     :param var_names: the sites that are diagnosed. By default they are all that have no labels.
     :param num_chains: here 4 by default, each of 500 warm-up sweeps and 1,000 draws. Draws
         that would take over 512 MB are thinned.
-    :param max_clusters: room for clusters. By default a fit that runs out starts again with more.
+    :param max_clusters: capacity for clusters. By default a fit that runs out starts again with more.
     :param budget: until the chains converge, sampling continues for up to this many times their
         first length: by default 16 on small data, and otherwise 4.
     :param time_limit: in seconds by the clock, compilation included. It shortens the warm-up and the

@@ -16,7 +16,7 @@ from numpyro_levy.sequences.segmentation import aligned, shares
 CHECKED_COLUMNS, CHECKED_STEPS = 4, 5000
 # The regimes are judged at this many evenly spaced steps, of which the last begins the forecast.
 JUDGED_STEPS = 8
-# The chains disagree if they give this share of a step, on average, to different regimes.
+# The chains have not converged if they give this share of a step, on average, to different regimes.
 MAX_DIFFERENT = 0.15
 
 

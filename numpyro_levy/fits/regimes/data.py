@@ -15,7 +15,7 @@ from numpyro_levy.preprocess.columns import modelled
 from numpyro_levy.preprocess.roles import date_column, refuse_identifier
 from numpyro_levy.sequences.timeline import number_sequences
 
-# A count's chance is the mean of the density at this many points of its interval.
+# A count's probability is the mean of the density at this many points of its interval.
 COUNT_POINTS = 16
 # A draw's memory grows with the square of the lags times the columns.
 MAX_REGRESSORS = 120

@@ -14,11 +14,12 @@ from jax.random import split
 from scipy.special import logsumexp
 
 from numpyro_levy._arrays import HIGHEST, as_float, take, thinned
-from numpyro_levy._checks import count, parameter
+from numpyro_levy._checks import count
 from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.draws import map_draws, run_at
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.intervals import tail_of
 from numpyro_levy.fits.regimes.data import Series
 from numpyro_levy.fits.regimes.model import Stray, regime_model
 from numpyro_levy.fits.regimes.ordering import later_times, times_of_steps
@@ -91,7 +92,9 @@ class RegimeFit(Fit):
         return counts / counts.sum(2, keepdims=True)
 
     def _chances(self, table: Any, sequences: Any, time: Any, online: bool) -> np.ndarray:
-        """For each row: the chances of the regimes and of a new one, then of a change and of an outlier."""
+        """For each row: the probabilities of the regimes and of a new one, then of a change and of an
+        outlier.
+        """
         series = self._series
         frame, names, steps = series.arranged(table, sequences, time)
         known = series.encoding.encode(frame)[0]
@@ -115,10 +118,10 @@ class RegimeFit(Fit):
     def classify(
         self, rows: Any, sequences: Any = None, time: Any = None, *, online: bool = False
     ) -> pd.DataFrame:
-        """New rows by regimes: the chance of each, and last of a ``"new"`` one.
+        """New rows by regimes: the probability of each, and last of a ``"new"`` one.
 
         The rows begin sequences of their own, so for a continuation pass some earlier rows too. With
-        `online`, a row's chances use no later row. A missing column counts as gaps.
+        `online`, a row's probabilities use no later row. A missing column counts as gaps.
         """
         is_table = isinstance(rows, pd.DataFrame) and rows.index.nlevels == 1
         rows = self._series.encoding.completed(rows) if is_table else rows
@@ -152,7 +155,7 @@ class RegimeFit(Fit):
 
     @property
     def outlier_chances(self) -> np.ndarray:
-        """Each step's chance of following no regime."""
+        """Each step's probability of following no regime."""
         return self._outlier_chances[self._series.steps]
 
     @property
@@ -238,7 +241,7 @@ class RegimeFit(Fit):
             return steps.log_prob(log_fits, steps.process.log_moves)
 
         found = np.array(self._map(at_draw, {}, known.size * len(points)), float)
-        # A sequence's first steps have no past to follow, so they get a wide law.
+        # A sequence's first steps have no past to follow, so they get a wide distribution.
         levels = (np.column_stack([series.levels(p), p[:, layout.num_numbers :]]) for p in points)
         stacked = np.stack(list(levels))
         wide = (
@@ -270,7 +273,8 @@ class RegimeFit(Fit):
         """Draws by rows: each row's log density given those before it in its sequence.
 
         It is in the table's own units, and a count or a category contributes its probability. To score
-        a continuation, pass the earlier rows too. A sequence's first `lags` rows get a wide Cauchy law.
+        a continuation, pass the earlier rows too. A sequence's first `lags` rows get a wide Cauchy
+        distribution.
         """
         frame, names, steps = self._series.arranged(table, sequences, time)
         return self._scores(frame, names)[:, steps]
@@ -328,7 +332,7 @@ class RegimeFit(Fit):
         times also has a column ``time``.
         """
         steps = count("steps", steps)
-        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        tail = tail_of(interval)
         futures = self._futures(steps, sequence, seed)
         found = {}
         cells = decode_rows(self._series.encoding.columns, futures.reshape(-1, futures.shape[-1]))

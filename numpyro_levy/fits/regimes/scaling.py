@@ -13,7 +13,7 @@ LEAST_LAGGED_VARIANCE = 1e-3
 
 
 def _robust_scale(values: np.ndarray) -> np.ndarray:
-    """A normal law's standard deviation, from the range of the central nine tenths."""
+    """A normal distribution's standard deviation, from the range of the central nine tenths."""
     if not len(values):
         return np.ones(values.shape[1])
     with warnings.catch_warnings(action="ignore"):  # A column may be all gaps.

@@ -21,13 +21,13 @@ NODE_STEP = 0.1
 
 
 class Bins(NamedTuple):
-    """Abundances counted in bins, and the nodes over which their law is summed."""
+    """Abundances counted in bins, and the nodes over which their distribution is summed."""
 
     # Each bin's least count, and its number of species.
     edges: np.ndarray
     species: np.ndarray
-    # The nodes' log expected counts and log widths, the log chance of being seen at each, and then
-    # the chance of each bin.
+    # The nodes' log expected counts and log widths, the log probability of being seen at each, and then
+    # the probability of each bin.
     nodes: np.ndarray
     log_widths: np.ndarray
     log_seen: np.ndarray
@@ -48,7 +48,7 @@ class Bins(NamedTuple):
         above = poisson.sf(np.r_[edges, np.inf][:, None] - 1, np.exp(np.maximum(nodes, -30)))
         below = poisson.cdf(np.r_[edges, np.inf][:, None] - 1, np.exp(np.maximum(nodes, -30)))
         chances = np.where(above[:-1] < 0.5, -np.diff(above, axis=0), np.diff(below, axis=0))
-        # Chances are kept relative to that of being seen, which can be too small for a float.
+        # Probabilities are kept relative to that of being seen, which can be too small for a float.
         species = np.bincount(np.searchsorted(edges, counts, "right") - 1, minlength=len(edges))
         log_seen = nodes + np.log(special.exprel(-np.exp(nodes)))
         return cls(edges, species, nodes, np.log(widths), log_seen, chances / above[0])

@@ -33,7 +33,7 @@ def plot_accumulation(fit: SpeciesFit, ax: Any) -> Any:
     less = np.linspace(1, size, 100).round()
     ax = plot.band(size + more, fit.num_seen + fit.new_species(more), ax=ax)
     each = fit._seen if fit._seen.ndim == 1 else fit._seen.sum(0)
-    # The hypergeometric chance of missing a species, which is 0 once too few others are left.
+    # The hypergeometric probability of missing a species, which is 0 once too few others are left.
     left = size - each - less[:, None] + 1.0
     log_missed = special.betaln(each, size - each + 1.0) - special.betaln(each, np.maximum(left, 1))
     rarefied = np.where(left > 0, -np.expm1(log_missed), 1.0).sum(1)

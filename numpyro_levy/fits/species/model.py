@@ -67,7 +67,7 @@ biject_to.register(_Path, lambda path: path.transform)
 
 
 class _Along(TransformedDistribution):
-    """The same law, in which NUTS moves before these maps."""
+    """The same distribution, in which NUTS moves before these maps."""
 
     pytree_data_fields = ("path",)
 
@@ -94,7 +94,7 @@ def _hinges(log_counts: Any) -> Array:
 def _ridge(present: Any, repeats: Any) -> tuple[Array, Array]:
     """How the discount and the log rarity make up for each bend, and the bends' information besides.
 
-    The data fix the whole intensity at the seen species' chances, which leaves all these on a narrow,
+    The data fix the whole intensity at the seen species' probabilities, which leaves all these on a narrow,
     curved ridge. NUTS moves along it, which does not change the posterior.
     """
     sites = len(present)

@@ -119,7 +119,7 @@ class SpeciesFit(Fit):
     def _abundances(self, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For some draws: the seen species' abundances, and the nodes' log abundances and unseen numbers.
 
-        In a table a species' abundance is its chance of being at a site of typical effort.
+        In a table a species' abundance is its probability of being at a site of typical effort.
         """
         rng = np.random.default_rng(seed)
         pool = self._pool
@@ -176,7 +176,7 @@ class SpeciesFit(Fit):
     def check(self) -> pd.DataFrame:
         """The species seen once, twice and three times, beside what the fit expects.
 
-        ``chance`` is here the posterior predictive chance of a count as far out on that side.
+        ``chance`` is here the posterior predictive probability of a count as far out on that side.
         """
         table = super().check()
         table = table.assign(seen=table.observed.astype(int), chance=table.chance / 2)

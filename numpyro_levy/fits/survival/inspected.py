@@ -15,7 +15,7 @@ from numpyro_levy.fits.survival.result import SurvivalFit
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.preprocess.design import column_of, in_days
 from numpyro_levy.preprocess.times import place_of
-from numpyro_levy.survival.baselines import InspectedTimeline, Lifetimes, Timeline
+from numpyro_levy.survival.baselines import HazardTimeline, InspectedTimeline, Lifetimes
 from numpyro_levy.survival.inspections import Inspections, Span, cells_of, holds_intervals
 from numpyro_levy.survival.priors import MIN_STRATUM, GammaProcessSurvival
 
@@ -157,7 +157,7 @@ class InspectedFit(SurvivalFit):
         failed = cells_of(seen).failed
         return np.where(cells_of(seen).has_failed, seen.knots[failed.last + 1], seen.lower)
 
-    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
+    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> HazardTimeline:
         seen = self._study.inspections
         rate = self._cox.crude_rates[0]
         return InspectedTimeline(

@@ -21,7 +21,7 @@ from numpyro_levy.infer.diagnostics import Draws, as_records
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.preprocess.design import in_days
 from numpyro_levy.preprocess.missing import as_new_rows
-from numpyro_levy.survival.baselines import Timeline
+from numpyro_levy.survival.baselines import HazardTimeline
 from numpyro_levy.survival.lifetimes import kaplan_meier
 
 # With no covariates, the stored draws are the curves at this many times.
@@ -178,10 +178,10 @@ class SurvivalFit(Fit):
                 }
         return pd.DataFrame(rows).T
 
-    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> Timeline:
+    def _timeline(self, own: np.ndarray, grid: np.ndarray) -> HazardTimeline:
         data = self._lifetimes.take(own)
         concentration = self._study.concentration
-        return Timeline(data, self._cox.crude_rates, concentration, grid)
+        return HazardTimeline(data, self._cox.crude_rates, concentration, grid)
 
     def _given(self, draw: Any, rows: np.ndarray) -> np.ndarray:
         """What a timeline needs of a draw, or of several: these fitted subjects' risks, for each cause."""
@@ -194,7 +194,7 @@ class SurvivalFit(Fit):
 
     def _strata_of(
         self, subjects: Any, t: Any
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, Timeline]]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, HazardTimeline]]:
         """For each stratum among the subjects: their rows, the fitted rows, and its baseline."""
         grid = np.asarray(as_column(in_days(t)), float).ravel()
         study = self._study
@@ -292,15 +292,15 @@ class SurvivalFit(Fit):
         return found.reshape(size, len(x), *shape)
 
     def mean_survival(self, subjects: pd.DataFrame, t: Numeric) -> np.ndarray:
-        """The posterior mean chance of no event of any cause: subjects by times."""
-        return self._mean_of(Timeline.mean_survival, subjects, t)
+        """The posterior mean probability of no event of any cause: subjects by times."""
+        return self._mean_of(HazardTimeline.mean_survival, subjects, t)
 
     def sample_survival(
         self, subjects: pd.DataFrame, t: Numeric, num_draws: int = 500, *, seed: int = 0
     ) -> np.ndarray:
         """Curves, as draws by subjects by times. :func:`credible_band` turns them into bands."""
 
-        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+        def answer(rng: Any, line: HazardTimeline, *risks: np.ndarray) -> np.ndarray:
             return line.survival(line.draw_drops(rng, *risks))
 
         return self._draws_of(answer, subjects, t, num_draws, seed)
@@ -313,7 +313,7 @@ class SurvivalFit(Fit):
         The subjects share each draw's baseline, so the difference of two columns is a posterior too.
         """
 
-        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+        def answer(rng: Any, line: HazardTimeline, *risks: np.ndarray) -> np.ndarray:
             return line.area(rng, line.draw_drops(rng, *risks))
 
         return self._draws_of(answer, subjects, horizon, num_draws, seed)
@@ -327,7 +327,7 @@ class SurvivalFit(Fit):
         """
         level = -np.log1p(-parameter("share", share, high=1.0))
 
-        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+        def answer(rng: Any, line: HazardTimeline, *risks: np.ndarray) -> np.ndarray:
             drops = line.draw_drops(rng, *risks)
             found = line.lifetimes(drops, np.full(len(drops), level), np.ones(1))
             return np.where(drops.sum(1) < level, np.inf, found)[:, None]
@@ -339,9 +339,11 @@ class SurvivalFit(Fit):
         return 0 if is_only else self.causes.index(choice("cause", cause, self.causes))
 
     def incidence(self, subjects: pd.DataFrame, times: Numeric, cause: Any = None) -> np.ndarray:
-        """The posterior mean chance of an event of this cause by each time: subjects by times."""
+        """The posterior mean probability of an event of this cause by each time: subjects by times."""
         return self._mean_of(
-            functools.partial(Timeline.mean_incidence, cause=self._cause(cause)), subjects, times
+            functools.partial(HazardTimeline.mean_incidence, cause=self._cause(cause)),
+            subjects,
+            times,
         )
 
     def sample_incidence(
@@ -356,7 +358,7 @@ class SurvivalFit(Fit):
         """Draws of the cumulative incidence, by subjects by times, for :func:`credible_band`."""
         code = self._cause(cause)
 
-        def answer(rng: Any, line: Timeline, *risks: np.ndarray) -> np.ndarray:
+        def answer(rng: Any, line: HazardTimeline, *risks: np.ndarray) -> np.ndarray:
             return line.incidence(line.draw_drops(rng, *risks), code)
 
         return self._draws_of(answer, subjects, times, num_draws, seed)
@@ -368,7 +370,7 @@ class SurvivalFit(Fit):
         rng = np.random.default_rng([seed, 1])
         c = self._study.concentration
 
-        def answer(_: Any, line: Timeline, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
+        def answer(_: Any, line: HazardTimeline, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
             levels = rng.exponential(size=new.shape[1])
             last_rates = c * self._cox.crude_rates @ np.log1p(new / c)
             return line.lifetimes(line.mean_drops(risks, new), levels, last_rates)[:, None]

@@ -62,7 +62,7 @@ def stability(labels: np.ndarray, drawn: np.ndarray) -> np.ndarray:
 def strangest(
     encoding: Encoding, components: Components, table: pd.DataFrame, size: int
 ) -> pd.DataFrame:
-    """On the standard scale, so that no column's units matter. A gap counts as a typical cell."""
+    """On the standard scale, so that no column's units matter. A missing value counts as a typical cell."""
     from scipy.special import logsumexp
 
     def log_densities(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -149,7 +149,8 @@ class Encoding:
             own = column.unstandardize(rows[..., place]) if column.is_numeric else rows[..., place]
             for code, mass in enumerate(column.masses, 1):
                 own = np.where(rows[..., columns.index(column.indicator)] == code, mass, own)
-            cells += [own] * (column.kind != "mass")
+            if column.kind != "mass":
+                cells.append(own)
         return cells[0] if self.model_input().ndim == 1 else np.stack(cells, -1)
 
     def axes(self, dims: dict[str, list[Any]], **coords: Any) -> Axes:
@@ -232,7 +233,7 @@ class Table(NamedTuple):
 class EncodedTable:
     """A table's columns as :func:`fit_mixture` sees them, for a model of your own.
 
-    ``values`` holds the standardised numbers and then the coded categories, with NaN for a gap. A
+    ``values`` holds the standardised numbers and then the coded categories, with NaN for a missing value. A
     number with a point mass also has a category, which says whether it lies there. `types` and `missing` are
     those of :func:`fit_mixture`. Reference: Canale and Dunson (2011), Bayesian kernel mixtures for counts.
 

@@ -38,7 +38,9 @@ def components_of(
 def _read_numbers(
     layout: Layout, small: dict[str, np.ndarray], atoms: np.ndarray
 ) -> tuple[list[NormalBlock], int]:
-    """The blocks, with the base's predictive law in front, and the entries of an atom that they use."""
+    """The blocks, with the base's predictive distribution in front, and the entries of an atom that
+    they use.
+    """
     size = layout.num_numbers
     if not size:
         return [], 0

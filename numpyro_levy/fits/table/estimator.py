@@ -17,7 +17,7 @@ from numpyro_levy.preprocess.kinds import MAX_CODES
 class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
     """Clustering and density estimation with the interface of scikit-learn's ``GaussianMixture``.
 
-    `X` is a numeric array in which NaN is a gap, or a DataFrame, which may also hold categories.
+    `X` is a numeric array in which NaN is a missing value, or a DataFrame, which may also hold categories.
     Numbers are modelled on the whole real line, so that every new row has a finite score.
     The parameters are those of :func:`fit_mixture`. After ``fit``, ``fit_`` is its result,
     ``labels_`` the clustering and ``n_clusters_`` the number of its clusters. The score of a row is
@@ -85,7 +85,7 @@ class InfiniteMixtureEstimator(DensityMixin, BaseEstimator):
         return pd.DataFrame(self._rows(X, reset=False)).set_axis(self.fit_.columns.index, axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The chance of each cluster, given that the row belongs to one of them."""
+        """The probability of each cluster, given that the row belongs to one of them."""
         rows = self._as_fitted(X)
         known = self.fit_.cluster_probabilities(rows)[:, :-1] + np.finfo(float).tiny
         return known / known.sum(1, keepdims=True)

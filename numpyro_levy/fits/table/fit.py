@@ -118,7 +118,7 @@ def fit_mixture(
 ) -> MixtureFit:
     """Fit an infinite mixture to an array, list, Series or DataFrame whose rows are observations.
 
-    Columns may hold numbers or categories, with gaps anywhere, and no row is dropped. Numbers are
+    Columns may hold numbers or categories, with missing values anywhere, and no row is dropped. Numbers are
     standardised, so the result does not depend on their units. Within a cluster they are jointly
     normal, with a covariance near a learned one that all clusters share, and categories are
     independent. Each category also shifts the numbers.

@@ -1,4 +1,4 @@
-"""The law of one column given the others, in the column's own units."""
+"""The distribution of one column given the others, in the column's own units."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,7 +44,7 @@ class Question(NamedTuple):
     def _by_piece(
         self, shape: tuple[int, ...], answer: Callable[[np.ndarray, Cell, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """answer(memberships, cell, the rows' indices) for the continuous part of the law."""
+        """answer(memberships, cell, the rows' indices) for the continuous part of the distribution."""
         found = np.empty((len(self.components.log_weights), len(self.rows), *shape))
         for draws, index, piece in self.components.pieces(self.rows):
             weights = piece.memberships(self.rows[index], self.groups[index])
@@ -114,7 +114,7 @@ class Question(NamedTuple):
         return chances[..., :1] * found * slopes * ~is_mass.any(0) + chances[..., 1:] @ is_mass
 
     def quantiles(self, levels: np.ndarray, pooled: bool) -> np.ndarray:
-        """With the levels on a last axis. If `pooled`, those of the mean law, as a single draw."""
+        """With the levels on a last axis. If `pooled`, those of the mean distribution, as a single draw."""
         components = self.components
         column = self.column
         chances = self.chances()
@@ -152,7 +152,7 @@ def log_densities(
 ) -> np.ndarray:
     """Of each row's seen cells: draws by rows. `numbers` holds the numeric cells by their place.
 
-    A count contributes the chance of its interval, given the other kinds and the counts before it.
+    A count contributes the probability of its interval, given the other kinds and the counts before it.
     """
     intervals = {
         place: columns[place].standardize(np.array([cells, cells + 1]))

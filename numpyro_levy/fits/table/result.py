@@ -11,6 +11,7 @@ from numpyro_levy._checks import count, parameter
 from numpyro_levy.files.frames import to_pandas
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.intervals import tail_of
 from numpyro_levy.fits.table import contrasts, pictures
 from numpyro_levy.fits.table.agreement import clustering_doubt
 from numpyro_levy.fits.table.data import Table
@@ -183,7 +184,7 @@ class MixtureFit(Fit):
         mean = spec.present(question.means(question.chances()).mean(0))
         if interval is None:
             return mean
-        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        tail = tail_of(interval)
         low, high = spec.present(question.quantiles(np.array([tail, 1 - tail]), pooled=True)[0].T)
         return pd.DataFrame({"mean": mean, "low": low, "high": high}, index)
 
@@ -198,10 +199,11 @@ class MixtureFit(Fit):
         return column.as_cells(numbers)
 
     def impute(self, num_imputations: int | None = None, *, seed: int = 0, rows: Any = None) -> Any:
-        """The table, or the new `rows`, with the gaps filled by :meth:`predict` in the columns' types.
+        """The table, or the new `rows`, with the missing values filled by :meth:`predict` in the
+        columns' types.
 
-        With `num_imputations`, a list of that many tables, each with its gaps drawn jointly from
-        the posterior predictive law, for multiple imputation (Rubin 1987).
+        With `num_imputations`, a list of that many tables, each with its missing values drawn jointly from
+        the posterior predictive distribution, for multiple imputation (Rubin 1987).
         """
         frame = self._encoding.frame if rows is None else self._with_all_columns(rows)
         own = self._encoding.shown
@@ -227,7 +229,7 @@ class MixtureFit(Fit):
         return tables
 
     def _with_all_columns(self, rows: Any) -> pd.DataFrame:
-        """New rows under the fit's own names. A modelled column that they lack is all gaps."""
+        """New rows under the fit's own names. A modelled column that they lack is all missing values."""
         table = self._encoding.as_table(rows)
         names = self._encoding.frame.columns
         given = to_pandas(rows)
@@ -254,7 +256,9 @@ class MixtureFit(Fit):
         return frame
 
     def sample(self, num_rows: int, *, seed: int = 0, group: Any = None) -> pd.DataFrame:
-        """New rows of the modelled columns from the posterior predictive law, for a new or a given group."""
+        """New rows of the modelled columns from the posterior predictive distribution, for a new or a
+        given group.
+        """
         rng = np.random.default_rng(seed)
         components = self._components(AVERAGED_DRAWS)
         rows = np.full((count("num_rows", num_rows, 0), len(self._columns)), np.nan)
@@ -315,11 +319,11 @@ class MixtureFit(Fit):
         return self._probabilities(*self._read(self._encoding.frame))[:, :-1].argmax(1)
 
     def cluster_probabilities(self, points: Numeric) -> np.ndarray:
-        """For new points, the chance of each cluster of `labels`, and last of a new cluster."""
+        """For new points, the probability of each cluster of `labels`, and last of a new cluster."""
         return self._probabilities(*self._read(points))
 
     def coclustering(self) -> np.ndarray:
-        """The n by n matrix of the chances that two observations share a cluster."""
+        """The n by n matrix of the probabilities that two observations share a cluster."""
         if len(self.standardized) > MAX_SEARCHED:
             raise ValueError(
                 f"The fit has {len(self.standardized):,} observations, and the matrix is built for at "
@@ -332,9 +336,9 @@ class MixtureFit(Fit):
         return pictures.describe_clusters(self._encoding, self.labels)
 
     def classify(self, rows: Any) -> pd.DataFrame:
-        """New rows by clusters: the chance of each cluster of `labels`, and last of a ``"new"`` one.
+        """New rows by clusters: the probability of each cluster of `labels`, and last of a ``"new"`` one.
 
-        The columns may come in any order. A missing one and an unseen level count as gaps.
+        The columns may come in any order. A missing one and an unseen level count as missing values.
         """
         table = self._encoding.completed(rows)
         chances = self._probabilities(*self._read(table))

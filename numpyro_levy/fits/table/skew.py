@@ -20,7 +20,7 @@ LEAST_VARIANCE = 1e-4
 
 
 def _log_joints(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Clusters by rows, under normal laws with the moments that these shares of the rows give."""
+    """Clusters by rows, under normal distributions with the moments that these shares of the rows give."""
     sizes = shares.sum(1) + 1e-9
     width = rows.shape[1]
     standard = (rows - rows.mean(0)) / rows.std(0)

@@ -8,7 +8,7 @@ from numpyro_levy.fits.family import Checks
 from numpyro_levy.fits.topics.data import Corpus
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.infer.diagnostics import Draws, label_free
-from numpyro_levy.mixtures.topic_draws import Draw
+from numpyro_levy.mixtures.topic_draws import TopicDraw
 
 CHECKED_WORDS = 20_000
 # The fit is judged in this many parts of the corpus.
@@ -50,7 +50,9 @@ def answers(fit: TopicFit) -> Draws:
 
 def find_twins(corpus: Corpus, draws: Draws) -> str | None:
     """Two topics that share out what is really one."""
-    some = [Draw.of(corpus, draws, (0, x)) for x in thinned(np.arange(draws["topic"].shape[1]), 8)]
+    some = [
+        TopicDraw.of(corpus, draws, (0, x)) for x in thinned(np.arange(draws["topic"].shape[1]), 8)
+    ]
     large = np.flatnonzero(np.bincount(some[0].topics) >= TWIN_SHARE * len(corpus.terms))
     roots = np.sqrt(np.mean([draw.term_chances()[:, large] for draw in some], 0))
     has_twins = np.triu(roots.T @ roots, 1).max(initial=0) > TWIN_OVERLAP

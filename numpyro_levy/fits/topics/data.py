@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from numpyro_levy._checks import count, parameter
+from numpyro_levy._checks import count, indices, parameter
 from numpyro_levy._messages import option, warn
 from numpyro_levy._names import composed, places
 from numpyro_levy.files.frames import to_pandas
@@ -16,6 +16,7 @@ from numpyro_levy.preprocess.words import language_of, stop_list, tokens_of
 
 # From this many texts on, a word is left out if it is in over half of them, or in only one.
 MIN_TEXTS_TO_FILTER = 20
+MAX_EMPTY_COLUMNS = 10_000
 MAX_WORDS, OPENING = 2 * 10**8, 160
 
 
@@ -30,10 +31,17 @@ class Corpus(NamedTuple):
     note: str = ""
     # The user's function. From a file it is True, since code is not saved.
     tokenizer: Any = None
+    # Where the words stand among a matrix's columns, if its empty columns were left out.
+    columns: np.ndarray | None = None
 
     @classmethod
     def of(
-        cls, source: Any, vocabulary: Any = None, name: str = "counts", tokenizer: Any = None
+        cls,
+        source: Any,
+        vocabulary: Any = None,
+        name: str = "counts",
+        tokenizer: Any = None,
+        columns: Any = None,
     ) -> "Corpus":
         """Given a vocabulary, words outside it are left out."""
         source = to_pandas(source)
@@ -49,6 +57,11 @@ class Corpus(NamedTuple):
         if is_matrix or _holds_counts(source):
             documents, terms, shape = _from_matrix(source, name)
             names = source.columns if isinstance(source, pd.DataFrame) else None
+            if names is None and columns is not None:
+                terms = pd.Index(columns).get_indexer(terms).astype(np.int32)
+                return cls(
+                    documents[terms >= 0], terms[terms >= 0], pd.RangeIndex(shape[0]), vocabulary
+                )
             if names is None and vocabulary is not None and shape[1] < len(vocabulary):
                 raise ValueError(
                     f"{name} has {shape[1]} columns, and the fit has {len(vocabulary)} words: give "
@@ -69,7 +82,7 @@ class Corpus(NamedTuple):
                         "each document as a list of its words."
                     )
                 openings = [
-                    " ".join(x[:OPENING].split()) + "…" * (len(x) > OPENING)
+                    " ".join(x[:OPENING].split()) + ("…" if len(x) > OPENING else "")
                     if isinstance(x, str)
                     else ""
                     for x in source
@@ -99,6 +112,24 @@ class Corpus(NamedTuple):
 
     def some(self, chosen: np.ndarray) -> "Corpus":
         return self._replace(documents=self.documents[chosen], terms=self.terms[chosen])
+
+    def without_empty_columns(self) -> "Corpus":
+        """Hashed words leave most columns empty, and every topic would hold a number for each."""
+        used, terms = np.unique(self.terms, return_inverse=True)
+        num_empty = len(self.vocabulary) - len(used)
+        if num_empty <= max(MAX_EMPTY_COLUMNS, len(used)):
+            return self
+        note = f"{self.note} {num_empty:,} empty columns were left out.".strip()
+        return self._replace(
+            terms=terms.astype(np.int32), vocabulary=self.vocabulary[used], columns=used, note=note
+        )
+
+    def terms_of(self, columns: np.ndarray) -> np.ndarray:
+        """The words in these columns of the user's matrix. A column that was left out has -1."""
+        if self.columns is None:
+            return indices("words", columns, len(self.vocabulary))
+        columns = indices("words", columns, np.iinfo(np.int32).max)
+        return pd.Index(self.columns).get_indexer(columns.ravel()).reshape(columns.shape)
 
     def in_cache_order(self) -> "Corpus":
         """Sorted by the larger of its two tables, whose rows are then read one after another."""
@@ -189,9 +220,11 @@ def read_corpus(
     if note and isinstance(stop_words, str) and stop_words == "auto":
         warn(f"{note} To keep them, pass {option('stop_words', None)}.")
     filters = has_texts and size >= MIN_TEXTS_TO_FILTER
-    least = count("min_documents", 1 + filters if min_documents is None else min_documents)
+    least = count(
+        "min_documents", (2 if filters else 1) if min_documents is None else min_documents
+    )
     most = parameter(
-        "max_share", (1.0, 0.5)[filters] if max_share is None else max_share, high=1 + 1e-9
+        "max_share", (0.5 if filters else 1.0) if max_share is None else max_share, high=1 + 1e-9
     )
     if least > 1 or most < 1:
         pairs = np.unique(corpus.terms.astype(int) * size + corpus.documents)

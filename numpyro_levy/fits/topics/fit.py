@@ -23,7 +23,7 @@ from numpyro_levy.infer.model import Values
 from numpyro_levy.infer.programs import Recipe
 from numpyro_levy.infer.runner import Effort, Job, Settings
 
-# Each pass seats every word once. The concentrations move after this many.
+# Each pass assigns every word once. The concentrations move after this many.
 PASSES = 4
 # A draw holds each word's topic, and a chain keeps about this many of those.
 MAX_STORED = 10**7
@@ -109,7 +109,8 @@ def fit_topics(
     [['ash', 'elm', 'oak'], ['cod', 'eel', 'ray']]
     """
     settings = Settings.among(locals())
-    corpus = read_corpus(counts, stop_words, tokenizer, min_documents, max_share).in_cache_order()
+    corpus = read_corpus(counts, stop_words, tokenizer, min_documents, max_share)
+    corpus = corpus.without_empty_columns().in_cache_order()
     if not len(corpus.terms):
         raise ValueError("counts holds no words: give at least one document that has some.")
     return fitted(FAMILY, corpus, settings)

@@ -11,11 +11,12 @@ from numpyro_levy._arrays import Numeric, thinned
 from numpyro_levy._checks import count, indices, parameter
 from numpyro_levy.fits.family import Family
 from numpyro_levy.fits.fit import Fit
+from numpyro_levy.fits.intervals import tail_of
 from numpyro_levy.fits.topics.data import Corpus
 from numpyro_levy.fits.topics.merging import grouped, merged
 from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
-from numpyro_levy.mixtures.topic_draws import Draw, folded_in
+from numpyro_levy.mixtures.topic_draws import TopicDraw, folded_in
 from numpyro_levy.special.sums import cross_counts
 
 # A topic is reported if it holds this share of the words.
@@ -37,8 +38,10 @@ class TopicFit(Fit):
         super().__init__(family, run, corpus)
         self._corpus, self.vocabulary = corpus, corpus.vocabulary
 
-    def _each_of(self, samples: Draws) -> Iterator[Draw]:
-        return (Draw.of(self._corpus, samples, place) for place in range(len(samples["topic"])))
+    def _each_of(self, samples: Draws) -> Iterator[TopicDraw]:
+        return (
+            TopicDraw.of(self._corpus, samples, place) for place in range(len(samples["topic"]))
+        )
 
     def describe(self) -> pd.DataFrame:
         """A row for each topic: its share of the words, the words that mark it, and its best example."""
@@ -49,13 +52,13 @@ class TopicFit(Fit):
         best = self.examples(1).set_index("topic")
         return table.assign(example=best["text" if "text" in best else "document"])
 
-    def _draws(self, chain: int) -> Iterator[Draw]:
+    def _draws(self, chain: int) -> Iterator[TopicDraw]:
         places = range(self._run.overflow.shape[1])
-        return (Draw.of(self._corpus, self._run.draws, (chain, place)) for place in places)
+        return (TopicDraw.of(self._corpus, self._run.draws, (chain, place)) for place in places)
 
     def _with_counts(
         self, chain: int, new: Corpus | None, seed: int = 0
-    ) -> Iterator[tuple[Draw, np.ndarray]]:
+    ) -> Iterator[tuple[TopicDraw, np.ndarray]]:
         if new is not None:
             return folded_in(self._draws(chain), new, seed + chain)
         return ((x, x.document_counts(self._corpus, x.topics)) for x in self._draws(chain))
@@ -78,7 +81,7 @@ class TopicFit(Fit):
 
     @functools.cached_property
     def topics(self) -> pd.DataFrame:
-        """Topics by words: the posterior mean of each word's chance."""
+        """Topics by words: the posterior mean of each word's probability."""
         total = sum(draw.term_chances()[:, self._reported[0]].T for draw in self._draws(0))
         return pd.DataFrame(
             total / self._run.overflow.shape[1], columns=self.vocabulary
@@ -154,7 +157,7 @@ class TopicFit(Fit):
         random = np.random.default_rng(seed)
         drawn = []
         (rows,) = np.nonzero(codes >= 0)
-        tail = (1 - parameter("interval", interval, high=1.0)) / 2
+        tail = tail_of(interval)
         for _, counts in self._with_counts(0, None):
             gammas = random.gamma(counts[:, self._reported[0]]) + 1e-300
             shares = gammas / gammas.sum(1, keepdims=True)
@@ -196,7 +199,7 @@ class TopicFit(Fit):
         return TopicFit(self._family, run, self._corpus)
 
     def _new(self, new: Any) -> Corpus:
-        return Corpus.of(new, self.vocabulary, "new", self._corpus.tokenizer)
+        return Corpus.of(new, self.vocabulary, "new", self._corpus.tokenizer, self._corpus.columns)
 
     def proportions(
         self, new: Any = None, *, quantile: float | None = None, seed: int = 0
@@ -222,16 +225,16 @@ class TopicFit(Fit):
                 yield draw.word_chances(counts, documents, terms).astype(float)
 
     def word_probability(self, documents: Numeric, words: Numeric) -> np.ndarray:
-        """For pairs of a fitted document's and a word's index, the chance that a further word is that one."""
+        """For pairs of a fitted document's and a word's index, the probability that a further word is
+        that one.
+        """
         documents = indices("documents", documents, len(self._corpus.index))
-        documents, words = np.broadcast_arrays(
-            documents, indices("words", words, len(self.vocabulary))
-        )
+        documents, words = np.broadcast_arrays(documents, self._corpus.terms_of(words))
         total = sum(self._chances(documents.ravel(), words.ravel(), None))
-        return np.reshape(total, words.shape) / self._run.overflow.size
+        return np.where(words < 0, 0.0, np.reshape(total, words.shape) / self._run.overflow.size)
 
     def perplexity(self, new: Any, seed: int = 0) -> float:
-        """exp(-mean log chance) of a random half of each new document's words, given the other half.
+        """exp(-mean log probability) of a random half of each new document's words, given the other half.
 
         Lower is better. Words that the fit has not seen are ignored.
         """
