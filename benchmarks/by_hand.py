@@ -37,7 +37,7 @@ if __name__ == "__main__":
     without(sys.argv[1])
     model, (y,) = textbook.galaxy()
     many = np.resize(y, 10_000) + np.random.default_rng(0).normal(0, 0.5, 10_000)
-    for data, steps in ((y, 3000), (many, 200)):
+    for data, steps in ((y, 10_000), (many, 1000)):
         run = timed_step(nl.CRMGibbs(model), data, warmup=100, steps=steps)
         print(
             f"{len(data):,} rows: {1000 * run.seconds:.2f} ms a draw and "

@@ -41,7 +41,8 @@ def job(series: Series) -> Job:
         num_chains=2,
         num_warmup=length // 2,
         num_samples=draws,
-        budget=int(np.clip(affordable // length, 1, 4)),
+        # Short series are cheap, and may sample for much longer.
+        budget=int(np.clip((affordable // length) ** 2, 1, 16)),
         stride=max(length // 2 // draws, 1),
         rooms=(32, 64, 128),
     )
