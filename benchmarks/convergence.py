@@ -73,4 +73,7 @@ def seeds(args):
         result = (
             f"{len(sound)} of {len(SEEDS)} converged, and differ by {largest_gap(sound):.1f} errors"
         )
+        if name.startswith("topics") and sound:
+            spread = np.ptp([x["mean"] for x in sound], axis=0).max()
+            result += f", and by {np.expm1(spread):.1%} in perplexity"
         yield Row(name, f"{result}; {clock.cpu / len(SEEDS):.0f} s each")
