@@ -116,6 +116,7 @@ def test_the_installed_command_keeps_its_programs(tmp_path, monkeypatch):
     kept = []
     for options in (["--no-cache"], [], ["--seed", "1"]):
         line = [sys.executable, "-m", "numpyro_levy.cli.main", "mixture", "data.csv", *options]
+        line += ["--plot", "plot.png", "--output", "table.csv"]
         subprocess.run(line, check=True, cwd=tmp_path)
         kept.append(set(tmp_path.glob("numpyro-levy/*")))
     assert not kept[0] and kept[1] and kept[2] == kept[1]
