@@ -83,7 +83,7 @@ def _edges(args: argparse.Namespace, sheet: Sheet) -> Any:
         return _edges(args, open_sheet(args))
     if not args.columns and whole.shape[1] > edges.shape[1]:
         note(
-            f"The edges are {list(edges)}.",
+            f"The edges were read from the columns {', '.join(map(str, edges))}.",
             "To add a column of counts, name all three with --columns.",
             warns=False,
         )

@@ -9,7 +9,6 @@ from numpyro_levy._messages import note, option
 # With further code pages among these, a table of numbers with one accented name is often misread.
 ENCODINGS = ["ascii", "cp1252", "utf-8", "utf-8-sig"]
 ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
-NOT_TEXT = "it is neither a text table nor an xlsx workbook. Save it as CSV or xlsx."
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -38,7 +37,10 @@ def _refuse_control_characters(text: str) -> None:
         return
     controls = re.findall(r"[\x00-\x08]", text)
     if len(controls) >= len(text) / 10 or "\n" not in text:
-        raise ValueError(NOT_TEXT)
+        raise ValueError(
+            "it is neither a text table nor an xlsx workbook. Save it as CSV or xlsx. If it is UTF-16 "
+            f"without a byte order mark, pass {option('encoding', 'utf-16-le')}."
+        )
     line = text.count("\n", 0, text.index(controls[0])) + 1
     name = "a NUL byte" if controls[0] == "\0" else f"the control character {controls[0]!r}"
     raise ValueError(f"line {line} has {name}, which is a sign of a damaged file. Remove it.")

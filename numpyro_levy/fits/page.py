@@ -20,7 +20,14 @@ h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae3; font-size: 1.2rem }
 .table { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums }
 th, td { padding: 0.25rem 0.7rem; border-bottom: 1px solid #e6e9ef; text-align: left; vertical-align: top }
-td:first-child { font-weight: 600; min-width: 5rem }
+td:first-child { font-weight: 600 }
+@media (max-width: 44rem) {
+  table { width: max-content }
+  th, td { padding: 0.25rem 0.45rem }
+  th { max-width: 5rem }
+  td { max-width: 19rem }
+  td:first-child { max-width: 7rem }
+}
 summary { cursor: pointer }
 .doubt { background: #fff4dd; border-left: 4px solid #d98f00; padding: 0.6rem 1rem }
 img { max-width: 100% }

@@ -107,7 +107,15 @@ def test_unclear_files_are_refused(read, content, options, message):
 def test_a_nul_byte_is_named(read):
     with pytest.raises(ValueError, match="line 3 has a NUL byte"):
         read(b"name,x\nann,1\nb\0b,2\ncy,3\n" + b"di,4\n" * 20)
-    assert read(("名前,x\n" + "山田,1\n" * 9).encode("utf-16-le")).x.tolist() == [1] * 9
+
+
+def test_utf_16_without_a_byte_order_mark(read):
+    assert read(("名前,x\n" + "東京都の山田,1\n" * 9).encode("utf-16-le")).x.tolist() == [1] * 9
+    # Every byte of these characters is also ASCII, so the file could be text with NUL bytes.
+    ambiguous = ("名前,x\n" + "山田,1\n" * 9).encode("utf-16-le")
+    with pytest.raises(ValueError, match="encoding='utf-16-le'"):
+        read(ambiguous)
+    assert read(ambiguous, encoding="utf-16-le").x.tolist() == [1] * 9
 
 
 @pytest.mark.parametrize("units", ["s,m/s2", "(s),", ",%", "[s],[s]"])

@@ -47,8 +47,8 @@ def results(fit: FactorFit) -> list[Any]:
     share = np.median(fit.variance_explained.sum(1))
     loadings = fit.loadings.add_prefix("factor ").assign(communality=(fit.loadings**2).sum(axis=1))
     return [
-        f"The columns share {counted(middle, 'factor')} (95%: {low} to {high}). Most draws have the "
-        f"{fit.loadings.shape[1]} below, with {share:.0%} of the variance.",
+        f"The columns share {counted(middle, 'factor')} (95%: {low} to {high}). The table lists each factor "
+        f"that is more probable than not. Together they explain {share:.0%} of the variance.",
         fit.describe().rename(columns={"chance": "probability", "loadings": "largest loadings"}),
         "A loading is the correlation of a column with a factor. The communality is the share of the "
         "column's variance that these factors explain.",

@@ -24,7 +24,7 @@ WORDS = {
     "g_num_clusters": "the number of patches",
     "mass": "the mass",
     "scale_spread": "the log scales' spread",
-    "baseline_share": "the baseline's share",
+    "baseline_share": "the baseline relative to the mean density",
 }
 
 
