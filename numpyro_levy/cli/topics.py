@@ -49,8 +49,9 @@ def _counts(table: Any) -> Any:
     first = table.columns[0]
     is_unnamed = first == "column_1" and "column_2" not in table
     ids = [x for x in counts if IDENTIFIER_NAME.search(x) or (x == first and is_unnamed)]
-    if ids := [name for name in ids if counts[name].is_unique]:
-        note(f"{ids} is read as the names of the documents, and not as a word.")
+    ids = [name for name in ids if counts[name].is_unique]
+    for name in ids:
+        note(f'"{name}" is read as the names of the documents, and not as a word.')
     return counts.drop(columns=ids).fillna(0)
 
 

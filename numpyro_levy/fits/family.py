@@ -152,8 +152,16 @@ class Family(Generic[FitT]):
     def __post_init__(self) -> None:
         FAMILIES[self.name] = self
 
+    def __reduce__(self) -> tuple:
+        # Pickle cannot hold the functions, so a fit that crosses to another process takes the name.
+        return family_named, (self.name,)
+
     def fit(self, run: Run, data: Any) -> FitT:
         return self.result(self, run, data)
+
+
+def family_named(name: str) -> Family:
+    return FAMILIES[name]
 
 
 def fields_of(record: Any) -> dict[str, Any]:

@@ -188,7 +188,7 @@ def _report(repeated: int, loops: int, isolated: int) -> None:
         cure = (
             f"To keep them apart, pass {option('multigraph', True)} or {option('directed', True)}."
         )
-        note(f"Repeated or reversed edges count once: there are {repeated:,}.", cure)
+        note(f"It leaves out {counted(repeated, 'repeated or reversed edge')}.", cure)
     if loops > 0:
         note(f"The graph keeps its {counted(loops, 'self-loop')}, since the model has them too.")
     if isolated > 0:

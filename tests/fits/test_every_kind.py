@@ -3,6 +3,7 @@
 import functools
 import inspect
 import json
+import pickle
 from pathlib import Path
 
 import arviz as az
@@ -60,6 +61,13 @@ def test_files_that_name_their_kind(path, tmp_path):
         )
     else:  # Format 3's survival curves took tied failures in the order of their rows.
         np.testing.assert_allclose(found, then, rtol=0.02 if path.match("*3/survival.nc") else 1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASE.glob("format_4/*.nc")), ids=lambda path: path.stem)
+def test_a_fit_can_be_sent_to_another_process(path):
+    fit = nl.load_fit(path)
+    again = pickle.loads(pickle.dumps(fit))
+    assert repr(again) == repr(fit) and again.summary().equals(fit.summary())
 
 
 @pytest.mark.parametrize("kind", CALLS)

@@ -183,7 +183,7 @@ def test_what_is_changed_is_said():
     with pytest.warns(UserWarning) as caught:
         Network.of([(1, 2, 1), (2, 1, 2), (3, 3, 1), (4, 5, 0)], False, False)
     for warning, text in zip(
-        caught, ("count once: there are 2", "1 self-loop", "2 isolated"), strict=True
+        caught, ("2 repeated or reversed edges", "1 self-loop", "2 isolated"), strict=True
     ):
         assert text in str(warning.message)
 
