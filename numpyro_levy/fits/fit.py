@@ -12,7 +12,7 @@ from numpyro_levy._messages import notes_taken, option, warn
 from numpyro_levy.fits import export, report, storage
 from numpyro_levy.fits.checks import misfits, statistics_table
 from numpyro_levy.fits.convergence import length_needed
-from numpyro_levy.fits.family import FAMILIES, ChangedModel, Family, Posterior
+from numpyro_levy.fits.family import ChangedModel, Family, Posterior, family_named
 from numpyro_levy.fits.intervals import bands
 from numpyro_levy.fits.own.data import Call
 from numpyro_levy.infer.diagnostics import Diagnosis, as_records
@@ -53,7 +53,7 @@ class Fit(Posterior):
         """
         run = Run.of_mcmc(mcmc)
         call = Call.of(mcmc.sampler.model, args, model_kwargs, coords, dims)
-        return FAMILIES["model"].fit(run, call.with_fingerprint(run))
+        return family_named("model").fit(run, call.with_fingerprint(run))
 
     def to_arviz(self, prior: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws for ArviZ, with the data and their log likelihood in your own units and names.

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpyro_levy._files import require_file
 from numpyro_levy.fits import migrations, storage
-from numpyro_levy.fits.family import FAMILIES
+from numpyro_levy.fits.family import family_named
 
 
 def load_fit(
@@ -32,7 +32,7 @@ def load_fit(
     try:
         file = storage.read(path)
         stored = migrations.upgraded(file)
-        family = FAMILIES[stored.kind]
+        family = family_named(stored.kind)
         fit = family.fit(stored.run, family.unpack(stored.contents))
         if fit.model is None:
             fit = family.result(family, stored.run, fit._data, file.groups())

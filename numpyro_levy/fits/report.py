@@ -104,13 +104,14 @@ def write_report(
     checks = statistics_table([] if fit.model is None else fit._family.checks.statistics(fit))
     failures = [Caution(x) for x in misfits(checks)]
     answer = display.results(fit, **options)
-    if failures or doubts_of(fit):
+    convergence = _convergence(fit)
+    if failures or any(isinstance(x, Caution) for x in convergence):
         answer.insert(0, Caution("Parts of this answer are in doubt: see below."))
     figure = display.plot(fit, None, **options).figure
     call = f"import numpyro_levy as nl\n\nfit = nl.{fit._family.function}({fit._run.call or '...'})"
     sections = {
         "Results": [*answer, figure],
-        "How far to trust them": [*_convergence(fit), *failures, *_shown_checks(checks)],
+        "How far to trust them": [*convergence, *failures, *_shown_checks(checks)],
         "Data": _data_summary(fit),
         "Methods": _methods(fit),
         "To reproduce it": [
