@@ -25,6 +25,7 @@ from numpyro_levy._arrays import (
 )
 from numpyro_levy._native import natively
 from numpyro_levy.clustering.collapsed import longest_sum, seat_rows, shelf_size
+from numpyro_levy.clustering.group_cuts import cut_masses, in_both_layouts
 from numpyro_levy.clustering.jumps import (
     LOG_U_WITHOUT_DATA,
     Jumps,
@@ -376,25 +377,45 @@ class HierarchicalWeights(FlatWeights):
         )
         return state._replace(labels=labels).with_root(urn.root), Info(rate)
 
+    def _cut_upper_masses(
+        self, key: Array, weights: Weights, problem: Problem, layouts: Split, halves: Array
+    ) -> tuple[Array, list[Array]]:
+        """The log ratio of cutting the cluster's mass in the root and in all groups but the lowest,
+        and their masses in both layouts. `halves` are the units of the two sides, as in `counts`.
+        """
+        root = weights.root
+        keys = split(key, len(self.tiers))
+        # The root's share is proposed near that of the units.
+        shapes = 1 + jnp.sum(halves.sum(1) > 0) * halves.sum(0) / halves.sum()
+        log_parts, _, log_ratio = cut_jump(keys[-1], problem.levy, root, layouts, shapes)
+        log_masses = jnp.append(root.log_jumps, root.log_remainder)
+        cuts = [in_both_layouts(log_masses, log_parts, layouts)]
+        num_users = [halves[:-1]]
+        for depth in reversed(range(1, len(self.tiers))):
+            num_users.insert(0, self._passed_to(depth, jnp.minimum(num_users[0], 1), problem))
+        for depth, level in enumerate(weights.levels[:-1]):
+            groups = problem.groups[depth]
+            above = jax.nn.log_softmax(cuts[-1][0])[..., layouts.slots]
+            log_base = log_bases(groups, above, self.tiers[depth].size)[0]
+            log_parts, log_own = cut_masses(
+                keys[depth], groups.levy, level.log_jumps, log_base, num_users[depth], layouts
+            )
+            cuts.append(in_both_layouts(level.log_jumps, log_parts, layouts))
+            log_ratio += log_own
+        return log_ratio, cuts
+
     def split_at_once(
         self, key: Array, state: State, problem: Problem, layouts: Split
     ) -> tuple[Array, Weights]:
-        """For one level, with the tables summed out. A jump is cut in two, so the root's total stays."""
-        (share_key, latent_key) = split(key)
+        """The lowest groups' masses and tables are summed out. The measures above keep their totals."""
+        share_key, latent_key = split(key)
         pair = layouts.pair
-        root = state.weights.root
-        (groups,), (level,), (tier,) = problem.groups, state.weights.levels, self.tiers
-        slots = jnp.stack([pair.kept, layouts.second])
+        *upper, level = state.weights.levels
+        groups = problem.groups[-1]
+        tier = self.tiers[-1]
         counts = jnp.stack([self.counts(x, problem) for x in (layouts.apart, layouts.together)])
-
-        # The share is proposed near that of the units.
-        halves = counts[0][:, slots]
-        shapes = 1 + jnp.sum(halves.sum(1) > 0) * halves.sum(0) / halves.sum()
-        log_parts, log_whole, log_ratio = cut_jump(share_key, problem.levy, root, layouts, shapes)
-        parts = jnp.stack([log_parts, jnp.append(log_whole, -jnp.inf)])
-        # The empty slot's own jump is still part of the measure, so it joins the remainder.
-        displaced = jnp.where(pair.is_split, root.log_jumps[layouts.second], -jnp.inf)
-        log_remainder = jnp.logaddexp(root.log_remainder, displaced)
+        halves = counts[0][:, layouts.slots]
+        log_ratio, cuts = self._cut_upper_masses(share_key, state.weights, problem, layouts, halves)
 
         # Where the labels decide the groups' sizes, each U keeps its distance from its typical value.
         # An empty group has no U, and takes a standard normal distance.
@@ -405,10 +426,12 @@ class HierarchicalWeights(FlatWeights):
             sizes[now] > 0, level.log_u - typical[now], standard_normal(latent_key, (tier.size,))
         )
 
-        def layout(part: Array, counts: Array, log_u: Array) -> tuple[Weights, tuple[Array, ...]]:
-            cut = Jumps(root.log_jumps.at[slots].set(part), log_remainder, root.log_u)
+        def layout(
+            cuts: list[Array], counts: Array, log_u: Array
+        ) -> tuple[Weights, tuple[Array, ...]]:
+            cut = Jumps(cuts[0][:-1], cuts[0][-1], state.weights.root.log_u)
             n = counts[:-1].sum(1)
-            log_base = log_bases(groups, cut.log_shares, tier.size)[0]
+            log_base = log_bases(groups, jax.nn.log_softmax(cuts[-1]), tier.size)[0]
             log_weights = log_opening_weight(groups.levy, log_u)[:, None] + log_base[:, :-1]
             latent = log_latent_density(groups.levy, n, 0, log_u) - gammaln(jnp.maximum(n, 1))
             terms = (
@@ -417,7 +440,8 @@ class HierarchicalWeights(FlatWeights):
                 jnp.where(counts[-1] > 0, counts[-1] * cut.log_shares[:-1], 0.0),
             )
             log_u = jnp.where(n > 0, log_u, LOG_U_WITHOUT_DATA)
-            return Weights(cut, (level._replace(log_u=log_u),)), terms
+            levels = [x._replace(log_jumps=own) for x, own in zip(upper, cuts[1:], strict=True)]
+            return Weights(cut, (*levels, level._replace(log_u=log_u))), terms
 
-        weights, terms = jax.vmap(layout)(parts, counts, typical + distance)
+        weights, terms = jax.vmap(layout)(cuts, counts, typical + distance)
         return log_ratio + sum((term[0] - term[1]).sum() for term in terms), take(weights, then)

@@ -246,7 +246,7 @@ def cut_jump(
     The result is the two parts and the whole, and what they add to the log ratio of a split.
     """
     pair = layouts.pair
-    present = root.log_jumps[jnp.stack([pair.kept, layouts.second])]
+    present = root.log_jumps[layouts.slots]
     log_whole = jnp.where(pair.is_split, present[0], jax.nn.logsumexp(present))
     drawn = jnp.stack(log_beta_pair(key, shapes[0], shapes[1], ()))
     log_shares = jnp.where(pair.is_split, drawn, present - log_whole)

@@ -51,23 +51,27 @@ class AllAtOnce:
         seated = jnp.where(labels < 0, jnp.maximum(labels.max(), 0), labels)
         return seated if present is None else jnp.where(present, seated, -1)
 
+    def priorities(self, state: State, problem: Problem, weights: Any) -> Array:
+        """Labels move among the `num_active` slots of highest priority, without any at -inf."""
+        log_jumps = state.weights.root.log_jumps
+        if not self.streams:
+            return log_jumps
+        is_large = log_jumps >= lax.top_k(log_jumps, problem.capacity.num_active)[0][-1]
+        is_expected = weights.expected_sizes(state, problem) >= LEAST_EXPECTED
+        return jnp.where(is_large & is_expected, log_jumps, -jnp.inf)
+
     def _relabel(
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
         """P(label = k) ∝ the unit's weight on k · kernel(y | atom_k)."""
-        priority = state.weights.root.log_jumps
-        least = None
+        priority = self.priorities(state, problem, weights)
+        least = as_float(-1e30) if self.streams else None
         capacity = problem.capacity
 
         def logits_of(slots: Array) -> Array:
             fits = problem.rows.log_kernel(take(state.atoms.values, slots))
             return weights.log_masses(state, problem, slots, slice(None)) + fits
 
-        if self.streams:
-            is_large = priority >= lax.top_k(priority, capacity.num_active)[0][-1]
-            is_expected = weights.expected_sizes(state, problem) >= LEAST_EXPECTED
-            priority = jnp.where(is_large & is_expected, priority, -jnp.inf)
-            least = as_float(-1e30)
         labels, info = reallocate(
             key, state.labels, priority, capacity.num_active, logits_of, least
         )

@@ -69,6 +69,11 @@ class Split(NamedTuple):
         apart, together = (jnp.where(sides == 1, slot, labels) for slot in (second, pair.kept))
         return cls(pair, sides, second, is_possible, apart, together)
 
+    @property
+    def slots(self) -> Array:
+        """Those of sides 0 and 1."""
+        return jnp.stack([self.pair.kept, self.second])
+
     def decide(self, key: Array, log_split: Array) -> tuple[Array, Array]:
         """Whether to accept, and the labels that follow.
 

@@ -177,15 +177,14 @@ class FlatWeights:
     ) -> tuple[Array, Weights]:
         """The log prior ratio of a split, and the weights that hold if the move is accepted."""
         sizes = cluster_sizes(layouts.sides, 2)
-        if not isinstance(
-            problem.levy, GeneralizedGammaProcess
-        ):  # The chain holds the clusters' jumps.
+        # Under any other measure, the chain holds the clusters' jumps.
+        if not isinstance(problem.levy, GeneralizedGammaProcess):
             root = state.weights.root
             log_parts, log_whole, log_ratio = cut_jump(
                 key, problem.levy, root, layouts, jnp.maximum(sizes, 1)
             )
             moved = jnp.where(layouts.pair.is_split, log_parts, log_whole)
-            log_jumps = root.log_jumps.at[jnp.stack([layouts.pair.kept, layouts.second])].set(moved)
+            log_jumps = root.log_jumps.at[layouts.slots].set(moved)
             return log_ratio + (sizes * (log_parts - log_whole)).sum(), Weights(
                 root._replace(log_jumps=log_jumps)
             )

@@ -246,7 +246,6 @@ def offer_draws(name: str, reading: Reading, options: Options) -> DrawBlock:
     draws = tuple(Draw.of(parts, reading.sites) for parts in calls.values())
     num_units = sum(draw.size for draw in draws)
     further = (*(group.jump_site for group in groups), *names)
-    can_split = len(groups) <= 1 and num_units > 1
     readers = tuple(reading.children(names))
     fields: dict[str, Any] = DrawBlock.fields_of(root, reading, [], further) | {
         "vouched": (root.jump_site, *names),
@@ -265,7 +264,7 @@ def offer_draws(name: str, reading: Reading, options: Options) -> DrawBlock:
         reason=f"each term of {list(readers)} reads one unit of {list(calls)} at most",
         atoms=SlicedAtoms(data_move=False),
         labels=AllAtOnce(streams=not policy.on_accelerator()),
-        splits=ReversibleJumps() if can_split and options.split_merge is not False else None,
+        splits=ReversibleJumps() if num_units > 1 and options.split_merge is not False else None,
         sweeps=options.sweeps_for(num_units),
         choices=("all labels move at once",),
     )

@@ -14,7 +14,6 @@ from numpyro_levy.infer.block import Declined, Options
 from numpyro_levy.infer.measure_block import claim_measure
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.reading import Reading
-from numpyro_levy.measures import GeneralizedGammaProcess
 
 
 def claim_hierarchy(reading: Reading, name: str) -> list[Request]:
@@ -36,8 +35,6 @@ def weights_for(
         raise Declined(
             "a hierarchy's moves need one discount for each level, and cannot be a block of Gibbs"
         )
-    if not isinstance(root.levy, GeneralizedGammaProcess):
-        raise Declined("a hierarchy's moves need a generalised gamma root")
     if root.keep and not all(group.keep for group in groups):
         raise Declined("the root keeps its remainder and the groups drop theirs")
     tiers = tuple(

@@ -5,6 +5,7 @@ an ordinary hierarchy. A group's choice is drawn with its rows' labels summed ou
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 from numpyro.distributions import CategoricalLogits, CategoricalProbs
 
 from numpyro_levy._arrays import HIGHEST, float_info, is_traced, take
+from numpyro_levy.clustering.hierarchy import HierarchicalWeights
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.core.owners import SEVERAL, find_owners
 from numpyro_levy.distributions.wrappers import unwrap
+from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Context, Declined, Info, Move, Terms, changed_share
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
@@ -57,15 +59,25 @@ def choosing_site(reading: Reading, parts: list[ObservedMixture]) -> str | None:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class ChosenWeights(HierarchicalWeights):
+    def expected_sizes(self, state: State, problem: Problem) -> Array:
+        """The most that any choices would give, since those change while the movable slots stay."""
+        shares = jax.nn.softmax(state.weights.levels[-1].log_jumps)[:, :-1]
+        return len(state.labels) * shares.max(0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class NestedBlock(MixtureBlock):
     """Its state's `latent` holds the choices."""
 
+    weights: ChosenWeights
     choice: str
 
     @classmethod
     def offered(cls, reading: Reading, choice: str, fields: dict[str, Any]) -> "NestedBlock":
         reason = f'{fields["reason"]}, and "{choice}" chooses its measures'
         fields = {**fields, "reason": reason, "vouched": (*fields["vouched"], choice)}
+        fields["weights"] = ChosenWeights(**vars(fields["weights"]))
         block = cls(**fields, choice=choice)
         is_shared = (block.choices_in(reading.snapshot).owners == SEVERAL).any()
         if not is_traced(is_shared) and is_shared:
@@ -131,39 +143,45 @@ class NestedBlock(MixtureBlock):
     def completions(self) -> tuple[Move, ...]:
         moves = list(super().completions())
         place = [move.name for move in moves].index("blocked_labels")
-        moves[place] = self.bind(Move("choices_and_labels", self._choose))[0]
-        return tuple(moves)
+        choose, regroup = self.bind(Move("choices", self._choose), Move("group_u", self._regroup))
+        return (*moves[:place], choose, moves[place], regroup, *moves[place + 1 :])
+
+    def _regroup(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
+        return self.weights.regrouped(key, state, problem), Info()
 
     def _choose(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
-        """Rows move among the root's heaviest atoms, and the others stay, as in `reallocate`."""
-        choice_key, label_key, latent_key = split(key, 3)
-        choices, num_active = problem.context, problem.capacity.num_active
-        active = lax.top_k(state.weights.root.log_jumps, num_active)[1]
-        is_movable = jnp.zeros(state.num_slots, bool).at[active].set(True)[state.labels]
-        is_movable &= state.labels >= 0
+        """It sums over the very slots among which the labels move next. Rows in other slots stay."""
+        choices = problem.context
+        priorities = self.labels.priorities(state, problem, self.weights)
+        ranked, active = lax.top_k(priorities, problem.capacity.num_active)
+        is_active = jnp.zeros(state.num_slots, bool).at[active].set(ranked > -jnp.inf)
+        is_movable = is_active[state.labels] & (state.labels >= 0)
         log_shares = jax.nn.log_softmax(state.weights.levels[-1].log_jumps)
-        fits = problem.rows.log_kernel(take(state.atoms.values, active))
+        shares = jnp.where(is_active, jnp.exp(log_shares[:, :-1]), 0.0)
+        size = math.gcd(len(active), policy.SLOTS_AT_A_TIME) if self.labels.streams else len(active)
 
-        # Measures by rows. Beside each row's best atom, all measures' sums are one matrix product.
-        best = jnp.maximum(fits.max(0), -1e30)
-        sums = jnp.matmul(jnp.exp(log_shares[:, active]), jnp.exp(fits - best), precision=HIGHEST)
+        def add_batch(batch: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Measures by rows, relative to each row's best atom so far."""
+            sums, old_best = totals
+            slots = active.reshape(-1, size)[batch]
+            fits = problem.rows.log_kernel(take(state.atoms.values, slots))
+            fits = jnp.where(is_active[slots, None], fits, -jnp.inf)
+            best = jnp.maximum(fits.max(0), old_best)
+            added = jnp.matmul(shares[:, slots], jnp.exp(fits - best), precision=HIGHEST)
+            return sums * jnp.exp(old_best - best) + added, best
+
+        num_rows = len(state.labels)
+        first = (jnp.zeros((len(shares), num_rows)), jnp.full(num_rows, -1e30))
+        sums = lax.fori_loop(0, -(-is_active.sum() // size), add_batch, first)[0]
         log_sums = jnp.log(jnp.maximum(sums, float_info().tiny))
 
         def log_groups(option: Array) -> Array:
             members = choices.members(jnp.full(state.latent.size, option, state.latent.dtype))
-            summed = log_sums[members, jnp.arange(len(members))]
+            summed = log_sums[members, jnp.arange(num_rows)]
             staying = jnp.where(state.labels < 0, 0.0, log_shares[members, state.labels])
             each = jnp.where(is_movable, summed, staying)
             return cluster_sums(each, jnp.asarray(choices.owners), state.latent.size)
 
         logits = choices.log_prior + jax.vmap(log_groups)(jnp.arange(len(choices.log_prior)))
-        chosen = choose_rows(choice_key, logits).astype(state.latent.dtype)
-        drawn = choose_rows(label_key, log_shares[:, active][choices.members(chosen)].T + fits)
-        moved = state._replace(
-            labels=jnp.where(is_movable, active[drawn], state.labels),
-            latent=chosen.reshape(state.latent.shape),
-        )
-        weights: Any = self.weights
-        moved = weights.regrouped(latent_key, moved, self.seen_from(problem, moved))
-        is_full = 4 * jnp.sum(moved.sizes > 0) > 3 * num_active
-        return moved, Info(changed_share(state.latent, moved.latent), is_full)
+        chosen = choose_rows(key, logits).astype(state.latent.dtype).reshape(state.latent.shape)
+        return state._replace(latent=chosen), Info(changed_share(state.latent, chosen))

@@ -263,10 +263,7 @@ def _seating(mixture: _Mixture, options: Options, has_shared_sites: bool) -> dic
         method = "conditional"
         sweeps = options.sweeps_for(n)
         choices = ["all labels move at once" + (", a cluster at a time" if labels.streams else "")]
-        if mixture.is_conjugate and len(mixture.groups) <= 1:
-            splits = ScanSplits(policy.scan_period(n))
-        elif len(mixture.groups) <= 1:
-            splits = ReversibleJumps()
+        splits = ScanSplits(policy.scan_period(n)) if mixture.is_conjugate else ReversibleJumps()
     if options.split_merge is False or n == 1:
         splits = None
     if isinstance(splits, ScanSplits) and splits.period > 1:

@@ -54,32 +54,35 @@ def stirling(n, t, s):
     return stirling(n - 1, t - 1, s) + (n - 1 - t * s) * stirling(n - 1, t, s) if t <= n else 0.0
 
 
-def franchise_prior(group, root, each):
-    """The tables are summed out with Stirling numbers. `root` and `each` are (mass, discount)."""
-    sizes = np.bincount(group)
+def franchise_prior(group, root, each, above=None):
+    """The tables are summed out with Stirling numbers. `root` and `each` are (mass, discount).
+
+    `above` lists the levels between them, from the lowest up, as the parents of the groups below
+    and (mass, discount).
+    """
+    levels = [(np.arange(max(group) + 1), each), *(above or [])]
 
     @functools.cache
-    def by_counts(counts):
-        cells = [(k, j, n) for k, row in enumerate(counts) for j, n in enumerate(row) if n]
+    def by_counts(counts, depth):
+        """`counts` are clusters by the members of the level below."""
+        if depth == len(levels):
+            return flat_prior(*root)([range(sum(row)) for row in counts])
+        parents, law = levels[depth]
+        counts = (np.array(counts) @ np.eye(max(parents) + 1)[parents]).astype(int)
         total = 0.0
-        for tables in itertools.product(*(range(1, n + 1) for *_, n in cells)):
-            by_dish, by_group = (
-                np.bincount([cell[i] for cell in cells], tables).astype(int) for i in (0, 1)
-            )
-            weight = flat_prior(*root)([range(t) for t in by_dish])
-            weight *= np.prod(
-                [gibbs_weight(n, t, *each) for n, t in zip(sizes, by_group, strict=True) if n]
-            )
-            total += weight * np.prod(
-                [stirling(n, t, each[1]) for (*_, n), t in zip(cells, tables, strict=True)]
-            )
+        for tables in itertools.product(*(range(min(n, 1), n + 1) for n in counts.flat)):
+            tables = np.reshape(tables, counts.shape)
+            weight = by_counts(tuple(sorted(map(tuple, tables.tolist()))), depth + 1)
+            for n, t in zip(counts.sum(0), tables.sum(0), strict=True):
+                weight *= gibbs_weight(n, t, *law) if n else 1.0
+            for n, t in zip(counts.flat, tables.flat, strict=True):
+                weight *= stirling(n, t, law[1])
+            total += weight
         return total
 
     def prior(clusters):
-        rows = (
-            tuple(np.bincount(group[list(members)], minlength=len(sizes))) for members in clusters
-        )
-        return by_counts(tuple(sorted(rows)))
+        rows = (np.bincount(group[list(x)], minlength=max(group) + 1).tolist() for x in clusters)
+        return by_counts(tuple(sorted(map(tuple, rows))), 0)
 
     return prior
 

@@ -250,31 +250,53 @@ class PlainGamma(nl.LevyMeasure):
         return jnp.log(self.mass / v) - v
 
 
-def split_alone(root, each):
+def split_alone(root, each, middle=None):
+    """With a `middle` level, the first two of three groups share a region."""
+    group, region = (np.array([0, 0, 1, 2, 2]), np.array([0, 0, 1])) if middle else (GROUP, None)
+
     @nl.moment_match()
     def model(y):
         slope = numpyro.sample("slope", dist.Normal(0.0, 1.0))
         g = nl.crm("g0", root, dist.Normal(0.0, 2.0))
+        if middle:
+            with numpyro.plate("region", 2):
+                g = nl.crm("g1", nl.GeneralizedGammaProcess(*middle), g)[region]
         if each:
-            with numpyro.plate("group", 2):
-                g = nl.crm("g", nl.GeneralizedGammaProcess(*each), g)[GROUP]
+            with numpyro.plate("group", group.max() + 1):
+                g = nl.crm("g", nl.GeneralizedGammaProcess(*each), g)[group]
         with numpyro.plate("subject", 5):
             theta = nl.draw("theta", g)
         numpyro.sample("y", dist.Normal(theta[SUBJECT] + slope * X, 0.7), obs=y)
 
-    prior = exact.franchise_prior(GROUP, (1.5, 0.0), each) if each else exact.flat_prior(1.5, 0.0)
+    prior = exact.flat_prior(1.5, 0.0)
+    if each:
+        prior = exact.franchise_prior(group, (1.5, 0.0), each, middle and [(region, middle)])
+    assert "reversible_jump" in str(nl.CRMGibbs(model).plan(Y))
     return answers(run(nl.CRMGibbs(model), Y, draws=6000).get_samples()), exact_answers(prior)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "root, each",
-    [(PlainGamma(1.5), None), (nl.GammaProcess(1.5), (2.0, 0.0)), (PlainGamma(1.5), (1.0, 0.3))],
-    ids=["any measure", "hierarchy", "both"],
+    "levels",
+    [
+        pytest.param((PlainGamma(1.5), None), id="any measure"),
+        pytest.param((nl.GammaProcess(1.5), (2.0, 0.0)), id="hierarchy"),
+        pytest.param((PlainGamma(1.5), (1.0, 0.3)), id="both"),
+        pytest.param((nl.GammaProcess(1.5), (2.0, 0.0), (1.5, 0.0)), id="regions"),
+        pytest.param((nl.GammaProcess(1.5), (2.0, 0.0), (1.0, 0.4)), id="stable regions"),
+    ],
 )
-def test_splits_and_merges_alone(root, each, monkeypatch):
+def test_splits_and_merges_alone(levels, monkeypatch):
     monkeypatch.setattr("numpyro_levy.clustering.labels.AllAtOnce.completions", lambda *_: ())
-    assert_exact(*split_alone(root, each))
+    assert_exact(*split_alone(*levels))
+
+
+@pytest.mark.long
+def test_a_wrong_cut_of_a_regions_mass_is_caught(monkeypatch):
+    monkeypatch.setattr("numpyro_levy.clustering.labels.AllAtOnce.completions", lambda *_: ())
+    monkeypatch.setattr("numpyro_levy.clustering.group_cuts.log_beta_of_logit", lambda *_: 0.0)
+    with pytest.raises(AssertionError):
+        assert_exact(*split_alone(nl.GammaProcess(1.5), (2.0, 0.0), (1.5, 0.0)))
 
 
 @pytest.mark.long
@@ -283,3 +305,23 @@ def test_a_wrong_cut_of_a_jump_is_caught(monkeypatch):
     monkeypatch.setattr("numpyro_levy.clustering.jumps.log_beta", lambda *_: 0.0)
     with pytest.raises(AssertionError):
         assert_exact(*split_alone(PlainGamma(1.5), None))
+
+
+@pytest.mark.long
+def test_a_conjugate_mixture_in_regions_under_any_root():
+    group, region = np.array([0, 0, 1, 1, 2, 2]), np.array([0, 0, 1])
+
+    @nl.moment_match()
+    def model(y):
+        g = nl.crm("g0", PlainGamma(1.5), nl.NormalInverseGamma(0.0, 0.3, 3.0, 2.0))
+        with numpyro.plate("region", 2):
+            g = nl.crm("g1", nl.GammaProcess(1.0), g)
+        with numpyro.plate("group", 3):
+            g = nl.crm("g", nl.GammaProcess(2.0), g[region])
+        numpyro.sample("y", nl.InfiniteMixture(g[group]), obs=y)
+
+    assert "scan_split_merge" in str(nl.CRMGibbs(model).plan(Y[:6]))
+    labels = run(nl.CRMGibbs(model), Y[:6], draws=8000, extra_fields=("labels",))
+    found = exact.statistics(np.asarray(labels.get_extra_fields()["labels"]))
+    prior = exact.franchise_prior(group, (1.5, 0.0), (2.0, 0.0), [(region, (1.0, 0.0))])
+    assert_exact(found, exact.expected_statistics(6, prior, exact.normal_marginal(Y[:6])))

@@ -45,9 +45,11 @@ def exact_answers(mass):
 
 
 @pytest.mark.long
-def test_three_groups_against_all_choices_and_partitions():
+@pytest.mark.parametrize("streams", [False, True])
+def test_three_groups_against_all_choices_and_partitions(streams, monkeypatch):
+    monkeypatch.setattr("numpyro_levy.infer.policy.streams", lambda *_: streams)
     kernel = nl.CRMGibbs(model)
-    assert "choices_and_labels" in str(kernel.plan(Y))
+    assert "choices" in str(kernel.plan(Y))
     samples = run(kernel, Y, draws=12_000).get_samples()
     found = answers(np.asarray(samples["chosen"]), np.asarray(nl.cluster_labels(model, samples, Y)))
     assert_mean(found, exact_answers(0.5), chain=True)
