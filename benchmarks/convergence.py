@@ -9,9 +9,7 @@ import pandas as pd
 from timing import Clock, Row, compared
 
 import numpyro_levy as nl
-from numpyro_levy.fits.regimes.checks import answers
 from numpyro_levy.fits.regimes.result import RegimeFit
-from numpyro_levy.fits.topics.checks import log_perplexities
 from numpyro_levy.fits.topics.result import TopicFit
 from numpyro_levy.infer.diagnostics import as_records
 
@@ -59,9 +57,9 @@ def largest_gap(summaries):
 
 def compared_rows(fit):
     """Of regimes and topics, the summary holds only nuisance parameters."""
-    if isinstance(fit, TopicFit):
-        return pd.DataFrame(as_records(log_perplexities(fit))).T
-    return pd.DataFrame(as_records(answers(fit))).T if isinstance(fit, RegimeFit) else fit.summary()
+    if isinstance(fit, TopicFit | RegimeFit):
+        return pd.DataFrame(as_records(fit._family.checks.answers(fit))).T
+    return fit.summary()
 
 
 def seeds(args):
@@ -73,7 +71,4 @@ def seeds(args):
         result = (
             f"{len(sound)} of {len(SEEDS)} converged, and differ by {largest_gap(sound):.1f} errors"
         )
-        if name.startswith("topics") and sound:
-            spread = np.ptp([x["mean"] for x in sound], axis=0).max()
-            result += f", and by {np.expm1(spread):.1%} in perplexity"
         yield Row(name, f"{result}; {clock.cpu / len(SEEDS):.0f} s each")

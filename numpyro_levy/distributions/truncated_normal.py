@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,8 @@ from numpyro_levy._arrays import (
     Shape,
     as_float,
     concretely_if_possible,
-    float_info,
-    is_traced,
 )
-from numpyro_levy._checks import bounds, covariance, parameter, require
+from numpyro_levy._checks import bounds, covariance, parameter
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.standard import NormalVector
 from numpyro_levy.random.minimax_tilting import Tilting
@@ -29,13 +27,23 @@ from numpyro_levy.special.quadrature import sobol_points
 NORMALIZER_POINTS = 2048
 
 
+class _Integrals(NamedTuple):
+    """On the box, the density is Normal(x; origin, Σ) · exp(-pull · (x - origin)) / total."""
+
+    origin: Array
+    pull: Array
+    log_total: Array
+    mean: Array
+    variance: Array
+
+
 class TruncatedMultivariateNormal(LatentDistribution):
     """Normal(loc, covariance_matrix) given low <= x <= high, where bounds may be infinite.
 
     The event shape is ``(d,)``. Draws are exact and independent, by rejection under minimax
     tilting; their gradient is that of the mean. The normaliser, the mean and the variance use
     2,048 fixed Sobol points under the same tilting, and the docs give their accuracy. Reference:
-    Botev (2017), The normal distribution under linear restrictions.
+    Botev (2017), The normal law under linear restrictions.
 
     >>> law = nl.TruncatedMultivariateNormal(jnp.zeros(2), jnp.eye(2), low=0.0)
     >>> round(float(law.log_prob(jnp.zeros(2))), 3)  # log(4 / 2π)
@@ -84,31 +92,30 @@ class TruncatedMultivariateNormal(LatentDistribution):
 
         vector = self.event_shape
         problem = (
+            flat(self.loc, vector),
             flat(self.covariance_matrix, vector * 2),
-            flat(self.low - self.loc, vector),
-            flat(self.high - self.loc, vector),
+            flat(self.low, vector),
+            flat(self.high, vector),
         )
         return jax.vmap(lambda problem, *extra: function(Tilting.of(*problem), *extra))(
             problem, *extra
         )
 
     @jax.jit
-    def _integrals(self) -> tuple[Array, Array, Array]:
-        """The log probability of the box, the mean and the variance."""
-
-        def integrate(tilting: Tilting) -> tuple[Array, Array, Array]:
-            points, log_weights = tilting.propose(
-                as_float(sobol_points(NORMALIZER_POINTS, self.latent_size).T)
-            )
+    def _integrals(self) -> _Integrals:
+        def integrate(tilting: Tilting) -> _Integrals:
+            uniforms = as_float(sobol_points(NORMALIZER_POINTS, self.latent_size).T)
+            steps, log_weights = tilting.propose(uniforms)
             weights = jax.nn.softmax(log_weights)[:, None]
-            mean = (weights * points).sum(0)
-            return jax.nn.logmeanexp(log_weights), mean, (weights * (points - mean) ** 2).sum(0)
+            mean = (weights * steps).sum(0)
+            variance = (weights * (steps - mean) ** 2).sum(0)
+            log_total = jax.nn.logmeanexp(log_weights)
+            return _Integrals(
+                tilting.origin, tilting.pull(), log_total, tilting.origin + mean, variance
+            )
 
-        log_probability, mean, variance = self._each(integrate)
-        return (
-            log_probability.reshape(self.batch_shape),
-            self.loc + mean.reshape(self.shape()),
-            variance.reshape(self.shape()),
+        return jax.tree.map(
+            lambda x: x.reshape(self.batch_shape + x.shape[1:]), self._each(integrate)
         )
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -118,27 +125,21 @@ class TruncatedMultivariateNormal(LatentDistribution):
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
         with concretely_if_possible(self):
-            log_probability = self._integrals()[0]
+            integrals = self._integrals()
         value = as_float(value)
         factor = cholesky(as_float(self.covariance_matrix))
-        log_prob = NormalVector(
-            as_float(self.loc), scale_tril=factor, validate_args=False
-        ).log_prob(value)
-        # The two logarithms cancel, and so far out their difference would be noise with false peaks.
-        has_digits = log_probability > -0.01 / float_info().eps
-        if not is_traced(has_digits):
-            cure = "the box lies too many standard deviations from it. Call numpyro.enable_x64(), or rescale."
-            require(has_digits[..., None], "loc", self.loc, cure)
-        is_known = self.value_constraint(value) & has_digits
-        return jnp.where(is_known, log_prob - log_probability, -jnp.inf)
+        centred = NormalVector(integrals.origin, scale_tril=factor, validate_args=False)
+        tilt = (integrals.pull * (value - integrals.origin)).sum(-1)
+        log_prob = centred.log_prob(value) - tilt - integrals.log_total
+        return jnp.where(self.value_constraint(value), log_prob, -jnp.inf)
 
     @property
     def mean(self) -> Array:
-        return self._integrals()[1]
+        return self._integrals().mean
 
     @property
     def variance(self) -> Array:
-        return self._integrals()[2]
+        return self._integrals().variance
 
     def _sides(self) -> tuple[Array, Array, Array, Array]:
         """Which bounds are finite, and the bounds with a harmless stand-in for the others."""
@@ -182,9 +183,7 @@ def _draw(law: TruncatedMultivariateNormal, key: Array, count: int) -> Array:
     draws = law._each(
         lambda tilting, key: tilting.sample(key, count), split(key, math.prod(law.batch_shape))
     )
-    return jnp.clip(
-        law.loc + jnp.moveaxis(draws, 1, 0).reshape(law.shape((count,))), law.low, law.high
-    )
+    return jnp.clip(jnp.moveaxis(draws, 1, 0).reshape(law.shape((count,))), law.low, law.high)
 
 
 @jax.custom_jvp

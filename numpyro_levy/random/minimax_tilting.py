@@ -1,14 +1,15 @@
-"""Botev's (2017) minimax tilting, for a centred normal vector on a box.
+"""Botev's (2017) minimax tilting, for a normal vector on a box.
 
 Coordinates are drawn one by one from shifted, truncated normals. The shifts minimise the largest
 importance weight, which then bounds a rejection sampler, and the mean weight is the box's
-probability.
+probability. All is measured from the saddle point, so that nothing cancels for a box far out.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
 
@@ -19,22 +20,17 @@ from numpyro_levy.special.log_concave import Peak
 from numpyro_levy.special.matrices import cholesky, solve
 
 # Stands in for an infinite bound, in standard deviations, so that derivatives stay finite.
-FAR = 1e4
+FAR = 1e12
 MAX_TRIES = 100_000
+HALF = np.float32(0.5)
 
 
 def _log_density(z: Array) -> Array:
     return -(z**2 + math.log(2 * math.pi)) / 2
 
 
-def _interval(low: Array, high: Array, share: Array) -> tuple[Array, Array]:
-    """A quantile of the standard normal on an interval, and the interval's log probability."""
-    flip = low + high > 0  # work in the lower tail, where probabilities keep their digits
-    low, high, share = (
-        jnp.where(flip, -high, low),
-        jnp.where(flip, -low, high),
-        jnp.where(flip, 1 - share, share),
-    )
+def _near_interval(low: Array, high: Array, share: Array) -> tuple[Array, Array]:
+    """A quantile of the standard normal on an interval around or below 0, and its log probability."""
     middle = (low + high) / 2
     width = high - low
     narrow = width * (1 + jnp.abs(middle)) < by_precision(3e-2, 1e-4)
@@ -42,19 +38,53 @@ def _interval(low: Array, high: Array, share: Array) -> tuple[Array, Array]:
     upto = log_ndtr(jnp.minimum(high, 40), 5)
     log_probability = upto + log1mexp(jnp.where(narrow, -1.0, below - upto))
     target = jnp.logaddexp(below, jnp.log(share) + log_probability)
-    deep = jnp.minimum(target, -60.0)
-    z = -jnp.sqrt(-2 * deep - jnp.log(-4 * math.pi * deep))
-    for _ in range(2):
-        z = z + (log_ndtr(z, 5) - deep) / (z + 1 / z)
-    z = jnp.where(
-        target > -60, ndtri(jnp.exp(jnp.clip(target, -60.0, -by_precision(1e-7, 2e-16)))), z
-    )
-    z = jnp.where(
-        narrow, low + width * share * (1 - (1 - share) * middle * width / 2), jnp.clip(z, low, high)
-    )
-    return jnp.where(flip, -z, z), jnp.where(
-        narrow, _log_density(middle) + jnp.log(width), log_probability
-    )
+    z = ndtri(jnp.exp(jnp.clip(target, by_precision(-80.0, -700.0), -by_precision(1e-7, 2e-16))))
+    flat = low + width * share * (1 - (1 - share) * middle * width / 2)
+    log_flat = _log_density(middle) + jnp.log(jnp.where(narrow, width, 1.0))
+    return jnp.where(narrow, flat, z), jnp.where(narrow, log_flat, log_probability)
+
+
+def _log_mills_factor(t: Array) -> Array:
+    """log(t · P(Z > t) / φ(t)), by its asymptotic series."""
+    inverse = (1 / t) ** 2
+    return inverse * (-1 + inverse * (5 / 2 + inverse * (-37 / 3 + inverse * 353 / 4)))
+
+
+def _far_interval(start: Array, width: Array, share: Array) -> tuple[Array, Array]:
+    """For an interval from a large `start` on: a quantile less `start`, and log(probability / φ(start))."""
+
+    def fall(d: Array) -> Array:
+        """Of the log survival function."""
+        rest = _log_mills_factor(start) - _log_mills_factor(start + d)
+        return d * (start + d / 2) + jnp.log1p(d / start) + rest
+
+    inside = -jnp.expm1(-fall(width))
+    target = -jnp.log1p(-jnp.minimum(share * inside, 1 - by_precision(6e-8, 2e-16)))
+    d = target / start
+    for _ in range(3):
+        d += (target - fall(d)) * jnp.exp(_log_mills_factor(start + d)) / (start + d)
+    return d, jnp.log(inside) + _log_mills_factor(start) - jnp.log(start)
+
+
+def _interval(low: Array, high: Array, slope: Array, share: Array) -> tuple[Array, Array]:
+    """A quantile of the density ∝ φ(z) exp(-slope · z) on an interval, and the log of its integral."""
+    # Work in the lower tail, where probabilities keep their digits.
+    flip = low + high + 2 * slope > 0
+    low, high = jnp.where(flip, -high, low), jnp.where(flip, -low, high)
+    slope = jnp.where(flip, -slope, slope)
+    share = jnp.where(flip, 1 - share, share)
+    width = high - low
+    is_far = high + slope < -by_precision(10.0, 30.0)
+
+    # Each branch gets harmless inputs where the other holds, or its gradient would be NaN.
+    near_slope = jnp.where(is_far, 0.0, slope)
+    near_ends = (jnp.where(is_far, -1.0, low + slope), jnp.where(is_far, 1.0, high + slope))
+    near, log_near = _near_interval(*near_ends, share)
+    start = jnp.where(is_far, -high - slope, 30.0)
+    depth, log_far = _far_interval(start, jnp.minimum(width, 40.0), 1 - share)
+    z = jnp.clip(jnp.where(is_far, high - depth, near - slope), low, high)
+    log_far += _log_density(high) - slope * high
+    return jnp.where(flip, -z, z), jnp.where(is_far, log_far, log_near + near_slope**2 / 2)
 
 
 def _interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
@@ -65,6 +95,7 @@ def _interval_moments(low: Array, high: Array) -> tuple[Array, Array]:
     mass, first, second = (
         peak.integral(start, end, weight) for weight in (None, jnp.positive, jnp.square)
     )
+    mass = jnp.where(mass > 0, mass, 1.0)  # Far enough out, both ends round to one number.
     return top + first / mass, second / mass - (first / mass) ** 2
 
 
@@ -74,9 +105,7 @@ def _tightest_first(covariance: Array, low: Array, high: Array) -> Array:
     def pick(state: tuple, _: None) -> tuple[tuple, Array]:
         covariance, mean, taken = state
         sd = jnp.sqrt(jnp.where(taken, 1.0, jnp.diag(covariance)))
-        median, log_probability = _interval(
-            (low - mean) / sd, (high - mean) / sd, jnp.full_like(sd, 0.5)
-        )
+        median, log_probability = _interval((low - mean) / sd, (high - mean) / sd, 0 * sd, HALF)
         index = jnp.argmin(jnp.where(taken, jnp.inf, log_probability))
         column = covariance[index] / sd[index]
         return (
@@ -90,8 +119,8 @@ def _tightest_first(covariance: Array, low: Array, high: Array) -> Array:
     )[1]
 
 
-def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The point and the shifts at which the log weight is stationary, by damped Newton steps."""
+def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The point and the shifts at which the log weight is stationary, and whether they were found."""
     size = len(low)
     identity = jnp.eye(len(low))
 
@@ -122,71 +151,73 @@ def _saddle_point(lower: Array, low: Array, high: Array) -> tuple[Array, Array]:
         advance,
         (zero, zero, jnp.array(jnp.inf, float), zero, 0),
     )
-    return jnp.where(error < 1e-3, best[:size], jnp.nan), best[size:]
+    return best[:size], best[size:], error < 1e-3
 
 
 class Tilting(NamedTuple):
     """The ordered problem, scaled so that the Cholesky factor has a unit diagonal."""
 
+    # The saddle point, in the given order. The bounds and the proposals are measured from it.
+    origin: Array
     order: Array
     scale: Array
     lower: Array
     low: Array
     high: Array
+    # The fall of the log density along each whitened coordinate, at the origin.
+    slope: Array
     shift: Array
     log_bound: Array
 
     @classmethod
-    def of(cls, covariance: Array, low: Array, high: Array) -> "Tilting":
-        sd = lax.stop_gradient(jnp.sqrt(jnp.diag(covariance)))
-        low = jnp.where(low == -jnp.inf, -FAR * sd, low)
-        high = jnp.where(high == jnp.inf, FAR * sd, high)
-        order = _tightest_first(*lax.stop_gradient((covariance, low, high)))
+    def of(cls, loc: Array, covariance: Array, low: Array, high: Array) -> "Tilting":
+        reach = lax.stop_gradient(FAR * jnp.sqrt(jnp.diag(covariance)))
+        low = jnp.where(low == -jnp.inf, lax.stop_gradient(loc) - reach, low)
+        high = jnp.where(high == jnp.inf, lax.stop_gradient(loc) + reach, high)
+        order = _tightest_first(*lax.stop_gradient((covariance, low - loc, high - loc)))
         factor = cholesky(covariance[order][:, order])
+        loc, low, high = (x[order] for x in (loc, low, high))
         scale = jnp.diag(factor)
         lower = jnp.tril(factor / scale[:, None], -1)
-        low = low[order] / scale
-        high = high[order] / scale
-        point, shift = _saddle_point(*lax.stop_gradient((lower, low, high)))
-        centre = shift + jnp.matmul(lower, point, precision=HIGHEST)
-        log_probability = _interval(low - centre, high - centre, jnp.full_like(low, 0.5))[1]
+        problem = (lower, (low - loc) / scale, (high - loc) / scale)
+        point, shift, is_found = _saddle_point(*lax.stop_gradient(problem))
+        origin = loc + jnp.matmul(factor, point, precision=HIGHEST)
+        origin = lax.stop_gradient(jnp.clip(origin, low, high))
+        slope = solve(factor, origin - loc)
+        low = (low - origin) / scale
+        high = (high - origin) / scale
+        log_bound = jnp.where(is_found, _interval(low, high, slope - shift, HALF)[1].sum(), jnp.nan)
         return cls(
-            order,
-            scale,
-            lower,
-            low,
-            high,
-            shift,
-            jnp.sum(log_probability + shift * (shift / 2 - point)),
+            origin[jnp.argsort(order)], order, scale, lower, low, high, slope, shift, log_bound
         )
 
     def propose(self, uniforms: Array) -> tuple[Array, Array]:
-        """From uniforms shaped (d, n): points shaped (n, d), and their log importance weights."""
+        """From uniforms shaped (d, n): steps from the origin shaped (n, d), and their log weights."""
 
         def coordinate(sums: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
             index, share = inputs
-            shift = self.shift[index]
-            centre = self.shift[index] + sums[index]
-            z, log_probability = _interval(
-                self.low[index] - centre, self.high[index] - centre, share
-            )
-            value = self.scale[index] * (centre + z)
-            return sums + self.lower[:, index, None] * (shift + z), (
-                value,
-                log_probability - shift * (shift / 2 + z),
-            )
+            ends = (self.low[index] - sums[index], self.high[index] - sums[index])
+            z, log_integral = _interval(*ends, self.slope[index] - self.shift[index], share)
+            step = self.scale[index] * (sums[index] + z)
+            log_weight = log_integral - self.shift[index] * z
+            return sums + self.lower[:, index, None] * z, (step, log_weight)
 
-        values, log_weights = lax.scan(
+        steps, log_weights = lax.scan(
             coordinate, jnp.zeros_like(uniforms), (jnp.arange(len(uniforms)), uniforms)
         )[1]
-        return values[jnp.argsort(self.order)].T, log_weights.sum(0)
+        return steps[jnp.argsort(self.order)].T, log_weights.sum(0)
+
+    def pull(self) -> Array:
+        """Σ⁻¹ (origin - loc). The weights average the normal density about the origin, times
+        exp(-pull · step).
+        """
+        unit = self.lower + jnp.eye(len(self.order))
+        return (solve(unit.T, self.slope) / self.scale)[jnp.argsort(self.order)]
 
     def sample(self, key: Array, count: int) -> Array:
         def propose(uniforms: Array) -> tuple[Array, Array]:
-            values, log_weights = self.propose(uniforms[1:])
-            margin = self.log_bound - log_weights
-            return values + 0 * margin[:, None], jnp.log(
-                uniforms[0]
-            ) > -margin  # NaN if the tilting failed
+            steps, log_weights = self.propose(uniforms[1:])
+            margin = self.log_bound - log_weights  # NaN if the saddle point was not found
+            return self.origin + steps + 0 * margin[:, None], jnp.log(uniforms[0]) > -margin
 
         return until_accepted(key, propose, (len(self.order) + 1, count), MAX_TRIES, pooled=True)

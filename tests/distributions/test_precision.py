@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import numpyro_levy as nl
 from numpyro_levy.core.atoms import AtomLaw
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.survival.increments import BetaIncrements, GammaIncrements
 from tests.distributions.test_contract import COVARIANCE, EVERY
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_law
 
 PARAMETERS = np.float32([1e-6, 1e-3, 1.0, 1e3, 1e7, 1e9])
 EPS = np.finfo(np.float32).eps
@@ -47,9 +48,8 @@ def increments(law, a):
 # The first has no density. The others draw their measure, which differs between the precisions.
 LEFT_OUT = ("PoissonDirichlet", "PoissonField", "CellCounts")
 LAWS = {name: law for name, law in EVERY.items() if name not in LEFT_OUT} | {
-    # Its density loses its digits for a box that lies hundreds of standard deviations out.
     "TruncatedMultivariateNormal": lambda a: nl.TruncatedMultivariateNormal(
-        jnp.minimum(a, 100.0) * np.array([1, -1]), COVARIANCE.copy(), [0, -np.inf], [1, 0.5]
+        a * np.array([1, -1]), COVARIANCE.copy(), [0, -np.inf], [1, 0.5]
     ),
     "field at tiny scales": lambda a: field(jnp.minimum(a, 1.0) ** 3),
     "areas by exposure": lambda a: areas(a, 50.0),
@@ -112,14 +112,24 @@ def test_float32_agrees_with_float64(name):
     assert num_compared >= 4
 
 
-@pytest.mark.parametrize("distance", [1e3, 1e5, 1e9])
-def test_a_box_too_far_out_for_float32_is_refused(distance):
-    def score(a):
-        law = nl.TruncatedMultivariateNormal(
-            a * np.array([1, -1]), COVARIANCE.copy(), [0, -np.inf], [1, 0.5]
-        )
-        return law.log_prob(np.array([1.0, -distance]))
+@pytest.mark.parametrize("distance", [3.0, 12.0, 1e3, 1e4])
+def test_a_box_far_out_against_its_conditional_densities(distance):
+    """Only the first coordinate is bounded, so the second is normal given it."""
+    covariance = np.array([[1.0, 0.5], [0.5, 1.25]])
+    value = np.array([0.7 / distance, 0.3])
 
-    with pytest.raises(ValueError, match="loc.*enable_x64"):
-        score(distance)
-    assert jax.jit(score)(distance) == -np.inf
+    def score(a):
+        law = nl.TruncatedMultivariateNormal(-a * np.array([1, 0.5]), covariance, [0, -np.inf])
+        return law.log_prob(value), law.sample(KEY, (4000,))
+
+    def exact(a):
+        return stats.truncnorm.logpdf(value[0], a, np.inf, -a) + stats.norm.logpdf(
+            0.3, value[0] / 2
+        )
+
+    (found, draws), slope = jax.jit(jax.value_and_grad(score, has_aux=True))(distance)
+    np.testing.assert_allclose(found, exact(distance), atol=0.002)
+    expected = (exact(1.01 * distance) - exact(0.99 * distance)) / (0.02 * distance)
+    np.testing.assert_allclose(slope, expected, atol=0.002)
+    assert_law(draws[:, 0], stats.truncnorm(distance, np.inf, -distance).cdf)
+    assert_law(draws[:, 1] - draws[:, 0] / 2, stats.norm.cdf)

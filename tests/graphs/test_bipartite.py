@@ -87,7 +87,9 @@ def test_links_keep_their_direction_and_their_sides(communities):
     assert fit.link_probability(pairs + [0, 100]).mean() == pytest.approx(
         len(edges) / 1200, abs=0.02
     )
-    assert not fit.link_probability((pairs + [0, 100])[:, ::-1]).any()
+    # No star has sent a link, and no fan has received one, so each is new on that side.
+    backwards = fit.link_probability((pairs + [0, 100])[:, ::-1])
+    np.testing.assert_allclose(backwards, fit.link_probability([(998, 999)])[0], rtol=1e-5)
     # Four times the pairs have about four times the links.
     assert fit.growth(2.0).loc["new edges", "mean"] == pytest.approx(3 * len(edges), rel=0.15)
 

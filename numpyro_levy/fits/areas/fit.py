@@ -24,7 +24,7 @@ def _with_widths(widths: Any, *data: Any, **settings: Any) -> None:
 
 
 def job(atlas: Atlas) -> Job:
-    effort = Effort(2, 500, 1000, budget=8, stride=3, rooms=(48,))
+    effort = Effort(2, 500, 1000, budget=16, stride=3, rooms=(48,))
     if len(atlas.table) >= MANY_AREAS:
         effort = Effort(2, 1000, 400, budget=2, stride=3, rooms=(128,))
     recipe = Recipe(_with_widths, (("max_width", int(atlas.widths.max())),), room_setting="room")

@@ -43,7 +43,7 @@ def job(pattern: Pattern) -> Job:
     room = 150 + len(pattern.points) // 20
     length = int(np.clip(SWEPT_POINTS // len(pattern.points), 120, 700))
     warmup = min(length // 2, 200)
-    budget = 4 if length == 700 else 1
+    budget = 8 if length == 700 else 1
     effort = Effort(2, warmup, length - warmup, budget, rooms=(None, 8 * room))
     if is_line:
         effort = Effort(2, 500, 1000, budget=8, rooms=(room, 4 * room))

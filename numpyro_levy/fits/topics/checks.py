@@ -13,8 +13,6 @@ from numpyro_levy.mixtures.topic_draws import TopicDraw
 CHECKED_WORDS = 20_000
 # The fit is judged in this many parts of the corpus.
 JUDGED_PARTS = 5
-# A log perplexity that varies less than this over all draws is known well enough, however they mix.
-LEAST_SPREAD = 0.025
 # Two topics of this share each are twins if their Bhattacharyya coefficient is above this.
 TWIN_SHARE, TWIN_OVERLAP = 0.02, 0.6
 
@@ -23,7 +21,7 @@ def parameters(fit: TopicFit) -> Draws:
     return label_free({name: x for name, x in fit._run.draws.items() if name != "topic"})
 
 
-def log_perplexities(fit: TopicFit) -> Draws:
+def answers(fit: TopicFit) -> Draws:
     """The topics of two chains never match one for one, but the probabilities of the words should."""
     corpus = fit._corpus
     some = corpus.some(np.random.default_rng(0).integers(len(corpus.terms), size=CHECKED_WORDS))
@@ -42,10 +40,6 @@ def log_perplexities(fit: TopicFit) -> Draws:
         for part, size in enumerate(np.bincount(parts))
         if size
     }
-
-
-def answers(fit: TopicFit) -> Draws:
-    return {name: x for name, x in log_perplexities(fit).items() if x.std() > LEAST_SPREAD}
 
 
 def find_twins(corpus: Corpus, draws: Draws) -> str | None:
