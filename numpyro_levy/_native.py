@@ -28,17 +28,27 @@ def uses_hints() -> bool:
     return is_tested and os.environ.get("NUMPYRO_LEVY_NATIVE_LOOPS") != "0"
 
 
-# Options for programs on small arrays. They save a third of the compilation, and cost such a program
-# nothing. XLA's older code generator is gone from JAX 0.11.
-COMPILE_SOONER: dict[str, Any] = {
+# Options for programs on small arrays, which they compile sooner and do not slow. XLA would also
+# split a long formula among threads, and waking those takes ten times as long as the formula.
+COMPILE_SOON: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# XLA's older code generator, which is gone from JAX 0.11, saves a third of the compilation. But it
+# has no vector instructions for logarithms, so a sweep that is full of them takes twice as long.
+COMPILE_SOONER = COMPILE_SOON | (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 # If it also runs only once, optimising it at all takes longer than it saves.
 RUN_ONCE = COMPILE_SOONER | {"xla_backend_optimization_level": 0}
 if not uses_hints():
-    COMPILE_SOONER = RUN_ONCE = {}
+    COMPILE_SOON = COMPILE_SOONER = RUN_ONCE = {}
+
+
+def stored(values: Array) -> Array:
+    """The same values, which XLA now computes once. It repeats a sum in each reader, but no quotient."""
+    return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
 
 
 def natively(function: Callable[..., Any], *args: Any, longest_sum: float = 0) -> Any:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.random import fold_in, split
 
 from numpyro_levy._arrays import as_float, select, take
+from numpyro_levy._native import stored
 from numpyro_levy.clustering.pair import Pair, Split
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.infer.block import Info
@@ -38,7 +39,7 @@ def _jump_once(
     pair = Pair.draw(pair_key, labels)
     current = pair.sides(labels == pair.other)
     shapes = jnp.where(pair.is_split, 1.0, jnp.maximum(cluster_sizes(current, 2), 1) - s)
-    log_shares = jnp.stack(log_beta_pair(share_key, shapes[0], shapes[1], ()))
+    log_shares = stored(jnp.stack(log_beta_pair(share_key, shapes[0], shapes[1], ())))
     first_share, second_share = jnp.exp(log_shares)
 
     first, second = base.unconstrain(take(state.atoms.values, jnp.stack([pair.kept, pair.other])))
@@ -51,9 +52,9 @@ def _jump_once(
     atoms, log_priors = base.constrain(layout)
     log_gap = jax.nn.logmeanexp(jax.scipy.stats.norm.logpdf(gap, 0, scales), axis=0).sum()
 
-    fits = problem.rows.log_kernel(atoms)
+    fits = stored(problem.rows.log_kernel(atoms))
     weighted = fits[:2] + log_shares[:, None]
-    either = jnp.logaddexp(*weighted)
+    either = stored(jnp.logaddexp(*weighted))
     apart = jnp.where(pair.is_first, fits[0], jnp.where(pair.is_second, fits[1], either))
     proposed = pair.sides(jnp.log(open_uniform(side_key, labels.shape)) < weighted[1] - either)
     sides = jnp.where(pair.is_split, proposed, current)
@@ -66,7 +67,7 @@ def _jump_once(
         + (log_priors[0] + log_priors[1] - log_priors[2] - log_gap)
         + (log_partition_ratio - log_beta(*(cluster_sizes(sides, 2) - s)) - s * log_shares.sum())
     )
-    accepted, labels = layouts.decide(test_key, log_split)
+    accepted, labels = layouts.decide(test_key, stored(log_split))
     slot = layouts.second
     placed = jax.tree.map(
         lambda old, new: (

@@ -68,6 +68,11 @@ def skips_empty_slots(atom_shape: tuple[int, ...]) -> bool:
     return math.prod(atom_shape) >= 32
 
 
+def vectorises(num_values: int, methods: list[str]) -> bool:
+    """Whether a sweep gains from vector instructions what they cost to compile. A loop over rows does not."""
+    return num_values >= 1000 and "collapsed" not in methods
+
+
 def scan_period(num_rows: int) -> int:
     return SCAN_PERIOD if num_rows >= MANY_ROWS else 1
 

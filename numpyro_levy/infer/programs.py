@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from numpyro_levy import _cache
 from numpyro_levy._compiled import Opened, opened
-from numpyro_levy._native import COMPILE_SOONER
+from numpyro_levy._native import COMPILE_SOON, COMPILE_SOONER
 from numpyro_levy.core.draws import HANDLER_LOCK
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
 from numpyro_levy.infer.crm_gibbs import CRMGibbs, CRMGibbsState, on_one_cpu
 from numpyro_levy.infer.model import Model, Values
+from numpyro_levy.infer.plan import Plan
 from numpyro_levy.infer.planning import make_plan
 
 # One call returns up to this many draws, and fewer if they hold more than this many numbers.
@@ -61,29 +62,35 @@ class Program(NamedTuple):
     name: str
 
 
-def _functions(recipe: Recipe, data: tuple) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The second may be traced only after the first."""
-    kernel = CRMGibbs(functools.partial(recipe.model, **dict(recipe.settings)))
+def _plan_for(recipe: Recipe, data: tuple) -> Plan:
+    model = functools.partial(recipe.model, **dict(recipe.settings))
     options = recipe.options._replace(on_one_cpu=on_one_cpu(data))
-    found = list[Any]()
+    found = list[Plan]()
 
-    def plan_for(data: tuple) -> None:
-        found.append(make_plan(Model(kernel.model, data, {}), options))
+    def plan(data: tuple) -> None:
+        found.append(make_plan(Model(model, data, {}), options))
 
     with jax.default_matmul_precision("highest"):
         # As traced arrays, a ready model's data cannot shape the plan, so it serves all of their size.
-        plan_for(data) if recipe.is_closed else jax.eval_shape(plan_for, data)
+        plan(data) if recipe.is_closed else jax.eval_shape(plan, data)
+    return found[0]
+
+
+def _functions(recipe: Recipe, plan: Plan) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The second may be traced only after the first."""
+    kernel = CRMGibbs(functools.partial(recipe.model, **dict(recipe.settings)))
+    structures = list[Any]()
 
     def flat(state: CRMGibbsState) -> list[Array]:
         leaves, structure = jax.tree.flatten(
             state._replace(rng_key=jax.random.key_data(state.rng_key))
         )
-        found.append(structure)
+        structures.append(structure)
         return leaves
 
     def start(data: tuple, seed: Array, chain: Array) -> tuple[list[Array], Array]:
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
-        state = kernel.start(found[0], key, {}, data, {})
+        state = kernel.start(plan, key, {}, data, {})
         faults = [jnp.isnan(x).any() for x in state.chain.general.coordinates.values()]
         faults += [alarm.raised for alarm in state.alarms.values()]
         return flat(state), ~jnp.array(faults, bool).any()
@@ -100,7 +107,7 @@ def _functions(recipe: Recipe, data: tuple) -> tuple[Callable[..., Any], Callabl
     def advance(
         data: tuple, leaves: list[Array], count: Array, stride: Array, warmup: Array
     ) -> tuple:
-        state = jax.tree.unflatten(found[1], leaves)
+        state = jax.tree.unflatten(structures[0], leaves)
         state = state._replace(rng_key=jax.random.wrap_key_data(state.rng_key, impl="threefry2x32"))
         names = ["overflow", "diverging"] if state.plan.general.name == "nuts" else ["overflow"]
         calm = {name: jnp.array(False) for name in names}
@@ -133,8 +140,12 @@ class Compiler:
         self.is_sharded = any(len(x.sharding.device_set) > 1 for x in jax.tree.leaves(data))
 
     @functools.cached_property
+    def _plan(self) -> Plan:
+        return _plan_for(self.recipe, self.data)
+
+    @functools.cached_property
     def _both(self) -> tuple[Callable[..., Any], ...]:
-        return _functions(self.recipe, self.data)
+        return _functions(self.recipe, self._plan)
 
     def _opened(self, which: int, *args: Any) -> Opened:
         # All arrays that a model closes over become arguments, so no program holds a user's data.
@@ -189,13 +200,18 @@ class Compiler:
             )
 
         def compile_both(first: Any, get_second: Callable[[], Any]) -> list[Any]:
-            with ThreadPoolExecutor(
-                1
-            ) as pool:  # The start compiles while the sweep is being traced.
+            # The start compiles while the sweep is being traced.
+            with ThreadPoolExecutor(1) as pool:
                 compiling = pool.submit(first.compile, sooner)
                 second = get_second()
-                size = sum(x.size for x in jax.tree.leaves((constants[1], data, first.out_info)))
-                advancing = second.compile(sooner if size < policy.MAX_QUICKLY_COMPILED else {})
+                size = sum(x.size for x in jax.tree.leaves((constants[1], data)))
+                state_size = sum(x.size for x in jax.tree.leaves(first.out_info))
+                options = sooner
+                if size + state_size >= policy.MAX_QUICKLY_COMPILED:
+                    options = {}
+                elif sooner and policy.vectorises(size, [x.method for x in self._plan.blocks]):
+                    options = COMPILE_SOON
+                advancing = second.compile(options)
                 return [compiling.result(), advancing]
 
         def from_scratch() -> list[Any]:

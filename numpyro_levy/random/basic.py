@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info, select
+from numpyro_levy._native import stored
 from numpyro_levy.random.bits import open_uniform, to_normal
 from numpyro_levy.random.rejection import MAX_TRIES, until_accepted
 from numpyro_levy.special.elementary import exp_excess, quick_log, quick_log1p
@@ -128,7 +129,7 @@ def choose_streaming(
 
     def advance(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, log_total = state
-        logits = logits_of(rows[i])
+        logits = stored(logits_of(rows[i]))
         log_total = jnp.logaddexp(log_total, logits)
         replaces = open_uniform(key, fallback.shape, i) < jnp.exp(logits - log_total)
         return jnp.where(replaces, rows[i].astype(fallback.dtype), chosen), log_total

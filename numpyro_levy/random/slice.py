@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.random import fold_in
 
 from numpyro_levy._arrays import Numeric, select
+from numpyro_levy._native import stored
 from numpyro_levy.random.bits import open_uniform
 
 MAX_SHRINKS = 100
@@ -32,7 +33,7 @@ def _slice(
         first = tries == 0
         uniforms = open_uniform(key, (2, *x.shape), tries)
         candidate = jnp.where(first, x, low + (high - low) * uniforms[0])
-        found = log_density(candidate)
+        found = stored(log_density(candidate))
         accepted = waiting & ~first & (found >= level)
         is_left = candidate < x
         shrunk = level, jnp.where(is_left, candidate, low), jnp.where(is_left, high, candidate)
