@@ -23,7 +23,9 @@ from numpyro_levy.bases.columns import (
     split_runs,
 )
 from numpyro_levy.bases.conjugate import ConjugateBase, log_prob_without
+from numpyro_levy.bases.normal_inverse_gamma import NormalInverseGamma
 from numpyro_levy.distributions.latent import LatentDistribution
+from numpyro_levy.special.sums import summarize_columns
 
 
 @jax.tree_util.register_pytree_node_class
@@ -207,8 +209,12 @@ class ProductBase(LatentDistribution, ConjugateBase):
             seen, filled = seen_cells(cells, cells.ndim - 1)
             return part.summarize(filled, jnp.where(seen, labels, -1), num_clusters)
 
-        pairs = zip(self.stacks, split_runs(rows, self.runs, "cell_shape"), strict=True)
-        return [jax.vmap(of_part, out_axes=1)(stack, piece) for stack, piece in pairs]
+        def of_run(stack: ConjugateBase, cells: Array) -> PyTree:
+            if type(stack) is NormalInverseGamma:
+                return summarize_columns(as_float(cells).T, labels, num_clusters)
+            return jax.vmap(of_part, out_axes=1)(stack, cells)
+
+        return list(map(of_run, self.stacks, split_runs(rows, self.runs, "cell_shape")))
 
     def log_evidence(self, clusters: list[PyTree]) -> Array:
         of_run = jax.vmap(lambda part, summary: part.log_evidence(summary), (0, 1))

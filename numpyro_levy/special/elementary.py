@@ -109,13 +109,17 @@ def log_hit_probability(log_x: Numeric) -> Array:
 def stirling_error(x: Numeric) -> Array:
     """log Γ(x) - (x - 1/2) log x + x - log(2π) / 2, which falls like 1 / (12 x)."""
     x = as_float(x)
-    large = x > by_precision(4.0, 20.0)
-    inverse = 1 / jnp.where(large, x, 20.0)
-    small = jnp.where(large, 1.0, x)
+    # The series is accurate from here on, and the recurrence of Γ takes a smaller x that far.
+    shift = by_precision(4, 20)
+    is_large = x > shift
+    small = jnp.where(is_large, 1.0, x)
+    shifted = small + shift
+    inverse = 1 / jnp.where(is_large, x, shifted)
     squared = inverse * inverse
     series = inverse * (1 / 12 - squared * (1 / 360 - squared * (1 / 1260 - squared / 1680)))
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
-    return jnp.where(large, series, direct)
+    product = math.prod(small + step for step in range(1, shift)) / shifted ** (shift - 1)
+    steps = (small + 0.5) * (jnp.log(shifted) - jnp.log(small)) - jnp.log(product) - shift
+    return series + jnp.where(is_large, 0.0, steps)
 
 
 def log_rising(x: Numeric, step: Numeric) -> Array:

@@ -79,6 +79,19 @@ def summarize(
     return ClusterSummary(sizes, rough + correction, sums(squares, labels, num_clusters))
 
 
+def summarize_columns(table: Array, labels: Array, num_clusters: int) -> ClusterSummary:
+    """`summarize` for each column on its own, without its NaN. Whole rows are added at a time."""
+    is_seen = ~jnp.isnan(table)
+    sizes = cluster_sums(is_seen.astype(jnp.int32), labels, num_clusters).astype(float)
+    divisor = jnp.maximum(sizes, 1)
+    rough = cluster_sums(jnp.where(is_seen, table, 0.0), labels, num_clusters) / divisor
+    residual = jnp.where(is_seen, table - rough[labels], 0.0)
+    correction = cluster_sums(residual, labels, num_clusters) / divisor
+    return ClusterSummary(
+        sizes, rough + correction, cluster_sums(residual**2, labels, num_clusters)
+    )
+
+
 def log_weighted_sum(log_weights: Array, log_terms: Array) -> Array:
     """log Σ_k weight_k term_k over the first axis."""
     return jax.nn.logsumexp(
