@@ -118,16 +118,16 @@ class GeneralMove:
         moved = nuts_step(key, of_flat, before, state.tuning)
         tuning = state.tuning.stepped(self.target_accept - moved.accept_prob, sweep, warmup)
         if self.is_near_normal:
-            tuning = tuning.with_curvature(of_flat, moved.z, sweep, warmup)
+            tuning = tuning.with_curvature(of_flat, moved.point, sweep, warmup)
         else:
-            tuning = tuning.with_spread(moved.z, sweep, warmup)
+            tuning = tuning.with_spread(moved.point, sweep, warmup)
         tuning = select(sweep < warmup, tuning, state.tuning)
         info = {
             "nuts": moved.accept_prob,
             "nuts_diverging": as_float(moved.diverging),
             "nuts_energy": moved.energy,
         }
-        return GeneralState(unravel(moved.z), tuning), info
+        return GeneralState(unravel(moved.point), tuning), info
 
 
 def _prior_spread(site: Site) -> Array | float:

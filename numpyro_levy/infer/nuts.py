@@ -10,12 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging, welford_covariance
+from jax.random import split
+from numpyro.infer.hmc_util import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+    welford_covariance,
+)
 
-from numpyro_levy._arrays import HIGHEST, Numeric, as_float, float_info, select
+from numpyro_levy._arrays import HIGHEST, Numeric, as_float, float_info, select, take
+from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.special.matrices import cholesky, invert_lower
 
 FIRST_STEP_SIZE = 0.1
+MAX_TREE_DEPTH = 10
 # The variances are learned from this share of the warm-up on, and are put to use at each later one.
 WINDOWS = np.array([0.075, 0.15, 0.25, 0.45, 0.88])
 LEAST_WINDOW = 15
@@ -81,11 +91,48 @@ class Tuning(NamedTuple):
         return select(is_due, renewed, self._replace(moments=moments))
 
 
+class Trajectory(NamedTuple):
+    point: Array
+    accept_prob: Array
+    diverging: Array
+    energy: Array
+
+
+def _momentum(key: Array, variances: Array) -> Array:
+    standard = standard_normal(key, variances.shape[:1])
+    if variances.ndim == 1:
+        return standard / jnp.sqrt(variances)
+    return jnp.matmul(standard, invert_lower(cholesky(variances)), precision=HIGHEST)
+
+
 def nuts_step(
     key: Array, log_density: Callable[[Array], Array], point: Array, tuning: Tuning
-) -> Any:
-    """One trajectory of Hoffman and Gelman's (2014) sampler, as NumPyro's `HMCState`."""
-    start, step = hmc(jax.jit(lambda x: -log_density(x)))
-    fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
-    fixed["dense_mass"] = tuning.variances.ndim == 2
-    return step(start(point, 0, tuning.step_size, tuning.variances, rng_key=key, **fixed))
+) -> Trajectory:
+    """One trajectory of Hoffman and Gelman's (2014) sampler.
+
+    Most of a model's compilation is its gradient. So that the program holds it only once, a first
+    tree of one step of size 0 finds the energy and the gradient at the start.
+    """
+    momentum_key, tree_key = split(key)
+    momentum = _momentum(momentum_key, tuning.variances)
+    leapfrog = velocity_verlet(lambda x: -log_density(x), euclidean_kinetic_energy)[1]
+
+    def grow(start: IntegratorState, settings: tuple) -> tuple[IntegratorState, Trajectory]:
+        step_size, depth = settings
+        tree = build_tree(
+            leapfrog,
+            euclidean_kinetic_energy,
+            start,
+            tuning.variances,
+            step_size,
+            tree_key,
+            max_tree_depth=(depth, MAX_TREE_DEPTH),
+        )
+        end = IntegratorState(tree.z_proposal, momentum, tree.z_proposal_pe, tree.z_proposal_grad)
+        accept_prob = tree.sum_accept_probs / tree.num_proposals
+        return end, Trajectory(end.z, accept_prob, tree.diverging, tree.z_proposal_energy)
+
+    # Any true energy is below this one, so the first tree always takes its step.
+    unknown = IntegratorState(point, momentum, as_float(1e30), jnp.zeros_like(point))
+    settings = (tuning.step_size * np.arange(2), jnp.array([1, MAX_TREE_DEPTH]))
+    return take(jax.lax.scan(grow, unknown, settings)[1], 1)

@@ -73,6 +73,11 @@ def vectorises(num_values: int, methods: list[str]) -> bool:
     return num_values >= 1000 and "collapsed" not in methods
 
 
+def cost_of_a_search() -> int:
+    """In evaluations. A batch of searches takes as long as its slowest, so a CPU makes few at once."""
+    return 1 if on_accelerator() else 4096
+
+
 def scan_period(num_rows: int) -> int:
     return SCAN_PERIOD if num_rows >= MANY_ROWS else 1
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from numpyro_levy import _cache
 from numpyro_levy._compiled import Opened, opened
-from numpyro_levy._native import COMPILE_SOON, COMPILE_SOONER
+from numpyro_levy._native import COMPILE_SOON, COMPILE_SOONER, RUN_ONCE
 from numpyro_levy.core.draws import HANDLER_LOCK
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Options
@@ -178,6 +178,12 @@ class Compiler:
         sooner = {} if policy.on_accelerator() else COMPILE_SOONER
         constants: list[Any] = [[], []]
 
+        def start_options() -> dict[str, Any]:
+            """Only a block's start can have long loops, and only on large data."""
+            size = sum(x.size for x in jax.tree.leaves((constants[0], data)))
+            is_brief = not self._plan.blocks or size < policy.MANY_ROWS
+            return RUN_ONCE if sooner and is_brief else sooner
+
         def lower_start() -> Any:
             constants[0] = placed(self._start.constants)
             return jax.jit(self._start.evaluate, keep_unused=True).lower(
@@ -189,7 +195,7 @@ class Compiler:
             state = first.out_info[0]
             options = dict[str, Any]()
             if self.is_sharded:  # The state must come back as it went in.
-                places = first.compile(sooner).output_shardings[0]
+                places = first.compile(start_options()).output_shardings[0]
                 state = jax.tree.map(
                     lambda x, at: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=at), state, places
                 )
@@ -202,7 +208,7 @@ class Compiler:
         def compile_both(first: Any, get_second: Callable[[], Any]) -> list[Any]:
             # The start compiles while the sweep is being traced.
             with ThreadPoolExecutor(1) as pool:
-                compiling = pool.submit(first.compile, sooner)
+                compiling = pool.submit(first.compile, start_options())
                 second = get_second()
                 size = sum(x.size for x in jax.tree.leaves((constants[1], data)))
                 state_size = sum(x.size for x in jax.tree.leaves(first.out_info))

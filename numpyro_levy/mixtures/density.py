@@ -30,6 +30,7 @@ from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Site
 from numpyro_levy.core.truncation_report import warn_if_truncated
 from numpyro_levy.distributions.wrappers import unmask, unwrap
+from numpyro_levy.infer import policy
 from numpyro_levy.mixtures.observed import CENSORED, MixtureLaw, mixture_of
 from numpyro_levy.special.roots import first_true, first_true_count
 
@@ -310,7 +311,8 @@ def posterior_quantiles(
         found = search(lambda y: _cdf(law, jnp.clip(y, -1e15, 1e15)) >= targets, targets.shape)
         return jnp.round(found) if law.support.is_discrete else found
 
-    return map_mixture(quantiles, model, samples, levels.size, (args, kwargs), site)
+    points = levels.size * policy.cost_of_a_search()
+    return map_mixture(quantiles, model, samples, points, (args, kwargs), site)
 
 
 def posterior_mean(

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
 
@@ -22,7 +21,6 @@ from numpyro_levy.special.matrices import cholesky, solve
 # Stands in for an infinite bound, in standard deviations, so that derivatives stay finite.
 FAR = 1e12
 MAX_TRIES = 100_000
-HALF = np.float32(0.5)
 
 
 def _log_density(z: Array) -> Array:
@@ -105,7 +103,9 @@ def _tightest_first(covariance: Array, low: Array, high: Array) -> Array:
     def pick(state: tuple, _: None) -> tuple[tuple, Array]:
         covariance, mean, taken = state
         sd = jnp.sqrt(jnp.where(taken, 1.0, jnp.diag(covariance)))
-        median, log_probability = _interval((low - mean) / sd, (high - mean) / sd, 0 * sd, HALF)
+        median, log_probability = _interval(
+            (low - mean) / sd, (high - mean) / sd, 0 * sd, jnp.array(0.5)
+        )
         index = jnp.argmin(jnp.where(taken, jnp.inf, log_probability))
         column = covariance[index] / sd[index]
         return (
@@ -186,7 +186,9 @@ class Tilting(NamedTuple):
         slope = solve(factor, origin - loc)
         low = (low - origin) / scale
         high = (high - origin) / scale
-        log_bound = jnp.where(is_found, _interval(low, high, slope - shift, HALF)[1].sum(), jnp.nan)
+        log_bound = jnp.where(
+            is_found, _interval(low, high, slope - shift, jnp.array(0.5))[1].sum(), jnp.nan
+        )
         return cls(
             origin[jnp.argsort(order)], order, scale, lower, low, high, slope, shift, log_bound
         )
