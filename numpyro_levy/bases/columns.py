@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.bases.gaps import fill_normal, log_prob_of_seen
 from numpyro_levy.distributions.law import Law
+from numpyro_levy.random.bits import fold_in, split
 
 
 class PartRun(NamedTuple):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_levy._arrays import HIGHEST, Numeric, Shape, as_float, float_info
@@ -18,7 +17,7 @@ from numpyro_levy.bases.normal_inverse_wishart import NormalInverseWishart
 from numpyro_levy.bases.product import ProductBase
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.distributions.standard import NormalVector
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary, summarize
 

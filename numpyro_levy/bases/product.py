@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import fold_in, split
 from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import Numeric, PyTree, Shape, array_module, as_float, select
@@ -25,6 +24,7 @@ from numpyro_levy.bases.columns import (
 from numpyro_levy.bases.conjugate import ConjugateBase, log_prob_without
 from numpyro_levy.bases.normal_inverse_gamma import NormalInverseGamma
 from numpyro_levy.distributions.latent import LatentDistribution
+from numpyro_levy.random.bits import fold_in, split
 from numpyro_levy.special.sums import summarize_columns
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution, Normal, constraints
 from numpyro.distributions.util import validate_sample
 
@@ -17,7 +16,7 @@ from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.latent import Check, LatentDistribution
 from numpyro_levy.distributions.standard import Student
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 from numpyro_levy.special.elementary import log_gamma_evidence, log_gamma_of_log, log_rising
 from numpyro_levy.special.matrices import cholesky, invert_lower
 from numpyro_levy.special.sums import ClusterSummary

@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._native import read
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 
 # A smaller gamma draw would give a covariance past the largest float.
 LEAST_LOG_GAMMA = -30.0

@@ -8,7 +8,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import Numeric, PyTree
 from numpyro_levy.clustering.atoms import ConjugateAtoms, SlicedAtoms, occupied_atoms
@@ -28,6 +27,7 @@ from numpyro_levy.infer.block import Context, Info, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.infer.slots import Slots
+from numpyro_levy.random.bits import split
 from numpyro_levy.random.ferguson_klass import count_below
 from numpyro_levy.special.quadrature import along_first_axis
 

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import gammaln, xlogy
 
 from numpyro_levy._arrays import HIGHEST, as_float
 from numpyro_levy.clustering.start import NUM_SEEDS, Start, nearest_seeds
 from numpyro_levy.clustering.state import Problem
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.special.sums import cluster_sizes
 
 # In many dimensions k-means++ needs about three seeds for each cluster before it has found them all.
@@ -82,7 +81,7 @@ class ManyOr:
 
     def __call__(self, key: Array, problem: Problem) -> Array:
         rows, capacity = problem.rows, problem.capacity
-        row_key, seed_key = split(jax.random.fold_in(key, 1))
+        row_key, seed_key = split(fold_in(key, 1))
         features = rows.features()
         features = (features - features.mean(0)) / jnp.maximum(features.std(0), 1e-20)
         size = min(MOST_SEEDS, len(features) // ROWS_PER_SEED)

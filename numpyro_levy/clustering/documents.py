@@ -8,7 +8,6 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 
 from numpyro_levy.clustering.hierarchy import HierarchicalWeights, latent_given_masses
 from numpyro_levy.clustering.state import Level, Problem, State, Weights
@@ -16,7 +15,7 @@ from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.clustering.words import earlier_alike
 from numpyro_levy.infer.block import Info, Move
 from numpyro_levy.infer.model import Values
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.sums import cluster_sizes
 
 

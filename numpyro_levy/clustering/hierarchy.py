@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from numpyro_levy._arrays import (
@@ -56,7 +55,7 @@ from numpyro_levy.distributions.shared_jumps import SharedJumps
 from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 from numpyro_levy.special.sums import cluster_sizes
 
 # The Stirling table provides for this many times the tables that the prior expects, and some more.

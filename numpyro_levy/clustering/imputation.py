@@ -5,14 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy.clustering.rows import ConjugateRows
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info, changed_share
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.special.sums import cluster_sizes
 
 # This share of the rows with missing values hold their clusters open while the others move.

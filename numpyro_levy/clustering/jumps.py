@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in, split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float, float_info, is_traced
@@ -20,7 +19,7 @@ from numpyro_levy.clustering.pair import Split
 from numpyro_levy.infer.slots import fill_slots, log_fixed_jumps
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_beta_pair
-from numpyro_levy.random.bits import numbered_key, open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.random.jump_rejection import LOWEST_ENVELOPED, envelope_jump
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.elementary import exp_excess, log_beta, log_rising, quick_log
@@ -167,7 +166,7 @@ def _fixed_in_blocks(key: Array, sizes: Array, discount: Array) -> Array:
 
     def draw(block: Array, found: Array) -> Array:
         own = lax.dynamic_slice_in_dim(sizes, block * width, width)
-        drawn = log_fixed_jumps(numbered_key(key, block, 0), own, discount)
+        drawn = log_fixed_jumps(fold_in(key, block), own, discount)
         return lax.dynamic_update_slice_in_dim(found, drawn, block * width, 0)
 
     last = jnp.where(sizes > 0, jnp.arange(len(sizes)), 0).max()

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import as_float, select, take
 from numpyro_levy._native import stored
@@ -15,7 +14,7 @@ from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.infer.block import Info
 from numpyro_levy.measures.generalized_gamma import GeneralizedGammaProcess
 from numpyro_levy.random.basic import log_beta_pair
-from numpyro_levy.random.bits import open_uniform, to_normal
+from numpyro_levy.random.bits import fold_in, open_uniform, split, to_normal
 from numpyro_levy.special.elementary import log_beta
 from numpyro_levy.special.sums import cluster_sizes
 

@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import select
 from numpyro_levy.clustering.pair import OUTSIDE, Pair, Split
 from numpyro_levy.clustering.state import Problem, State
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.block import Info
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.sums import cluster_sizes
 
 # The restricted scans that shape a split. The halves have settled after a few.

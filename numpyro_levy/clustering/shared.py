@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import HIGHEST, as_float, take
 from numpyro_levy.bases import NormalInverseGamma, NormalInverseWishart, ProductBase
@@ -24,7 +23,7 @@ from numpyro_levy.infer.block import Info
 from numpyro_levy.infer.model import Snapshot, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform, standard_normal, to_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal, to_normal
 from numpyro_levy.special.matrices import cholesky, divide_by_lower, invert_lower
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import as_float, select, take
@@ -15,7 +14,7 @@ from numpyro_levy.clustering.weights import FlatWeights
 from numpyro_levy.infer import policy
 from numpyro_levy.infer.slots import SIZEABLE
 from numpyro_levy.random.basic import choose_streaming
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.sums import cluster_sizes
 
 # Clusters merge more readily than they split, so a chain that splits poorly starts with this many.

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import PyTree, as_float
@@ -37,6 +36,7 @@ from numpyro_levy.clustering.urns import FlatHalves, FlatUrn
 from numpyro_levy.infer.block import Info, Move, Options, Terms
 from numpyro_levy.infer.model import Values
 from numpyro_levy.measures import GeneralizedGammaProcess
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.elementary import log_beta, log_rising
 from numpyro_levy.special.sums import cluster_sizes
 

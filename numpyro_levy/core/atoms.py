@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
@@ -16,6 +15,7 @@ from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, concretely_if
 from numpyro_levy.bases.conjugate import ConjugateBase
 from numpyro_levy.distributions.wrappers import log_prob_within, unwrap
 from numpyro_levy.measures.pytree import AttributeTree
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import sobol_points
 
 # The remainder of a measure is spread over this many fixed points where no closed form exists.

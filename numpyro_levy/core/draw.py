@@ -17,7 +17,7 @@ from numpyro_levy.core.request import DRAW_SITE, Site
 from numpyro_levy.core.usage import announce
 from numpyro_levy.distributions.wrappers import laws_in, log_prob_within
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import key_from_digits
+from numpyro_levy.random.bits import fold_in, key_from_digits, split
 
 # NumPyro's gradient samplers quote this, with the site's name, when they refuse a draw.
 NOT_SUMMED = "a draw from a measure: decorate the model with @moment_match(), or use CRMGibbs"
@@ -103,7 +103,7 @@ class DrawnAtom(Summarized):
         law = g.base.parts[self.part]
         if key is None:
             return law.support.feasible_like(jnp.zeros((*shape, *self.event_shape)))
-        slot_key, base_key = jax.random.split(key)
+        slot_key, base_key = split(key)
         slots = _choose_last(slot_key, self._log_weights(self.earlier), shape).reshape(-1)
         atoms = jnp.asarray(AtomLaw.part_of(g.stored_atoms, self.part))
         if g.shares_atoms:
@@ -151,7 +151,7 @@ class DrawnAtom(Summarized):
         for number, site in enumerate(sites):
             law = drawn_atom(site)
             if law is not None and law.is_whole:
-                slots = law._slots(jax.random.fold_in(key, number), site)
+                slots = law._slots(fold_in(key, number), site)
                 members = 0 if g.shares_atoms else law.g.member_indices()
                 counts = counts.at[members, slots].add(1)
         total = jnp.sum(counts[:, :-1] > 0, axis=1, dtype=jnp.int32) + counts[:, -1]

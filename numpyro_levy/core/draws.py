@@ -15,6 +15,7 @@ from numpyro_levy._arrays import PyTree
 from numpyro_levy._compiled import run_compiled
 from numpyro_levy.core.recorder import summarized_law
 from numpyro_levy.core.request import Outline, Request, Site
+from numpyro_levy.random.bits import split
 
 # NumPyro keeps one stack of handlers for all threads, so only one of them may run a model at a time.
 HANDLER_LOCK = threading.RLock()
@@ -100,7 +101,7 @@ def map_draws(
     limit = int(np.clip(BATCH_WORK // (max(points, 1) * atoms), 1, size))
     # A last, short batch would be compiled again.
     batch: int | None = next(b for b in range(limit, 0, -1) if size % b == 0)
-    keys = jax.random.split(jax.random.key(seed), size)
+    keys = split(jax.random.key(seed), size)
     if points == 0:
         batch = None  # JAX cannot join batches of empty results.
     return run_compiled(

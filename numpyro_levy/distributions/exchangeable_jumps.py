@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
@@ -17,7 +16,7 @@ from numpyro_levy.distributions.ferguson_klass import sum_over_present
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.ferguson_klass import (
     per_jump,
 )

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
@@ -20,6 +19,7 @@ from numpyro_levy._arrays import (
 from numpyro_levy._checks import bounds, covariance, parameter
 from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.standard import NormalVector
+from numpyro_levy.random.bits import split
 from numpyro_levy.random.minimax_tilting import Tilting
 from numpyro_levy.special.matrices import cholesky
 from numpyro_levy.special.quadrature import sobol_points

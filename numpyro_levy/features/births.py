@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.stats import norm
 
 from numpyro_levy.features.indian_buffet import draw_columns, new_feature_rates
 from numpyro_levy.features.linear_gaussian import FeatureWeights, LinearProblem, count_features, dot
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import fold_in, open_uniform, split, standard_normal
 
 # The rounds that fit a new column to the residuals. It has settled after a few.
 LAUNCH_STEPS = 5
@@ -28,7 +27,7 @@ class Proposal(NamedTuple):
         is_on = uniforms[1:] < jax.nn.sigmoid(self.log_odds)
         if self.centres is None:
             return is_on.astype(uniforms.dtype)
-        noise = standard_normal(jax.random.fold_in(key, 1), is_on.shape)
+        noise = standard_normal(fold_in(key, 1), is_on.shape)
         return is_on * jnp.sign(uniforms[0] - 0.5) * (self.centres + self.spreads * noise)
 
     def log_prob(self, column: Array) -> Array:

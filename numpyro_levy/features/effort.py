@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import HIGHEST, Numeric, as_float
 from numpyro_levy.measures import StableBetaProcess
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.elementary import log_beta, log_hit_probability
 
 # The nodes are STRETCH · sinh(t + t⁷ / DELAY) for |t| up to REACH. That covers tails as slow as

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import BernoulliLogits, Beta, Distribution, Poisson, constraints
 
@@ -20,7 +19,7 @@ from numpyro_levy.features.effort import EffortGrid
 from numpyro_levy.infer.block import offers
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import log_beta_pair
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.elementary import log1mexp, log_beta
 from numpyro_levy.special.quadrature import along_first_axis
 

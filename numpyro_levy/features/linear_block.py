@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in, split
 from jax.scipy.stats import norm
 from numpyro.distributions import Normal
 from numpyro.distributions.transforms import biject_to
@@ -26,7 +25,7 @@ from numpyro_levy.features.linear_gaussian import (
 )
 from numpyro_levy.infer.block import Block, Context, Info, Move, Terms, changed_share
 from numpyro_levy.infer.model import Snapshot, Values
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import fold_in, open_uniform, split, standard_normal
 from numpyro_levy.random.slice import slice_step
 
 # Whole features change more slowly than entries do, so a sweep tries these moves several times.

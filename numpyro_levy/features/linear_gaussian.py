@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.stats import norm
 
 from numpyro_levy._arrays import HIGHEST
 from numpyro_levy.features.indian_buffet import log_column_rate
 from numpyro_levy.measures import StableBetaProcess
 from numpyro_levy.random.basic import choose_rows, log_beta_pair
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.matrices import cholesky, invert_lower
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 from numpyro.distributions.transforms import biject_to
 
 from numpyro_levy._arrays import Numeric, as_float, is_traced, select
@@ -27,7 +26,7 @@ from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Optio
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import choose_rows, log_beta_pair
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.random.slice import slice_step
 
 # What a row may hold in a pair of columns.

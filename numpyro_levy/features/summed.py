@@ -10,7 +10,7 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.distributions.law import Law
 from numpyro_levy.features.indian_buffet import BernoulliProcess
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 from numpyro_levy.special.matrices import invert_positive
 
 # Each row sums over 2 to the power of this many patterns.
@@ -120,7 +120,7 @@ class LatentFeatures(Law):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*sample_shape, *self.batch_shape)
-        keys = jax.random.split(key, 3)
+        keys = split(key, 3)
         entries = as_float(jax.random.logistic(keys[0], (*shape, len(self.atoms))) < self.log_odds)
         if self.slab_scale is not None:
             entries *= standard_normal(keys[1], entries.shape)

@@ -16,6 +16,7 @@ from numpyro_levy.distributions.law import Law
 from numpyro_levy.fields.window import import_shapely
 from numpyro_levy.measures.pytree import AttributeTree
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.elementary import exp_excess, log_ratio, poisson_deviance, stirling_error
 
 # By default all areas together have about this many pieces, and each side of one up to this many.
@@ -287,7 +288,7 @@ class AreaCounts(Law):
         return self.log_prob_at(self.check(value), self.mean)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        (own_key, count_key) = jax.random.split(key)
+        (own_key, count_key) = split(key)
         shape = (*sample_shape, *self.batch_shape)
         means = self.mean
         if self.concentration is not None:

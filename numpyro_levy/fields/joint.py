@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import as_float, select
 from numpyro_levy.distributions.wrappers import unwrap
@@ -20,7 +19,7 @@ from numpyro_levy.infer.block import Joint
 from numpyro_levy.infer.model import Snapshot
 from numpyro_levy.infer.slots import Slots
 from numpyro_levy.random.basic import MAX_ADVANTAGE, choose_rows, log_gamma
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 from numpyro_levy.special.elementary import log1mexp
 from numpyro_levy.special.quadrature import LOG_ZERO
 

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import gammaln
 from numpyro.distributions import Normal
 
@@ -33,7 +32,7 @@ from numpyro_levy.infer.slots import (
     reallocate,
 )
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 from numpyro_levy.special.elementary import log_rising
 from numpyro_levy.special.sums import cluster_sums
 

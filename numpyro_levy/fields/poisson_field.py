@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from jax.scipy.special import erfc
 from numpyro.distributions import Distribution, Normal, constraints
 
@@ -38,7 +37,7 @@ from numpyro_levy.distributions.wrappers import laws_in
 from numpyro_levy.fields.areas import AreaCounts, Areas
 from numpyro_levy.fields.window import Window, make_window, refine
 from numpyro_levy.infer.block import offers
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.ogata import FULL, require_resolution
 from numpyro_levy.special.elementary import log_poisson
 from numpyro_levy.special.quadrature import LOG_ZERO

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import as_float, select
 from numpyro_levy.distributions.wrappers import unmask
@@ -21,6 +20,7 @@ from numpyro_levy.infer.block import Context, Declined, Move, Options, Terms
 from numpyro_levy.infer.measure_block import MeasureBlock, claim_measure
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
+from numpyro_levy.random.bits import split
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import HIGHEST, PyTree, as_float, select, take
 from numpyro_levy.core.request import Request
 from numpyro_levy.distributions.exchangeable_jumps import log_dropped_means
 from numpyro_levy.infer.block import Info
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 from numpyro_levy.special.sums import pick_rows
 
 # A step is between these multiples of an atom's standard deviation if its points were known.

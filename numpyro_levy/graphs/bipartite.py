@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import as_float, is_traced, take
 from numpyro_levy.core.request import MEASURE_SITE
@@ -26,6 +25,7 @@ from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Optio
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import fold_in, split
 
 
 class BipartiteEdges(EdgeCounts):

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import as_float
@@ -22,6 +21,7 @@ from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Optio
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.elementary import log_rising
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.random import split
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Numeric, Shape, is_traced, take
@@ -23,7 +22,7 @@ from numpyro_levy.graphs.sparse_graph import EdgeCounts, NodeJumps, SparseGraph
 from numpyro_levy.graphs.total_mass import TotalMass, by_node, stacked
 from numpyro_levy.graphs.totals import Tempered
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.elementary import log_gamma_of_log
 from numpyro_levy.special.sums import pick_rows
 

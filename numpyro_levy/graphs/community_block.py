@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import as_float, float_info
 from numpyro_levy.graphs.block import log_seen_factors
@@ -28,7 +27,7 @@ from numpyro_levy.infer.block import Block, Context, Declined, Info, Move, Optio
 from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.random.basic import choose_by_weight, log_beta_pair, log_gamma
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 
 
 class Communities(NamedTuple):

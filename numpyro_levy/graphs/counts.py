@@ -5,11 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import PyTree, float_info
 from numpyro_levy.infer import policy
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import fold_in, open_uniform, split, standard_normal
 
 # Up to this mean a count is found by inversion, whose loop needs no further random numbers.
 MAX_INVERTED = 30.0

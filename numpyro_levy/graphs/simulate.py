@@ -11,14 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import Numeric, array_module, as_float
 from numpyro_levy.graphs.counts import poisson_counts
 from numpyro_levy.graphs.totals import Measure, Tempered, unit_rate_total
 from numpyro_levy.measures import LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.elementary import log1prel
 from numpyro_levy.special.sums import pick_rows
 

@@ -14,6 +14,7 @@ from numpyro_levy.distributions.law import Law
 from numpyro_levy.graphs.edges import Sides
 from numpyro_levy.graphs.totals import Tempered, as_measure
 from numpyro_levy.infer.reading import UnsupportedModel
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.elementary import exp_excess, log_exprel, log_ratio, stirling_error
 
 STEP = 0.02
@@ -81,7 +82,7 @@ def _log_tilting_cost(span: Array, s: Array) -> Array:
 
 def tilted_totals(key: Array, measures: Tempered, tilts: Array) -> Array:
     """A draw for each measure of a batch, which has the shape of `tilts`."""
-    inputs = (jax.random.split(key, tilts.size), jax.tree.map(jnp.ravel, measures), tilts.ravel())
+    inputs = (split(key, tilts.size), jax.tree.map(jnp.ravel, measures), tilts.ravel())
     return jax.lax.map(lambda x: x[1].draw_tilted_total(x[0], x[2]), inputs).reshape(tilts.shape)
 
 
@@ -114,7 +115,7 @@ class TotalMass(Law):
         super().__init__(jnp.shape(measure.log_mass), validate_args=False)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        keys = jax.random.split(key, int(np.prod(sample_shape)))
+        keys = split(key, int(np.prod(sample_shape)))
         totals = jax.vmap(
             lambda key: tilted_totals(key, self.measure, jnp.zeros(self.batch_shape))
         )(keys)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, as_float, float_info
@@ -20,7 +19,7 @@ from numpyro_levy._checks import parameter
 from numpyro_levy.graphs.counts import poisson_counts
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.random.rejection import MAX_TRIES
 from numpyro_levy.random.tempered_stable import log_unit_rate_total
 from numpyro_levy.special.elementary import log_exprel

@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import fold_in
 
 from numpyro_levy._arrays import PyTree, select
 from numpyro_levy.core.atoms import AtomLaw
+from numpyro_levy.random.bits import fold_in
 from numpyro_levy.random.slice import sweep_coordinates
 
 # A slice starts as wide as the base for a cluster of up to this size, and narrows with its root.

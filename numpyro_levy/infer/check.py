@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
@@ -20,7 +19,7 @@ from numpyro_levy.distributions.latent import LatentDistribution
 from numpyro_levy.distributions.wrappers import unmask, unwrap
 from numpyro_levy.infer.block import Block, Terms
 from numpyro_levy.infer.model import Model, Snapshot, Values
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 
 # How far each state lies from what the prior finds typical, from 0 to 1. Data can pull a chain there.
 REACHES = np.array([0.0, 0.0, 1.0, 1.0])

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import fold_in
 from numpyro import handlers
 from numpyro.util import identity, is_prng_key
 
@@ -33,6 +32,7 @@ from numpyro_levy.infer.plan import Plan
 from numpyro_levy.infer.planning import make_plan
 from numpyro_levy.infer.start import InitStrategy, starting_params
 from numpyro_levy.infer.sweep import Chain, Sweeper
+from numpyro_levy.random.bits import fold_in
 
 UNSOUND = (
     "These traced data or parameters hold an impossible value, or the model's density on them is "

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution, MultivariateNormal
 from numpyro.infer import init_to_sample
 from numpyro.util import is_prng_key
@@ -19,7 +18,7 @@ from numpyro_levy.infer.block_kernel import BlockKernel, Kwargs
 from numpyro_levy.infer.model import Model, Values
 from numpyro_levy.infer.reading import Reading, UnsupportedModel, read
 from numpyro_levy.infer.start import InitStrategy, starting_params, starting_snapshot
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.damien_walker import (
     damien_walker_beta,
     damien_walker_gamma,

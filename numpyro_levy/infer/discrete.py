@@ -8,7 +8,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in
 from numpyro.distributions import constraints
 
 from numpyro_levy._arrays import Numeric, PyTree, is_traced
@@ -28,6 +27,7 @@ from numpyro_levy.infer.block import (
 from numpyro_levy.infer.model import Snapshot, Values, site_log_prob
 from numpyro_levy.infer.reading import Reading, UnsupportedModel
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import fold_in
 
 # The values of a site are tried this many at a time.
 VALUES_AT_A_TIME = 64

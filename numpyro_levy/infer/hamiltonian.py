@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.random import split
 
 from numpyro_levy._arrays import PyTree, select
-from numpyro_levy.random.bits import open_uniform, standard_normal
+from numpyro_levy.random.bits import open_uniform, split, standard_normal
 
 # Together they carry a field's kernel scale across its posterior, which is some five times wider
 # than its distribution given the allocation. Step sizes are in such conditional standard deviations.

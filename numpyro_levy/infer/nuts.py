@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
@@ -21,7 +20,7 @@ from numpyro.infer.hmc_util import (
 )
 
 from numpyro_levy._arrays import HIGHEST, Numeric, as_float, float_info, select, take
-from numpyro_levy.random.bits import standard_normal
+from numpyro_levy.random.bits import split, standard_normal
 from numpyro_levy.special.matrices import cholesky, invert_lower
 
 FIRST_STEP_SIZE = 0.1

@@ -21,6 +21,7 @@ from numpyro_levy.infer.crm_gibbs import CRMGibbs, CRMGibbsState, on_one_cpu
 from numpyro_levy.infer.model import Model, Values
 from numpyro_levy.infer.plan import Plan
 from numpyro_levy.infer.planning import make_plan
+from numpyro_levy.random.bits import fold_in
 
 # One call returns up to this many draws, and fewer if they hold more than this many numbers.
 MAX_SEGMENT, SEGMENT_NUMBERS = 100, 2**19
@@ -89,7 +90,7 @@ def _functions(recipe: Recipe, plan: Plan) -> tuple[Callable[..., Any], Callable
         return leaves
 
     def start(data: tuple, seed: Array, chain: Array) -> tuple[list[Array], Array]:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
+        key = fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
         state = kernel.start(plan, key, {}, data, {})
         faults = [jnp.isnan(x).any() for x in state.chain.general.coordinates.values()]
         faults += [alarm.raised for alarm in state.alarms.values()]

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
 from numpyro.util import is_prng_key
@@ -15,7 +14,7 @@ from numpyro_levy._messages import warn
 from numpyro_levy.core.foresight import stand_in
 from numpyro_levy.core.request import Site, is_measure_site
 from numpyro_levy.infer.model import Model, Snapshot, Values
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform
 
 InitStrategy = Callable[..., Any]
 # As many as NumPyro's own kernels try.

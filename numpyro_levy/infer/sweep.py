@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float
 from numpyro_levy._messages import warn
@@ -21,7 +20,7 @@ from numpyro_levy.infer.hamiltonian import FIRST_STEP_SIZE, adapted_step_size, h
 from numpyro_levy.infer.model import Model, Snapshot, Values
 from numpyro_levy.infer.plan import Plan
 from numpyro_levy.infer.start import InitStrategy, first_valid, starting_snapshot
-from numpyro_levy.random.bits import numbered_key
+from numpyro_levy.random.bits import fold_in, split
 
 Keys = Iterator[Array]
 Phase = Callable[[Block], tuple[Move, ...]]
@@ -101,7 +100,7 @@ class Sweeper(NamedTuple):
         uses = itertools.count()
 
         def keys(sweep: Array | int) -> Keys:
-            return (numbered_key(key, iteration, use * plan.sweeps + sweep) for use in uses)
+            return (fold_in(fold_in(key, iteration), use * plan.sweeps + sweep) for use in uses)
 
         def sweep(index: Array | int, chain: Chain) -> Chain:
             chain = self._run(keys(index), chain, iteration, lambda block: block.moves())

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, as_float, take
 from numpyro_levy.clustering.atoms import ConjugateAtoms
@@ -23,6 +22,7 @@ from numpyro_levy.mixtures.hierarchy import groups_of
 from numpyro_levy.mixtures.observed import ObservedMixture, draw_labels
 from numpyro_levy.mixtures.rows import KernelRows, conjugate_rows
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import fold_in, split
 from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import log_weighted_sum
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in
 
 from numpyro_levy._arrays import PyTree, flatten_rows, is_traced, take
 from numpyro_levy.clustering.atoms import SlicedAtoms, num_following
@@ -35,6 +34,7 @@ from numpyro_levy.infer.model import Snapshot, Values, is_scaled
 from numpyro_levy.infer.reading import Reading
 from numpyro_levy.mixtures.hierarchy import claim_hierarchy, groups_of, weights_for
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import fold_in
 from numpyro_levy.random.slice import sweep_coordinates
 from numpyro_levy.special.matrices import without_lapack
 

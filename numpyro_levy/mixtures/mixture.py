@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import (
     Distribution,
     MultivariateNormal,
@@ -49,6 +48,7 @@ from numpyro_levy.infer.block import Declined, offers
 from numpyro_levy.mixtures.design import number_subjects
 from numpyro_levy.mixtures.observed import MixtureLaw, ObservedMixture
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.quadrature import LOG_ZERO
 
 Kernel = Callable[..., Distribution]

@@ -8,7 +8,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import PyTree, as_float, take
 from numpyro_levy.clustering.rows import ConjugateRows
@@ -19,6 +18,7 @@ from numpyro_levy.clustering.state import (
 from numpyro_levy.infer.block import Info, Move, Options
 from numpyro_levy.infer.model import Snapshot, Values
 from numpyro_levy.mixtures.block import MixtureBlock
+from numpyro_levy.random.bits import split
 from numpyro_levy.special.sums import cluster_sizes
 
 

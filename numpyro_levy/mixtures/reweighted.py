@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 from numpyro.ops.provenance import eval_provenance
 
 from numpyro_levy._arrays import PyTree, as_float, flatten_rows, take
@@ -35,7 +34,7 @@ from numpyro_levy.measures import CompoundPoissonProcess
 from numpyro_levy.mixtures.observed import CENSORED_TOLERANCE, ObservedMixture, read_likelihood
 from numpyro_levy.mixtures.rows import KernelRows
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.slice import slice_step
 from numpyro_levy.special.quadrature import LOG_ZERO
 from numpyro_levy.special.sums import cluster_sizes, cluster_sums

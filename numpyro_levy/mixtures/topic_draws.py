@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import fold_in
 from scipy.special import softmax
 
 from numpyro_levy._arrays import as_float
 from numpyro_levy.clustering.words import Counts, Priors, Words, count_pairs, seat_words
 from numpyro_levy.infer.diagnostics import Draws
+from numpyro_levy.random.bits import fold_in
 from numpyro_levy.special.sums import cross_counts, pick_rows
 
 # New documents pass over their words this often under the first draw, and under each later one.

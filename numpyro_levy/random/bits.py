@@ -1,8 +1,8 @@
-"""JAX's Threefry generator, unrolled.
+"""JAX's Threefry generator, in a form that compiles quickly.
 
-On the CPU, JAX lowers each draw to a loop that fuses with nothing. Unrolled, it compiles faster, and
-a loop can take a fresh stream at each pass without a new key. Keys are still split by JAX: a chain
-of unrolled splits fuses into one expression that takes minutes to compile.
+Unrolled, a draw is one operation, and a loop can take a fresh stream at each pass without a new key.
+Threefry gives independent streams for any keys that differ (Salmon and others 2011). So new keys come
+from a short hash, where JAX would run the whole generator: that was a quarter of a sweep's compilation.
 """
 
 import math
@@ -15,6 +15,8 @@ from jax import Array, lax
 from numpyro_levy._arrays import Numeric, Shape, float_info
 
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# Odd and unlike, so that the two words of a key go their own ways even if they are equal.
+WORD_STEPS = np.uint32([0x9E3779B9, 0x7F4A7C15])
 # Up to this many draws are made as one vector and stored. XLA would otherwise repeat the generator
 # in every operation that reads them, along whatever short axis that has. More would not fit the cache.
 MAX_FLAT = 2**16
@@ -43,11 +45,18 @@ def _words(key: Array) -> Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def numbered_key(key: Array, major: Numeric, minor: Numeric) -> Array:
-    """An independent key for each pair of numbers, in one operation where `fold_in` takes dozens."""
-    high, low = (jnp.asarray(number).astype(jnp.uint32) for number in (major, minor))
-    x, y = _threefry(_words(key), high + 1, jnp.full(2, low))
-    return jax.random.wrap_key_data(jnp.where(np.arange(2) == 0, x, y), impl="threefry2x32")
+@jax.jit
+def fold_in(key: Array, numbers: Numeric) -> Array:
+    """A new key for each number, in its shape. Each word goes through the finaliser of MurmurHash3."""
+    words = _words(key) + (jnp.asarray(numbers).astype(jnp.uint32)[..., None] + 1) * WORD_STEPS
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return jax.random.wrap_key_data(words ^ (words >> 16), impl="threefry2x32")
+
+
+def split(key: Array, shape: int | Shape = 2) -> Array:
+    """New keys in this shape, as from `jax.random.split`."""
+    return fold_in(key, np.arange(np.prod(shape), dtype=np.uint32).reshape(shape))
 
 
 def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
@@ -57,7 +66,7 @@ def open_uniform(key: Array, shape: Shape, stream: Numeric = 0) -> Array:
         raise ValueError(f"shape = {shape} asks for {size} draws at once: draw fewer than 2^32.")
     is_small = size <= MAX_FLAT
     counters = lax.iota(jnp.uint32, size).reshape((size,) if is_small and shape else shape)
-    # Stream 0 of the counters is what `jax.random.split` uses.
+    # Stream 0 of the counters is what JAX's own functions use.
     x, y = _threefry(_words(key), jnp.asarray(stream).astype(jnp.uint32) + 1, counters)
     info = float_info()
     if info.bits == 32:

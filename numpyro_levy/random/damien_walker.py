@@ -9,11 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import HIGHEST, Numeric, as_float, float_info
 from numpyro_levy._checks import bounds, covariance, parameter, require
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.random.rejection import truncated_exponential_quantile, until_accepted
 from numpyro_levy.special.elementary import log_ratio
 from numpyro_levy.special.matrices import invert_positive

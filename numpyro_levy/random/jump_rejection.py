@@ -9,12 +9,11 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import gammaln
 
 from numpyro_levy._arrays import Numeric, Shape, as_float
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.tempered_stable import require_generalized_gamma
 from numpyro_levy.special.elementary import log1prel
 

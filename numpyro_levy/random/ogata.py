@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, PyTree, Shape, as_float, float_info, is_traced, select
 from numpyro_levy._checks import Alarm, bounds, count, parameter
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 
 BLOCK = 64
 # A bound that rejects this many candidates for each event of the buffer counts as a fault.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, is_traced, select
 from numpyro_levy._checks import choice, count, finite_data, parameter, require
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
 from numpyro_levy.random.basic import log_gamma
+from numpyro_levy.random.bits import split
 from numpyro_levy.random.ferguson_klass import log_largest_jumps
 from numpyro_levy.random.jump_rejection import log_jumps_by_rejection
 from numpyro_levy.random.tempered_stable import log_total_below, require_generalized_gamma

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import fold_in
 
 from numpyro_levy._arrays import Numeric, select
 from numpyro_levy._native import stored
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform
 
 MAX_SHRINKS = 100
 

@@ -5,13 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from jax.scipy.special import erf, erfinv, gammaln
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, by_precision
 from numpyro_levy._checks import parameter, require
 from numpyro_levy.measures import GeneralizedGammaProcess, LevyMeasure
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.rejection import envelope_sampler, until_accepted
 from numpyro_levy.special.elementary import exp_excess, exprel, log1prel
 from numpyro_levy.special.log_concave import Peak

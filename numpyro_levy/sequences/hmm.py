@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import (
@@ -35,7 +34,7 @@ from numpyro_levy.core.recorder import Summarized, without_blanket_mask
 from numpyro_levy.core.request import Site
 from numpyro_levy.core.usage import announce
 from numpyro_levy.infer.block import Declined, offers
-from numpyro_levy.random.bits import key_from_digits, open_uniform
+from numpyro_levy.random.bits import fold_in, key_from_digits, open_uniform, split
 from numpyro_levy.sequences.passes import MarkovChain, draw_path, floored, forward
 from numpyro_levy.sequences.steps import Process, Steps, Strays
 from numpyro_levy.sequences.timeline import Timeline, number_sequences
@@ -195,12 +194,12 @@ class InfiniteHMM(Summarized):
 
         def series(key: Array) -> Array:
             path = timeline.unpack(draw_path(open_uniform(key, (size,)), chain)[0])
-            keys = split(jax.random.fold_in(key, 1), size)
+            keys = split(fold_in(key, 1), size)
             rows = steps if self._closure_shape else 0 * steps
             drawn = jax.vmap(process.batchable(process.emit))(keys, path, self._covariates, rows)
             if self._strays is None:
                 return drawn
-            flag_key, stray_key = split(jax.random.fold_in(key, 2))
+            flag_key, stray_key = split(fold_in(key, 2))
             is_outlier = open_uniform(flag_key, (size,)) < self._strays.chance
             return select(is_outlier, self._strays.law.sample(stray_key, (size,)), drawn)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import fold_in, split
 
 from numpyro_levy._arrays import Numeric, as_float, is_traced, select, take
 from numpyro_levy.clustering.imputation import filled
@@ -19,7 +18,7 @@ from numpyro_levy.clustering.scan_split import scan_split_merge
 from numpyro_levy.clustering.state import ROOT, Problem, State
 from numpyro_levy.infer.block import Info, Move, changed_share
 from numpyro_levy.random.basic import choose_rows
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import fold_in, open_uniform, split
 from numpyro_levy.sequences.passes import draw_path, log_chances, restricted
 from numpyro_levy.sequences.steps import Outliers
 from numpyro_levy.sequences.timeline import Timeline

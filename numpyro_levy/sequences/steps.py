@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import (
@@ -27,6 +26,7 @@ from numpyro_levy.clustering.kernels import law_given
 from numpyro_levy.clustering.rows import unit_means
 from numpyro_levy.core.random_measure import RandomMeasure
 from numpyro_levy.distributions.wrappers import log_prob_within
+from numpyro_levy.random.bits import split
 from numpyro_levy.sequences.passes import MarkovChain, backward, floored, forward
 from numpyro_levy.sequences.timeline import Timeline
 from numpyro_levy.special.matrices import without_lapack

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.random import split
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, concretely, is_traced
 from numpyro_levy._checks import parameter, sound
 from numpyro_levy.random.basic import log_gamma
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.ferguson_klass import arrival_times
 from numpyro_levy.special.quadrature import along_first_axis
 from numpyro_levy.survival.fixed_jumps import NODES_FOR_DRAWS, JumpGrid

@@ -32,6 +32,19 @@ def test_the_generator_is_jaxs():
     assert np.array_equal(high ^ low, jax.random.bits(KEY, (9,)))
 
 
+def test_derived_keys_differ_and_their_streams_are_independent():
+    seeds = jax.vmap(jax.random.key)(np.arange(100))
+    children = jax.vmap(lambda key: bits.split(key, 100))(seeds).ravel()
+    grandchildren = jax.vmap(lambda key: bits.split(key, 50))(children)
+    keys = jnp.concatenate([seeds, children, grandchildren.ravel()])
+    assert len(np.unique(np.asarray(jax.random.key_data(keys)).view(np.uint64))) == len(keys)
+    draw = jnp.vectorize(lambda key: bits.open_uniform(key, ()) - 0.5)
+    parents, own = np.asarray(draw(children)), np.asarray(draw(grandchildren))
+    assert_law(own.ravel() + 0.5, "uniform")
+    for first, second in ((parents, own[:, 0]), (own[:, 0], own[:, 1]), (own[1:, 0], own[:-1, 0])):
+        assert_mean(first * second, 0.0)
+
+
 def test_basic_samplers(double):
     first, second = (np.asarray(bits.open_uniform(KEY, (50_000,), stream)) for stream in (0, 1))
     assert_law(first, "uniform")

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.random import split
 
 from numpyro_levy._arrays import Numeric, Shape, as_float
 from numpyro_levy._checks import parameter, sound
@@ -20,7 +19,7 @@ from numpyro_levy.distributions.point_processes.patterns import (
     require_buffer,
 )
 from numpyro_levy.distributions.point_processes.temporal import TemporalProcess
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.random.ogata import FULL, UNBOUNDED, Events, require_resolution, thin
 from numpyro_levy.special.quadrature import sobol_points, unit_legendre
 

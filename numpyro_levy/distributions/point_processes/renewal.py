@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.random import split
 from numpyro.distributions import Distribution
 
 from numpyro_levy._arrays import Numeric, Shape, as_float, float_info
 from numpyro_levy.distributions.hazard import cumulative_hazard, log_hazard, require_lifetime
 from numpyro_levy.distributions.point_processes.temporal import TemporalProcess
-from numpyro_levy.random.bits import open_uniform
+from numpyro_levy.random.bits import open_uniform, split
 from numpyro_levy.special.roots import first_true
 
 

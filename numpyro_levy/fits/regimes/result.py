@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from jax.random import split
 from scipy.special import logsumexp
 
 from numpyro_levy._arrays import HIGHEST, as_float, take, thinned
@@ -29,6 +28,7 @@ from numpyro_levy.infer.diagnostics import Draws
 from numpyro_levy.infer.runner import Run
 from numpyro_levy.preprocess.columns import decode_rows
 from numpyro_levy.random.basic import choose_rows
+from numpyro_levy.random.bits import split
 from numpyro_levy.sequences.hmm import steps_at
 from numpyro_levy.sequences.segmentation import Segmentation, aligned, segmentation
 from numpyro_levy.sequences.steps import Steps
