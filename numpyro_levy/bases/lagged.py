@@ -158,8 +158,8 @@ class LaggedBase(ConjugateBase):
         return jnp.column_stack([as_float(y), as_float(covariates)])
 
     def _centred(self, atom: Array, rows: Array) -> tuple[Array, Array, Array]:
-        (own, slopes) = self._split(atom)
-        (cells, x) = jnp.split(rows, [self.num_columns], axis=-1)
+        own, slopes = self._split(atom)
+        cells, x = jnp.split(rows, [self.num_columns], axis=-1)
         shift = _shift(slopes, x, self.num_columns)
         return own, cells - shift, shift
 
@@ -193,7 +193,8 @@ class LaggedBase(ConjugateBase):
 
     def _of_table(self, clusters: tuple, fitted: _Fitted, means: Numeric = 0.0) -> list:
         """The product's own summary of the residuals."""
-        (joint, others), scatter = clusters, fitted.residual_scatter
+        joint, others = clusters
+        scatter = fitted.residual_scatter
         first = ClusterSummary(joint.sizes, means + 0 * scatter[:, 0], scatter)
         return [jax.tree.map(lambda leaf: leaf[:, None], first), *others]
 
@@ -213,7 +214,7 @@ class LaggedBase(ConjugateBase):
         return self.table.log_carrier(rows[:, : self.num_columns])
 
     def sample_posterior(self, key: Array, clusters: tuple) -> Array:
-        (own_key, slope_key) = split(key)
+        own_key, slope_key = split(key)
         joint = clusters[0]
         fitted = self._fit(clusters[0])
         own = self.table.sample_posterior(own_key, self._of_table(clusters, fitted))

@@ -192,7 +192,8 @@ class NormalInverseGamma(LatentDistribution, ConjugateBase):
         )
 
     def log_evidence(self, clusters: ClusterSummary) -> Array:
-        sizes, scale = clusters.sizes, self.precision_scale
+        sizes = clusters.sizes
+        scale = self.precision_scale
         squares = (
             clusters.scatter + scale * sizes / (scale + sizes) * (clusters.means - self.loc) ** 2
         )

@@ -130,7 +130,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         return jnp.concatenate([coefficients, variance], axis=-1)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        (normal_key, gamma_key) = split(key)
+        normal_key, gamma_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         standard = standard_normal(normal_key, (*shape, self.event_shape[0] - 1))
         log_variance = jnp.log(self.rate) - log_gamma(gamma_key, self.concentration, shape)
@@ -221,7 +221,7 @@ class RegressionBase(LatentDistribution, ConjugateBase):
         return jnp.where(clusters.sizes > 0, each, 0.0)
 
     def sample_posterior(self, key: Array, clusters: ClusterSummary) -> Array:
-        (normal_key, gamma_key) = split(key)
+        normal_key, gamma_key = split(key)
         found = self.trackers(clusters)
         standard = standard_normal(normal_key, found.coefficients.shape)
         log_variance = jnp.log(found.rate) - log_gamma(gamma_key, found.concentration)

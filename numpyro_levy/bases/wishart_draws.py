@@ -24,8 +24,8 @@ def draw_atoms(key: Array, loc: Array, scale: Array, half_freedoms: Array, trils
     X solves X A = tril, with A Bartlett's factor. The draws lie along the last axis while it is
     solved column by column, which is several times faster than a library call for each matrix.
     """
-    (normal_key, gamma_key) = split(key)
-    (count, size) = half_freedoms.shape
+    normal_key, gamma_key = split(key)
+    count, size = half_freedoms.shape
     diagonal = bartlett_diagonal(log_gamma(gamma_key, half_freedoms.T))
     normals = standard_normal(normal_key, (size * (size + 1) // 2, count))
     places = np.arange(size)[:, None, None]
@@ -33,7 +33,7 @@ def draw_atoms(key: Array, loc: Array, scale: Array, half_freedoms: Array, trils
     def solve(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         # Row j of A has j normal draws, and the one after them goes to the mean.
         row = lax.dynamic_slice_in_dim(normals, j * (j + 1) // 2, size)
-        (columns, offsets) = state
+        columns, offsets = state
         column = read(state[0], j) / read(diagonal, j)
         columns -= jnp.where(places < j, row[:, None], 0) * column
         return (jnp.where(places == j, column, columns), offsets + read(row, j) * column), None

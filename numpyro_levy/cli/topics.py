@@ -84,7 +84,7 @@ def _texts(column: Any) -> Any:
 
 def main(args: argparse.Namespace) -> None:
     sheet = open_sheet(args)
-    (first, *others) = args.stop_words
+    first, *others = args.stop_words
     by = args.by and find_column(sheet.table, args.by)
     stop_words = (
         args.stop_words if others else None if first.casefold() == "none" else first.casefold()

@@ -165,7 +165,9 @@ def _conjugate_atoms(
     key: Array, state: State, problem: Problem, on_one_cpu: bool
 ) -> tuple[State, Info]:
     """Every atom from its posterior, which is the base if it has no observations."""
-    rows, base, size = problem.rows, problem.rows.base, state.num_slots
+    rows = problem.rows
+    base = problem.rows.base
+    size = state.num_slots
     # On small data, dispatching each operation on its own would cost as much as assigning the rows.
     is_native = on_one_cpu and len(rows.rows) <= TERMS_PER_LANE
     if is_native and isinstance(base, NormalInverseGamma | NormalInverseWishart):

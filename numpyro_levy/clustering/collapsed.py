@@ -107,7 +107,9 @@ class _Seating(NamedTuple):
         point, old, log_opening = read((self.y, partition.labels, self.log_fresh), i)
         size, _, tracker = self.shelf.unpack(self.shelf.numbers(partition.clusters, old))
         alone = size == 1
-        urn, tally, width = self.urn, partition.tally, self.shelf.width
+        urn = self.urn
+        tally = partition.tally
+        width = self.shelf.width
         log_opening += urn.log_opening(tally, old, alone, partition.num_clusters)
         log_own = urn.log_mass(size - 1) + jnp.squeeze(urn.log_in_group(tally, i, old, 1, own=1))
         log_own = jnp.where(alone, log_opening, log_own + log_prob_without(tracker, point))
@@ -151,7 +153,7 @@ class _Seating(NamedTuple):
 
     def visit(self, uniforms: Array, i: Array, state: tuple[_Partition, Array]) -> tuple:
         own = read(uniforms, i)
-        (weights, elsewhere) = self.rivals(i, *state)
+        weights, elsewhere = self.rivals(i, *state)
         pick, test = own[0], own[1]
 
         def propose(i: Array, partition: _Partition) -> _Partition:
@@ -191,7 +193,8 @@ def seat_rows(
     proposes any cluster but its own, which mixes faster than a plain draw at the same cost. Call
     it inside `natively`.
     """
-    n, width = len(y), _block_width(prior)
+    n = len(y)
+    width = _block_width(prior)
     shelf = Shelf(_Cluster(jnp.zeros(()), as_float(-jnp.inf), prior), width)
     log_fresh = (
         jax.vmap(prior.log_prob)(y) if largest_leaf(prior) == 1 else lax.map(prior.log_prob, y)

@@ -42,8 +42,8 @@ def _refined(points: Array, labels: Array, size: int) -> Array:
 
 def _merged(points: Array, labels: Array, size: int, room: int) -> Array:
     """Two partitions on Ward's path: the best by BIC for round clusters, and the one with a few."""
-    (centres, sizes) = _centres(points, labels, size)
-    (num_points, width) = points.shape
+    centres, sizes = _centres(points, labels, size)
+    num_points, width = points.shape
 
     def merge(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         centres, sizes, parents, squares = state

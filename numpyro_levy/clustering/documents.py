@@ -56,7 +56,7 @@ class DocumentWeights(HierarchicalWeights):
         """A word that follows i others of its topic in its document opens a table with probability w /
         (w + i).
         """
-        (table_key, latent_key) = split(key)
+        table_key, latent_key = split(key)
         labels = state.labels
         root = state.weights.root
         earlier = earlier_alike(state, jnp.asarray(problem.members(labels)), self.tiers[0].size)

@@ -119,7 +119,8 @@ class HierarchicalWeights(FlatWeights):
 
     def counts(self, labels: Array, problem: Problem) -> Array:
         """The units of each lowest group in each slot, and in a last row those of the root itself."""
-        size, width = self.tiers[-1].size, problem.capacity.num_slots
+        size = self.tiers[-1].size
+        width = problem.capacity.num_slots
         members = problem.members(labels)
         cells = jnp.where(members == ROOT, size, members) * width + labels
         return cluster_sizes(jnp.where(labels < 0, -1, cells), (size + 1) * width).reshape(
@@ -240,7 +241,7 @@ class HierarchicalWeights(FlatWeights):
 
     def _latent_u(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """Every U given the tables, with all jumps integrated out."""
-        (at_root, counts) = self._all_counts(state, problem)
+        at_root, counts = self._all_counts(state, problem)
         keys = split(key, len(self.tiers) + 1)
         root = update_latents(keys[-1], problem.levy, at_root, state.weights.root)
         levels = tuple(
@@ -285,7 +286,7 @@ class HierarchicalWeights(FlatWeights):
         return state._replace(weights=weights), Info()
 
     def partition_density(self, state: State, now: Problem) -> Callable[[Problem], Array]:
-        (at_root, all_counts) = self._all_counts(state, now)
+        at_root, all_counts = self._all_counts(state, now)
         levels = state.weights.levels
         totals = [
             (n.sum(1), x.tables.sum(1), x.passed_up.sum())
@@ -340,7 +341,9 @@ class HierarchicalWeights(FlatWeights):
 
         Labels move among the root's heaviest atoms, which is exact as in `reallocate`.
         """
-        rows, room, root = problem.rows, problem.capacity.num_active, state.weights.root
+        rows = problem.rows
+        room = problem.capacity.num_active
+        root = state.weights.root
         log_shares, active = lax.top_k(root.log_jumps - root.log_total, room)
         ranks = (
             jnp.full(state.num_slots, -1, jnp.int32).at[active].set(np.arange(room, dtype=np.int32))

@@ -47,7 +47,7 @@ def _relabel(key: Array, state: State, problem: Problem, index: Array, weights: 
     proposal is the measure, restricted to the clusters of the rows that stay.
     """
     rows = problem.given_rows
-    (stay, test) = open_uniform(key, (2, len(index)), 1)
+    stay, test = open_uniform(key, (2, len(index)), 1)
     current = state.labels[index]
     is_moving = (stay > STAYING_SHARE) & (index < len(state.labels))
     is_open = state.sizes > cluster_sizes(jnp.where(is_moving, current, -1), state.num_slots)
@@ -70,7 +70,7 @@ def missing_cells(
     With `weights`, those rows first get a chance to change their clusters.
     """
     rows = problem.given_rows
-    (window_key, label_key, fill_key) = split(key, 3)
+    window_key, label_key, fill_key = split(key, 3)
     has_gaps = (jnp.isnan(rows.rows) & rows.base.is_imputed_column).any(1)
 
     size = policy.gap_batch(window)

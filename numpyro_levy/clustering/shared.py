@@ -128,8 +128,9 @@ class ShiftsMove(SharedMove):
         last = state.atoms.shared[self.site]
         rows = problem.rows.rows
         labels = state.labels
-        (num_shifting, num_levels, size), num_slots = last.shape, state.num_slots
-        (means, precisions) = _normals(state, size)
+        num_shifting, num_levels, size = last.shape
+        num_slots = state.num_slots
+        means, precisions = _normals(state, size)
         codes = rows[:, size : size + num_shifting]
         prior = jnp.eye(size) / problem.sites[self.site]["fn"].scale ** 2
 
@@ -198,7 +199,7 @@ class CovarianceMove(SharedMove):
 
     def draw(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """It is Wishart but for the floor on the variance, which a Metropolis step allows for."""
-        (normal_key, gamma_key) = split(key)
+        normal_key, gamma_key = split(key)
         last = state.atoms.shared[self.site]
         size = len(last)
         law = problem.sites[self.site]["fn"]

@@ -54,7 +54,7 @@ def _joined(state: State, problem: Problem) -> Array:
     """The labels, once each two topics that are nearest to each other are one, if that is likelier."""
     size = min(state.num_slots, MAX_COMPARED)
     prior = as_float(problem.rows.base.concentration)
-    (sizes, slots) = lax.top_k(state.sizes, size)
+    sizes, slots = lax.top_k(state.sizes, size)
     own = np.arange(size, dtype=np.int32)
     places = jnp.full(state.num_slots, -1, jnp.int32).at[slots].set(own)[state.labels]
     places = jnp.where(state.labels < 0, -1, places)

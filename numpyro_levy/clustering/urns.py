@@ -106,7 +106,7 @@ class GroupUrn(NamedTuple):
         self, tally: GroupTally, uniform: Array, chosen: Array, first_vacant: Array
     ) -> Array:
         def advance(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (left, found) = state
+            left, found = state
             weight = read(tally.vacant, slot)
             return left - weight, jnp.where((left >= 0) & (weight > 0), slot, found)
 

@@ -52,7 +52,7 @@ def _seat_with_latent(
     log_u: Array,
     is_masked: bool,
 ) -> tuple[Array, Array, Array]:
-    (latent_key, key) = split(key)
+    latent_key, key = split(key)
     sizes = count_labels(labels, room)
     count = (sizes > 0).sum(dtype=Index)
     # XLA works out at compile time what follows from constants alone.
@@ -151,7 +151,9 @@ class FlatWeights:
         self, key: Array, state: State, problem: Problem, passes: int
     ) -> tuple[State, Array]:
         """U, then each label given the others and U: Neal's (2000) algorithm 3. And any overflow."""
-        rows, room, root = problem.rows, problem.capacity.room, state.weights.root
+        rows = problem.rows
+        room = problem.capacity.room
+        root = state.weights.root
         prior = rows.base.tracker()
         arguments = (key, passes, problem.levy, prior, room, state.labels, rows.rows, root.log_u)
         labels, log_u, overflow = natively(

@@ -79,7 +79,7 @@ def _seat(uniforms: Array, words: Words, counts: Counts, priors: Priors, learns:
     # A word is put back at the start of the next turn. If a turn wrote to the tables after reading
     # them, XLA would copy them whole.
     def turn(place: Array, state: tuple) -> tuple:
-        (topics, counts, last, was_free) = state
+        topics, counts, last, was_free = state
         uniform = read(uniforms, place)
         word = read(words._replace(topics=topics), place)
         is_free = (word.topics < size) & (read(priors.of_topics, word.topics) > 0)
@@ -159,7 +159,9 @@ class WordByWord(OneAtATime):
     def _seat(
         self, key: Array, state: State, problem: Problem, num_documents: int
     ) -> tuple[State, Info]:
-        root, size, prior = state.weights.root, state.num_slots, problem.rows.base.concentration
+        root = state.weights.root
+        size = state.num_slots
+        prior = problem.rows.base.concentration
         shares = jnp.exp(root.log_jumps - root.log_total)
         is_heavy = shares * (LEAST_WORDS + len(state.labels)) >= 1
         order, topics = _moved_to_front(is_heavy, state.labels)

@@ -211,7 +211,8 @@ def _add_drift(g: RandomMeasure, drift: Any) -> None:
     pool, log_shares = g.pool()
     density = parameter("drift", jax.vmap(drift)(pool) if callable(drift) else drift, closed=True)
     masses = jnp.logaddexp(g.log_remainder + log_shares, jnp.log(density / len(log_shares)))
-    g.log_rest, g.log_spread = jax.nn.logsumexp(masses), jax.nn.log_softmax(masses)
+    g.log_rest = jax.nn.logsumexp(masses)
+    g.log_spread = jax.nn.log_softmax(masses)
 
 
 def _add_fixed_atoms(g: RandomMeasure, atoms: PyTree, jumps: Numeric) -> None:

@@ -132,7 +132,7 @@ class moment_match(Messenger):
     def postprocess_message(self, msg: Site) -> None:
         if msg["type"] != "sample" or is_measure_site(msg):
             return
-        (name, was_open) = self._arrivals.pop(id(msg), ("", False))
+        name, was_open = self._arrivals.pop(id(msg), ("", False))
         value = msg["value"]
         surveyed = self._last_survey.shapes.get(name) if self._last_survey else None
         if self._matched and msg["is_observed"] and np.shape(value) != surveyed:

@@ -99,7 +99,8 @@ class RandomMeasure(_Measure):
     ) -> None:
         self.name, self.base, self.log_jumps = name, base, log_jumps
         # The groups of a hierarchy all use the atoms of one root measure, which are stored once.
-        self.root, self.stored_atoms = root, atoms
+        self.root = root
+        self.stored_atoms = atoms
         # The log mass outside the listed atoms, or None if there is none.
         self.log_rest = log_rest
         # That mass's log share at each point of the base's pool, unless the shares are equal.
@@ -145,7 +146,8 @@ class RandomMeasure(_Measure):
         def pick(leaf: Array) -> Array:
             return jnp.take(jnp.asarray(leaf), group, axis=0, mode="fill")
 
-        picked, members = copy.copy(self), self.member_indices()
+        picked = copy.copy(self)
+        members = self.member_indices()
         picked.log_jumps, picked.log_rest = jax.tree.map(pick, (self.log_jumps, self.log_rest))
         picked.members = pick(members) if is_traced((group, members)) else members[group]
         if not self.root:

@@ -143,7 +143,7 @@ def report_on(
     jax.eval_shape(count, take(jax.device_get(some), 0))
     for name, (levies, shares, squares) in draws.items():
         request = requests[name]
-        (n, group_pairs) = loads.get(name, Load())
+        n, group_pairs = loads.get(name, Load())
         pairs = float(n * (n - 1) / 2 * squares.mean() + group_pairs * shares.mean())
         is_truncated = f"{name}_log_u" not in samples
         clusters = np.asarray(samples.get(f"{name}_num_clusters", 0))

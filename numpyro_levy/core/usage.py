@@ -36,7 +36,8 @@ def announce(g: RandomMeasure, shape: Shape, value: Numeric) -> None:
 
 
 def _load(g: RandomMeasure, shape: Shape) -> Load:
-    total, members = math.prod(shape), g.member_indices()
+    total = math.prod(shape)
+    members = g.member_indices()
     if is_traced(members):  # The groups' sizes are unknown, and taken to be equal.
         sizes = np.full(g.num_members, total / g.num_members)
     else:

@@ -96,7 +96,7 @@ class GEM(_Weights):
 
     @validate_sample
     def log_prob(self, value: Numeric) -> Array:
-        (a, b) = self._beta_parameters
+        a, b = self._beta_parameters
         value = as_float(value)
         log_left = jnp.log(jax.lax.cumsum(value, value.ndim - 1, reverse=True)[..., 1:])
         factors = (a - 1) * jnp.log(value[..., :-1]) - log_left - log_beta(a, b)

@@ -58,7 +58,7 @@ def _launch_binary(white: Array, seed: Array) -> Proposal:
 
 def _launch_slab(white: Array, seed: Array, units: Array) -> Proposal:
     """A sparse principal component, from the rows that are correlated with the seed's."""
-    (rows, size) = white.shape
+    rows, size = white.shape
     own = (white**2).mean(1)
 
     def refine(_: Array, state: tuple) -> tuple:
@@ -109,7 +109,7 @@ def recombine(key: Array, problem: LinearProblem, z: Array) -> Array:
     It turns features a and a + b into a and b, which no change of single entries can reach.
     """
     active = count_features(z)
-    (first, step, test) = open_uniform(key, (3,))
+    first, step, test = open_uniform(key, (3,))
     place = (first * active).astype(jnp.int32)
     other = (place + (step * (active - 1)).astype(jnp.int32) + 1) % jnp.maximum(active, 1)
     proposed, change = _toggle(problem, z, place, z[:, other])
@@ -123,7 +123,7 @@ def birth_or_death(key: Array, problem: LinearProblem, loadings: Array) -> tuple
     a 0/1 column also takes its rows from another, or gives them back: a split or a merge.
     """
     levy = problem.levy
-    (rows, room) = loadings.shape
+    rows, room = loadings.shape
     active = count_features(loadings)
     choice_key, prior_key, slab_key, fit_key = split(key, 4)
     kind, source, seed, partner, test = open_uniform(choice_key, (5,))

@@ -92,7 +92,8 @@ def flips(key: Array, matrix: Array, log_density: Callable[[Array], Array]) -> t
     """Each entry in turn from its full conditional, column by column."""
 
     def flip(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        (columns, current), (index, uniform) = carry, inputs
+        columns, current = carry
+        index, uniform = inputs
         proposed = columns.at[index].set(1 - columns[index])
         changed = log_density(as_matrix(proposed))
         accepted = (uniform < jax.nn.sigmoid(changed - current)) | (current == -jnp.inf)

@@ -144,8 +144,8 @@ class IndianBuffet(Law):
 
     @jax.jit(static_argnums=2)
     def _draw(self, key: Array, shape: Shape) -> tuple[Array, Array]:
-        (rows, room) = self.event_shape
-        (count_key, column_key) = split(key)
+        rows, room = self.event_shape
+        count_key, column_key = split(key)
         total = jax.random.poisson(count_key, self.num_features.rate, shape)
         if self.effort is None:
             columns = draw_columns(column_key, self.levy, rows, (room, *shape))

@@ -136,7 +136,7 @@ def missing_entries(key: Array, state: Features, data: LinearData) -> tuple[Feat
 
 def entries(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """The loadings given the weights, two columns at a time. A slab also rotates and rescales."""
-    (entry_key, scale_key) = split(key)
+    entry_key, scale_key = split(key)
     problem = data.problem(state)
     columns = data.scales(state.own).columns
     loadings, weights = update_entries(entry_key, problem, state.loadings, state.weights / columns)
@@ -156,7 +156,7 @@ def _log_feature_priors(state: Features, scales: Scales) -> Array:
 
 def _shuffle(key: Array, state: Features, data: LinearData) -> Features:
     """A random feature changes places with the last, which alone can die. Its own scales go with it."""
-    (which, test) = open_uniform(key, (2,))
+    which, test = open_uniform(key, (2,))
     active = count_features(state.loadings)
     both = jnp.stack([(which * active).astype(jnp.int32), jnp.maximum(active - 1, 0)])
     order = jnp.arange(len(state.weights), dtype=jnp.int32).at[both].set(both[::-1])
@@ -203,7 +203,7 @@ def births_and_deaths(key: Array, state: Features, data: LinearData) -> tuple[Fe
 def intercept(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """It is conjugate. Scores of the user's rows can then trade their means against it."""
     block = data.block
-    (own_key, shift_key) = split(key)
+    own_key, shift_key = split(key)
     scales = data.scales(state.own)
     name = str(block.intercept)
     old = state.own[name]
@@ -275,7 +275,7 @@ def own_scales(key: Array, state: Features, data: LinearData) -> tuple[Features,
 
 def unused_weights(key: Array, state: Features, data: LinearData) -> tuple[Features, Info]:
     """What no feature uses comes from its prior, whose scale may just have moved."""
-    (weight_key, slab_key) = split(key)
+    weight_key, slab_key = split(key)
     scales = data.scales(state.own)
     noise = standard_normal(weight_key, state.weights.shape)
     fresh = scales.centre + scales.weights[:, None] * scales.columns * noise

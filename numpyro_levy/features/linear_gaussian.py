@@ -144,7 +144,7 @@ class _Pair(NamedTuple):
 
     def logits(self) -> Array:
         """Pairs of options by rows, when the loadings are the scales themselves."""
-        (first, second) = self._for_all(self.scales)
+        first, second = self._for_all(self.scales)
         ((own, shared), (_, other)) = self.overlap
         cost = (first**2 * own + second**2 * other) / 2 + first * second * shared
         gain = first * self.pull[0] + second * self.pull[1] - cost
@@ -167,7 +167,7 @@ class _Pair(NamedTuple):
 
     def draw_slab(self, key: Array, scales: Array) -> Array:
         """Given each row's two standard deviations."""
-        (first, second) = scales**2
+        first, second = scales**2
         noise = standard_normal(key, scales.shape)
         shrink, pull, next_shrink, next_pull = self._normals(first, second)
         last = second * next_pull / next_shrink + noise[1] * jnp.sqrt(second / next_shrink)
@@ -176,7 +176,8 @@ class _Pair(NamedTuple):
 
 
 def _rotation(angle: Array) -> Array:
-    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    cosine = jnp.cos(angle)
+    sine = jnp.sin(angle)
     return jnp.array([[cosine, sine], [-sine, cosine]])
 
 
@@ -206,7 +207,7 @@ def update_entries(
     """
     levy = problem.levy
     active = count_features(loadings)
-    (rows, room) = loadings.shape
+    rows, room = loadings.shape
     chance_key, partner_key, entry_key = split(key, 3)
     sizes = jnp.maximum((loadings != 0).sum(0), 1)
     log_on, log_off = log_beta_pair(

@@ -153,7 +153,7 @@ def offer_linear_gaussian(name: str, reading: Reading, options: Options, rank: i
     if not is_plain or jnp.ndim(buffet["value"]) != 2 or len(children) != 1:
         raise unlike
     site = reading.sites[observed := children[0]]
-    (law, present) = unmask(site["fn"])
+    law, present = unmask(site["fn"])
     is_cut = type(unmask(site["fn"])[0]) is CutNormal
     if not site["is_observed"] or np.ndim(site["value"]) != 2:
         raise unlike

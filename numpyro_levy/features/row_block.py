@@ -123,7 +123,7 @@ def _columns(key: Array, state: Values, model: _Model) -> Values:
     z = state[model.block.name]
     levy = model.levy
     rows = model.rows(state)
-    (size, room) = z.shape
+    size, room = z.shape
     order = _in_use(z)
     count = count_features(z)
     chance_key, partner_key, entry_key = split(key, 3)
@@ -209,8 +209,8 @@ def _birth_or_death(key: Array, state: Values, model: _Model) -> tuple[Values, I
     That makes a split or a merge. Each proposal draws the rows given their fits, which both share.
     """
     z = state[model.block.name]
-    (choice_key, row_key) = split(key)
-    (size, room) = z.shape
+    choice_key, row_key = split(key)
+    size, room = z.shape
     order = _in_use(z)
     count = count_features(z)
     kind, which, whose, start, test = open_uniform(choice_key, (5,))
@@ -252,7 +252,8 @@ def _births_and_deaths(key: Array, state: Values, model: _Model) -> tuple[Values
 def _shaken(key: Array, state: Values, model: _Model) -> Values:
     """A random feature is dropped, or one is added in the rows that fit worst, or both."""
     z = state[model.block.name]
-    order, count = _in_use(z), count_features(z)
+    order = _in_use(z)
+    count = count_features(z)
     kind, which, share = open_uniform(key, (3,))
     dropped = z.at[:, order[(which * count).astype(jnp.int32)]].set(0.0)
     z = jnp.where(kind < 2 / 3, dropped, z)

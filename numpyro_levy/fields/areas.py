@@ -181,7 +181,7 @@ class AreaCounts(Law):
     def kernels(self, locations: Array) -> Array:
         """Locations by pieces by areas: the kernel's mean over the piece."""
         field = self.field
-        (_, centres, variances) = map(as_float, self.pieces)
+        _, centres, variances = map(as_float, self.pieces)
         if field.kernel is not Normal:
             return jnp.exp(field.log_kernel(jnp.moveaxis(centres, 0, -1), locations[:, None, None]))
         scales = jnp.atleast_2d(field.scales(locations))
@@ -288,7 +288,7 @@ class AreaCounts(Law):
         return self.log_prob_at(self.check(value), self.mean)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        (own_key, count_key) = split(key)
+        own_key, count_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         means = self.mean
         if self.concentration is not None:

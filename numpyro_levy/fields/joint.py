@@ -118,7 +118,7 @@ def anchored_joint(
 
     That is about the log of the atom's number of points, whatever the hyperparameters are.
     """
-    (order_key, jump_key, hint_key) = split(key, 3)
+    order_key, jump_key, hint_key = split(key, 3)
     first = pattern(now)
     order = _Anchored.draw(order_key, state, first, room, num_loose)
     atoms = state.atoms[order.slots]
@@ -145,7 +145,7 @@ def anchored_joint(
     def log_density(snapshot: Snapshot, point: tuple[Array, Array]) -> Array:
         data = pattern(snapshot)
         log_counts = point[1]
-        (atoms, of_atoms) = atoms_at(data, point[0])
+        atoms, of_atoms = atoms_at(data, point[0])
         base = data.request.base
         tilted = data.tilted(atoms)
         padding = (0, room - num_loose)

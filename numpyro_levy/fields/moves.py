@@ -118,7 +118,7 @@ class AllocatedPattern(NamedTuple):
     def laplace_exponent(self) -> Array:
         """∫ ψ(exposure(s)) base(ds): minus the log probability that the measure sends no point at all."""
         request = self.request
-        (nodes, weights) = np.polynomial.legendre.leggauss(EXPONENT_TICKS)
+        nodes, weights = np.polynomial.legendre.leggauss(EXPONENT_TICKS)
         ticks = request.base.quantiles((nodes + 1) / 2) if len(self.field.low) == 2 else None
         if ticks is None:
             atoms = request.base.pool(EXPONENT_POINTS)
@@ -157,7 +157,7 @@ def centred_atoms(key: Array, state: Slots, data: AllocatedPattern) -> tuple[Slo
     The proposal leaves a normal distribution around the points' mean unchanged. For a normal kernel, a flat
     base and an atom away from the border, that is the conditional distribution itself.
     """
-    (noise_key, test_key) = split(key)
+    noise_key, test_key = split(key)
     sizes = data.sizes(state)[:-1]
     base = data.request.base
     variance = data.field.scale**2 + (0 if data.half_width is None else data.half_width**2 / 3)
@@ -208,7 +208,7 @@ def _draw_jumps(
 
 def jumps(key: Array, state: Slots, data: AllocatedPattern, num_filled: int) -> tuple[Slots, Info]:
     """The measure given the allocation: gamma jumps where it has points, and the tilted prior."""
-    (atom_key, jump_key) = split(key)
+    atom_key, jump_key = split(key)
     sizes = data.sizes(state)[:-1]
     atoms = refill_atoms(atom_key, data.request.base, state.atoms, sizes > 0)
     levy = data.tilted(atoms)
@@ -273,7 +273,7 @@ def fresh_allocation(
     The remainder lies on the fixed points of the base, which take a slot if they get a point.
     """
     size = len(state.log_jumps)
-    (pool, log_shares) = data.field.g.pool()
+    pool, log_shares = data.field.g.pool()
     atoms = jnp.concatenate([state.atoms, as_float(pool)])
     log_rest = state.log_remainder + log_shares if keep else jnp.full(len(pool), -jnp.inf)
     logits = jnp.append(state.log_jumps, log_rest)[:, None] + data.log_kernel(atoms)

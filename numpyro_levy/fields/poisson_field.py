@@ -265,7 +265,7 @@ class PoissonField(Law):
         return jnp.log(self._on_grid(self.covariate, points))
 
     def _log_intensity(self, points: Array) -> Array:
-        (locations, log_masses) = self.sources()
+        locations, log_masses = self.sources()
         flat = points.reshape(-1, len(self.low))
         log_smooth = log_weighted_sum(
             jnp.maximum(log_masses, LOG_ZERO), self.log_kernel(flat, locations[:, None])
@@ -350,7 +350,7 @@ class PoissonField(Law):
     def _draw(self, key: Array, size: int, window: Window | None) -> tuple[Array, Array]:
         """Each point takes a source, then a cell of the covariate, then its place in that cell."""
         count_key, source_key, cell_key, place_key = split(key, 4)
-        (locations, log_masses) = self.sources()
+        locations, log_masses = self.sources()
         cells = self.covariate.shape
         dimension = len(self.low)
         weights = jnp.append(
@@ -401,10 +401,8 @@ class PoissonField(Law):
             self.window is not None
         ):  # Draw in the cells that the window meets, and keep what is inside.
             meets = self._coverage > 0
-            field.window, field.covariate = (
-                None,
-                refine(as_float(self.covariate), meets.shape) * meets,
-            )
+            field.window = None
+            field.covariate = refine(as_float(self.covariate), meets.shape) * meets
         points, overflow = _draw_many(field, split(key, math.prod(sample_shape)), size, self.window)
         sound(overflow, FULL.format(size))
         return points.reshape(*sample_shape, *self.event_shape)
@@ -486,7 +484,8 @@ def _(field: PoissonField, value: Numeric) -> Array:
 @replicate.register
 def _(field: PoissonField, key: Array, value: Numeric) -> Array:
     """As many points as were seen, from the normalised intensity."""
-    (draw_key, pick_key), size = split(key), len(value)
+    draw_key, pick_key = split(key)
+    size = len(value)
     roomy = copy.copy(field)
     roomy.max_events = 4 * size + 100
     roomy._event_shape = (roomy.max_events, *field.event_shape[1:])

@@ -88,7 +88,7 @@ class TurnBlock(MeasureBlock):
     def start(self, key: Array, snapshot: Snapshot) -> Sources:
         """The atoms lie among the data, with the jumps that the prior expects."""
         data = self.read(snapshot)
-        (base_key, anchor_key) = split(key)
+        base_key, anchor_key = split(key)
         request = data.request
         level = request.law.event_shape[0] - self.keep
         atoms = turns.as_tree(request.base.sample(base_key, (level,)))
@@ -117,7 +117,7 @@ def offer_turns(name: str, reading: Reading, options: Options) -> TurnBlock:
         raise Declined("its atoms take turns only under a homogeneous measure with infinitely many")
     observed = reading.children(list(request.site_laws))
     for site in (reading.sites[x] for x in observed):
-        (law, present) = unmask(site["fn"])
+        law, present = unmask(site["fn"])
         field = field_of(site)
         is_areas = type(law) is AreaCounts
         if type(field) is not PoissonField or not (

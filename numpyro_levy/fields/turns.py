@@ -95,7 +95,7 @@ def _log_normal(offsets: Array, spreads: Array) -> Array:
 
 def _fresh(key: Array, data: FieldData, atoms: PyTree, is_near: Array) -> tuple[PyTree, Array]:
     """Atoms from the base, or with their locations near the data. Also the log ratio of the proposals."""
-    (base_key, anchor_key, noise_key) = split(key, 3)
+    base_key, anchor_key, noise_key = split(key, 3)
     base = data.request.base
     field = data.sites[0].field
     size = len(data.sites[0].field.low)
@@ -122,8 +122,8 @@ def as_tree(atoms: PyTree) -> PyTree:
 
 def atom_turns(key: Array, state: Sources, data: FieldData) -> tuple[Sources, Info]:
     """Metropolis-Hastings for each atom in turn: a new place, a new scale and jump, or a fresh atom."""
-    (choice_key, noise_key, fresh_key) = split(key, 3)
-    (atoms, log_jumps, _) = state
+    choice_key, noise_key, fresh_key = split(key, 3)
+    atoms, log_jumps, _ = state
     base, levy, field = data.request.base, data.request.levy, data.sites[0].field
     kind, reach, which, test = open_uniform(choice_key, (4, len(log_jumps)))
     is_fresh = kind < FROM_BASE + FROM_DATA
@@ -162,7 +162,8 @@ def atom_turns(key: Array, state: Sources, data: FieldData) -> tuple[Sources, In
     least_gains = jnp.where(is_possible, jnp.log(test) - log_ratio, jnp.inf)
 
     def turn(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        (totals, current), (changes, least_gain) = carry, inputs
+        totals, current = carry
+        changes, least_gain = inputs
         moved = jax.tree.map(jnp.add, totals, changes)
         found = data.log_likelihood(moved)
         accepted = found - current > least_gain
@@ -188,7 +189,8 @@ def stretches(key: Array, state: Sources, data: FieldData, count: int = 4) -> tu
     size = len(state.log_jumps)
 
     def attempt(carry: tuple[Sources, Array], inputs: tuple) -> tuple[tuple, Array]:
-        (state, current), (is_first, (share, kind, test), noise) = carry, inputs
+        state, current = carry
+        is_first, (share, kind, test), noise = inputs
         rank = (share * size).astype(jnp.int32)
         pivot = take(state.log_jumps, order[rank])
         step = jnp.where(is_first, 0.0, 1.5 * noise / jnp.sqrt(rank + 1.0))

@@ -86,7 +86,8 @@ def _write_workbook(rows: list[list[Any]], path: str) -> None:
         raise ValueError(
             f"a workbook holds {MAX_ROWS:,} rows, and not {len(rows):,}: write a .csv."
         )
-    book, content = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    content = io.BytesIO()
     for line, row in enumerate(rows, 1):
         for place, cell in enumerate(row, 1):
             value, form = cell if isinstance(cell, tuple) else (cell, None)

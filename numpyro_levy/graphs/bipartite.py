@@ -40,7 +40,8 @@ class BipartiteEdges(EdgeCounts):
         edges: NumberedEdges,
         multigraph: bool,
     ) -> None:
-        self.unseen, self.sides = unseen, edges.sides
+        self.unseen = unseen
+        self.sides = edges.sides
         super().__init__(measure, log_jumps, edges.links, multigraph)
 
     def log_no_edges(self) -> Array:
@@ -166,7 +167,7 @@ class BipartiteBlock(Block):
         sides = now.sites[self.name]["fn"].sides
         other = 1 - state.side
         sums = (sides.totals(x) for x in (state.degrees, state.log_jumps, jnp.exp(state.log_jumps)))
-        (ends, logs, seen) = sums
+        ends, logs, seen = sums
         sizes = jnp.array(sides.sizes)
         tilt = (seen + state.unseen)[other]
         is_free = sides.of_rows(len(state.degrees)) == state.side

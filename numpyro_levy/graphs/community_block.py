@@ -129,7 +129,7 @@ class CommunityBlock(Block):
 
 def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """Each link's latent edges, and the community of each."""
-    (count_key, key) = split(key)
+    count_key, key = split(key)
     links = law.links
     strengths = state.strengths(law.sides)
     counts = as_float(links.counts)
@@ -151,7 +151,7 @@ def _allocate(key: Array, state: Communities, law: _Data) -> tuple[Communities, 
 
 def _tables(key: Array, state: Communities, law: _Data) -> tuple[Communities, Info]:
     """With the communities' measures integrated out: their U, and the Chinese restaurants' tables."""
-    (latent_key, key) = split(key)
+    latent_key, key = split(key)
     root = jnp.exp(state.log_root)
     room = state.ends.shape[1]
     sizes = law.sides.totals(state.ends)

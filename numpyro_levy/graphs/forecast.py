@@ -76,9 +76,10 @@ class Forecaster(NamedTuple):
 
     def growth(self, factor: float) -> tuple[int, int]:
         """The new nodes and edges once the measure's mass is this many times as large."""
-        (new, new_rate) = self._fresh(factor - 1)
+        new, new_rate = self._fresh(factor - 1)
         old = self.strengths
-        before, added = old.sum(0), new.sum(0)
+        before = old.sum(0)
+        added = new.sum(0)
         tilt = self._tilt(before + added)
         old_rate = self.measure.rate + self._tilt(before)
         is_seen = self.random.random(len(new) - 1) < -np.expm1(

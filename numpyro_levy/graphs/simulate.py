@@ -45,7 +45,7 @@ class Listing(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def first_atoms(key: Array, measure: Tempered, size: int) -> Listing:
-    (arrival_key, jump_key, rest_key) = split(key, 3)
+    arrival_key, jump_key, rest_key = split(key, 3)
     s = as_float(measure.discount)
     arrivals = jnp.cumsum(-jnp.log(open_uniform(arrival_key, (size,))))
     rate = jnp.maximum(measure.rate, 1e-30)

@@ -26,7 +26,8 @@ class BlockKernel(MCMCKernel):
                 f"init_strategy = {init_strategy!r}: give one of NumPyro's, such as "
                 "numpyro.infer.init_to_median."
             )
-        self._model, self._init_strategy = model, init_strategy
+        self._model = model
+        self._init_strategy = init_strategy
 
     @property
     def model(self) -> Callable[..., Any]:

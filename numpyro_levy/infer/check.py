@@ -113,7 +113,7 @@ def check_blocks(model: Model, blocks: tuple[Block, ...]) -> list[Verdict]:
     """Each block is shown the model with other values at its own sites, so it cannot lean on them."""
 
     def at_state(inputs: tuple[Array, Array]) -> tuple[list[list[tuple]], list[Array]]:
-        (state_key, other_key) = split(inputs[0])
+        state_key, other_key = split(inputs[0])
         reach = inputs[1]
         true = random_state(model, blocks, state_key, {}, reach)
         values = true.values(true.latents())

@@ -31,7 +31,8 @@ def hamiltonian_step(
 
     NumPyro's integrator would compile the gradient twice, and that is most of a field's compilation.
     """
-    (momentum_key, uniform_key), (start, unravel) = split(key), ravel_pytree(point)
+    momentum_key, uniform_key = split(key)
+    start, unravel = ravel_pytree(point)
     jitter, test = open_uniform(uniform_key, (2,))
     steps = step_size * (0.7 + 0.6 * jitter) * ravel_pytree(scales)[0]
     first_momentum = standard_normal(momentum_key, start.shape)

@@ -25,7 +25,8 @@ class Reading:
 
     def __init__(self, model: Model, snapshot: Snapshot) -> None:
         self.model, self.snapshot = model, snapshot
-        self.sites, self.latents = snapshot.samples(), snapshot.latents()
+        self.sites = snapshot.samples()
+        self.latents = snapshot.latents()
         self.foreign = frozenset(model.foreign) & frozenset(self.sites)
         self._refuse_subsampling()
         # The sites that the plan draws from their own distribution, and that no other move need mind.

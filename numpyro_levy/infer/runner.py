@@ -219,7 +219,8 @@ class _Runner:
         self.progress = progress
         self.patience = settings.budget or PATIENCE
         # The length of the warm-up as the time allows it, and the seconds for a sweep of all chains.
-        self.num_warmup, self.pace = effort.num_warmup, 0.0
+        self.num_warmup = effort.num_warmup
+        self.pace = 0.0
 
     def _run(self, num_draws: int, stride: int, deadline: float = math.inf) -> Drawn | None:
         began = time.monotonic()

@@ -38,7 +38,8 @@ def holds_data(site: Site) -> bool:
 
 
 def _range(site: Site) -> Array:
-    (law, present), value = unmask(site["fn"]), as_float(site["value"])
+    law, present = unmask(site["fn"])
+    value = as_float(site["value"])
     if isinstance(law, RightCensoredDistribution):
         low = value
         high = jnp.where(law.censored, jnp.inf, value)

@@ -37,7 +37,7 @@ def _refuse_broadcasting(name: str, site: Site) -> None:
 
 def _refuse_missing_values(name: str, site: Site) -> None:
     """Our distributions and the user's own may give NaN a meaning. NumPyro's do not."""
-    (law, present) = unmask(site["fn"])
+    law, present = unmask(site["fn"])
     value = site["value"]
     is_numpyros = all(type(x).__module__.startswith("numpyro.") for x in laws_in(site["fn"]))
     if not is_numpyros or is_traced((value, present)) or as_array(value).dtype.kind != "f":

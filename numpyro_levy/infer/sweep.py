@@ -49,7 +49,7 @@ class Sweeper(NamedTuple):
 
     def start(self, key: Array, strategy: InitStrategy | None, given: Values) -> Chain:
         plan = self.plan
-        (point_key, block_key) = split(key)
+        point_key, block_key = split(key)
         general = plan.general.sites
 
         def attempt(key: Array, tries: Array) -> tuple[Values, Array]:
@@ -183,7 +183,7 @@ class Sweeper(NamedTuple):
     ) -> tuple[Chain, Values]:
         """The general move along the learned directions."""
         now = self.snapshot(chain)
-        (point, unravel) = ravel_pytree(chain.general.coordinates)
+        point, unravel = ravel_pytree(chain.general.coordinates)
         # NUTS learns the variances of its coordinates, which therefore must stay the same.
         to_steps, to_point, to_shift = alignment.maps(len(point), self.plan.general.name == "slice")
         first = to_steps @ point

@@ -104,7 +104,7 @@ class MixtureBlock(ClusteringBlock):
 
     def _fresh_labels(self, key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         """All labels given the measure, remainder included, after other blocks have summed them out."""
-        (label_key, atom_key) = split(key)
+        label_key, atom_key = split(key)
         size = state.num_slots
         labels, _ = draw_labels(label_key, self.parts(problem.sites))
         packed, occupied, overflow = pack_labels(labels, size + len(labels), self.room)
@@ -126,7 +126,8 @@ class CompactBlock(MixtureBlock):
         return ()
 
     def draws(self, state: State) -> Values:
-        (group,), (level,) = self.group_names, state.weights.levels
+        (group,) = self.group_names
+        (level,) = state.weights.levels
         draws = super().draws(state)
         del draws[f"{group}_log_jumps"]
         # With no value at all, `Predictive` would draw the atoms from their prior without a word.

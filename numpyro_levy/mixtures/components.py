@@ -391,7 +391,8 @@ class Components(NamedTuple):
                     chances = piece.level_chances(column, own[is_gap], groups[index][is_gap])
                     own[is_gap, column] = choose(rng, chances.swapaxes(1, 2))[0]
             chosen = choose(rng, piece.memberships(own, groups[index]))[0]
-            drawn, numbers = own.copy(), piece.numbers(own)
+            drawn = own.copy()
+            numbers = piece.numbers(own)
             for block in piece.blocks:
                 seen = ~np.isnan(own[0, block.columns]) & (len(block.columns) > 1)
                 if not seen.all():

@@ -153,7 +153,8 @@ def _cdf(law: Distribution, points: Array) -> Array:
 
 def _transformed_mean(name: str, law: TransformedDistribution) -> Array:
     """Exact for affine transforms, and otherwise by Gauss-Hermite quadrature under each atom."""
-    mixture, transform = unwrap(law.base_dist), ComposeTransform(law.transforms)
+    mixture = unwrap(law.base_dist)
+    transform = ComposeTransform(law.transforms)
     if all(isinstance(x, AffineTransform | LowerCholeskyAffine) for x in law.transforms):
         return transform(mixture.mean)
     points, weights = np.polynomial.hermite_e.hermegauss(NUM_NODES)

@@ -343,7 +343,7 @@ class InfiniteMixture(MixtureLaw):
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         g = self.g
         shape = (*sample_shape, *self.batch_shape)
-        (atom_key, kernel_key) = split(key)
+        atom_key, kernel_key = split(key)
         size = math.prod(shape)
         rank = len(g.batch_shape)
         members, rows, units = (

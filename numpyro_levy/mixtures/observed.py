@@ -411,7 +411,7 @@ def all_present(parts: list[ObservedMixture]) -> Array | None:
 
 def draw_num_clusters(key: Array, parts: list[ObservedMixture]) -> Array:
     """One count if the atoms are shared, and otherwise one for each member of the plate."""
-    (labels, size) = draw_labels(key, parts)
+    labels, size = draw_labels(key, parts)
     g = parts[0].mixture.g
     cells = jnp.minimum(labels, size)
     shape: tuple[int, ...] = (size + 1,)

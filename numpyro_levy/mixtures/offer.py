@@ -218,7 +218,8 @@ def _is_corpus(mixture: _Mixture, options: Options) -> bool:
 
 
 def _word_seating(mixture: _Mixture, options: Options) -> dict[str, Any]:
-    passes, room = options.sweeps_for(mixture.num_units), policy.topic_room(mixture.num_units)
+    passes = options.sweeps_for(mixture.num_units)
+    room = policy.topic_room(mixture.num_units)
     stored = (options.max_clusters or room) * mixture.root.base.conjugate.event_shape[0]
     if stored > policy.MAX_DENSE_TOPICS and not options.compact:
         warn(

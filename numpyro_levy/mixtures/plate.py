@@ -35,7 +35,7 @@ class PlateBlock(MixtureBlock):
 
     def over_members(self, function: Callable[..., Any], problem: Problem, *inputs: PyTree) -> Any:
         """function(*one member's inputs, its problem), stacked."""
-        (members, sizes) = self._sizes(problem)
+        members, sizes = self._sizes(problem)
         places = jnp.arange(self.num_units)
         starts = jnp.sum(members < 0) + jnp.cumsum(sizes) - sizes
         index = jnp.argsort(members)[starts[:, None] + places]

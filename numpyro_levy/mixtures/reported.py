@@ -110,7 +110,8 @@ def reported_clustering(components: Components, data: tuple) -> np.ndarray:
 
     is_moved = np.zeros(len(rows), bool)
     while clustering.max() > 0:
-        logs, current = log_joints(clustering), score(clustering)
+        logs = log_joints(clustering)
+        current = score(clustering)
         smallest_first = range(len(logs))[::-1]
         trials = ((k, without(k, logs)) for k in smallest_first if is_small(k, logs))
         cluster, better = next(

@@ -145,7 +145,7 @@ class ReweightedBlock(MeasureBlock):
         return ~jnp.array([part.is_valid() for part in self.given(snapshot).rows.parts]).all()
 
     def _log_likelihood(self, given: _Given, state: Reweighted) -> Array:
-        (joint, log_totals) = given.log_memberships(state)
+        joint, log_totals = given.log_memberships(state)
         present = given.rows.present
         each = jax.nn.logsumexp(joint, axis=0) - log_totals
         total = jnp.sum(each if present is None else jnp.where(present, each, 0.0))
@@ -191,7 +191,7 @@ class ReweightedBlock(MeasureBlock):
     def start(self, key: Array, snapshot: Snapshot) -> Reweighted:
         given = self.given(snapshot)
         size = self.num_slots
-        (atom_key, label_key) = split(key)
+        atom_key, label_key = split(key)
         atoms = jax.tree.map(as_float, given.request.base.sample(atom_key, (size,)))
         # The factors of some atoms stand for the covariates, which only the user's function knows.
         features = jnp.column_stack([given.rows.features(), given.factors(atoms)[:2].T])
@@ -251,7 +251,7 @@ class ReweightedBlock(MeasureBlock):
         ), Info()
 
     def _sliced(self, key: Array, state: Reweighted, given: _Given) -> tuple[Reweighted, Info]:
-        (slice_key, refill_key) = split(key)
+        slice_key, refill_key = split(key)
         is_used = state.sizes > 0
         law, some = _parts_of(given.request.base, self._other_parts, state.atoms)
         some = slice_atoms(
@@ -269,7 +269,7 @@ class ReweightedBlock(MeasureBlock):
 
         An atom moves with its jump, so that it keeps its expected rows: jump · Σ U · factor.
         """
-        (latent_key, atom_key, jump_key) = split(key, 3)
+        latent_key, atom_key, jump_key = split(key, 3)
         levy = given.request.levy
         sizes = state.sizes
         log_weights = state.log_jumps[:, None] + given.factors(state.atoms)

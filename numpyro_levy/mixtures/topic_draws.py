@@ -65,7 +65,8 @@ class TopicDraw(NamedTuple):
         chances = self.term_chances()
         totals = counts.sum(1)[documents]
         whole = self.word_chances(counts, documents, terms) * totals
-        in_document, of_term = counts[documents, own], chances[terms, own]
+        in_document = counts[documents, own]
+        of_term = chances[terms, own]
         without = (
             np.maximum(in_document - 1, 0)
             * np.maximum(of_term * sizes[own] - 1, self.of_terms)

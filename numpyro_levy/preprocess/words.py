@@ -53,7 +53,7 @@ def words_of(text: str) -> list[str]:
     """In lower case. A long run in a script without spaces gives each pair of its letters."""
     if text.isascii():
         return ASCII_WORD.findall(text.lower())
-    (pattern, letter) = _patterns()
+    pattern, letter = _patterns()
     found = []
     folded = composed(composed(text).replace("\u0130", "i").replace("\xad", "").casefold())
     folded = folded.replace("\u2019", "'").replace("\u02bc", "'")

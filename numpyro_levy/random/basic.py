@@ -74,7 +74,8 @@ def _search_rows(weights: Array, target: Array) -> tuple[Array, Array]:
     # The last row of positive weight that starts below the target, so rounding never picks a
     # row of weight 0.
     def advance(state: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
-        (left, found), (index, weight) = state, row
+        left, found = state
+        index, weight = row
         return (left - weight, select((left >= 0) & (weight > 0), (index, left), found)), None
 
     # Unrolled, because dispatching a row costs more than its arithmetic on small data.

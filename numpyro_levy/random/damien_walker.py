@@ -103,7 +103,7 @@ def damien_walker_normal(
     >>> bool(x @ x < 1)
     True
     """
-    (x, low, high) = _start(x, low, high)
+    x, low, high = _start(x, low, high)
     loc = as_float(loc)
     precision = invert_positive(as_float(covariance("covariance_matrix", covariance_matrix, x)))
     low, high = jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape)

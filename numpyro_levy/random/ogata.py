@@ -96,7 +96,8 @@ def thin(
 
     # Time is counted from the first instant, so that small steps are not lost against it.
     def attempt(walker: tuple, noise: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (elapsed, state, failed), ((wait, test), key) = walker, noise
+        elapsed, state, failed = walker
+        (wait, test), key = noise
         height, until = bound(first + elapsed, state)
         limit = jnp.where(
             until < end, jnp.maximum(until - first, jnp.nextafter(elapsed, jnp.inf)), length
@@ -207,7 +208,7 @@ def thinning(
     >>> events.times.shape, bool(events.overflow)
     ((100,), False)
     """
-    (start, end) = window(start, end)
+    start, end = window(start, end)
     size = count("max_events", max_events)
     require_resolution(start, end, size)
     local_bound = bound if callable(bound) else lambda *_: (parameter("bound", bound), jnp.inf)

@@ -77,7 +77,7 @@ class SequenceBlock(ClusteringBlock):
 
     def seen_from(self, problem: Problem, state: State) -> Problem:
         problem = super().seen_from(problem, state)
-        (is_outlier, masses) = state.latent
+        is_outlier, masses = state.latent
         if is_outlier is not None:
             rows = problem.rows._replace(present=problem.rows.present & ~is_outlier)
             problem = problem._replace(rows=rows)
@@ -142,7 +142,7 @@ class SequenceBlock(ClusteringBlock):
 
     def marginal(self, state: State, now: Snapshot) -> Callable[[Snapshot], Array]:
         log_clustering = super().marginal(state, now)
-        (is_outlier, masses) = state.latent
+        is_outlier, masses = state.latent
         is_used = state.weights.levels[0].tables.sum(1) > 0
 
         def log_marginal(snapshot: Snapshot) -> Array:

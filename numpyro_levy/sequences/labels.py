@@ -71,7 +71,9 @@ class AlongChains(AllAtOnce):
     def _paths(
         self, key: Array, state: State, problem: Problem, weights: Any
     ) -> tuple[State, Info]:
-        (timeline, outliers), root, capacity = problem.context, state.weights.root, problem.capacity
+        timeline, outliers = problem.context
+        root = state.weights.root
+        capacity = problem.capacity
         rows = filled(problem.given_rows, state.atoms.imputed)
         atoms = state.atoms.values
         active = lax.top_k(root.log_jumps, capacity.num_active)[1]
@@ -142,7 +144,7 @@ def _markov_sides(
 
 def _near_pair(key: Array, state: State, problem: Problem) -> Pair:
     """A step of a random state, and one of another state whose atom also suits the first's steps."""
-    (own_key, near_key) = split(key)
+    own_key, near_key = split(key)
     labels = state.labels
     rows = problem.rows
     is_used = state.sizes > 0

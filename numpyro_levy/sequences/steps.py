@@ -88,7 +88,7 @@ class Process(NamedTuple):
     def emit(self, key: Array, state: Array, covariates: Any, step: Numeric = 0) -> Array:
         """One observation in this state. The remainder's has a fresh atom."""
         g = self.g
-        (base_key, kernel_key) = split(key)
+        base_key, kernel_key = split(key)
         listed = take(g.stored_atoms, state)
         atom = select(state == len(g.log_jumps), g.base.sample(base_key, ()), listed)
         return self.law(atom, covariates).sample(kernel_key).reshape(-1, *self.event_shape)[step]

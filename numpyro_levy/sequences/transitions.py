@@ -23,7 +23,9 @@ class Transitions(AttributeTree):
     """What :func:`transitions` returns. ``matrix`` has a row and a column for each listed atom."""
 
     def __init__(self, root: RandomMeasure, rows: RandomMeasure, self_share: Numeric) -> None:
-        self._root, self._rows, self._self_share = root, rows, self_share
+        self._root = root
+        self._rows = rows
+        self._self_share = self_share
 
     @property
     def matrix(self) -> Array:

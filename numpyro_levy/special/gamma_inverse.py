@@ -52,7 +52,7 @@ def log_gamma_inverse(discount: Array, log_t: Array) -> Array:
 
 def _change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The slope has a closed form, so the integral is evaluated again only if the discount varies."""
-    (discount, log_t) = primals
+    discount, log_t = primals
     log_x = log_gamma_inverse(*primals)
     change = 0.0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
     if not isinstance(tangents[0], SymbolicZero):

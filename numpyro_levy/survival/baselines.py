@@ -98,7 +98,7 @@ class HazardTimeline:
 
     def mean_drops(self, risks: np.ndarray, new: np.ndarray) -> np.ndarray:
         """-log of the mean probability that each new subject outlives each piece: subjects by pieces."""
-        (low, high) = (x[..., None, :] for x in self.rates(risks))
+        low, high = (x[..., None, :] for x in self.rates(risks))
         own = new.mT[..., self.causes]
         drops = self.shapes * np.log1p(own / low)
         at = self.is_jump
@@ -205,7 +205,8 @@ class InspectedTimeline(HazardTimeline):
         # The pieces after these lie beyond the last inspection.
         self.cells = np.searchsorted(knots, self.ends[self.ends <= knots[-1]]) - 1
         widths = np.diff(knots)[self.cells]
-        self.cell_shapes, self.is_even = concentration * rate * widths, is_even[self.cells]
+        self.cell_shapes = concentration * rate * widths
+        self.is_even = is_even[self.cells]
         self.passed = (self.ends[: len(widths)] - knots[self.cells]) / widths
         self.firsts = np.searchsorted(self.cells, np.arange(len(knots) - 1))
 

@@ -123,7 +123,7 @@ class CoxLifetimes(DependentLifetimes):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Each cause has a wait in each cell, and the first that ends within its cell is the lifetime."""
-        (shapes, rates) = self._own_hazards()
+        shapes, rates = self._own_hazards()
         edges = as_float(self.cox.edges)
         waits = rates * jnp.expm1(
             -jnp.log(open_uniform(key, (*sample_shape, *shapes.shape))) / shapes

@@ -122,7 +122,7 @@ def _paths(
     knot_bins = jnp.searchsorted(grid, knots)
 
     rate = process.concentration_at(knots) + table.risks()[1]
-    (failing, risk) = weighting or (None, 1.0)
+    failing, risk = weighting or (None, 1.0)
 
     def increment(w: Array) -> Array:
         return risk * w if kind == "survival" else -jnp.expm1(-risk * w)

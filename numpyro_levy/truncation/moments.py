@@ -98,7 +98,8 @@ def matched_level(
         is_cheap = isinstance(levy, GeneralizedGammaProcess) and not levy.batch_shape
         is_cheap |= located and math.prod(levy.batch_shape) <= FEW_LOCATIONS
         evaluate = _unoptimised_gap if is_cheap else gap
-        failing, passing = 0, max_level
+        failing = 0
+        passing = max_level
         while True:
             levels = np.geomspace(failing + 1, passing, 24).round()
             column = levels.reshape((-1,) + (1,) * len(levy.batch_shape))

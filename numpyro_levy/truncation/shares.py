@@ -119,7 +119,8 @@ def pair_level(
 
     if not enough(max_level):
         return np.inf
-    failing, passing = 0, max_level
+    failing = 0
+    passing = max_level
     while passing - failing > 1:
         middle = int(np.clip(np.sqrt(max(failing, 1) * passing), failing + 1, passing - 1))
         failing, passing = (failing, middle) if enough(middle) else (middle, passing)

@@ -16,7 +16,8 @@ def _excitation(gaps: Array, decay: Array) -> tuple[Array, Array]:
     """Σ e^(-decay (t_i - t_j)) over t_j < t_i, and that sum just after the event before t_i."""
 
     def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (earlier, tied), (later, fade) = state, inputs
+        earlier, tied = state
+        later, fade = inputs
         now = jnp.where(later, (earlier + tied) * fade, earlier)
         return (now, jnp.where(later, 1.0, tied + 1)), (now, earlier + tied)
 
@@ -69,7 +70,7 @@ class HawkesProcess(TemporalProcess):
         return [as_float(x)[..., None] for x in (self.baseline, self.branching, self.decay)]
 
     def _log_intensities_and_increments(self, times: Array) -> tuple[Array, Array]:
-        (baseline, branching, decay) = self._columns
+        baseline, branching, decay = self._columns
         gaps = jnp.diff(times, prepend=0.0)
         now, before = _excitation(gaps, as_float(self.decay))
         return jnp.log(

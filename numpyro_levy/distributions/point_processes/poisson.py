@@ -33,7 +33,7 @@ def _unit_cube_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension > 3:
         return sobol_points(2**15, dimension), np.full(2**15, 2.0**-15)
     panels = (PANELS, 16, 4)[dimension - 1]
-    (nodes, weights) = unit_legendre(8)
+    nodes, weights = unit_legendre(8)
     nodes = (np.arange(panels)[:, None] + nodes).ravel() / panels
     weights = np.tile(weights, panels) / panels
     points, products = (
@@ -200,7 +200,7 @@ class BoxPoissonProcess(Law):
             raise ValueError(
                 f"intensity has shape {jnp.shape(self.rate)}: give one number or a function."
             )
-        (self.low, self.high) = box(low, high)
+        self.low, self.high = box(low, high)
         self.max_events = max_events
         self.bound = None if bound is None else parameter("bound", bound)
         require_resolution(self.low, self.high, 1)

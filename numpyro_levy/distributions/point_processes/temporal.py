@@ -193,10 +193,8 @@ class TemporalProcess(Law):
         """Events from the window's end to `until`, given the events `history` of the window."""
         past = self._elapsed(history)[0]
         later = copy.copy(self)
-        later.length, later.max_events = (
-            window(self.end, until)[1] - self.start,
-            require_buffer(max_events or self.max_events),
-        )
+        later.length = window(self.end, until)[1] - self.start
+        later.max_events = require_buffer(max_events or self.max_events)
         require_resolution(later.start, later.end, later.max_events)
         shape = (
             *sample_shape,

@@ -166,7 +166,7 @@ class AreaFit(Fit):
                 "The polygons meet no fitted area. Give them in the coordinates of the data."
             )
         added = self._draws("shares") @ atlas.sources[sources].T
-        (used, which) = np.unique(sources, return_inverse=True)
+        used, which = np.unique(sources, return_inverse=True)
         local = self._surface(Areas(parts, 2))
         whole = self._surface(Areas(atlas.shapes[used], 2))[:, which]
         weights = sparse.csr_array(

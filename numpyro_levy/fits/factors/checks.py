@@ -18,7 +18,7 @@ LEAST_AGREEMENT = 0.95
 
 def answers(fit: FactorFit) -> Draws:
     """Each listed factor's share of the variance, and its chief loadings."""
-    (places, signs) = fit._alignment
+    places, signs = fit._alignment
     found = {}
     for factor, own in fit.loadings.items():
         found[f"the share of factor {factor}"] = fit.variance_explained[:, factor]

@@ -90,7 +90,9 @@ def given_rows(
         logs = ((means * pulls).sum(1) - terms.sum(1) - np.linalg.slogdet(precisions)[1]) / 2
         if len(levels):
             # Each level's normal variable, given the row's other cells.
-            weight, offset, variance = weights[is_level], offsets[is_level], variances[is_level]
+            weight = weights[is_level]
+            offset = offsets[is_level]
+            variance = variances[is_level]
             left = np.maximum(1 - variance * weight, 1e-9)
             centre = (fitted[is_level] - variance * weight * offset) / left + draw.means[columns]
             spread = np.sqrt(variance / left + noise[columns])

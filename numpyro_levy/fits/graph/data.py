@@ -84,7 +84,7 @@ def note_if_bipartite(network: Network) -> None:
     from scipy.sparse.csgraph import connected_components
 
     size = len(network.nodes)
-    (sources, targets, *_) = network.links
+    sources, targets, *_ = network.links
     if len(sources) < max(LEAST_TELLING, 1.2 * size):  # Any tree is, by chance.
         return
     links = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (size, size))

@@ -25,7 +25,7 @@ def _joined(links: Any, labels: np.ndarray) -> np.ndarray:
         members = _indicators(labels)
         between = sparse.coo_array(members.T @ links @ members) / links.sum()
         shares = between.sum(1)
-        (first, second) = between.coords
+        first, second = between.coords
         gains = np.where(first < second, between.data - shares[first] * shares[second], 0.0)
         targets = np.arange(len(shares))
         is_taken = np.zeros(len(shares), bool)
@@ -108,7 +108,8 @@ def draw(ax: Any, links: Any, labels: np.ndarray, names: list[str]) -> None:
     import matplotlib
     from matplotlib.collections import LineCollection
 
-    sizes, degrees = np.bincount(labels), links.sum(1)
+    sizes = np.bincount(labels)
+    degrees = links.sum(1)
     radii = np.sqrt(sizes / sizes.sum())
     angles = 2 * np.pi * (np.cumsum(radii) - radii / 2) / radii.sum()
     order = np.lexsort((-degrees, labels))

@@ -103,7 +103,7 @@ class GraphFit(Fit):
     @functools.cached_property
     def _adjacency(self) -> Any:
         """Symmetric, with 1 for a link and no loop."""
-        (sources, targets, *_) = self._network.links
+        sources, targets, *_ = self._network.links
         size = len(self.nodes)
         links = sparse.csr_array((1.0 * (sources != targets), (sources, targets)), (size, size))
         return 1.0 * (links + links.T > 0)
@@ -122,7 +122,8 @@ class GraphFit(Fit):
 
     def describe_groups(self) -> pd.DataFrame:
         """Each group of `labels`: its size, the share of its links inside, and its chief members."""
-        labels, links = self.labels.to_numpy(), self._adjacency.tocoo()
+        labels = self.labels.to_numpy()
+        links = self._adjacency.tocoo()
         size = labels.max() + 1
         order = np.argsort(-self._network.degrees, stable=True)
         inside = np.bincount(labels[links.row], labels[links.row] == labels[links.col], size)
@@ -165,7 +166,7 @@ class GraphFit(Fit):
 
         Only each community's strongest pairs are scored.
         """
-        (sources, targets, *_) = self._network.links
+        sources, targets, *_ = self._network.links
         size = len(self.nodes)
         first = {name: thinned(x[0], CHECKED_DRAWS) for name, x in self._run.draws.items()}
         sending, receiving = np.mean(

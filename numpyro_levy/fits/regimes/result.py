@@ -218,13 +218,13 @@ class RegimeFit(Fit):
 
     def _scores(self, table: Any, names: np.ndarray) -> np.ndarray:
         series = self._series
-        (points, log_weights) = self._series.points(table)
+        points, log_weights = self._series.points(table)
         known = series.encoding.encode(table)[0]
         layout = series.layout
         if self._needs_gaps(known):
             return self._with_gaps()._scores(table, names)
         each = [series.data(rows, known, names, layout) for rows in points]
-        (_, x, ids, has_past) = each[0]
+        _, x, ids, has_past = each[0]
         is_possible = log_weights[0] > -np.inf
         stretch = ~np.isnan(known[:, : layout.num_numbers]) @ np.log(series.scaling.spread)
         stacked = np.stack([data[0] for data in each])

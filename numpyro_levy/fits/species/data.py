@@ -84,7 +84,7 @@ class Survey(NamedTuple):
             counts = counts.set_index(first) if is_named else counts
             species_in_rows = True
         if not species_in_rows and is_long_form(counts):
-            (counts, effort) = from_long_form(counts, effort)
+            counts, effort = from_long_form(counts, effort)
             species_in_rows = False
         counts = np.transpose(counts) if species_in_rows else counts
         names = tuple(

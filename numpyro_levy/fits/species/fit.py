@@ -23,7 +23,7 @@ TARGET_ACCEPT = 0.95
 
 
 def job(survey: Survey) -> Job:
-    (model, data) = survey.call()
+    model, data = survey.call()
     options = Options(checks=False, target_accept=TARGET_ACCEPT)
     recipe = Recipe(model, options=options)
     if model is presence_model:  # Many species are found at just the same sites.

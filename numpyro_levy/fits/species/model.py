@@ -168,7 +168,7 @@ def presence_model(present: Any, effort: Any = None, repeats: Any = None) -> Non
     num_sites, num_columns = present.shape
     counts = jnp.ones(num_columns) if repeats is None else repeats
     num_seen = counts.sum()
-    (slopes, information) = _ridge(present, counts)
+    slopes, information = _ridge(present, counts)
     bends = _bends(information=information)
     slope, log_shift = slopes @ bends
     discount = numpyro.sample("discount", _discount_law(slope))

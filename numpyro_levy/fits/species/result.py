@@ -92,7 +92,7 @@ class SpeciesFit(Fit):
         more = np.asarray(more)
         rng = np.random.default_rng(seed)
         require((more >= 0) & (more % 1 == 0), "more", more, "give whole numbers from 0 up.")
-        (amounts, places) = np.unique(more, return_inverse=True)
+        amounts, places = np.unique(more, return_inverse=True)
         size = self._run.overflow.size
         multiples = np.tile(amounts / self._counts.sum(), (size, 1))
         if self._counts.ndim == 2:
@@ -185,7 +185,8 @@ class SpeciesFit(Fit):
 
     def describe(self) -> pd.DataFrame:
         """Medians and 95% intervals of the forecasts, the pool's size, the coverage and diversities."""
-        (size, unit), (shannon, simpson) = self.sampled, self.hill_numbers([1, 2]).T
+        size, unit = self.sampled
+        shannon, simpson = self.hill_numbers([1, 2]).T
         more = zip((size, 2 * size), self.new_species([size, 2 * size]).T, strict=True)
         rows = {f"new species in {amount} more {unit}": draws for amount, draws in more}
         rows |= {"species in all": self.pool_size(), "coverage": self.coverage()}

@@ -91,7 +91,7 @@ class InspectedStudy(Study):
     def _max_cells(self) -> int | None:
         """None if every inspection time is a knot."""
         times = np.unique(np.r_[self._ends])
-        (lower, upper, _) = self._ends
+        lower, upper, _ = self._ends
         spanned = (np.searchsorted(times, upper) - np.searchsorted(times, lower))[~np.isnan(upper)]
         most = MAX_NARROW_TIMES if spanned.sum() <= 2 * len(spanned) else MAX_TIMES
         return None if len(times) <= most else int(np.clip(2 * np.cbrt(len(self.table)), *CELLS))

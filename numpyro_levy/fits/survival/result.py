@@ -228,7 +228,7 @@ class SurvivalFit(Fit):
         """The mean of answer(timeline, fitted risks, new log risks) over the draws and any new frailty."""
         subjects = to_pandas(subjects)
         shape = np.shape(as_column(t))
-        (x, groups, _) = self._read(subjects)
+        x, groups, _ = self._read(subjects)
         found = np.zeros((len(subjects), int(np.prod(shape))))
         has_new_groups = "frailty" in self.samples and (groups < 0).any()
         nodes, weights = (
@@ -271,7 +271,7 @@ class SurvivalFit(Fit):
         subjects = to_pandas(subjects)
         shape = np.shape(as_column(t))
         size = count("num_draws", size)
-        (x, groups, names) = self._read(subjects)
+        x, groups, names = self._read(subjects)
         seed = seed % 2**63
         found = np.zeros((size, len(x), int(np.prod(shape))))
         fresh = np.zeros((len(x), size))

@@ -255,7 +255,8 @@ class EncodedTable:
         missing: Any = None,
     ) -> None:
         self._encoding = Encoding.of(table, types, seed=seed, missing=missing)
-        self.values, self.columns = self._encoding.model_input(), self._encoding.describe()
+        self.values = self._encoding.model_input()
+        self.columns = self._encoding.describe()
 
     def base(self) -> Any:
         """Inside a model, the default conjugate base of a row. It draws its own hyperparameters."""

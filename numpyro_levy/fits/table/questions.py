@@ -107,7 +107,8 @@ class Question(NamedTuple):
             return column.is_possible(grid) * (
                 self.distribution(grid) - self.distribution(grid - 1)
             )
-        points, chances = column.standardize(grid), self.chances()
+        points = column.standardize(grid)
+        chances = self.chances()
         found = self._over_grid(points, lambda cell, x: np.exp(cell.log_density(x)))
         slopes = np.exp(np.where(np.isinf(points), -np.inf, column.log_slope(grid)))
         is_mass = np.array(column.masses)[:, None] == grid

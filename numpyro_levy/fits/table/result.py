@@ -214,7 +214,7 @@ class MixtureFit(Fit):
             }
             return self._with_gaps_filled(frame, guesses)
         rng = np.random.default_rng(seed)
-        (cells, groups) = self._read(frame)
+        cells, groups = self._read(frame)
         tables = []
         has_gaps = np.isnan(cells).any(1)
         components = self._components(len(self.num_clusters))
@@ -361,7 +361,8 @@ class MixtureFit(Fit):
 
         The stability is its mean Jaccard overlap with the nearest cluster in the draws of all chains.
         """
-        columns, clusters = pictures.in_table_order(self._encoding), np.unique(self.labels)
+        columns = pictures.in_table_order(self._encoding)
+        clusters = np.unique(self.labels)
         drawn = np.asarray(draw_labels(self._components(2 * LEAST_DRAWS), *self._searched))
         table = {
             "size": np.bincount(self.labels)[clusters],

@@ -70,7 +70,7 @@ def _skewed_by_clusters(frame: pd.DataFrame, columns: list[Column]) -> list[Colu
     rows = thinned(rows[~np.isnan(rows).any(1)], MAX_ROWS)
     if len(rows) < ENOUGH_ROWS or not np.ptp(rows, axis=0).all():
         return []
-    (score, shares) = _rough_mixture(rows)
+    score, shares = _rough_mixture(rows)
     logged = list(filter(_is_logged, smooth))
     found = []
     for place, column in enumerate(logged):
