@@ -33,9 +33,8 @@ def compile_once(tmp_path_factory):
     """Many tests compile the same programs. Unless one is configured, the cache starts empty."""
     if jax.config.jax_compilation_cache_dir is None:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("jax")))
-    os.environ["XDG_CACHE_HOME"] = str(
-        tmp_path_factory.mktemp("cache")
-    )  # for the tests' own processes
+    # This one is for the tests' own processes.
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 

@@ -13,7 +13,7 @@ from numpyro_levy._checks import finite_data
 
 # A polygon's share of each cell is exact, and the kernel is taken as even within the cells that its
 # border cuts. The grid has at least this many cells along each axis.
-RESOLUTION = 64
+RESOLUTION = 80
 # A point this close to the border, as a share of the region's size, is on it.
 BORDER_TOLERANCE = 1e-6
 

@@ -78,8 +78,10 @@ def reported_clustering(components: Components, data: tuple) -> np.ndarray:
     """The clustering of least expected variation of information, less the clusters that do not pay."""
     drawn = draw_labels(components, *data)
     clustering = best_clustering(drawn)
-    if not clustering.any():
+    is_doubtful = not clustering.any()
+    if is_doubtful:
         # That loss also gives one cluster where the draws agree on two, and not on their border.
+        # Binder's loss parts those, but it cuts up a single cluster too, so then every part must pay.
         clustering = best_clustering(drawn, "binder")
     last = components.take(slice(-1, None))
     rows = last.fill(np.random.default_rng(0), *data)
@@ -113,7 +115,7 @@ def reported_clustering(components: Components, data: tuple) -> np.ndarray:
         logs = log_joints(clustering)
         current = score(clustering)
         smallest_first = range(len(logs))[::-1]
-        trials = ((k, without(k, logs)) for k in smallest_first if is_small(k, logs))
+        trials = ((k, without(k, logs)) for k in smallest_first if is_doubtful or is_small(k, logs))
         cluster, better = next(
             ((k, trial) for k, trial in trials if score(trial) > current), (0, None)
         )

@@ -36,7 +36,8 @@ def along_first_axis(values: Numeric, ndim: int) -> Array:
 
 def gamma_rule(concentration: Array) -> tuple[Array, Array]:
     """Nodes and weights, on a new first axis, for means under Gamma(concentration >= 1, 1)."""
-    grid = along_first_axis(np.linspace(-3.2, 1.8, 72), concentration.ndim)
+    # Half as many would do, but for the kink where a finite measure runs out of jumps.
+    grid = along_first_axis(np.linspace(-3.2, 1.8, 144), concentration.ndim)
     offset = 3 * jnp.sinh(grid) / jnp.sqrt(concentration)
     weights = jnp.cosh(grid) * jnp.exp(-concentration * exp_excess(offset))
     return concentration * jnp.exp(offset), weights / weights.sum(0)

@@ -77,8 +77,11 @@ def test_new_points_are_read_by_column_name(fit):
         fit.density(table)
 
 
-def test_one_value_off_the_grid():
-    fit = nl.fit_mixture(np.r_[np.random.default_rng(0).normal(20, 2, 199).round(), 20.3])
+@pytest.mark.parametrize("seed", range(4))
+def test_one_value_off_the_grid(seed):
+    fit = nl.fit_mixture(
+        np.r_[np.random.default_rng(0).normal(20, 2, 199).round(), 20.3], seed=seed
+    )
     np.testing.assert_allclose(fit.density([20.0, 20.5]).mean(0), 0.2, atol=0.03)
     assert fit.labels.max() == 0 and "a step of 1," in repr(fit)
 

@@ -98,7 +98,7 @@ def fit_areas(
 
     The settings are those of :func:`fit_model`, and `max_clusters` is the number of atoms.
 
-    >>> fit = nl.fit_areas(nl.datasets.sids(), "deaths_1974", "births_1974", num_samples=200)
+    >>> fit = nl.fit_areas(nl.datasets.sids(), "deaths_1974", "births_1974", num_samples=200, budget=1)
     >>> fit.describe().risk[["Anson", "Wake"]].gt(1).tolist(), fit.rates.shape
     ([True, False], (400, 100))
     """

@@ -104,7 +104,7 @@ def fit_regimes(
 
     The other arguments are those of :func:`fit_mixture`.
 
-    >>> fit = nl.fit_regimes(nl.datasets.geyser().waiting, num_samples=100)
+    >>> fit = nl.fit_regimes(nl.datasets.geyser().waiting, num_samples=100, budget=1)
     >>> fit.labels.shape, fit.forecast(3).shape
     ((299,), (3, 3))
     """
