@@ -43,7 +43,8 @@ def _loop(equation, args):
     if kind == "cond":
         branches = [lambda *x, b=b: _counted(b, x) for b in params["branches"]]
         results, steps = lax.switch(args[0], branches, *args[1:])
-        return results, steps + 1
+        # A choice by platform, such as that in `jnp.diagonal`, is made before the program runs.
+        return results, steps + (params.get("branches_platforms") is None)
     if kind == "scan":
         num_fixed, size = _scan_sizes(params)
         fixed = args[:num_fixed]

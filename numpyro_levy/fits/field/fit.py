@@ -28,7 +28,9 @@ def _varying_job(pattern: Pattern) -> Job:
     size = len(pattern.points)
     room = int(np.clip(32 * round(size**0.5 / 5), 64, 320))
     stride = int(np.clip(SWEPT_PAIRS // (size * room), 2, 4))
-    effort = Effort(2, 250 * stride, 500, budget=4, stride=stride, rooms=(room,))
+    # Few points are cheap, and may sample for much longer.
+    budget = 16 if stride == 4 else 4
+    effort = Effort(2, 250 * stride, 500, budget, stride, rooms=(room,))
     if pattern.region is None:
         return Job(Recipe(varying_model, room_setting="room"), pattern.arguments(), effort)
     # The window's grid is worked out beforehand, so the model closes over it.
@@ -43,7 +45,7 @@ def job(pattern: Pattern) -> Job:
     room = 150 + len(pattern.points) // 20
     length = int(np.clip(SWEPT_POINTS // len(pattern.points), 120, 700))
     warmup = min(length // 2, 200)
-    budget = 8 if length == 700 else 1
+    budget = 4 if length == 700 else 1
     effort = Effort(2, warmup, length - warmup, budget, rooms=(None, 8 * room))
     if is_line:
         effort = Effort(2, 500, 1000, budget=8, rooms=(room, 4 * room))

@@ -42,7 +42,7 @@ def job(series: Series) -> Job:
         num_warmup=length // 2,
         num_samples=draws,
         # Short series are cheap, and may sample for much longer.
-        budget=int(np.clip((affordable // length) ** 2, 1, 16)),
+        budget=int(np.clip((affordable // length) ** 3, 1, 32)),
         stride=max(length // 2 // draws, 1),
         rooms=(32, 64, 128),
     )

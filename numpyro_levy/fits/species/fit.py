@@ -20,15 +20,19 @@ from numpyro_levy.infer.runner import Effort, Job, Settings
 
 # Where the bends are wide the posterior is stiff, and longer steps diverge.
 TARGET_ACCEPT = 0.95
+# Few sites leave them wider still, and there shorter steps cost little beside the compilation.
+FEW_SITES, CAREFUL_ACCEPT = 30, 0.99
 
 
 def job(survey: Survey) -> Job:
     model, data = survey.call()
-    options = Options(checks=False, target_accept=TARGET_ACCEPT)
-    recipe = Recipe(model, options=options)
+    target_accept = TARGET_ACCEPT
     if model is presence_model:  # Many species are found at just the same sites.
         columns, repeats = np.unique(survey.seen, axis=1, return_counts=True)
         data = (columns, survey.effort, repeats.astype(float))
+        if len(columns) < FEW_SITES:
+            target_accept = CAREFUL_ACCEPT
+    recipe = Recipe(model, options=Options(checks=False, target_accept=target_accept))
     return Job(recipe, data, Effort(num_chains=2, num_warmup=200, num_samples=500, budget=8))
 
 

@@ -17,7 +17,7 @@ TYPICAL_ROWS, STRANGE_ROWS = 10, 3
 LEAST_SPREAD = 0.025
 # The chains' clusterings differ if, over the pairs of so many rows, this share of those that one chain puts
 # together is apart in another.
-MAX_PARTED, PAIRED_ROWS, PAIRED_DRAWS = 0.2, 300, 50
+MAX_PARTED, PAIRED_ROWS, PAIRED_DRAWS = 0.2, 300, 250
 
 
 def _some_rows(encoding: Encoding, count: int) -> tuple[np.ndarray, np.ndarray]:
