@@ -2,7 +2,7 @@
 
 Unrolled, a draw is one operation, and a loop can take a fresh stream at each pass without a new key.
 Threefry gives independent streams for any keys that differ (Salmon and others 2011). So new keys come
-from a short hash, where JAX would run the whole generator: that was a quarter of a sweep's compilation.
+from a short hash. JAX runs the whole generator for each, which adds half to a sweep's instructions.
 """
 
 import math
