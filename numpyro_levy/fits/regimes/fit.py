@@ -38,7 +38,8 @@ def job(series: Series) -> Job:
     length = int(np.clip(affordable, 200, 1200))
     draws = int(np.clip(MAX_STORED // num_steps, 25, 200))
     effort = Effort(
-        num_chains=2,
+        # Two chains can both miss a rare regime, and still agree. Four are affordable on a short series.
+        num_chains=4 if affordable >= 3 * length else 2,
         num_warmup=length // 2,
         num_samples=draws,
         # Short series are cheap, and may sample for much longer.
