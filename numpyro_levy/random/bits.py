@@ -16,7 +16,7 @@ from numpyro_levy._arrays import Numeric, Shape, float_info
 
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # Odd and unlike, so that the two words of a key go their own ways even if they are equal.
-WORD_STEPS = np.uint32([0x9E3779B9, 0x7F4A7C15])
+WORD_STEPS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
 # Up to this many draws are made as one vector and stored. XLA would otherwise repeat the generator
 # in every operation that reads them, along whatever short axis that has. More would not fit the cache.
 MAX_FLAT = 2**16
