@@ -19,11 +19,13 @@ def main(script):
     prior = (np.median(y), y.var() / 20) if script.args.file else (20.0, 1.0)
     data = (y, script.args.discount, *prior)
     method = script.args.sampler.replace("gibbs", "auto")
-    fit = nl.fit_model(
-        model, *data, method=method, **script.settings(num_samples=2000, num_chains=2)
-    )
+    # Gibbs draws of the bundled data are cheap, and this many give the mean count to one decimal.
+    num_samples = 2000 if script.args.file or method == "nuts" else 12_000
+    settings = script.settings(num_samples=num_samples, num_chains=2)
+    fit = nl.fit_model(model, *data, method=method, **settings)
 
-    samples = {site: draws[::4] for site, draws in fit.samples.items()}
+    step = len(fit.samples["g_num_clusters"]) // 1000 or 1
+    samples = {site: draws[::step] for site, draws in fit.samples.items()}
     print("Truncation of", nl.truncation_report(model, samples, *data))
     print(f"Number of clusters: {np.mean(fit.samples['g_num_clusters']):.1f} on average")
     print(fit.summary().round(3))
