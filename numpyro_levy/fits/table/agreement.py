@@ -13,8 +13,6 @@ from numpyro_levy.mixtures.reported import draw_labels
 # The rows whose densities are judged are found among this many, from this many draws.
 SEARCHED_ROWS, SEARCHED_DRAWS = 1000, 8
 TYPICAL_ROWS, STRANGE_ROWS = 10, 3
-# A log density that varies less than this over all draws is known well enough, however they mix.
-LEAST_SPREAD = 0.025
 # The chains' clusterings differ if, over the pairs of so many rows, this share of those that one chain puts
 # together is apart in another.
 MAX_PARTED, PAIRED_ROWS, PAIRED_DRAWS = 0.2, 300, 250
@@ -43,7 +41,6 @@ def predictions(encoding: Encoding, draws: Draws) -> Draws:
     return {
         f"the density at test row {number}": x.reshape(num_chains, -1)
         for number, x in enumerate(logs.T, 1)
-        if x.std() > LEAST_SPREAD
     }
 
 
